@@ -1,0 +1,1 @@
+"""The exact methods, one to a file, and the pieces they share."""

@@ -1,0 +1,1 @@
+"""The language: expressions, the immutable `Model`, and its readers and writers."""

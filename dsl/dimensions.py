@@ -1,0 +1,226 @@
+"""Checks that units fit their places, and turns concentrations into counts through the volume."""
+
+import math
+from dataclasses import replace
+from enum import IntEnum
+from typing import NamedTuple
+
+from rxn.dsl.errors import Diagnostic, Position, Report, error_at
+from rxn.dsl.expr import ONE, TIME, Expr, apply, number, read, rebuild, symbol
+from rxn.dsl.model import Event, Model, Parameter, Reaction, Species
+from rxn.dsl.operations import COMPARISONS
+from rxn.dsl.units import Dimension
+
+COUNT, DURATION, RATE, VOLUME = Dimension(), Dimension(time=1), Dimension(time=-1), Dimension(length=3)
+_FAMILIAR = {
+    (0, 0): "a count or a concentration, such as [nM]",
+    (0, 1): "a time, such as [s] or [min]",
+    (3, 0): "a volume, such as [fL]",
+    (0, -1): "[1/s]",
+    (-3, -1): "[M/s]",
+    (3, -1): "[1/(M*s)]",
+    (6, -1): "[1/(M^2*s)]",
+}
+
+
+class Slack(IntEnum):
+    """What units the plain numbers in a product may stand for."""
+
+    NONE = 0
+    TIME = 1
+    """A literal: a mere factor, or a rate as in `0.1 * time`."""
+    ANY = 2
+    """A parameter with no unit."""
+
+
+class Measured(NamedTuple):
+    expr: Expr
+    dimension: Dimension = COUNT
+    slack: Slack = Slack.NONE
+    has_unit: bool = False
+
+
+def convert_units(model: Model, report: Report, volume_position: Position | None) -> Model:
+    """`model` with plain numbers in place of its quantities."""
+    units = _Units(model, report)
+    with units.blame(volume_position):
+        units.volume = units.fit(units.measure(model.volume), VOLUME, "the volume")
+    parameters = tuple(map(units.parameter, model.parameters))
+    formulas = tuple(replace(f, value=units.declared(f.name).expr) for f in model.formulas)
+    events = tuple(map(units.event, model.events))
+    species = tuple(map(units.species, model.species))
+    reactions = tuple(map(units.reaction, model.reactions))
+    if units.first_concentration and model.volume is ONE and not volume_position:
+        message = "the model has concentrations but no volume, so the volume is 1 um^3 (1 fL)"
+        report.add(Diagnostic(message, units.first_concentration, "state it: volume 1 [fL]", "warning"))
+    changed = {"parameters": parameters, "species": species, "formulas": formulas, "reactions": reactions}
+    return replace(model, events=events, volume=units.volume, **changed)  # type: ignore[arg-type]
+
+
+def duration(value: Expr, position: Position) -> Expr:
+    """A time that stands apart from any model."""
+    report = Report()
+    units = _Units(Model(position.source), report)
+    with units.blame(position):
+        value = units.fit(units.measure(value), DURATION, "this")
+    report.finish()
+    return value
+
+
+class _Units:
+    def __init__(self, model: Model, report: Report) -> None:
+        self.model, self.report = model, report
+        self.volume = ONE
+        self.position: Position | None = None
+        self.first_concentration: Position | None = None
+        self.dosed: set[str] = set()
+        """Species to which an event gives a concentration."""
+        self._memo: dict[Expr, Measured] = {}
+
+    def blame(self, position: Position | None) -> Report:
+        self.position = position
+        return self.report
+
+    def measure(self, expr: Expr) -> Measured:
+        return read(expr, self._visit, self._memo, self._operands)
+
+    def declared(self, name: str) -> Measured:
+        declaration = self.model.declarations[name]
+        with self.blame(declaration.position):
+            return self.measure(declaration.value)
+        return Measured(declaration.value)
+
+    def parameter(self, parameter: Parameter) -> Parameter:
+        value = self.declared(parameter.name)
+        return replace(parameter, value=value.expr, unit=str(value.dimension) if value.has_unit else "")
+
+    def species(self, species: Species) -> Species:
+        with self.blame(species.position):
+            value = self.measure(species.value)
+            amount = self.fit(value, COUNT, f"the amount of '{species.name}'")
+            return replace(
+                species, value=amount, rounded=species.rounded or value.has_unit or species.name in self.dosed
+            )
+        return species
+
+    def reaction(self, reaction: Reaction) -> Reaction:
+        with self.blame(reaction.position):
+            delay = reaction.delay and self.fit(self.measure(reaction.delay), DURATION, "a delay")
+            rate = self.measure(reaction.rate)
+            # In a volume of 1, a source is the same per volume and in all.
+            if not reaction.mass_action or (not reaction.order and self.volume is ONE and not rate.dimension.length):
+                return replace(reaction, rate=self.fit(rate, RATE, "a propensity"), delay=delay)
+            wanted = Dimension(3 * (reaction.order - 1), -1)
+            constant = self.fit(rate, wanted, f"the rate constant of a reaction of order {reaction.order}")
+            if rate.dimension.concentration:  # the chemist's constant multiplies x^n, not x^n / n!
+                constant = math.prod(float(math.factorial(count)) for _, count in reaction.reactants) * constant
+            return replace(reaction, rate=constant, delay=delay)
+        return reaction
+
+    def event(self, event: Event) -> Event:
+        with self.blame(event.position):
+            trigger = self.fit(
+                self.measure(event.trigger), DURATION if event.kind in ("at", "every") else COUNT, "this"
+            )
+            assignments = []
+            for name, written in event.assignments:
+                value, target = self.measure(written), self.measure(symbol(name))
+                if isinstance(self.model.declarations[name], Species):
+                    self.dosed.update([name] if value.has_unit else [])
+                elif not target.has_unit and value.dimension.concentration:
+                    raise error_at(event.position, f"'{name}' has no unit", "give it one where it is declared")
+                elif not target.has_unit:
+                    target = value
+                assignments.append((name, self.fit(value, target.dimension, f"the value of '{name}'")))
+            return replace(event, trigger=trigger, assignments=tuple(assignments))
+        return event
+
+    def fit(self, value: Measured, wanted: Dimension, place: str) -> Expr:
+        if not value.has_unit:
+            return value.expr
+        fitted = self._through_volume(value, wanted.length, value.dimension.concentration)
+        if not _fits(fitted, wanted):
+            expected = _FAMILIAR.get(wanted[:2], f"[{wanted}]")  # type: ignore[arg-type]
+            raise error_at(self.position, f"{place} cannot have the unit {value.dimension}", f"expected {expected}")
+        return fitted.expr
+
+    def _through_volume(self, value: Measured, length: float, most: float) -> Measured:
+        """`value` times the power of the volume, between 0 and `most`, that comes nearest to `length`."""
+        power = min(max((length - value.dimension.length) / 3, min(most, 0)), max(most, 0))
+        if not power:
+            return value
+        expr = value.expr * self.volume**power if power > 0 else value.expr / self.volume**-power
+        return value._replace(expr=expr, dimension=value.dimension.times(Dimension(3, 0, -1), power))
+
+    def _operands(self, node: Expr) -> tuple[Expr, ...]:
+        declaration = self.model.declarations.get(node.value) if node.op == "symbol" else None
+        return node.args if declaration is None or isinstance(declaration, Species) else (declaration.value,)
+
+    def _visit(self, node: Expr, args: list[Measured]) -> Measured:
+        op = node.op
+        if op == "quantity":
+            if node.value[1].concentration:
+                self.first_concentration = self.first_concentration or self.position
+            return Measured(number(node.value[0]), node.value[1], has_unit=True)
+        if op == "symbol" and args:
+            if args[0].has_unit or not isinstance(self.model.declarations[node.value], Parameter):
+                return args[0]._replace(expr=node)
+            return (
+                Measured(node, VOLUME, has_unit=True) if node is self.model.volume else Measured(node, slack=Slack.ANY)
+            )
+        if not args:
+            return Measured(node, DURATION if node is TIME else COUNT, Slack.TIME if op == "number" else Slack.NONE)
+        if op in ("*", "/"):
+            a, b = args
+            dimension = a.dimension.times(b.dimension, 1 if op == "*" else -1)
+            return Measured(apply(op, a.expr, b.expr), dimension, max(a.slack, b.slack), a.has_unit or b.has_unit)
+        if op == "sqrt" or (op == "^" and node.args[1].op == "number"):
+            dimension = COUNT.times(args[0].dimension, 0.5 if op == "sqrt" else node.args[1].value)
+            return args[0]._replace(expr=rebuild(node, [arg.expr for arg in args]), dimension=dimension)
+        if op in ("neg", "abs", "initial"):
+            return args[0]._replace(expr=apply(op, args[0].expr))
+        if op == "mm":
+            alike, (x, km) = self._alike([args[0], args[2]])
+            return args[1]._replace(expr=apply(op, x, args[1].expr, km))
+        if op in ("+", "min", "max", "mod", "if", "hill", "repress", *COMPARISONS):
+            first, last = (1, 3) if op == "if" else (0, 2) if op in ("hill", "repress") else (0, len(args))
+            alike, exprs = self._alike(args[first:last])
+            before, after = ([self._pure(arg, op) for arg in rest] for rest in (args[:first], args[last:]))
+            result = apply(op, *before, *exprs, *after)
+            return Measured(result) if op in ("hill", "repress", *COMPARISONS) else alike._replace(expr=result)
+        if op in ("^", "floor", "ceil"):
+            base = self._through_volume(args[0], 0, args[0].dimension.concentration)
+            result = apply(op, base.expr, *(self._pure(arg, op) for arg in args[1:]))
+            return Measured(result, slack=Slack.ANY) if op == "^" else base._replace(expr=result)
+        return Measured(apply(op, *(self._pure(arg, op) for arg in args)))
+
+    def _pure(self, value: Measured, op: str) -> Expr:
+        return self.fit(value, COUNT, f"this argument of '{op}'")
+
+    def _alike(self, values: list[Measured]) -> tuple[Measured, list[Expr]]:
+        """Values that are added or compared, brought to one unit. Beside a concentration, a count becomes one."""
+        stated = [value for value in values if value.has_unit]
+        if not stated:
+            agree = len({value.dimension for value in values}) == 1
+            return values[0]._replace(slack=max(value.slack for value in values) if agree else Slack.ANY), [
+                value.expr for value in values
+            ]
+        lead = min(stated, key=lambda value: (-abs(value.dimension.concentration), value.slack))
+        exprs = []
+        for value in values:
+            most = value.dimension.concentration - lead.dimension.concentration
+            moved = self._through_volume(value, lead.dimension.length, most)
+            plain = not value.has_unit and value.slack
+            if not (plain or _fits(moved, lead.dimension) or _fits(lead, moved.dimension)):
+                message = f"cannot add or compare the units {lead.dimension} and {value.dimension}"
+                raise error_at(self.position, message, f"expected [{lead.dimension}] on both sides")
+            if moved.slack < lead.slack and moved.dimension.length == lead.dimension.length:
+                lead = lead._replace(dimension=lead.dimension._replace(time=moved.dimension.time), slack=moved.slack)
+            exprs.append(moved.expr)
+        return lead, exprs
+
+
+def _fits(value: Measured, wanted: Dimension) -> bool:
+    return (value.dimension.length == wanted.length or value.slack == Slack.ANY) and (
+        value.dimension.time == wanted.time or value.slack >= Slack.TIME
+    )

@@ -1,0 +1,140 @@
+"""Errors, and diagnostics that point into a source file."""
+
+from __future__ import annotations
+
+import difflib
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import islice
+from typing import Literal, NamedTuple
+
+from rxn.dsl.source import Source
+
+MOST_SHOWN = 50
+_EXCERPT_WIDTH = 100
+_MOST_CANDIDATES = 20_000
+
+
+class Position(NamedTuple):
+    source: Source
+    offset: int
+    length: int = 1
+
+    @property
+    def line(self) -> int:
+        return self.source.text.count("\n", 0, self.offset) + 1
+
+    @property
+    def column(self) -> int:
+        return self.offset - self.source.text.rfind("\n", 0, self.offset)
+
+    @property
+    def text(self) -> str:
+        return self.source.text[self.offset : self.offset + self.length]
+
+    @property
+    def whole_line(self) -> str:
+        start, end = self.offset - self.column + 1, self.source.text.find("\n", self.offset)
+        return self.source.text[start : end if end >= 0 else None]
+
+    def __str__(self) -> str:
+        return f"{self.source.name}:{self.line}:{self.column}"
+
+    def excerpt(self) -> str:
+        """The line, cut to fit a terminal, with carets under this position."""
+        cut = max(0, self.column - 1 - _EXCERPT_WIDTH * 2 // 3) if len(self.whole_line) > _EXCERPT_WIDTH else 0
+        shown = "".join(c if c.isprintable() else " " for c in self.whole_line[cut : cut + _EXCERPT_WIDTH])
+        indent = self.column - 1 - cut
+        return f"    {shown}\n    {' ' * indent}{'^' * max(1, min(self.length, len(shown) - indent))}"
+
+
+@dataclass(frozen=True)
+class Diagnostic:
+    message: str
+    position: Position | None = None
+    hint: str = ""
+    severity: Literal["error", "warning", "notice"] = "error"
+
+    def __str__(self) -> str:
+        lines = [f"{self.severity}: {self.message}"]
+        if self.position:
+            lines = [f"{self.position}: {lines[0]}", self.position.excerpt()]
+        return "\n".join([*lines, f"    hint: {self.hint}"] if self.hint else lines)
+
+
+class Error(Exception):
+    """The base of everything that rxn raises."""
+
+
+class ModelError(Error):
+    """A model, or a value given for it, is at fault."""
+
+    def __init__(self, *faults: Diagnostic | str) -> None:
+        super().__init__(*faults)
+        self.diagnostics = tuple(Diagnostic(fault) if isinstance(fault, str) else fault for fault in faults)
+
+    def __str__(self) -> str:
+        more = len(self.diagnostics) - MOST_SHOWN
+        return "\n".join(map(str, self.diagnostics[:MOST_SHOWN])) + (f"\n... and {more} more" if more > 0 else "")
+
+
+class SimulationError(Error):
+    """A run could not go on."""
+
+
+class UsageError(Error, ValueError):
+    """An argument makes no sense for any model."""
+
+
+class ModelWarning(UserWarning):
+    """The model runs, but may not mean what its author thinks."""
+
+
+def error_at(position: Position | None, message: str, hint: str = "") -> ModelError:
+    return ModelError(Diagnostic(message, position, hint))
+
+
+class Report:
+    """Collects diagnostics, so that a file's errors are raised together. `with report:` catches one."""
+
+    def __init__(self) -> None:
+        self._found: dict[object, Diagnostic] = {}
+
+    def add(self, diagnostic: Diagnostic) -> None:
+        # A fault in a family recurs for every member; the first says it all.
+        place = diagnostic.position.offset if diagnostic.position else diagnostic.message
+        self._found.setdefault((place, diagnostic.severity), diagnostic)
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> bool:
+        if not isinstance(error, ModelError):
+            return False
+        for diagnostic in error.diagnostics:
+            self.add(diagnostic)
+        return True
+
+    @property
+    def failed(self) -> bool:
+        return any(found.severity == "error" for found in self._found.values())
+
+    def finish(self) -> tuple[Diagnostic, ...]:
+        """Raise everything if there is an error; otherwise return the warnings."""
+        found = sorted(self._found.values(), key=lambda d: d.position.offset if d.position else -1)
+        if self.failed:
+            raise ModelError(*found)
+        return tuple(found)
+
+
+def nearest(name: str, known: Iterable[str]) -> str:
+    """A hint naming the closest of `known`, or nothing."""
+    candidates = {other.casefold(): other for other in islice(known, _MOST_CANDIDATES)}
+    close = difflib.get_close_matches(name.casefold()[:200], candidates, n=1, cutoff=0.5)
+    return f"did you mean '{candidates[close[0]]}'?" if close else ""
+
+
+def decimal_comma_hint(position: Position) -> str:
+    found = re.search(r"(?<![\w.])([0-9]+),([0-9]+)(?![0-9.])", position.whole_line)
+    return f"if {found[0]} has a decimal comma, write {found[1]}.{found[2]}" if found else ""

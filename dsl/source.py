@@ -1,0 +1,55 @@
+"""The text of a model, and everything else needed to read it again."""
+
+import codecs
+import hashlib
+import json
+import re
+import unicodedata
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Literal
+
+Format = Literal["rxn", "net", "sbml"]
+
+_MARKS = [  # UTF-32 first: its little-endian mark starts like that of UTF-16
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+
+
+@dataclass(frozen=True)
+class Source:
+    name: str
+    text: str = field(repr=False)
+    format: Format = "rxn"
+    define: tuple[tuple[str, float], ...] = ()
+    scale: float | None = None
+
+    @cached_property
+    def sha256(self) -> str:
+        settings = json.dumps([self.define, self.scale]) if self.define or self.scale else ""
+        return hashlib.sha256((self.text + settings).encode()).hexdigest()
+
+
+def decode(data: bytes) -> str:
+    """Text from a file in any encoding that editors commonly save."""
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return data.decode(encoding, errors="replace")
+    even, odd = data[:200:2].count(0), data[1:200:2].count(0)
+    if max(even, odd) > len(data[:200]) / 4:
+        return data.decode("utf-16-be" if even > odd else "utf-16-le", errors="replace")
+    for encoding in ("utf-8", "cp1252"):
+        try:
+            return data.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+    return data.decode("latin-1")
+
+
+def clean(text: str) -> str:
+    """One spelling for line ends and accents, with no byte-order mark or end-of-file character."""
+    text = re.sub("\r\n?|[\x85\u2028\u2029]", "\n", text.lstrip("\ufeff").rstrip("\x1a\0"))
+    return unicodedata.normalize("NFC", text.encode(errors="replace").decode())

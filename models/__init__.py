@@ -1,0 +1,1 @@
+"""Example models, as `.rxn` files beside this one."""

@@ -1,0 +1,1 @@
+"""The `rxn` and `rxnc` commands."""
