@@ -10,7 +10,7 @@ from rxn.dsl.model import MOST_ORDER, MOST_STOICHIOMETRY, Event, Formula, Model,
 _LONGEST_CYCLE_SHOWN = 12
 
 
-def check(model: Model, report: Report, volume_position: Position | None = None) -> None:
+def check(model: Model, report: Report) -> None:
     """Add the faults of `model` to `report`. Undeclared names are left to the reader, which knows where they are."""
     for reaction in model.reactions:
         with report:
@@ -20,7 +20,7 @@ def check(model: Model, report: Report, volume_position: Position | None = None)
             _check_assignments(model, event)
     with report:
         _refuse_cycles(model)
-        _check_what_varies(model, report, volume_position)
+        _check_what_varies(model, report)
 
 
 def in_order(model: Model) -> list[str]:
@@ -80,7 +80,7 @@ def _check_assignments(model: Model, event: Event) -> None:
         seen.add(name)
 
 
-def _check_what_varies(model: Model, report: Report, volume_position: Position | None) -> None:
+def _check_what_varies(model: Model, report: Report) -> None:
     state = Dependence(model, [TIME, *(symbol(species.name) for species in model.species)])
     assigned = Dependence(model, (symbol(name) for event in model.events for name, _ in event.assignments))
     clock = Dependence(model, [TIME])
@@ -97,7 +97,7 @@ def _check_what_varies(model: Model, report: Report, volume_position: Position |
 
     for parameter in model.parameters:
         refuse(state(parameter.value), parameter.position, f"the parameter '{parameter.name}'", "declare it with 'let'")
-    refuse(state(model.volume), volume_position, "the volume", "write rates that follow it with '=>'")
+    refuse(state(model.volume), model.volume_position, "the volume", "write rates that follow it with '=>'")
     for event in model.events:
         if event.kind in ("at", "every"):
             found = state(event.trigger) or assigned(event.trigger)

@@ -40,17 +40,17 @@ class Measured(NamedTuple):
     has_unit: bool = False
 
 
-def convert_units(model: Model, report: Report, volume_position: Position | None) -> Model:
+def convert_units(model: Model, report: Report) -> Model:
     """`model` with plain numbers in place of its quantities."""
     units = _Units(model, report)
-    with units.blame(volume_position):
+    with units.blame(model.volume_position):
         units.volume = units.fit(units.measure(model.volume), VOLUME, "the volume")
     parameters = tuple(map(units.parameter, model.parameters))
     formulas = tuple(replace(f, value=units.declared(f.name).expr) for f in model.formulas)
     events = tuple(map(units.event, model.events))
     species = tuple(map(units.species, model.species))
     reactions = tuple(map(units.reaction, model.reactions))
-    if units.first_concentration and model.volume is ONE and not volume_position:
+    if units.first_concentration and not model.volume_position:
         message = "the model has concentrations but no volume, so the volume is 1 um^3 (1 fL)"
         report.add(Diagnostic(message, units.first_concentration, "state it: volume 1 [fL]", "warning"))
     changed = {"parameters": parameters, "species": species, "formulas": formulas, "reactions": reactions}

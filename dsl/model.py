@@ -13,6 +13,7 @@ from rxn.dsl.source import Source
 
 MOST_REACTIONS = 5_000_000
 MOST_MOLECULES = 2**52
+WHOLE_TOLERANCE = 1e-6  # a count this close, relatively, to a whole number is that number
 MOST_STOICHIOMETRY = 2**31 - 1
 MOST_ORDER = 170  # of one reactant under mass action: 171! is no longer a float
 
@@ -108,6 +109,7 @@ class Model:
     volume: Expr = ONE
     defaults: Defaults = Defaults()
     warnings: tuple[Diagnostic, ...] = field(default=(), compare=False)
+    volume_position: Position | None = field(default=None, compare=False)
 
     @cached_property
     def declarations(self) -> dict[str, Declaration]:

@@ -3,7 +3,7 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import PurePath
 from typing import NamedTuple
@@ -41,19 +41,19 @@ class _Names(Resolver):
     def _call(self, node: Node, scope: Scope) -> Steps:
         token, arguments = node.children
         if not arguments and (token in self.declared or token == "time"):
-            return (yield self._resolve(Tree("ref", [token, None]), scope))
+            return (yield from self._reference(Tree("ref", [token, None]), scope))
         if token not in _CALLS:
             return (yield from super()._call(node, scope))
         args = []
         for argument in arguments.children if arguments else []:
             args.append((yield self._resolve(argument, scope)))
         try:
-            return _CALLS[token](*args)  # type: ignore[no-any-return,operator]
+            return _CALLS[token](*args)
         except TypeError:
             raise error_at(self.at(token), f"'{token}' has the wrong number of arguments") from None
 
 
-_CALLS = {
+_CALLS: dict[str, Callable[..., Expr]] = {
     "IF": lambda condition, a, b: apply("if", condition, a, b),
     "ln": lambda x: apply("log", x),
     "log2": lambda x: apply("log", x) / math.log(2),

@@ -50,4 +50,5 @@ NUMERIC: dict[str, Callable[..., Any]] = {
     "hill": lambda x, k, n: np.divide(1, 1 + np.power(np.divide(k, x), n)),
     "repress": lambda x, k, n: np.divide(1, 1 + np.power(np.divide(x, k), n)),
     "mm": lambda x, vmax, km: np.divide(vmax * x, km + x),
+    "initial": lambda x: x,  # numbers are only ever worked out this way for the start of a run
 }

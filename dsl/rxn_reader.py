@@ -73,12 +73,13 @@ class _Reader:
             tuple(self.reactions),
             tuple(self.events),
             self.settings.get("volume", ONE),
+            volume_position=self.taken.get("setting volume"),
         )
-        check(model, self.report, self.taken.get("setting volume"))
+        check(model, self.report)
         self._warn_of_doubled_reactants()
         if self.names.has_units and not self.report.failed:
-            model = convert_units(model, self.report, self.taken.get("setting volume"))
-        defaults = Defaults(*map(self.settings.get, ("until", "points", "runs", "method")))  # type: ignore[arg-type]
+            model = convert_units(model, self.report)
+        defaults = Defaults(*map(self.settings.get, ("until", "points", "runs", "method")))
         return replace(model, defaults=defaults, warnings=self.report.finish())
 
     def _take(self, key: str, name: str, position: Position) -> None:

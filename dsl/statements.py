@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
 
 from lark import Token, Tree, UnexpectedCharacters, UnexpectedToken
 
@@ -13,7 +13,8 @@ from rxn.grammar import statement_parser
 
 MOST_NESTING = 200
 
-Node = Tree[Any]
+Node: TypeAlias = Any
+"""A lark `Tree`. What its children are depends on its rule, which types cannot say."""
 
 _COMMENT = re.compile(r"(`[^`\n]*`)|#[^\n]*")
 _LANDMARK = re.compile(r"`[^`\n]*`|[][(){};\n]|\Z")

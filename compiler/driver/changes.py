@@ -1,0 +1,51 @@
+"""Passes the driver's changes of state on to the method."""
+
+import numpy as np
+
+from rxn.compiler.driver.limits import Limits
+from rxn.compiler.driver.run import Method
+from rxn.compiler.ir import Value, subroutine
+from rxn.compiler.ir.builder import Lists
+
+
+class Changes:
+    def __init__(self, method: Method, limits: Limits) -> None:
+        self.k, self.run, self._method, self._limits = method.k, method.run, method, limits
+        self._stale = self.k.cell("stale", np.int64)
+        derived = self.run.plan.derived
+        self._derived = self.run.expressions("derived", [formula for _, formula in derived])
+        self._derived_index = self.k.table("derived index", [index for index, _ in derived])
+
+    @property
+    def stale(self) -> Value:
+        """Whether constants have changed since the method last had the run."""
+        return self._stale != 0
+
+    def add(self, changes: Lists, which: Value) -> None:
+        with changes.each(which) as (index, by):
+            self.run.values[index] += by
+        with changes.each(which) as (index, _):
+            self.variable_changed(index)
+
+    @subroutine()
+    def variable_changed(self, index: Value) -> None:
+        with self.k.when(index < self.run.plan.counts):
+            self._limits.note(self.run.values[index])
+        with self.k.when(~self.stale):
+            self._method.changed(index)
+
+    @subroutine()
+    def constants_changed(self) -> None:
+        self._stale.set(1)
+        with self.k.range(0, len(self.run.plan.derived)) as n:
+            self.run.values[self._derived_index[n]] = self._derived.value(n)
+
+    def finish(self) -> None:
+        """Hand the run back to the method."""
+        with self.k.when(self.stale):
+            self._limits.check_rate_constants()
+            self._method.start()
+            self._stale.set(0)
+            self.run.spend(5 * (self.run.plan.size + len(self.run.plan.channels)))
+        self.run.next.set(self.run.time)
+        self._method.resume()

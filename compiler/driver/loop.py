@@ -1,0 +1,128 @@
+"""The entry point of a kernel: lets the method advance all lanes, and attends to those that stop."""
+
+import math
+
+from rxn.compiler.driver.changes import Changes
+from rxn.compiler.driver.events import Events
+from rxn.compiler.driver.handovers import Handovers
+from rxn.compiler.driver.limits import Limits
+from rxn.compiler.driver.run import Method
+from rxn.compiler.driver.sampling import Sampler
+from rxn.compiler.driver.windows import Windows
+from rxn.compiler.ir import INT, Value, subroutine
+from rxn.compiler.ir.elementary import next_up
+from rxn.compiler.job import ENTRY, Status
+
+
+class Driver:
+    """A part that the model does not need is None, and adds no code."""
+
+    def __init__(self, method: Method) -> None:
+        self.k, self.run, self.method = method.k, method.run, method
+        plan = self.run.plan
+        self.limits = Limits(self.run)
+        self.sampler = Sampler(self.run)
+        self.changes = Changes(method, self.limits)
+        self.events = Events(self.changes) if plan.events else None
+        self.handovers = Handovers(self.changes) if plan.handovers else None
+        self.windows = Windows(self.changes, plan.window) if plan.window else None
+
+    def write(self) -> None:
+        k, run, job = self.k, self.run, self.run.job
+        with k.function(ENTRY, INT):
+            job.status.set(Status.WORKING)
+            with k.loop() as loop:
+                with k.each_lane((run.live != 0).select(run.must_stop(), job.started < job.runs)):
+                    self._attend()
+                    loop.exit_if(job.status != Status.WORKING, rarely=True)
+                job.status.set((job.finished == job.runs).select(Status.DONE, Status.WORKING))
+                loop.exit_if((job.status == Status.DONE) | (job.budget <= 0))
+                self._advance()
+            k.leave(job.status)
+
+    @subroutine()
+    def _advance(self) -> None:
+        self.method.advance()
+
+    @subroutine(inline=True)
+    def _attend(self) -> None:
+        """Bring one lane to where the method can go on with it, or leave it idle if no run is left."""
+        k, run = self.k, self.run
+        must_act = k.variable(run.watched())
+        if self.windows:
+            with k.when(run.next != run.next, rarely=True):
+                must_act.set(must_act | ~self.windows.fits())  # the fault may be the window's, not the rate's
+        with k.loop() as loop:
+            with k.when(run.live == 0):
+                loop.exit_if(run.job.started == run.job.runs)
+                self._begin()
+                must_act.set(True)
+            with k.when(must_act):
+                self._act()
+                run.leave_if_failed()
+            with k.when(run.fuel <= 0):
+                self.limits.refuel()
+                run.leave_if_failed()
+            stopped = self.events.stopped != 0 if self.events else k.value(False)
+            is_faulty, agenda = run.next != run.next, stopped.select(math.inf, self._agenda())
+            holds_until = stopped.select(math.inf, is_faulty.select(next_up(run.time), run.next))
+            self.sampler.record(holds_until, is_faulty.select(math.inf, agenda))
+            run.leave_if_failed()
+            with k.when(self.sampler.finished):
+                self._finish(stopped)
+                loop.repeat_if(True)
+            run.fail_if(is_faulty, Status.BAD_RATE)
+            loop.exit_if((agenda > run.next) | (not run.plan.has_agenda))
+            run.time.set(agenda)
+            must_act.set(True)
+
+    @subroutine()
+    def _begin(self) -> None:
+        k, run, job = self.k, self.run, self.run.job
+        run.number.set(job.started)
+        job.started += 1
+        inputs = k.outside("inputs", job.inputs)
+        with k.range(0, run.plan.size) as index:
+            run.values[index] = inputs[run.number * job.input_stride + index]
+        run.values[run.one] = 1.0
+        run.live.set(1)
+        run.time.set(0.0)
+        run.next.set(0.0)
+        run.random.seed(job.seed, job.first_run + run.number)
+        for part in (self.limits, self.sampler, self.events, self.handovers, self.windows):
+            if part:
+                part.reset()
+        self.changes.constants_changed()
+
+    @subroutine()
+    def _act(self) -> None:
+        """Do all that falls on `run.time`."""
+        k, run = self.k, self.run
+        if self.handovers:
+            self.handovers.take()
+            run.leave_if_failed()
+        if self.events:
+            self.events.settle()
+            run.leave_if_failed()
+            with k.when(self.events.stopped != 0):
+                k.leave()
+        if self.windows:
+            self.windows.renew()
+            run.leave_if_failed()
+        self.changes.finish()
+
+    def _agenda(self) -> Value:
+        """The next time at which the driver must act, whatever fires."""
+        times = [part.next_due for part in (self.events, self.handovers) if part]
+        earliest = self.windows.end.get() if self.windows else self.k.value(math.inf)
+        for time in times:
+            earliest = earliest.min(time)
+        return earliest
+
+    def _finish(self, stopped: Value) -> None:
+        run, job = self.run, self.run.job
+        if run.plan.has_stop:
+            self.k.outside("stop times", job.stop_times)[run.number] = stopped.select(run.time, math.nan)
+        run.live.set(0)
+        job.firings += self.limits.firings
+        job.finished += 1

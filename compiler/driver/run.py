@@ -1,0 +1,113 @@
+"""The state of a run in flight, and the contract between the driver and a method."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rxn.compiler.ir import FLAG, Builder, Operand, Value, Variable
+from rxn.compiler.ir.random import WORDS, Generator
+from rxn.compiler.job import JOB, Status
+from rxn.compiler.plan import Plan
+from rxn.compiler.shapes import ExpressionTable
+from rxn.dsl.expr import ZERO, Expr
+
+
+SINKS = 16
+
+
+class Job:
+    """The fields of `rxn.compiler.job.JOB`, as variables."""
+
+    def __init__(self, k: Builder) -> None:
+        names = JOB.names or ()
+        for name, field in zip(names, k.records("job", 1, [(name, np.int64) for name in names]), strict=True):
+            setattr(self, name, field.at(0))
+
+    if TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Variable: ...
+        def __setattr__(self, name: str, value: Variable) -> None: ...
+
+
+class Run:
+    """One run for each lane of the builder."""
+
+    def __init__(self, k: Builder, plan: Plan) -> None:
+        self.k, self.plan = k, plan
+        self.job = Job(k)
+        self.values = k.array("values", plan.size + 1 + SINKS)
+        self.one = plan.size
+        """The index of a value that is always 1, and stands in for a missing reactant."""
+        self.sinks = range(self.one + 1, self.one + 1 + SINKS)
+        """Indices of values that nothing reads, which pad the rows of tables."""
+        self.live = k.cell("live", np.int64)
+        self.number = k.cell("number", np.int64)
+        """Counted from the job's first run."""
+        self.time = k.cell("time")
+        """Of the last change of state."""
+        self.next = k.cell("next")
+        """The state holds at least until then. Not a number if a rate is faulty."""
+        self.horizon = k.cell("horizon")
+        self.fuel = k.cell("fuel", np.int64)
+        """The firings left before the driver must check its limits."""
+        words = k.array("generator", WORDS, np.int64)
+        self.random = Generator(k, [words.at(word) for word in range(WORDS)])
+        self._watch = self.expressions("watch", [plan.watch])
+
+    def expressions(self, name: str, expressions: Sequence[Expr], rates: bool = False) -> ExpressionTable:
+        return ExpressionTable(self.k, name, expressions, self.load, rates)
+
+    def load(self, op: str, index: Any) -> Value:
+        return self.time.get() if op == "time" else self.values[index]
+
+    def watched(self) -> Value:
+        """Whether the last firing left the driver something to do."""
+        return self.k.value(False) if self.plan.watch is ZERO else self._watch.value(0).to(FLAG)
+
+    def must_stop(self) -> Value:
+        return ~(self.next <= self.horizon) | (self.fuel <= 0) | self.watched()
+
+    def spend(self, work: Operand) -> None:
+        self.job.budget -= work
+
+    def fail_if(self, condition: Operand, status: Status, culprit: Operand = -1) -> None:
+        """End the job, and return from the present subroutine. Its caller must `leave_if_failed`."""
+        with self.k.when(condition, rarely=True):
+            self.job.status.set(status)
+            self.job.culprit.set(culprit)
+            self.job.lane.set(0 if self.k.lane is None else self.k.lane)
+            self.k.leave()
+
+    def leave_if_failed(self) -> None:
+        with self.k.when(self.job.status != Status.WORKING, rarely=True):
+            self.k.leave()
+
+
+class Method(ABC):
+    """A way to fire channels. All but `advance` is scalar code for one lane."""
+
+    def __init__(self, run: Run) -> None:
+        self.k, self.run, self.plan = run.k, run, run.plan
+
+    @abstractmethod
+    def start(self) -> None:
+        """Forget everything, and take in the values as they now are."""
+
+    @abstractmethod
+    def changed(self, variable: Value) -> None:
+        """Take in a variable that the driver has set. It sets all that belong together before the first call."""
+
+    @abstractmethod
+    def resume(self) -> None:
+        """Drop any firing that was drawn but has not happened: the run goes on from `run.time`."""
+
+    @abstractmethod
+    def advance(self) -> None:
+        """Fire, taking one from `run.fuel` each time, until `run.must_stop()` or the job's budget is spent.
+
+        On return `run.next` is up to date, and so is `run.time` unless it was the horizon or the budget that ended
+        the call. A firing drawn for after the horizon must be kept for the next call, so that a trajectory
+        depends neither on the sample times nor on pauses.
+        """

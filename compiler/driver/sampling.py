@@ -1,0 +1,63 @@
+"""Writes the state of a run at its sample times."""
+
+import math
+
+import numpy as np
+
+from rxn.compiler.driver.run import Run
+from rxn.compiler.ir import INT, REAL, Operand, Value, subroutine
+from rxn.compiler.job import Status
+from rxn.compiler.shapes import ExpressionTable
+
+SAME_INSTANT = 1 + 2.0**-50
+"""Times this close differ by rounding alone: the third event of `every 0.1` belongs to the sample at 0.3."""
+
+
+class Sampler:
+    def __init__(self, run: Run) -> None:
+        self.k, self.run = run.k, run
+        self._taken = self.k.cell("samples taken", np.int64)
+        self._time = self.k.cell("sample time")
+        outputs = run.plan.outputs.values()
+        self._outputs = ExpressionTable(self.k, "outputs", [output.value for output in outputs], self._load)
+        self._is_whole = self.k.table("whole outputs", [int(output.whole) for output in outputs])
+
+    @property
+    def finished(self) -> Value:
+        return self._taken == self.run.job.points
+
+    def reset(self) -> None:
+        self._taken.set(0)
+
+    @subroutine(inline=True)
+    def record(self, before: Operand, agenda: Operand) -> None:
+        """Take the samples that precede `before` and the driver's next appointment, and set the horizon."""
+        k, run = self.k, self.run
+        with k.loop() as loop:
+            loop.exit_if(self.finished)
+            time = k.outside("times", run.job.times)[self._taken]
+            is_clear = time * SAME_INSTANT + math.ulp(0) < agenda if run.plan.has_agenda else k.value(True)
+            run.horizon.set(is_clear.select(time, agenda))
+            loop.exit_if(~is_clear | (time >= before))
+            self._write(time)
+            self._taken += 1
+
+    def _write(self, time: Value) -> None:
+        k, run, job = self.k, self.run, self.run.job
+        columns, samples = k.outside("columns", job.columns, np.int64), k.outside("samples", job.samples, np.int64)
+        row = (run.number * job.points + self._taken) * job.recorded
+        with k.range(0, job.recorded_counts) as column:
+            samples[row + column] = run.values[columns[column]]
+        if run.plan.outputs:
+            self._time.set(time)
+            with k.range(job.recorded_counts, job.recorded) as column:
+                value, is_whole = self._output(columns[column]), self._is_whole[columns[column]] != 0
+                run.fail_if(is_whole & (abs(value) >= 2.0**63), Status.OUTPUT_TOO_LARGE, columns[column])
+                samples[row + column] = is_whole.select(value.to(INT), value.bits_as(INT))
+
+    @subroutine(REAL)
+    def _output(self, index: Value) -> Value:
+        return self._outputs.value(index)
+
+    def _load(self, op: str, index: Value) -> Value:
+        return self._time.get() if op == "time" else self.run.values[index]

@@ -1,0 +1,64 @@
+"""Chooses the windows of time over which `rxn.compiler.envelopes` bounds rates and triggers.
+
+A window is halved until it fits. Ahead of a switch, windows so close in on it down to neighbouring floats,
+which is how a trigger fires at its true instant however briefly it holds.
+"""
+
+import numpy as np
+
+from rxn.compiler.driver.changes import Changes
+from rxn.compiler.driver.limits import is_rate
+from rxn.compiler.ir import FLAG, Value, subroutine
+from rxn.compiler.ir.elementary import next_up
+from rxn.compiler.job import Status
+from rxn.compiler.plan import Window
+
+_GROWTH = 2
+_FIRST_SPAN = 2.0**-8
+"""Relative to the time, or to 1 if that is more. It is also the span to try after a switch."""
+_NARROW = 2.0**-30
+_MOST_NARROW_WINDOWS = 200_000
+
+
+class Windows:
+    def __init__(self, changes: Changes, window: Window) -> None:
+        self.k, self.run, self._changes, self._window = changes.k, changes.run, changes, window
+        k, run = self.k, self.run
+        self.end, self._span = run.values.at(window.end), run.values.at(window.span)
+        self._narrow = k.cell("narrow windows", np.int64)
+        self._bounds = run.expressions("window bounds", [bound for _, bound in window.bounds])
+        self._bound_index = k.table("window bound index", [index for index, _ in window.bounds])
+        self._rates = run.expressions("timed rates", [rate for _, rate in window.rates], rates=True)
+        self._reaction = k.table("timed reactions", [reaction for reaction, _ in window.rates])
+        self._fits = run.expressions("window fits", [window.fits], rates=True)
+
+    def reset(self) -> None:
+        self._narrow.set(0)
+
+    @subroutine(FLAG)
+    def fits(self) -> Value:
+        return (self._span == 0) | self._fits.value(0).to(FLAG)
+
+    @subroutine()
+    def renew(self) -> None:
+        """Open a new window, unless the present one still serves."""
+        k, run, window = self.k, self.run, self._window
+        with k.when((run.time < self.end) & ~self._changes.stale):
+            with k.when(self.fits()):
+                k.leave()
+        with k.range(0, len(window.rates)) as n:
+            run.fail_if(~is_rate(self._rates.value(n)), Status.BAD_RATE, self._reaction[n])
+        span = k.variable((self._span > 0).select(self._span * _GROWTH, run.time.max(1.0) * _FIRST_SPAN))
+        with k.loop() as loop:
+            self.end.set((run.time + span.min(2.0**1000)).max(next_up(run.time)))
+            self._span.set((self.end > next_up(run.time)).select(self.end - run.time, 0.0))
+            with k.range(0, len(window.bounds)) as n:
+                run.values[self._bound_index[n]] = self._bounds.value(n)
+            run.spend(20 * (len(window.bounds) + len(window.rates)))
+            loop.exit_if(self.fits())
+            span *= 0.5
+        self._narrow.set((self._span <= run.time * _NARROW).select(self._narrow + 1, 0))
+        run.fail_if(self._narrow > _MOST_NARROW_WINDOWS, Status.NO_WINDOW)
+        self._changes.variable_changed(window.span)
+        with k.range(0, len(window.bounds)) as n:
+            self._changes.variable_changed(self._bound_index[n])

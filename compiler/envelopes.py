@@ -1,0 +1,79 @@
+"""Bounds over a window of time, which turn rates and triggers that depend on time into ones that do not.
+
+A rate becomes two channels. Its floor fires outright. The gap from there to its ceiling gives candidates,
+which the driver thins against the exact rate (Lewis and Shedler, 1979).
+"""
+
+from typing import NamedTuple
+
+from rxn.compiler.indexing import Values, Varies
+from rxn.compiler.intervals import Interval, bounds
+from rxn.compiler.plan import Window
+from rxn.dsl.expr import NAN, TIME, Expr, apply, read, rebuild, total
+
+MOST_CANDIDATES = 1.0
+"""Expected in one window. A wider window wastes candidates, and a narrower one is opened more often."""
+MOST_NEGATIVE_FIRINGS = 1e-9
+"""A lower bound below zero is no proof of a negative rate, but windows narrow until it hides no more than this."""
+
+
+class Envelope(NamedTuple):
+    floor: Expr
+    gap: Expr
+    """Not a number if the window must be narrowed."""
+    chance: Expr
+
+
+class Envelopes:
+    def __init__(self, values: Values) -> None:
+        self._values = values
+        self._end, self._span = values.add_auxiliary(), values.add_auxiliary()
+        self._terms: dict[Expr, Interval] = {}
+        self._bounds: list[tuple[int, Expr]] = []
+        self._rates: list[tuple[int, Expr]] = []
+        self._gaps: list[Expr] = []
+        self._unsure: list[Expr] = []
+
+    def rate(self, reaction: int, law: Expr) -> Envelope:
+        low, high, doubt = self._over_window(law)
+        floor = apply("if", self._span, apply("if", doubt, 0, apply("max", low, 0)), 0)
+        unfit = apply("or", doubt, apply("<", low * self._span, -MOST_NEGATIVE_FIRINGS))
+        gap = apply("if", self._span, apply("if", unfit, NAN, apply("max", high - floor, 0)), 0)
+        self._rates.append((reaction, law))
+        self._gaps.append(gap)
+        return Envelope(floor, gap, apply("if", apply("<", law, 0), NAN, (law - floor) / gap))
+
+    def may_change(self, condition: Expr, held: Expr) -> Expr:
+        """Whether `condition` may differ from `held` anywhere in the window."""
+        low, high, doubt = self._over_window(condition)
+        differs = apply("or", apply("!=", low, held), apply("!=", high, held))
+        self._unsure.append(apply("and", self._span, apply("or", doubt, differs)))
+        return self._unsure[-1]
+
+    def window(self) -> Window:
+        tight = apply("<=", total(self._gaps) * self._span, MOST_CANDIDATES)
+        fits = apply("and", tight, apply("not", total(self._unsure)))
+        return Window(self._end.value, self._span.value, tuple(self._bounds), tuple(self._rates), fits)
+
+    def _over_window(self, expr: Expr) -> Interval:
+        """Parts that depend on time alone are bounded once a window, not at every firing."""
+
+        def is_mixed(node: Expr) -> bool:
+            return Varies.WITH_TIME | Varies.WITH_STATE in self._values.varies(node)
+
+        def visit(node: Expr, args: list[Expr]) -> Expr:
+            if is_mixed(node):
+                return rebuild(node, args)
+            return Expr("clock", value=node) if Varies.WITH_TIME in self._values.varies(node) else node
+
+        marked = read(expr, visit, operands=lambda node: node.args if is_mixed(node) else ())
+        return bounds(marked, self._term, lambda leaf: leaf.op == "count")
+
+    def _term(self, leaf: Expr) -> Interval | None:
+        if leaf.op == "clock" and leaf not in self._terms:
+            span = Interval(TIME, self._end)
+            low, high, doubt = bounds(leaf.value, {TIME: span}.get, lambda end: end in span[:2])
+            stored_low, stored_high = self._values.add_auxiliary(), self._values.add_auxiliary()
+            self._bounds += [(stored_low.value, apply("if", doubt, NAN, low)), (stored_high.value, high)]
+            self._terms[leaf] = Interval(stored_low, stored_high, apply("!=", stored_low, stored_low))
+        return self._terms.get(leaf)

@@ -1,0 +1,261 @@
+"""The builder: functions, control flow and memory. Python's indentation mirrors the generated control flow."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import wraps
+from itertools import accumulate, chain
+from typing import Any, TypeVar, cast
+
+import numpy as np
+from llvmlite import ir
+from numpy.typing import ArrayLike, DTypeLike
+
+from rxn.compiler.ir.memory import Array, Block, compact
+from rxn.compiler.ir.values import FLAG, INT, REAL, Kind, Operand, Value, Variable, alike, as_value, shaped
+
+POINTER = ir.PointerType()
+Emitter = TypeVar("Emitter", bound=Callable[..., Any])
+
+
+@dataclass
+class Loop:
+    k: Builder
+    again: Any
+    after: Any
+
+    def exit_if(self, condition: Operand, rarely: bool = False) -> None:
+        self.k.jump_if(condition, self.after, rarely)
+
+    def repeat_if(self, condition: Operand, rarely: bool = False) -> None:
+        self.k.jump_if(condition, self.again, rarely)
+
+
+@dataclass
+class Lists:
+    """A read-only list of lists, whose entries have one or more fields."""
+
+    k: Builder
+    starts: Array
+    fields: list[Array]
+
+    @contextmanager
+    def each(self, index: Value | int) -> Iterator[list[Value]]:
+        with self.k.range(self.starts[index], self.starts[index + 1]) as position:
+            yield [field[position] for field in self.fields]
+
+
+class Builder:
+    """Builds one module, whose code steps `width` runs at once."""
+
+    def __init__(self, width: int = 1) -> None:
+        self.width = width
+        self.module = ir.Module("rxn")
+        self.workspace, self.tables = Block(), Block()
+        self.emit: Any = None
+        self.lane: Value | None = None
+        self.subroutines: dict[object, Any] = {}
+        self._alias_root = self.module.add_metadata(["arrays"])
+        self._alias_tags: dict[str, Any] = {}
+
+    # Memory
+
+    def array(self, name: str, size: int, dtype: DTypeLike = np.float64) -> Array:
+        """An array of the workspace, with a copy for each lane."""
+        stride = np.dtype(dtype).itemsize * self.width
+        offset = self.workspace.reserve(name, size * stride)
+        return Array(self, name, self._argument(0), offset, np.dtype(dtype), stride, self.width)
+
+    def cell(self, name: str, dtype: DTypeLike = np.float64) -> Variable:
+        return self.array(name, 1, dtype).at(0)
+
+    def records(self, name: str, size: int, fields: Sequence[tuple[str, DTypeLike]]) -> list[Array]:
+        """Arrays of the workspace that share cache lines, element by element. All lanes see one copy."""
+        dtype = np.dtype(list(fields), align=True)
+        return self._fields(name, dtype, 0, self.workspace.reserve(name, size * dtype.itemsize))
+
+    def table(self, name: str, values: ArrayLike) -> Array:
+        return self.columns(name, [values])[0]
+
+    def columns(self, name: str, columns: Iterable[ArrayLike]) -> list[Array]:
+        """Read-only arrays of one length, stored row by row."""
+        packed = {str(index): compact(column) for index, column in enumerate(columns)}
+        widest_first = sorted(packed, key=lambda field: -packed[field].itemsize)
+        rows = np.zeros(len(packed["0"]), np.dtype([(field, packed[field].dtype) for field in widest_first], align=True))
+        for field, column in packed.items():
+            rows[field] = column
+        offset = self.tables.reserve(name, rows.nbytes)
+        self.tables.contents[offset] = rows
+        arrays = dict(zip(widest_first, self._fields(name, rows.dtype, 1, offset), strict=True))
+        return [arrays[field] for field in packed]
+
+    def lists(self, name: str, lists: Sequence[Sequence[Any]], fields: int = 1) -> Lists:
+        entries = list(chain.from_iterable(lists))
+        columns = [entries] if fields == 1 else [[entry[field] for entry in entries] for field in range(fields)]
+        starts = self.table(f"{name} starts", [0, *accumulate(map(len, lists))])
+        return Lists(self, starts, self.columns(name, columns))
+
+    def outside(self, name: str, address: Value, dtype: DTypeLike = np.float64, lanes: int = 1) -> Array:
+        """An array that the caller owns, at `address`."""
+        stride = np.dtype(dtype).itemsize * lanes
+        return Array(self, name, lambda: self.emit.inttoptr(address.ir, POINTER), 0, np.dtype(dtype), stride, lanes)
+
+    def variable(self, initial: Operand) -> Variable:
+        first = as_value(self, initial)
+        entry = ir.IRBuilder()
+        entry.position_at_start(self.emit.function.entry_basic_block)
+        slot = entry.alloca(first.ir.type)
+
+        def store(value: Operand) -> None:
+            self.emit.store(as_value(self, value, first.kind).spread(first.width).ir, slot)
+
+        store(first)
+        return Variable(self, lambda: Value(self, self.emit.load(slot, typ=first.ir.type)), store)
+
+    def mark_access(self, instruction: Any, array: str) -> None:
+        """Tell LLVM that arrays of different names never overlap, so that it can keep cells in registers."""
+        if array not in self._alias_tags:
+            kind = self.module.add_metadata([array, self._alias_root, INT(0)])
+            self._alias_tags[array] = self.module.add_metadata([kind, kind, INT(0)])
+        instruction.set_metadata("tbaa", self._alias_tags[array])
+
+    def _argument(self, index: int) -> Callable[[], Any]:
+        return lambda: self.emit.function.args[index]
+
+    def _fields(self, name: str, dtype: Any, block: int, offset: int) -> list[Array]:
+        return [
+            Array(self, f"{name} {field}", self._argument(block), offset + start, kind, dtype.itemsize)
+            for field, (kind, start) in dtype.fields.items()
+        ]
+
+    # Values
+
+    def value(self, operand: Operand, kind: Kind = None) -> Value:
+        return as_value(self, operand, kind)
+
+    def in_lanes(self, operand: Operand) -> Value:
+        """`operand` at the width of the code being written."""
+        return as_value(self, operand).spread(self.width if self.lane is None else 1)
+
+    def intrinsic(self, name: str, *operands: Operand, kind: Kind = REAL) -> Value:
+        """LLVM's function of that name, on operands of one type."""
+        values = alike(self, *operands, at_least=kind)
+        width, kind = values[0].width, values[0].kind
+        args = [value.ir for value in values] + [FLAG(False)] * (name in ("cttz", "ctlz"))
+        full_name = f"llvm.{name}.{f'v{width}' * (width > 1)}{'f64' if kind == REAL else 'i64'}"
+        signature = ir.FunctionType(shaped(kind, width), [arg.type for arg in args])
+        function = self.module.globals.get(full_name) or ir.Function(self.module, signature, full_name)
+        return Value(self, self.emit.call(function, args))
+
+    # Control flow
+
+    @contextmanager
+    def function(self, name: str, returns: Any = None, arguments: Sequence[Any] = ()) -> Iterator[list[Value]]:
+        """Write the body of `name(workspace, tables, *arguments)`."""
+        signature = ir.FunctionType(returns or ir.VoidType(), [POINTER, POINTER, *arguments])
+        function = ir.Function(self.module, signature, self.module.get_unique_name(name))
+        function.attributes.add("nounwind")
+        for pointer, role in zip(function.args, ("workspace", "tables"), strict=False):
+            pointer.name = role
+            pointer.add_attribute("noalias")
+        # Variables are allocated in a block of their own, so that adding one moves no insertion point.
+        entry, body = function.append_basic_block("entry"), function.append_basic_block("body")
+        ir.IRBuilder(entry).branch(body)
+        outer, self.emit = self.emit, ir.IRBuilder(body)
+        yield [Value(self, argument) for argument in function.args[2:]]
+        self.emit.unreachable() if returns else self.emit.ret_void()
+        self.emit = outer
+
+    def leave(self, result: Operand | None = None) -> None:
+        """Return from the function being written."""
+        self.emit.ret_void() if result is None else self.emit.ret(as_value(self, result).ir)
+        self.emit.position_at_end(self.emit.append_basic_block("unreached"))
+
+    def jump_if(self, condition: Operand, block: Any, rarely: bool = False) -> None:
+        onward = self.emit.append_basic_block()
+        branch = self.emit.cbranch(as_value(self, condition, FLAG).ir, block, onward)
+        if rarely:
+            branch.set_weights([1, 1000])
+        self.emit.position_at_end(onward)
+
+    @contextmanager
+    def when(self, condition: Operand, rarely: bool = False) -> Iterator[None]:
+        with self.emit.if_then(as_value(self, condition, FLAG).ir, likely=False if rarely else None):
+            yield
+
+    @contextmanager
+    def either(self, condition: Operand) -> Iterator[tuple[Any, Any]]:
+        """`with k.either(c) as (then, otherwise):`, followed by a `with` for each."""
+        with self.emit.if_else(as_value(self, condition, FLAG).ir) as branches:
+            yield branches
+
+    @contextmanager
+    def loop(self) -> Iterator[Loop]:
+        loop = Loop(self, self.emit.append_basic_block("loop"), self.emit.append_basic_block("after"))
+        self.emit.branch(loop.again)
+        self.emit.position_at_end(loop.again)
+        yield loop
+        self.emit.branch(loop.again)
+        self.emit.position_at_end(loop.after)
+
+    @contextmanager
+    def range(self, start: Operand, stop: Operand, step: int = 1) -> Iterator[Value]:
+        counter, end = self.variable(start), as_value(self, stop)
+        with self.loop() as loop:
+            index = counter.get()
+            loop.exit_if(index >= end)
+            yield index
+            counter.set(index + step)
+
+    def cases(self, index: Value, count: int) -> Iterator[int]:
+        """`for case in k.cases(index, n):` writes the code that runs when `index` is `case`."""
+        blocks = [self.emit.append_basic_block("case") for _ in range(count)]
+        after = self.emit.append_basic_block("after")
+        switch = self.emit.switch(index.ir, blocks[-1] if blocks else after)
+        for case, block in enumerate(blocks):
+            switch.add_case(INT(case), block)
+            self.emit.position_at_end(block)
+            yield case
+            self.emit.branch(after)
+        self.emit.position_at_end(after)
+
+    @contextmanager
+    def each_lane(self, chosen: Value) -> Iterator[None]:
+        """Scalar code, run for each lane whose flag is set."""
+        left = self.variable(chosen.mask())
+        with self.loop() as loop:
+            loop.exit_if(left == 0)
+            self.lane = self.intrinsic("cttz", left, kind=INT)
+            left.set(left & (left - 1))
+            yield
+            self.lane = None
+
+
+def subroutine(returns: Kind = None, inline: bool = False) -> Callable[[Emitter], Emitter]:
+    """Make a method of an object with a builder `k` into a generated function, written once however often called."""
+
+    def decorate(method: Emitter) -> Emitter:
+        @wraps(method)
+        def call(self: Any, *operands: Operand) -> Value:
+            k: Builder = self.k
+            lane = k.lane if k.width > 1 else None
+            args = [as_value(k, operand).ir for operand in (*operands, *([] if lane is None else [lane]))]
+            key = (self, method, lane is None, *(str(arg.type) for arg in args))
+            if key not in k.subroutines:
+                outer_lane, result_type = k.lane, returns and shaped(returns, k.width if lane is None else 1)
+                with k.function(method.__qualname__, result_type, [arg.type for arg in args]) as parameters:
+                    function = k.subroutines[key] = k.emit.function
+                    function.linkage = "internal"
+                    function.attributes.add("alwaysinline" if inline else "noinline")
+                    k.lane = None if lane is None else parameters.pop()
+                    result = method(self, *parameters)
+                    if returns:
+                        k.leave(k.in_lanes(as_value(k, result, returns)))
+                k.lane = outer_lane
+            return Value(k, k.emit.call(k.subroutines[key], [*k.emit.function.args[:2], *args]))
+
+        return cast(Emitter, call)
+
+    return decorate

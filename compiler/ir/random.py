@@ -1,0 +1,51 @@
+"""Random numbers: xoshiro256++ (Blackman and Vigna, 2021), with one generator for each run."""
+
+from collections.abc import Sequence
+
+from rxn.compiler.ir.builder import Builder
+from rxn.compiler.ir.elementary import log_of_normal
+from rxn.compiler.ir.values import INT, REAL, Value, Variable, shaped
+
+WORDS = 4
+_GOLDEN = 0x9E3779B97F4A7C15
+
+
+def scramble(z: Value) -> Value:
+    """The output function of SplitMix64, which is one to one."""
+    z = (z ^ (z >> 30)) * 0xBF58476D1CE4E5B9
+    z = (z ^ (z >> 27)) * 0x94D049BB133111EB
+    return z ^ (z >> 31)
+
+
+class Generator:
+    def __init__(self, k: Builder, state: Sequence[Variable]) -> None:
+        self.k, self.state = k, state
+
+    def seed(self, seed: Value, stream: Value) -> None:
+        """Each word depends on both keys in its own way, so no two pairs share a state."""
+        for index, word in enumerate(self.state):
+            word.set(scramble(scramble(seed + (index + 1) * _GOLDEN) + stream * _GOLDEN))
+
+    def bits(self) -> Value:
+        a, b, c, d = (word.get() for word in self.state)
+        result = self._rotate(a + d, 23) + a
+        c, d = c ^ a, d ^ b
+        for word, value in zip(self.state, (a ^ d, b ^ c, c ^ (b << 17), self._rotate(d, 45)), strict=True):
+            word.set(value)
+        return result
+
+    def uniform(self) -> Value:
+        """In [0, 1), with 53 random bits."""
+        bits = self.bits() >> 11
+        # Unsigned, since vector units before AVX-512 convert signed integers one by one.
+        return Value(self.k, self.k.emit.uitofp(bits.ir, shaped(REAL, bits.width))) * 2.0**-53
+
+    def positive_uniform(self) -> Value:
+        """In (0, 1)."""
+        return ((self.bits() >> 12) | (0x3FF << 52)).bits_as(REAL) - (1 - 2.0**-53)
+
+    def exponential(self) -> Value:
+        return -log_of_normal(self.positive_uniform())
+
+    def _rotate(self, word: Value, by: int) -> Value:
+        return self.k.intrinsic("fshl", word, word, by, kind=INT)

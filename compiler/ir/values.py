@@ -1,0 +1,197 @@
+"""Values of generated code, with Python's operators.
+
+A value is a real (double), an integer (64 bits) or a flag, alone or as a vector. Operands are widened
+to match: a scalar to a vector, a flag to an integer, an integer to a real.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Self
+
+from llvmlite import ir
+
+if TYPE_CHECKING:
+    from rxn.compiler.ir.builder import Builder
+
+Kind = Any
+FLAG: Kind = ir.IntType(1)
+INT: Kind = ir.IntType(64)
+REAL: Kind = ir.DoubleType()
+INDEX: Kind = ir.IntType(32)
+_WIDENING = [FLAG, INT, REAL]
+
+
+def shaped(kind: Kind, width: int) -> Any:
+    return kind if width == 1 else ir.VectorType(kind, width)
+
+
+def _operator(on_integers: str, on_reals: str = "", swapped: bool = False) -> Callable[[Value, Operand], Value]:
+    def emit(self: Value, other: Operand) -> Value:
+        is_bitwise = on_integers in ("and_", "or_", "xor")
+        a, b = alike(self.k, self, other, at_least=FLAG if is_bitwise else INT if on_integers else REAL)
+        instruction = getattr(self.k.emit, on_reals if a.kind == REAL else on_integers)
+        return Value(self.k, instruction(b.ir, a.ir) if swapped else instruction(a.ir, b.ir))
+
+    return emit
+
+
+def _comparison(sign: str) -> Callable[[Value, Operand], Value]:
+    def emit(self: Value, other: Operand) -> Value:
+        a, b = alike(self.k, self, other, at_least=INT)
+        code = self.k.emit
+        compare = code.icmp_signed if a.kind == INT else code.fcmp_unordered if sign == "!=" else code.fcmp_ordered
+        return Value(self.k, compare(sign, a.ir, b.ir))
+
+    return emit
+
+
+class Value:
+    def __init__(self, k: Builder, value: Any) -> None:
+        self.k, self._ir = k, value
+
+    @property
+    def ir(self) -> Any:
+        return self._ir
+
+    @property
+    def kind(self) -> Kind:
+        return getattr(self._ir.type, "element", self._ir.type)
+
+    @property
+    def width(self) -> int:
+        return getattr(self._ir.type, "count", 1)
+
+    __add__ = __radd__ = _operator("add", "fadd")
+    __mul__ = __rmul__ = _operator("mul", "fmul")
+    __sub__, __rsub__ = _operator("sub", "fsub"), _operator("sub", "fsub", swapped=True)
+    __truediv__, __rtruediv__ = _operator("", "fdiv"), _operator("", "fdiv", swapped=True)
+    # Integer division, remainder and right shift are unsigned.
+    __floordiv__, __mod__ = _operator("udiv"), _operator("urem", "frem")
+    __lshift__, __rlshift__, __rshift__ = _operator("shl"), _operator("shl", swapped=True), _operator("lshr")
+    __and__, __or__, __xor__ = _operator("and_"), _operator("or_"), _operator("xor")
+    __lt__, __le__, __gt__, __ge__ = _comparison("<"), _comparison("<="), _comparison(">"), _comparison(">=")
+    __eq__, __ne__ = _comparison("=="), _comparison("!=")  # type: ignore[assignment]
+
+    if TYPE_CHECKING:
+
+        def __eq__(self, other: Operand) -> Value: ...  # type: ignore[override,no-redef]
+        def __ne__(self, other: Operand) -> Value: ...  # type: ignore[override,no-redef]
+
+    def __bool__(self) -> bool:
+        raise TypeError("this value is known only at run time: use `k.when`, `select`, `&` or `|`")
+
+    def __neg__(self) -> Value:
+        return Value(self.k, self.k.emit.fneg(self.ir)) if self.kind == REAL else 0 - self
+
+    def __invert__(self) -> Value:
+        return self ^ (True if self.kind == FLAG else -1)
+
+    def __abs__(self) -> Value:
+        return self.k.intrinsic("fabs", self)
+
+    def to(self, kind: Kind) -> Value:
+        """The same number as another kind. A real is cut towards zero; a flag is whether it is not zero."""
+        if kind == self.kind:
+            return self
+        if kind == FLAG:
+            return self != 0
+        if self.kind == FLAG and kind == REAL:
+            return self.select(1.0, 0.0)
+        code = self.k.emit
+        convert = code.zext if self.kind == FLAG else code.sitofp if kind == REAL else code.fptosi
+        return Value(self.k, convert(self.ir, shaped(kind, self.width)))
+
+    def bits_as(self, kind: Kind) -> Value:
+        return Value(self.k, self.k.emit.bitcast(self.ir, shaped(kind, self.width)))
+
+    def spread(self, width: int) -> Value:
+        """A scalar in every element of a vector."""
+        if width == self.width:
+            return self
+        value, vector = self.ir, ir.VectorType(self.kind, width)
+        if isinstance(value, ir.Constant):
+            return Value(self.k, vector([value] * width))
+        first = self.k.emit.insert_element(vector(ir.Undefined), value, INDEX(0))
+        return Value(self.k, self.k.emit.shuffle_vector(first, first, ir.VectorType(INDEX, width)([0] * width)))
+
+    def element(self, index: int) -> Value:
+        return Value(self.k, self.k.emit.extract_element(self.ir, INDEX(index)))
+
+    def fold(self, combine: Callable[[Value, Value], Value]) -> Value:
+        """The elements of a vector, combined pairwise in a fixed order."""
+        if self.width == 2:
+            return combine(self.element(0), self.element(1))
+        half, vector = self.width // 2, self.ir
+        low, high = (ir.VectorType(INDEX, half)(list(range(first, first + half))) for first in (0, half))
+        halves = (Value(self.k, self.k.emit.shuffle_vector(vector, vector, picked)) for picked in (low, high))
+        return combine(*halves).fold(combine)
+
+    def select(self, if_true: Operand, if_false: Operand) -> Value:
+        a, b = alike(self.k, if_true, if_false, width=self.width)
+        chosen = self.k.emit.select(self.ir, a.ir, b.ir)
+        chosen.set_metadata("unpredictable", self.k.module.add_metadata([]))  # or LLVM may make it a branch
+        return Value(self.k, chosen)
+
+    def min(self, other: Operand) -> Value:
+        """One instruction: `other` if either is not a number."""
+        return (self < other).select(self, other)
+
+    def max(self, other: Operand) -> Value:
+        return (self > other).select(self, other)
+
+    def mask(self) -> Value:
+        """Flags as the bits of one integer."""
+        return Value(self.k, self.k.emit.zext(self.k.emit.bitcast(self.ir, ir.IntType(self.width)), INT))
+
+    def any(self) -> Value:
+        return self.mask() != 0
+
+
+Operand = Value | float
+
+
+class Variable(Value):
+    """A place that is read anew at each use. `set` and the in-place operators write it."""
+
+    def __init__(self, k: Builder, load: Callable[[], Value], store: Callable[[Operand], None]) -> None:
+        self.k, self.get, self.set = k, load, store
+
+    @property
+    def _ir(self) -> Any:  # type: ignore[override]
+        return self.get().ir
+
+    def __iadd__(self, other: Operand) -> Self:
+        self.set(self + other)
+        return self
+
+    def __isub__(self, other: Operand) -> Self:
+        self.set(self - other)
+        return self
+
+    def __imul__(self, other: Operand) -> Self:
+        self.set(self * other)
+        return self
+
+
+def as_value(k: Builder, operand: Operand, kind: Kind = None) -> Value:
+    """A fixed `Value` for a number, a value or the present content of a variable."""
+    if isinstance(operand, Value):
+        value = operand.get() if isinstance(operand, Variable) else operand
+        return value if kind is None else value.to(kind)
+    if kind is None:
+        kind = FLAG if isinstance(operand, bool) else REAL if isinstance(operand, float) else INT
+    if kind == INT:
+        return Value(k, INT((int(operand) + 2**63) % 2**64 - 2**63))
+    return Value(k, REAL(float(operand)) if kind == REAL else FLAG(bool(operand)))
+
+
+def alike(k: Builder, *operands: Operand, at_least: Kind = FLAG, width: int = 1) -> list[Value]:
+    """The operands, widened to one type."""
+    values = [as_value(k, operand) for operand in operands]
+    kind = max(at_least, *(value.kind for value in values), key=_WIDENING.index)
+    width = max(width, *(value.width for value in values))
+    return [
+        as_value(k, value if isinstance(operand, Value) else operand, kind).spread(width)
+        for operand, value in zip(operands, values, strict=True)
+    ]

@@ -1,0 +1,56 @@
+"""What the runtime and a kernel agree on: the job at the start of the workspace, and how a kernel ends."""
+
+from enum import IntEnum
+
+import numpy as np
+
+ENTRY = "rxn_simulate"
+
+JOB = np.dtype(
+    [
+        (name, np.int64)
+        for name in (
+            # Set by the runtime.
+            "seed",
+            "first_run",
+            "runs",
+            "inputs",  # the address of the values that the first run starts with
+            "input_stride",  # from one run's values to the next; 0 if all share them
+            "times",
+            "points",
+            "columns",  # for each recorded name, its index among the counts or among the outputs
+            "recorded_counts",
+            "recorded",
+            "samples",  # where to write, as [run][point][column]
+            "stop_times",
+            "max_firings",
+            "queue",  # room for delayed reactions, as [entry][time, handover][lane]
+            "queue_capacity",
+            "budget",  # the work to do before pausing, in roughly nanoseconds
+            # Set by the kernel.
+            "started",
+            "finished",
+            "firings",
+            "status",
+            "lane",  # of a fault
+            "culprit",  # what it is a number of depends on the fault
+        )
+    ]
+)
+
+
+class Status(IntEnum):
+    WORKING = 0
+    DONE = 1
+    QUEUE_FULL = 2
+    """Not a fault: the kernel goes on once the runtime has made room."""
+    BAD_RATE = 3
+    """The culprit is a reaction, or -1 if the method knows only that there is one."""
+    BAD_DELAY = 4
+    BAD_ASSIGNMENT = 5
+    """The culprit counts through the assignments of all events."""
+    COUNT_TOO_LARGE = 6
+    OUTPUT_TOO_LARGE = 7
+    TOO_MANY_FIRINGS = 8
+    ENDLESS_EVENTS = 9
+    NO_WINDOW = 10

@@ -1,0 +1,61 @@
+"""The channels of a plan as tables, for methods that reach them by number."""
+
+from functools import cached_property
+
+from rxn.compiler.driver.run import Run
+from rxn.compiler.ir import REAL, Value, subroutine
+from rxn.compiler.ir.builder import Lists
+from rxn.compiler.shapes import size
+
+_LARGEST_COUNTED = 100_000
+
+
+class Channels:
+    def __init__(self, run: Run) -> None:
+        self.k, self.run = run.k, run
+        channels = run.plan.channels
+        self.count = len(channels)
+        self.with_laws = [number for number, channel in enumerate(channels) if channel.law]
+        """The channels that are not plain mass action."""
+        self.law_numbers = {channel: law for law, channel in enumerate(self.with_laws)}
+        laws = [channel.law for channel in channels if channel.law]
+        self.laws = run.expressions("laws", laws, rates=True)
+        self.law_cost = 10 + 2 * max((size(law, most=_LARGEST_COUNTED) for law in set(laws[:: 1 + len(laws) // 50])), default=0)
+        """Roughly, in nanoseconds."""
+        self.pairs = [(*channel.factors, run.one, run.one)[:2] for channel in channels]
+        """The two factors of each channel under mass action."""
+        self.rate, self.first, self.second, self.same, self.law = self.k.columns(
+            "channels",
+            [
+                [max(channel.rate, 0) for channel in channels],
+                [a for a, _ in self.pairs],
+                [b for _, b in self.pairs],
+                [a == b != run.one for a, b in self.pairs],
+                [self.law_numbers.get(number, -1) for number in range(self.count)],
+            ],
+        )
+
+    @cached_property
+    def changes(self) -> Lists:
+        return self.k.lists("changes", [channel.change for channel in self.run.plan.channels], fields=2)
+
+    @cached_property
+    def readers(self) -> Lists:
+        return self.k.lists("readers", self.run.plan.readers)
+
+    @subroutine(REAL, inline=True)
+    def propensity(self, channel: Value) -> Value:
+        values = self.run.values
+        if self.with_laws:
+            with self.k.when(self.law[channel] >= 0):
+                self.k.leave(self.law_value(self.law[channel]))
+        return values[self.rate[channel]] * values[self.first[channel]] * (values[self.second[channel]] - self.same[channel])
+
+    @subroutine(REAL)
+    def law_value(self, law: Value) -> Value:
+        self.run.spend(self.law_cost)
+        return self.laws.value(law)
+
+    def fire(self, channel: Value) -> None:
+        with self.changes.each(channel) as (variable, by):
+            self.run.values[variable] += by

@@ -1,0 +1,200 @@
+"""RSSA's alias search: wide ceilings, rarely rebuilt, and trials with no branch. It suits counts that are not tiny.
+
+Candidates come from an alias table (Walker, 1977; Vose, 1991). Trials are drawn a batch at a time in vectors.
+Their waiting times add up as a product of uniforms, so one logarithm serves a batch, and the time of each trial is
+worked out only when the driver needs it.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from rxn.compiler.ir import INT, REAL, Value, Variable, subroutine
+from rxn.compiler.ir.elementary import log_of_normal
+from rxn.compiler.ir.random import WORDS, Generator
+from rxn.compiler.methods.rssa.alias_table import AliasTable
+from rxn.compiler.methods.rssa.box import Box
+
+BATCH = 64
+TRIAL_COST = 8
+_STREAMS = 8
+"""The same on every CPU, so that the vector width changes no draw."""
+_MOST_INLINE_CHANGES = 6
+_POOR_ACCEPTANCE = 0.5
+
+
+class Alias:
+    def __init__(self, box: Box) -> None:
+        self.k, self.run, self.box, self.channels = box.k, box.run, box, box.channels
+        k = self.k
+        self.table = AliasTable(box)
+        self._lay_out()
+        self._streams = k.array("streams", WORDS * _STREAMS, np.int64)
+        self._picks, self._tests, self._waits, self._times = (
+            k.array(f"batch {name}", BATCH) for name in ("picks", "tests", "waits", "times")
+        )
+        self._candidates = k.array("batch candidates", BATCH, np.int32)
+        self._start, self._end = k.cell("batch start"), k.cell("batch end")
+        self._done, self._is_timed = k.cell("batch done", np.int64), k.cell("batch is timed", np.int64)
+        self._trials, self._accepted = k.cell("trials", np.int64), k.cell("accepted", np.int64)
+        """Since the last rebuild."""
+
+    def _lay_out(self) -> None:
+        """One row for each channel, with its changes padded to one length."""
+        run, channels = self.run, self.channels
+        changes = [channel.change for channel in run.plan.channels]
+        width = max((len(change) for change in changes if len(change) <= _MOST_INLINE_CHANGES), default=0)
+        # Padding goes to different sinks, or each trial would wait for the store of the one before.
+        variables = np.array(run.sinks)[np.arange(len(changes) * width).reshape(len(changes), width) % len(run.sinks)]
+        amounts = np.zeros((len(changes), width), np.int64)
+        is_special = [len(change) > width or bool(c.law) for change, c in zip(changes, run.plan.channels, strict=True)]
+        for place in range(width):
+            rows = [n for n, change in enumerate(changes) if len(change) > place and not is_special[n]]
+            variables[rows, place], amounts[rows, place] = ([changes[n][place][part] for n in rows] for part in (0, 1))
+        pairs = np.array(channels.pairs).reshape(-1, 2)
+        same = (pairs[:, 0] == pairs[:, 1]) & (pairs[:, 0] != run.one)
+        self._has_special, self._has_same = any(is_special), same.any()
+        kinds = np.where(is_special, 2, same)
+        self._first, self._second, self._kind, *rest = self.k.columns("trials", [*pairs.T, kinds, *variables.T, *amounts.T])
+        self._changes = list(zip(rest[:width], rest[width:], strict=True))
+
+    def start(self) -> None:
+        """Seed the streams from the run's own generator."""
+        with self.k.range(0, WORDS * _STREAMS) as word:
+            self._streams[word] = self.run.random.bits()
+        self.table.narrowing.set(1.0)
+
+    def rebuild(self) -> None:
+        self.table.rebuild()
+        self._trials.set(0)
+        self._accepted.set(0)
+
+    def resume(self) -> None:
+        self._end.set(self.run.time)
+        self._done.set(BATCH)
+
+    def advance(self, has_stint_ended: Callable[[], Value]) -> None:
+        k, run, table = self.k, self.run, self.table
+        with k.loop() as loop:
+            with k.when(self._done == BATCH):
+                run.time.set(self._end)
+                run.next.set(((table.total < math.inf) & (self.box.faulty == 0)).select(self._end, math.nan))
+                loop.exit_if((run.next != run.next) | (run.job.budget <= 0) | has_stint_ended())
+                self._reprice_if_wasteful()
+                self._draw_batch()
+            due = k.variable(BATCH)
+            with k.when(~(self._end <= run.horizon)):
+                self._time_batch()
+                due.set(self._done)
+                with k.loop() as scan:
+                    scan.exit_if(due == BATCH)
+                    scan.exit_if(~(self._times[due] <= run.horizon))
+                    due += 1
+            has_left = self._run_trials(due.min(self._done + run.fuel))
+            must_stop = (run.fuel <= 0) | run.watched()
+            with k.when(has_left | must_stop, rarely=True):
+                self._time_batch()
+                run.time.set(self._times[self._done - 1])
+                run.next.set(run.time)
+                self.resume()
+                with k.when(has_left):
+                    table.narrowing.set((2 * table.narrowing).min(1.0))
+                    self.rebuild()
+                loop.exit_if(must_stop)
+            with k.when((self._done == due) & (due < BATCH)):
+                run.next.set(self._times[due])
+                loop.exit_if(True)
+
+    def _reprice_if_wasteful(self) -> None:
+        """Counts that have fallen leave their ceilings behind."""
+        rejected = self._trials - self._accepted
+        is_poor = self._accepted < _POOR_ACCEPTANCE * self._trials
+        has_fallen = self._accepted < 0.85 * self.table.acceptance * self._trials
+        with self.k.when((rejected * TRIAL_COST > 8 * self.table.cost) & (is_poor | has_fallen), rarely=True):
+            self.table.narrowing *= has_fallen.select(1.0, 0.5)
+            self.rebuild()
+
+    def _draw_batch(self) -> None:
+        k, run = self.k, self.run
+        words = [k.variable(self._streams.load(word * _STREAMS, _STREAMS)) for word in range(WORDS)]
+        streams, product = Generator(k, words), k.variable(k.value(1.0).spread(_STREAMS))
+        with k.range(0, BATCH, _STREAMS) as first:
+            self._picks.store(first, streams.uniform() * self.channels.count, _STREAMS)
+            self._tests.store(first, streams.uniform(), _STREAMS)
+            wait = streams.positive_uniform()
+            self._waits.store(first, wait, _STREAMS)
+            product *= wait
+        for word, value in enumerate(words):
+            self._streams.store(word * _STREAMS, value, _STREAMS)
+        # All look-ups come first, so that their cache misses overlap.
+        with k.range(0, BATCH) as trial:
+            self._candidates[trial] = self.table.look_up(self._picks[trial])
+        self._start.set(run.time)
+        self._end.set(run.time - log_of_normal(product.get().fold(Value.__mul__)) / self.table.total)
+        self._done.set(0)
+        self._is_timed.set(0)
+        run.spend(BATCH * TRIAL_COST)
+
+    @subroutine()
+    def _time_batch(self) -> None:
+        k = self.k
+        with k.when(self._is_timed == 0):
+            product = k.variable(1.0)
+            with k.range(0, BATCH) as trial:
+                product *= self._waits[trial]
+                self._times[trial] = product
+            with k.range(0, BATCH, _STREAMS) as first:
+                waited = log_of_normal(self._times.load(first, _STREAMS)) / self.table.total
+                self._times.store(first, self._start - waited, _STREAMS)
+            self._is_timed.set(1)
+
+    def _run_trials(self, stop: Value) -> Value:
+        """Up to trial `stop`, or until the driver is needed. Says whether a count has left the box."""
+        k, run = self.k, self.run
+        trial, accepted, has_left = k.variable(self._done), k.variable(0), k.variable(False)
+        with k.loop() as loop:
+            loop.exit_if(trial >= stop)
+            channel, test = self._candidates[trial], self._tests[trial]
+            trial += 1
+            with k.either((self._kind[channel] == 2) & self._has_special) as (if_special, if_plain):
+                with if_special:
+                    self._special_trial(channel, test, accepted, has_left)
+                with if_plain:
+                    is_accepted = self._passes(self._first[channel], self._second[channel], self._kind[channel], test)
+                    accepted += is_accepted
+                    mask = -is_accepted.to(INT)
+                    for variable, amount in [(column[channel], by[channel]) for column, by in self._changes]:
+                        value = run.values[variable] = run.values[variable] + (amount & mask)
+                        is_out = self.box.is_outside(variable) if self.channels.with_laws else value > self.box.high[variable]
+                        has_left.set(has_left | is_out)
+            loop.exit_if(has_left | run.watched(), rarely=True)
+        self._trials += trial - self._done
+        self._accepted += accepted
+        self._done.set(trial)
+        run.fuel -= accepted
+        return has_left.get()
+
+    def _passes(self, first: Value, second: Value, same: Value, test: Value) -> Value:
+        values, high = self.run.values, self.box.high
+        taken = same.to(REAL) if self._has_same else self.k.value(0.0)
+        return test * high[first] * (high[second] - taken) < values[first] * (values[second] - taken)
+
+    def _special_trial(self, channel: Value, test: Value, accepted: Variable, has_left: Variable) -> None:
+        """Of a law, or of a channel with too many changes for a row."""
+        if not self._has_special:
+            return
+        k, box, channels = self.k, self.box, self.channels
+        law, is_accepted = channels.law[channel], k.variable(True)
+        with k.either(law >= 0) as (if_law, if_mass_action):
+            with if_law:
+                point = test * box.ceiling[law]
+                with k.when(~(point < box.floor[law])):
+                    is_accepted.set(point < channels.law_value(law))
+            with if_mass_action:
+                is_accepted.set(self._passes(channels.first[channel], channels.second[channel], channels.same[channel], test))
+        with k.when(is_accepted):
+            accepted += 1
+            with channels.changes.each(channel) as (variable, by):
+                self.run.values[variable] += by
+                has_left.set(has_left | box.is_outside(variable))

@@ -1,0 +1,61 @@
+"""The box of states over which the bounds on the propensities hold."""
+
+import math
+
+import numpy as np
+
+from rxn.compiler.driver.limits import is_rate
+from rxn.compiler.ir import REAL, Operand, Value, subroutine
+from rxn.compiler.methods.channels import Channels
+
+
+class Box:
+    def __init__(self, channels: Channels) -> None:
+        self.k, self.run, self.channels = channels.k, channels.run, channels
+        k, plan = self.k, self.run.plan
+        self.low, self.high = k.records("box", self.run.sinks.stop, [("low", float), ("high", float)])
+        self.floor, self.ceiling = k.records("law bounds", len(channels.with_laws), [("low", float), ("high", float)])
+        self.faulty = k.cell("faulty", np.int64)
+        """Whether the rate of some law is negative or not finite in the present state."""
+        read = [variable for variable, readers in enumerate(plan.readers) if readers]
+        self.read_count, self.read = len(read), k.table("read variables", read)
+        self.law_variables = k.lists("law variables", [plan.channels[number].reads for number in channels.with_laws])
+
+    def reset(self) -> None:
+        """A variable that nothing reads never leaves the box."""
+        with self.k.range(0, self.run.sinks.stop) as variable:
+            self.low[variable], self.high[variable] = -math.inf, math.inf
+        self.low[self.run.one] = self.high[self.run.one] = 1.0
+
+    def centre(self, variable: Value, margin: Operand) -> None:
+        """Auxiliaries are no counts and change seldom, so they get no margin."""
+        value = self.run.values[variable]
+        if self.run.plan.variables > self.run.plan.counts:
+            margin = (variable < self.run.plan.counts).select(margin, 0.0)
+        self.low[variable], self.high[variable] = value - value.max(0.0).min(margin), value + margin
+
+    def is_outside(self, variable: Value) -> Value:
+        value = self.run.values[variable]
+        return ~((value >= self.low[variable]) & (value <= self.high[variable]))
+
+    @subroutine(REAL)
+    def bound(self, law: Value) -> Value:
+        """Set the floor and the ceiling of a law, and return the ceiling.
+
+        If the law might be faulty somewhere in the box, the box shrinks to the present state. So a faulty rate is
+        caught at the firing that leads to it, even though it would never be drawn as a candidate.
+        """
+        k, values = self.k, self.run.values
+        ends = {"low": self.low, "high": self.high}
+        low, high, doubt = self.channels.laws.bounds(law, lambda op, index: ends.get(op, values)[index])
+        self.floor[law], self.ceiling[law] = low, high
+        with k.when(~(is_rate(low) & is_rate(high) & (doubt == 0)), rarely=True):
+            with self.law_variables.each(law) as (variable,):
+                # An intersection: a variable that has left the box must still be seen to have.
+                self.low[variable] = self.low[variable].max(values[variable])
+                self.high[variable] = self.high[variable].min(values[variable])
+            exact = self.channels.law_value(law)
+            self.faulty.set(self.faulty | ~is_rate(exact))
+            self.floor[law] = self.ceiling[law] = is_rate(exact).select(exact, 0.0)
+        self.run.spend(2 * self.channels.law_cost)
+        return self.ceiling[law]

@@ -1,0 +1,230 @@
+"""RSSA's factored search: narrow brackets, each cheap to move. It suits any counts, and those near zero best.
+
+A row's weight is the ceiling of its hub times the sum of rate * ceiling over its terms (`rxn.compiler.factoring`).
+Each law is a term of its own, in a row whose hub is 1. One uniform number picks the row, the term and the
+channel, and decides acceptance.
+"""
+
+import math
+from collections.abc import Callable
+from itertools import accumulate
+
+import numpy as np
+
+from rxn.compiler.factoring import Row, Term, factor
+from rxn.compiler.ir import Value, Variable, subroutine
+from rxn.compiler.methods.rssa.box import Box
+from rxn.compiler.methods.wide_tree import Forest, depth_of
+
+MARGIN = 0.1
+"""Of a count. It is rounded down, so that a count of zero bounds its reactions to zero."""
+TRIAL_COST, UPDATE_COST = 30, 10
+_POOR_ACCEPTANCE = 1 / 8
+_MOST_ROUNDING = 2.0**21
+"""Sums are rebuilt before they can be off by this many rounding errors of the total: 2e-10 of it at the worst."""
+
+
+class Factored:
+    def __init__(self, box: Box) -> None:
+        self.k, self.run, self.box, self.channels = box.k, box.run, box, box.channels
+        k, run, channels = self.k, self.run, self.channels
+        self._rows = factor({n: pair for n, pair in enumerate(channels.pairs) if n not in channels.law_numbers})
+        self._law_row = len(self._rows)
+        self._rows.append(Row(run.one, [Term(run.one, [number]) for number in channels.with_laws]))
+        self._forest = Forest(k, "factored sums", [len(self._rows), *(len(row.terms) for row in self._rows)])
+        self._top_depth = depth_of(len(self._rows))
+        self._lay_out()
+        self._ceiling = k.array("ceilings", run.one + 1)
+        self._narrowing = k.array("narrowing", run.plan.variables)
+        """Scales each margin, where a law's bounds have proved loose."""
+        self._row_sum, self._row_peak = k.records("row sums", len(self._rows), [("sum", float), ("peak", float)])
+        self._total, self._peak = k.cell("factored total"), k.cell("peak")
+        self._updates = k.cell("updates", np.int64)
+        self._is_drawn = k.cell("is drawn", np.int64)
+
+    def _lay_out(self) -> None:
+        k, run, rows = self.k, self.run, self._rows
+        terms = [term for row in rows for term in row.terms]
+        firsts = [0, *accumulate(len(row.terms) for row in rows)]
+        depths = [depth_of(len(row.terms)) for row in rows]
+        self._hub, self._root, self._depth, self._first, self._size = k.columns(
+            "rows", [[row.hub for row in rows], self._forest.roots[1:], depths, firsts[:-1], np.diff(firsts)]
+        )
+        starts = [0, *accumulate(len(term.channels) for term in terms)]
+        self._term_count = firsts[self._law_row]
+        self._partner, self._same, self._start, self._stop = k.columns(
+            "terms",
+            [
+                [term.partner for term in terms],
+                [term.partner == row.hub != run.one for row in rows for term in row.terms],
+                starts[:-1],
+                starts[1:],
+            ],
+        )
+        outcomes = [run.plan.channels[number] for term in terms for number in term.channels]
+        self._outcome_rate = k.table("outcome rates", [max(channel.rate, 0) for channel in outcomes])
+        self._changes = k.lists("outcome changes", [channel.change for channel in outcomes], fields=2)
+        self._rate, self._rate_up_to = k.array("term rates", len(terms)), k.array("rates up to", len(outcomes))
+        row_of = [-1] * (run.one + 1)
+        uses: list[list[tuple[int, int, bool]]] = [[] for _ in row_of]
+        for number, row in enumerate(rows[: self._law_row]):
+            row_of[row.hub] = number
+            for place, term in enumerate(row.terms):
+                uses[term.partner].append((number, place, term.partner == row.hub != run.one))
+        self._row_of, self._uses = k.table("row of", row_of), k.lists("uses", uses, fields=3)
+        laws = self.channels.law_numbers
+        self._laws = k.lists("law readers", [[laws[n] for n in readers if n in laws] for readers in run.plan.readers])
+
+    def start(self) -> None:
+        """Take in the constants."""
+        k = self.k
+        with k.range(0, self._term_count) as term:
+            rate = k.variable(0.0)
+            with k.range(self._start[term], self._stop[term]) as outcome:
+                rate += self.run.values[self._outcome_rate[outcome]]
+                self._rate_up_to[outcome] = rate
+            self._rate[term] = rate
+        with k.range(0, self.run.plan.variables) as variable:
+            self._narrowing[variable] = 1.0
+
+    @subroutine()
+    def rebuild(self) -> None:
+        k, box = self.k, self.box
+        self._forest.clear()
+        with k.range(0, len(self._rows)) as row:
+            self._row_sum[row] = self._row_peak[row] = 0.0
+        with k.range(0, self.run.one + 1) as variable:
+            self._ceiling[variable] = 0.0
+        for cell in (self._total, self._peak, box.faulty):
+            cell.set(0)
+        self._set_ceiling(k.value(self.run.one), k.value(1.0))
+        with k.range(0, box.read_count) as n:
+            self._centre(box.read[n])
+        with k.range(0, len(self.channels.with_laws)) as law:
+            self._add(k.value(self._law_row), law, box.bound(law))
+        self._updates.set(0)
+        self.run.spend(self._term_count // 4 + self.run.one)
+
+    def resume(self) -> None:
+        self._is_drawn.set(0)
+
+    @subroutine()
+    def bracket(self, variable: Value) -> None:
+        """Move the bracket of a variable, and every bound that rests on it."""
+        if self.channels.with_laws:
+            self._narrowing[variable] = (2 * self._narrowing[variable]).min(1.0)
+        self._centre(variable)
+        if self.channels.with_laws:
+            with self._laws.each(variable) as (law,):
+                before = self.box.ceiling[law]
+                self._add(self.k.value(self._law_row), law, self.box.bound(law) - before)
+
+    def advance(self, has_stint_ended: Callable[[], Value]) -> None:
+        k, run = self.k, self.run
+        with k.loop() as loop:
+            with k.when(self._is_drawn == 0):
+                with k.when(self._peak * self._updates > _MOST_ROUNDING * self._total, rarely=True):
+                    self.rebuild()
+                is_sound = (self._total < math.inf) & (self.box.faulty == 0)
+                run.next.set(is_sound.select(run.time + run.random.exponential() / abs(self._total), math.nan))
+            self._is_drawn.set(1)
+            loop.exit_if(~(run.next <= run.horizon) | (run.job.budget <= 0))
+            self._is_drawn.set(0)
+            run.time.set(run.next)
+            run.spend(TRIAL_COST)
+            self._trial()
+            loop.exit_if((run.fuel <= 0) | run.watched() | has_stint_ended())
+
+    @subroutine(inline=True)
+    def _trial(self) -> None:
+        k, values = self.k, self.run.values
+        point = k.variable(self.run.random.uniform() * self._total)
+        row = self._forest.find(0, self._top_depth, point)
+        self._reject_if(row >= len(self._rows))
+        hub_ceiling = self._ceiling[self._hub[row]]
+        point.set(point / hub_ceiling)
+        place = self._forest.find(self._root[row], self._depth[row], point)
+        self._reject_if(place >= self._size[row])
+        term = self._first[row] + place
+        point.set(abs(point * hub_ceiling))  # below zero by rounding, it would pass any test
+        outcome = k.variable(self._start[term])
+        with k.either((row == self._law_row) & bool(self.channels.with_laws)) as (if_law, if_mass_action):
+            with if_law:
+                self._test_law(place, point)
+            with if_mass_action:
+                pairs = values[self._hub[row]] * (values[self._partner[term]] - self._same[term])
+                self._reject_if(~(point < self._rate[term] * pairs))
+                self._find_outcome(outcome, self._stop[term], point, pairs)
+        self.run.fuel -= 1
+        with self._changes.each(outcome) as (variable, by):
+            values[variable] += by
+            if not self.channels.with_laws:
+                self._follow(variable)
+        if self.channels.with_laws:  # a law must not see half a firing
+            with self._changes.each(outcome) as (variable, _):
+                self._follow(variable)
+
+    def _follow(self, variable: Value) -> None:
+        with self.k.when(self.box.is_outside(variable)):
+            self.bracket(variable)
+
+    def _reject_if(self, condition: Value) -> None:
+        with self.k.when(condition):
+            self.k.leave()
+
+    def _test_law(self, law: Value, point: Value) -> None:
+        k, box = self.k, self.box
+        with k.when(~(point < box.floor[law])):
+            exact = self.channels.law_value(law)
+            with k.when(~(point < exact)):
+                with k.when(exact < _POOR_ACCEPTANCE * box.ceiling[law]):
+                    with box.law_variables.each(law) as (variable,):
+                        self._narrowing[variable] *= 0.25
+                        self.bracket(variable)
+                k.leave()
+
+    def _find_outcome(self, outcome: Variable, stop: Value, point: Value, pairs: Value) -> None:
+        """The last outcome's sum is the term's rate, which `point` is known to be below."""
+        k = self.k
+        left = k.variable(stop - outcome)
+        with k.loop() as loop:
+            loop.exit_if(left <= 1)
+            half = left >> 1
+            outcome += (point < self._rate_up_to[outcome + half - 1] * pairs).select(0, half)
+            left -= half
+
+    @subroutine(inline=True)
+    def _centre(self, variable: Value) -> None:
+        margin = MARGIN * self.run.values[variable]
+        if self.channels.with_laws:
+            margin *= self._narrowing[variable]
+        self.box.centre(variable, self.k.intrinsic("floor", margin))
+        with self.k.when(variable < self.run.plan.counts):
+            self._set_ceiling(variable, self.box.high[variable])
+
+    @subroutine(inline=True)
+    def _set_ceiling(self, variable: Value, ceiling: Value) -> None:
+        k, before = self.k, self._ceiling[variable]
+        self._reject_if(ceiling == before)
+        self._ceiling[variable] = ceiling
+        row = self._row_of[variable]
+        with k.when(row >= 0):
+            self._add_to_top(row, (ceiling - before) * self._row_sum[row], ceiling)
+        with self._uses.each(variable) as (row, place, same):
+            rise = (ceiling - same).max(0.0) - (before - same).max(0.0)
+            self._add(row, place, rise * self._rate[self._first[row] + place])
+
+    def _add(self, row: Value, place: Value, amount: Value) -> None:
+        self._forest.add(self._root[row], self._depth[row], place, amount)
+        self._row_sum[row] += amount
+        self._row_peak[row] = self._row_peak[row].max(self._row_sum[row])
+        hub_ceiling = self._ceiling[self._hub[row]]
+        self._add_to_top(row, amount * hub_ceiling, hub_ceiling)
+
+    def _add_to_top(self, row: Value, amount: Value, hub_ceiling: Value) -> None:
+        """A running sum is off by at most one rounding error of its peak for each update."""
+        self._forest.add(0, self._top_depth, row, amount)
+        self._total += amount
+        self._peak.set(self._peak.max(self._total.max(self._row_peak[row] * hub_ceiling)))
+        self._updates += 1
+        self.run.spend(UPDATE_COST)

@@ -1,0 +1,161 @@
+"""The `Plan`: a model as the driver and the methods see it.
+
+A run's numbers are one array of *values*: counts, then the driver's auxiliaries, then constants. Expressions
+reach them through the leaves `count`, `auxiliary` and `constant`, each of which holds an index.
+
+A method sees only *channels*, which neither wait nor depend on time. Where a reaction does, its channel just
+raises the `signal`, and the driver does the rest.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
+
+from rxn.dsl.expr import ZERO, Expr, parts, product
+from rxn.dsl.model import Event, Model
+
+Change = tuple[tuple[int, int], ...]
+"""Indices of values, and what is added to each."""
+
+
+def count(index: int) -> Expr:
+    return Expr("count", value=index)
+
+
+def auxiliary(index: int) -> Expr:
+    return Expr("auxiliary", value=index)
+
+
+def constant(index: int) -> Expr:
+    return Expr("constant", value=index)
+
+
+class Channel(NamedTuple):
+    """Mass action of order 2 at most, or else any `law`."""
+
+    reaction: int
+    change: Change
+    rate: int = -1
+    """The index of the constant that multiplies `factors`."""
+    factors: tuple[int, ...] = ()
+    """Indices of counts. One that stands twice means x (x - 1)."""
+    law: Expr | None = None
+
+    @property
+    def propensity(self) -> Expr:
+        taken = (count(index) - self.factors[:place].count(index) for place, index in enumerate(self.factors))
+        return self.law or product([constant(self.rate), *taken])
+
+    @property
+    def reads(self) -> list[int]:
+        """The values, other than constants, that the propensity depends on."""
+        if self.law is None:
+            return list(dict.fromkeys(self.factors))
+        return [part.value for part in parts(self.law) if part.op in ("count", "auxiliary")]
+
+
+class Handover(NamedTuple):
+    """What the driver does when a channel raises the signal to this entry's number, counted from 1."""
+
+    reaction: int
+    chance: Expr
+    """That the reaction fires at all. Not a number if its rate is faulty."""
+    now: Change
+    delay: Expr = ZERO
+    later: Change = ()
+
+
+class PlannedEvent(NamedTuple):
+    event: Event
+    trigger: Expr
+    memory: int
+    """The auxiliary that says whether the condition held when last tested, or how often a timed event has fired."""
+    assignments: tuple[tuple[int, Expr], ...]
+
+
+@dataclass(frozen=True)
+class Window:
+    """A span of time over which everything that depends on time is bounded."""
+
+    end: int
+    span: int
+    """0 for a window with no instant between its start and its end."""
+    bounds: tuple[tuple[int, Expr], ...]
+    """Auxiliaries, and how to compute them from `time` and the end."""
+    rates: tuple[tuple[int, Expr], ...]
+    """The reactions that depend on time, and their exact propensities."""
+    fits: Expr
+    """Whether the bounds are tight enough, and no trigger can change in the window."""
+
+
+class Output(NamedTuple):
+    value: Expr
+    whole: bool
+
+
+@dataclass(frozen=True)
+class Plan:
+    model: Model
+    channels: tuple[Channel, ...]
+    variables: int
+    """How many of the values are counts or auxiliaries."""
+    size: int
+    inputs: dict[int, Expr]
+    """What each value but the counts starts as, in the model's own names. It is 0 if not listed."""
+    derived: tuple[tuple[int, Expr], ...] = ()
+    """Constants to compute anew when an event has set a parameter."""
+    rate_constants: dict[int, int] = field(default_factory=dict)
+    """The index of each, and the first reaction that uses it."""
+    outputs: dict[str, Output] = field(default_factory=dict)
+    """Observables, and parameters that change."""
+    events: tuple[PlannedEvent, ...] = ()
+    handovers: tuple[Handover, ...] = ()
+    signal: int = -1
+    window: Window | None = None
+    watch: Expr = ZERO
+    """Not zero when a firing has left the driver something to do."""
+
+    @property
+    def counts(self) -> int:
+        return len(self.model.species)
+
+    @property
+    def has_delays(self) -> bool:
+        return any(handover.delay is not ZERO for handover in self.handovers)
+
+    @property
+    def has_stop(self) -> bool:
+        return any(planned.event.kind == "stop" for planned in self.events)
+
+    @property
+    def has_agenda(self) -> bool:
+        """Whether the driver ever has to act at a time of its own."""
+        return bool(self.events or self.handovers)
+
+    @cached_property
+    def readers(self) -> list[list[int]]:
+        """For each variable, the channels that depend on it."""
+        readers: list[list[int]] = [[] for _ in range(self.variables)]
+        for number, channel in enumerate(self.channels):
+            for index in channel.reads:
+                readers[index].append(number)
+        return readers
+
+    def map(self, change: Callable[[Expr], Expr]) -> "Plan":
+        """This plan with `change` applied to every expression that generated code evaluates."""
+
+        def pairs(items: tuple[tuple[int, Expr], ...]) -> tuple[tuple[int, Expr], ...]:
+            return tuple((index, change(expr)) for index, expr in items)
+
+        window = self.window
+        return replace(
+            self,
+            channels=tuple(c._replace(law=change(c.law)) if c.law else c for c in self.channels),
+            outputs={name: output._replace(value=change(output.value)) for name, output in self.outputs.items()},
+            events=tuple(e._replace(trigger=change(e.trigger), assignments=pairs(e.assignments)) for e in self.events),
+            handovers=tuple(h._replace(chance=change(h.chance), delay=change(h.delay)) for h in self.handovers),
+            window=window
+            and replace(window, bounds=pairs(window.bounds), rates=pairs(window.rates), fits=change(window.fits)),
+            watch=change(self.watch),
+        )

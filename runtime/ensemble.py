@@ -1,0 +1,120 @@
+"""Shares the runs of a request among threads, and gives them back in order."""
+
+import threading
+import warnings
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rxn.dsl.errors import Diagnostic, ModelWarning
+from rxn.runtime.inputs import Inputs, Start
+from rxn.runtime.program import Program
+from rxn.runtime.request import Request
+from rxn.runtime.worker import Batch, Worker
+
+Progress = Callable[[float], None]
+"""Is told the share of the work that is done."""
+
+_BATCH_BYTES = 2**22
+_POLL_SECONDS = 0.1
+
+
+class _Abandoned(Exception):
+    """Another thread has failed, or the caller has gone."""
+
+
+def warn(notices: list[Diagnostic] | tuple[Diagnostic, ...]) -> None:
+    for notice in notices:
+        warnings.warn(str(notice), ModelWarning, stacklevel=3)
+
+
+class Ensemble:
+    def __init__(self, program: Program, inputs: Inputs, request: Request, progress: Progress | None = None) -> None:
+        self.program, self.request, self._inputs, self._progress = program, request, inputs, progress
+        self._varying = [name for name, value in request.settings.items() if np.ndim(value)]
+        # The first start is checked now, so that a fault in it comes before any compiling.
+        self._first_start = self._start(0, 1)
+        warn(request.notices + self._first_start.notices)
+        self._kernel = program.kernel_for(request.runs, request.threads)
+        self._local = threading.local()
+        self._simulated: dict[int, float] = {}
+        self._failure: BaseException | None = None
+
+    def batches(self, samples: NDArray[np.int64] | None = None) -> Iterator[Batch]:
+        """Only a few are in memory at a time, unless they are to be parts of `samples`."""
+        delivered = 0
+        for batch in (self._in_turn if self.request.threads == 1 else self._on_threads)(self._empty_batches(samples)):
+            delivered += len(batch.samples)
+            self._simulated.pop(batch.first, None)
+            self._simulated[-1] = delivered
+            self._report()
+            yield batch
+
+    def _start(self, first: int, stop: int) -> Start:
+        settings = self.request.settings
+        return self._inputs.start(settings | {name: np.asarray(settings[name])[first:stop] for name in self._varying})
+
+    def _empty_batches(self, samples: NDArray[np.int64] | None) -> Iterator[Batch]:
+        request, width = self.request, self._kernel.width
+        held = (request.bytes_per_run if samples is None else 0) + 8 * (1 + self.program.plan.size * bool(self._varying))
+        most = max(_BATCH_BYTES // held, min(4 * width, 64 * _BATCH_BYTES // held) if width > 1 else 0, 1)
+        first = 0
+        while first < request.runs:
+            left = request.runs - first
+            # Batches shrink towards the end, so that the threads finish together; in lanes, to full vectors.
+            share = left if request.threads == 1 else -(-left // (2 * request.threads * width)) * width
+            size = min(share, most, left, -(-request.runs // request.threads))
+            shape = (size, len(request.times), len(request.sources))
+            room = np.empty(shape, np.int64) if samples is None else samples[first : first + size]
+            start = self._start(first, first + size) if self._varying else self._first_start
+            yield Batch(first, start, room, np.full(size, np.nan))
+            first += size
+
+    def _fill(self, batch: Batch) -> Batch:
+        def at_pause(simulated: float) -> None:
+            if self._failure:
+                raise _Abandoned
+            self._simulated[batch.first] = simulated
+            if self.request.threads == 1:
+                self._report()
+
+        try:
+            at_pause(0)
+            if not hasattr(self._local, "worker"):
+                self._local.worker = Worker(self.program.plan, self._kernel, self.request)
+            self._local.worker.fill(batch, at_pause)
+        except BaseException as error:
+            self._failure = self._failure or error
+            raise
+        self._simulated[batch.first] = len(batch.samples)
+        return batch
+
+    def _report(self) -> None:
+        if self._progress:
+            self._progress(sum(self._simulated.copy().values()) / self.request.runs)
+
+    def _in_turn(self, batches: Iterator[Batch]) -> Iterator[Batch]:
+        return map(self._fill, batches)
+
+    def _on_threads(self, batches: Iterator[Batch]) -> Iterator[Batch]:
+        under_way: deque[Future[Batch]] = deque()
+        with ThreadPoolExecutor(self.request.threads, thread_name_prefix="rxn") as pool:
+            try:
+                for batch in batches:
+                    under_way.append(pool.submit(self._fill, batch))
+                    if len(under_way) > 4 * self.request.threads:
+                        yield self._wait_for(under_way.popleft())
+                while under_way:
+                    yield self._wait_for(under_way.popleft())
+            finally:
+                self._failure = self._failure or _Abandoned()
+
+    def _wait_for(self, future: Future[Batch]) -> Batch:
+        while not wait([future], _POLL_SECONDS).done:
+            self._report()
+        if self._failure:
+            raise self._failure
+        return future.result()

@@ -1,0 +1,54 @@
+"""A model compiled for one method: its kernels, loaded as they are needed."""
+
+import threading
+from collections.abc import Mapping
+
+from rxn.compiler import kernel, machine, registry
+from rxn.compiler.job import ENTRY
+from rxn.compiler.planner import make_plan
+from rxn.dsl.model import Model
+from rxn.runtime import cache
+
+_FEWEST_RUNS_FOR_LANES = 4
+"""On one thread. Fewer finish sooner one after another."""
+
+
+class LoadedKernel:
+    def __init__(self, generated: kernel.Kernel, known_code: Mapping[str, bytes]) -> None:
+        self.width, self.workspace = generated.width, generated.workspace
+        self.key = generated.key(machine.host())
+        code = known_code.get(self.key) or cache.fetch(self.key)
+        if code is None:
+            code = machine.translate(generated.source, machine.host())
+            cache.store(self.key, code)
+        self.code = code
+        self._tables = generated.tables.allocate()
+        self._library = machine.Library(code)
+        self._entry, self._tables_address = self._library.function(ENTRY), self._tables.ctypes.data
+
+    def __call__(self, workspace_address: int) -> int:
+        return self._entry(workspace_address, self._tables_address)
+
+
+class Program:
+    def __init__(
+        self, model: Model, method: str, options: Mapping[str, object], known_code: Mapping[str, bytes] | None = None
+    ) -> None:
+        self.plan = make_plan(model)
+        self.choice = registry.choose(self.plan, method, options)
+        self.widths = kernel.widths(self.plan, self.choice, machine.host())
+        self._known_code = known_code or {}
+        self._loaded: dict[int, LoadedKernel] = {}
+        self._lock = threading.Lock()
+
+    def generate(self, width: int) -> kernel.Kernel:
+        return kernel.generate(self.plan, self.choice, width)
+
+    def kernel(self, width: int) -> LoadedKernel:
+        with self._lock:
+            if width not in self._loaded:
+                self._loaded[width] = LoadedKernel(self.generate(width), self._known_code)
+            return self._loaded[width]
+
+    def kernel_for(self, runs: int, threads: int) -> LoadedKernel:
+        return self.kernel(self.widths[-1] if runs >= _FEWEST_RUNS_FOR_LANES * threads else 1)

@@ -1,0 +1,56 @@
+"""The public functions."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+
+from rxn.compiler.registry import METHODS, MethodInfo
+from rxn.dsl.errors import UsageError
+from rxn.dsl.model import Model
+from rxn.dsl.readers import read_file, read_text
+from rxn.runtime.archive import is_archive
+from rxn.runtime.ensemble import warn
+from rxn.runtime.simulator import Simulator, compile_model
+
+
+def load(path: str | os.PathLike[str], *, define: Mapping[str, float] | None = None, scale: float | None = None) -> Model:
+    """Read a `.rxn`, SBML, BioNetGen `.net` or `.rxnc` file.
+
+    `define` overrides constants of a `.rxn` model. `scale` is the molecules for each unit of amount in an SBML model.
+    """
+    if not isinstance(path, str | os.PathLike) or "\n" in str(path):
+        raise UsageError("expected the path of a model; rxn.parse reads a model's text")
+    if is_archive(Path(path)):
+        compiled = Simulator.load(path).model
+        if not define and scale is None:
+            return compiled
+        source = compiled.source
+        model = read_text(source.text, source.name, dict(source.define) | dict(define or {}), scale or source.scale)
+    else:
+        model = read_file(Path(path), define, scale)
+    warn(model.warnings)
+    return model
+
+
+def parse(text: str, *, define: Mapping[str, float] | None = None, scale: float | None = None) -> Model:
+    """Read a model from its text, in any of the formats of `load`."""
+    if not isinstance(text, str):
+        raise UsageError("expected the text of a model; rxn.load reads a file")
+    model = read_text(text, "<text>", define, scale)
+    warn(model.warnings)
+    return model
+
+
+def compile(model: Model | str | os.PathLike[str], method: str | None = None, **options: object) -> Simulator:
+    """Make a simulator. `method` defaults to the model's own, or `auto`; keywords are its options.
+
+    Machine code is generated, or fetched from the cache, by the first run that needs it.
+    """
+    if isinstance(model, str | os.PathLike) and is_archive(Path(model)) and method is None and not options:
+        return Simulator.load(model)
+    return compile_model(model if isinstance(model, Model) else load(model), method, options)
+
+
+def methods() -> list[MethodInfo]:
+    """Every method, with its `name`, `summary`, `options`, and whether it is `exact` and `spatial`."""
+    return list(METHODS.values())
