@@ -78,7 +78,9 @@ class Values:
             is_derived = expr.op != "setting" and bool(self.varies(expr))
             formula = self._hoist(expr, {}, self._is_given) if is_derived else expr
             self._constants[expr], self.size = self.size, self.size + 1
-            (self.derived if is_derived else self.inputs)[self.size - 1] = expr.value if expr.op == "setting" else formula
+            (self.derived if is_derived else self.inputs)[self.size - 1] = (
+                expr.value if expr.op == "setting" else formula
+            )
         return self._constants[expr]
 
     def hoist(self, expr: Expr) -> Expr:
@@ -99,7 +101,9 @@ class Values:
 
     def _hoist(self, expr: Expr, memo: dict[Expr, Expr], is_ready: Callable[[Expr], bool]) -> Expr:
         def visit(node: Expr, args: list[Expr]) -> Expr:
-            return constant(self.constant_index(node)) if node.op != "number" and is_ready(node) else rebuild(node, args)
+            return (
+                constant(self.constant_index(node)) if node.op != "number" and is_ready(node) else rebuild(node, args)
+            )
 
         return read(expr, visit, memo, lambda node: () if is_ready(node) else node.args)
 

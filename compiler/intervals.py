@@ -136,7 +136,9 @@ class _Rules:
     def _power(self, base: Interval, exponent: Interval) -> Interval:
         n = exponent.low
         fractional = apply("!=", n, apply("floor", n)) if n is exponent.high else ONE
-        doubt = _any([_both(self._below_zero(base.low), fractional), _both(self._below_zero(n), self._holds_zero(base))])
+        doubt = _any(
+            [_both(self._below_zero(base.low), fractional), _both(self._below_zero(n), self._holds_zero(base))]
+        )
         if self._never_negative(base.low) and n.op == "number" and n is exponent.high and n.value >= 0:
             return Interval(base.low**n, base.high**n)
         return _hull((x**y for x in (*base[:2], self._nearest_zero(base)) for y in exponent[:2]), doubt)
@@ -171,7 +173,7 @@ class _Rules:
         def visit(node: Expr, signs: list[bool]) -> bool:
             if not signs:
                 return bool(node.value >= 0) if node.op == "number" else self._leaf_never_negative(node)
-            if node.op in ("+", "*", "min", "mm", "floor", "ceil"):
+            if node.op in ("+", "*", "/", "min", "mm", "hill", "repress", "floor", "ceil"):
                 return all(signs)
             if node.op == "if":
                 return all(signs[1:])

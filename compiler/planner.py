@@ -8,6 +8,7 @@ from rxn.compiler.envelopes import Envelopes
 from rxn.compiler.indexing import Values, Varies
 from rxn.compiler.kinetics import MassAction
 from rxn.compiler.plan import Change, Channel, Handover, Output, Plan, PlannedEvent
+from rxn.dsl.errors import ModelError
 from rxn.dsl.expr import ONE, ZERO, Expr, apply, number, read, symbol, total
 from rxn.dsl.model import Event, Model, Reaction, Side
 from rxn.dsl.operations import CONDITIONS
@@ -17,6 +18,8 @@ _MOST_WEIGHT = 2**40
 
 
 def make_plan(model: Model) -> Plan:
+    if model.not_discrete:
+        raise ModelError(*model.not_discrete)
     return _Planner(model).plan()
 
 
@@ -58,7 +61,9 @@ class _Planner:
             rate = values.constant_index(law.constant)
             rate_constants.setdefault(rate, index)
             is_simple = len(law.factors) <= 2
-            channels.append(Channel(index, change, rate, law.factors) if is_simple else Channel(index, change, law=law.law()))
+            channels.append(
+                Channel(index, change, rate, law.factors) if is_simple else Channel(index, change, law=law.law())
+            )
         plan = Plan(
             self.model,
             tuple(channels),
@@ -118,7 +123,9 @@ class _Planner:
         if event.kind in ("when", "stop"):
             trigger = trigger if trigger.op in CONDITIONS else apply("!=", trigger, 0)
             is_timed = Varies.WITH_TIME in self.values.varies(trigger)
-            self.watched.append(self.envelopes.may_change(trigger, memory) if is_timed else apply("!=", trigger, memory))
+            self.watched.append(
+                self.envelopes.may_change(trigger, memory) if is_timed else apply("!=", trigger, memory)
+            )
         return trigger, memory.value
 
     def _assignments(self, event: Event) -> tuple[tuple[int, Expr], ...]:

@@ -61,7 +61,9 @@ class Choice:
 def choose(plan: Plan, name: str, options: Mapping[str, object]) -> Choice:
     """The choice rests on the model alone, so that a seed gives the same run whatever else is asked for."""
     if not isinstance(name, str) or name not in METHODS:
-        raise UsageError(f"unknown method '{name}'; {nearest(str(name), METHODS) or 'choose from ' + ', '.join(METHODS)}")
+        raise UsageError(
+            f"unknown method '{name}'; {nearest(str(name), METHODS) or 'choose from ' + ', '.join(METHODS)}"
+        )
     _check_options(METHODS[name], options)
     if name != "auto":
         return Choice(METHODS[name], options, "it was asked for")

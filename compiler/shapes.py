@@ -55,7 +55,9 @@ class ExpressionTable:
         """The three parts of an `Interval`. `load` is asked for the `low` and `high` of each count."""
         return self._read(index, load, _bounds, 3)
 
-    def _read(self, index: Value | int, load: Load, reading: Callable[[Expr], Sequence[Expr]], count: int) -> list[Value]:
+    def _read(
+        self, index: Value | int, load: Load, reading: Callable[[Expr], Sequence[Expr]], count: int
+    ) -> list[Value]:
         k = self.k
         results = [k.variable(k.in_lanes(0.0)) for _ in range(count)]
         for shape in k.cases(self._shape_of[index], len(self._shapes)):
@@ -139,7 +141,9 @@ def _assemble(steps: tuple[tuple[Any, ...], ...]) -> Expr:
     """Each step is an operation and its operands: earlier steps by number, leaves as they are, or (op, value)."""
     built: list[Expr] = []
     for op, *operands in steps:
-        args = [built[a] if isinstance(a, int) else a if isinstance(a, Expr) else Expr(a[0], (), a[1]) for a in operands]
+        args = [
+            built[a] if isinstance(a, int) else a if isinstance(a, Expr) else Expr(a[0], (), a[1]) for a in operands
+        ]
         built.append(args[0] if op == "+" and len(args) == 1 else Expr(op, tuple(args)))
     return built[-1]
 

@@ -191,5 +191,7 @@ def substitute(root: Expr, replacements: Mapping[Expr, Expr]) -> Expr:
 
 def evaluate(root: Expr, known: dict[Expr, Any]) -> Any:
     """The value of `root`, given a float or an array for each leaf. `known` gains the value of every part."""
+    if root.op == "number":
+        return root.value
     with np.errstate(all="ignore"):
         return read(root, lambda node, args: node.value if node.op == "number" else NUMERIC[node.op](*args), known)

@@ -110,6 +110,8 @@ class Model:
     defaults: Defaults = Defaults()
     warnings: tuple[Diagnostic, ...] = field(default=(), compare=False)
     volume_position: Position | None = field(default=None, compare=False)
+    not_discrete: tuple[Diagnostic, ...] = field(default=(), compare=False)
+    """Why only a method that takes real amounts can run this model, if that is so."""
 
     @cached_property
     def declarations(self) -> dict[str, Declaration]:

@@ -42,7 +42,7 @@ NUMERIC: dict[str, Callable[..., Any]] = {
     "and": _as_number(np.logical_and),
     "or": _as_number(np.logical_or),
     "not": _as_number(np.logical_not),
-    "if": lambda condition, a, b: np.where(condition, a, b)[()],
+    "if": lambda condition, a, b: np.asarray(np.where(condition, a, b))[()],
     **{name: getattr(np, name) for name in FUNCTIONS if name not in ("min", "max") and hasattr(np, name)},
     "min": np.minimum,
     "max": np.maximum,

@@ -170,7 +170,7 @@ class _Reader:
             span = extent if extent.data == "range" else Tree("range", [extent, extent])
             loops.append(extent if extent.data == "loop" else Tree("loop", [token.update(value=f"#{axis}"), span]))
         for inner in self.names.scopes(Tree("loops", loops), scope):
-            indices = [int(inner[unquote(loop.children[0])].value) for loop in loops]
+            indices = [int(inner[unquote(str(loop.children[0]))].value) for loop in loops]
             yield families.member_name(unquote(token), indices), inner
 
     def _check_functions(self) -> None:

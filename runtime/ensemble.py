@@ -5,12 +5,14 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rxn.dsl.errors import Diagnostic, ModelWarning
 from rxn.runtime.inputs import Inputs, Start
+from rxn.runtime.memory import require_memory
 from rxn.runtime.program import Program
 from rxn.runtime.request import Request
 from rxn.runtime.worker import Batch, Worker
@@ -43,10 +45,22 @@ class Ensemble:
         self._simulated: dict[int, float] = {}
         self._failure: BaseException | None = None
 
-    def batches(self, samples: NDArray[np.int64] | None = None) -> Iterator[Batch]:
-        """Only a few are in memory at a time, unless they are to be parts of `samples`."""
+    @contextmanager
+    def running(self, samples: NDArray[np.int64] | None = None) -> Iterator[Iterator[Batch]]:
+        """The batches. Only a few are in memory at a time, unless they are to be parts of `samples`."""
+        empty = self._empty_batches(samples)
+        if self.request.threads == 1:
+            yield self._counted(map(self._fill, empty))
+            return
+        with ThreadPoolExecutor(self.request.threads, thread_name_prefix="rxn") as pool:
+            try:
+                yield self._counted(self._on_threads(pool, empty))
+            finally:
+                self._failure = self._failure or _Abandoned()
+
+    def _counted(self, batches: Iterator[Batch]) -> Iterator[Batch]:
         delivered = 0
-        for batch in (self._in_turn if self.request.threads == 1 else self._on_threads)(self._empty_batches(samples)):
+        for batch in batches:
             delivered += len(batch.samples)
             self._simulated.pop(batch.first, None)
             self._simulated[-1] = delivered
@@ -59,7 +73,10 @@ class Ensemble:
 
     def _empty_batches(self, samples: NDArray[np.int64] | None) -> Iterator[Batch]:
         request, width = self.request, self._kernel.width
-        held = (request.bytes_per_run if samples is None else 0) + 8 * (1 + self.program.plan.size * bool(self._varying))
+        held = (request.bytes_per_run if samples is None else 0) + 8 * (
+            1 + self.program.plan.size * bool(self._varying)
+        )
+        require_memory(2 * held * request.threads, "one run", "record fewer names or points")
         most = max(_BATCH_BYTES // held, min(4 * width, 64 * _BATCH_BYTES // held) if width > 1 else 0, 1)
         first = 0
         while first < request.runs:
@@ -96,21 +113,14 @@ class Ensemble:
         if self._progress:
             self._progress(sum(self._simulated.copy().values()) / self.request.runs)
 
-    def _in_turn(self, batches: Iterator[Batch]) -> Iterator[Batch]:
-        return map(self._fill, batches)
-
-    def _on_threads(self, batches: Iterator[Batch]) -> Iterator[Batch]:
+    def _on_threads(self, pool: ThreadPoolExecutor, batches: Iterator[Batch]) -> Iterator[Batch]:
         under_way: deque[Future[Batch]] = deque()
-        with ThreadPoolExecutor(self.request.threads, thread_name_prefix="rxn") as pool:
-            try:
-                for batch in batches:
-                    under_way.append(pool.submit(self._fill, batch))
-                    if len(under_way) > 4 * self.request.threads:
-                        yield self._wait_for(under_way.popleft())
-                while under_way:
-                    yield self._wait_for(under_way.popleft())
-            finally:
-                self._failure = self._failure or _Abandoned()
+        for batch in batches:
+            under_way.append(pool.submit(self._fill, batch))
+            if len(under_way) > 4 * self.request.threads:
+                yield self._wait_for(under_way.popleft())
+        while under_way:
+            yield self._wait_for(under_way.popleft())
 
     def _wait_for(self, future: Future[Batch]) -> Batch:
         while not wait([future], _POLL_SECONDS).done:

@@ -41,11 +41,13 @@ def _explain(
             reaction = model.reactions[culprit]
             return f"the delay of '{equation_text(reaction)}' is {_state(delay)}", reaction.position, ""
         case Status.BAD_ASSIGNMENT:
-            event, index = [(planned.event, index) for planned in plan.events for index, _ in planned.assignments][culprit]
+            assignments = [(planned.event, index) for planned in plan.events for index, _ in planned.assignments]
+            event, index = assignments[culprit]
+            subject = f"the event '{event_text(event, _LONGEST)}'"
             if index >= plan.counts:
-                return f"the event '{event_text(event, _LONGEST)}' gives a value that is not a number", event.position, ""
-            message = f"the event '{event_text(event, _LONGEST)}' gives '{model.species[index].name}' a value that is no count"
-            return message, event.position, "a count is a whole number from 0 to 2^52; floor, ceil and max can make one"
+                return f"{subject} gives a value that is not a number", event.position, ""
+            hint = "a count is a whole number from 0 to 2^52; floor, ceil and max can make one"
+            return f"{subject} gives '{model.species[index].name}' a value that is no count", event.position, hint
         case Status.COUNT_TOO_LARGE:
             species = model.species[culprit]
             maker = _fastest_maker(plan, culprit, known)
@@ -61,7 +63,11 @@ def _explain(
         case Status.NO_WINDOW:
             hint = "a rate or trigger is undefined there, grows without limit, or sits exactly on its threshold"
             return "the formulas of time cannot be bounded over any span", None, hint
-    return f"the run went past the limit of {max_firings:,} firings", None, "raise --max-firings (max_firings= in Python)"
+    return (
+        f"the run went past the limit of {max_firings:,} firings",
+        None,
+        "raise --max-firings (max_firings= in Python)",
+    )
 
 
 def _state(value: float) -> str:

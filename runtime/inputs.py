@@ -45,9 +45,8 @@ class Inputs:
         """The value of every name at time 0."""
         known: dict[Expr, Any] = {TIME: 0.0}
         for name in self._order:
-            declared = self.model.declarations[name]
-            value = settings[name] if name in settings else declared.value.value
-            known[symbol(name)] = value if name in settings or declared.value.op == "number" else evaluate(declared.value, known)
+            value = self.model.declarations[name].value
+            known[symbol(name)] = settings[name] if name in settings else evaluate(value, known)
         return known
 
     def read_settings(self, given: Mapping[str, object], runs: int) -> tuple[dict[str, Numbers], list[Diagnostic]]:
@@ -97,7 +96,9 @@ class Start:
             counts = self.values[0, : plan.counts] if runs == 1 else self.values[:, : plan.counts].T
             self.known |= {symbol(species.name): count for species, count in zip(model.species, counts, strict=False)}
         for index, expr in plan.inputs.items():
-            self.values[:, index] = float(expr.value in settings) if expr is pinned(expr.value) else evaluate(expr, self.known)
+            self.values[:, index] = (
+                float(expr.value in settings) if expr is pinned(expr.value) else evaluate(expr, self.known)
+            )
         self._check_settings()
 
     def _round_counts(self, counts: NDArray[np.float64]) -> list[Diagnostic]:
@@ -138,7 +139,11 @@ class Start:
         report = Report()
         volume = evaluate(self._model.volume, self.known)
         if not np.all((volume > 0) & (volume < math.inf)):
-            report.add(Diagnostic(f"the volume must be positive and finite, but is {np.min(volume):g}", self._model.volume_position))
+            report.add(
+                Diagnostic(
+                    f"the volume must be positive and finite, but is {np.min(volume):g}", self._model.volume_position
+                )
+            )
         for event in self._model.events:
             if event.kind in ("at", "every"):
                 time = evaluate(event.trigger, self.known)

@@ -27,4 +27,6 @@ def usable_memory() -> int:
 def require_memory(size: int, what: str, remedy: str) -> None:
     if size > usable_memory():
         needed, usable = size / 1e9, usable_memory() / 1e9
-        raise SimulationError(f"{what} would take {needed:,.1f} GB of memory, and there is room for {usable:,.1f}; {remedy}")
+        raise SimulationError(
+            f"{what} would take {needed:,.1f} GB of memory, and there is room for {usable:,.1f}; {remedy}"
+        )

@@ -50,5 +50,8 @@ class Program:
                 self._loaded[width] = LoadedKernel(self.generate(width), self._known_code)
             return self._loaded[width]
 
+    def all_kernels(self) -> list[LoadedKernel]:
+        return [self.kernel(width) for width in self.widths]
+
     def kernel_for(self, runs: int, threads: int) -> LoadedKernel:
         return self.kernel(self.widths[-1] if runs >= _FEWEST_RUNS_FOR_LANES * threads else 1)

@@ -137,7 +137,9 @@ def _columns(plan: Plan, record: Iterable[str] | None) -> tuple[dict[str, Column
     for name in names:
         declared = model.declarations.get(name)
         if declared is None:
-            raise error_at(None, f"cannot record '{name}': there is no such name", nearest(str(name), model.declarations))
+            raise error_at(
+                None, f"cannot record '{name}': there is no such name", nearest(str(name), model.declarations)
+            )
         if isinstance(declared, Formula) and not declared.observed:
             raise error_at(declared.position, f"cannot record '{name}'", "declare it with 'observe' in place of 'let'")
     written = [name for name in names if name in counts], [name for name in names if name in outputs]

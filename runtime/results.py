@@ -51,11 +51,12 @@ def trajectories(ensemble: Ensemble) -> xarray.Dataset:
     samples, stop_times = np.empty((*shape, len(request.sources)), np.int64), np.empty(request.runs)
     parameters = {name: np.empty(shape) for name, column in request.columns.items() if column.place < 0}
     firings = 0
-    for batch in ensemble.batches(samples):
-        runs = slice(batch.first, batch.first + len(batch.samples))
-        stop_times[runs], firings = batch.stop_times, firings + batch.firings
-        for name, values in parameters.items():
-            values[runs] = np.reshape(batch.start.known[symbol(name)], (-1, 1))
+    with ensemble.running(samples) as batches:
+        for batch in batches:
+            runs = slice(batch.first, batch.first + len(batch.samples))
+            stop_times[runs], firings = batch.stop_times, firings + batch.firings
+            for name, values in parameters.items():
+                values[runs] = np.reshape(batch.start.known[symbol(name)], (-1, 1))
     reals = samples.view(np.float64)
     columns = {
         name: parameters[name] if place < 0 else (samples if whole else reals)[:, :, place]
@@ -149,13 +150,19 @@ class Summariser:
 
 def summarise(ensemble: Ensemble) -> Summary:
     summariser = Summariser(ensemble.request)
-    for batch in ensemble.batches():
-        summariser.add(batch)
+    with ensemble.running() as batches:
+        for batch in batches:
+            summariser.add(batch)
     return summariser.finish()
 
 
 def _dataset(
-    ensemble: Ensemble, axis: str, labels: NDArray[Any], columns: dict[str, NDArray[Any]], stops: NDArray[Any], firings: int
+    ensemble: Ensemble,
+    axis: str,
+    labels: NDArray[Any],
+    columns: dict[str, NDArray[Any]],
+    stops: NDArray[Any],
+    firings: int,
 ) -> xarray.Dataset:
     import xarray  # slow to import, and the commands do without it
 

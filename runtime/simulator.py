@@ -75,21 +75,21 @@ class Simulator:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a `.rxnc` file, with machine code for this CPU."""
-        kernels = map(self._program.kernel, self._program.widths)
+        kernels = self._program.all_kernels()
         archive.write(Path(path), replace(self._archive, code={kernel.key: kernel.code for kernel in kernels}))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Simulator:
         """Open a `.rxnc` file. It holds native code: trust it as you would a program."""
-        stored = archive.read(Path(path))
-        if stored.current_source():
-            message = f"{stored.origin} has changed since {path} was compiled, and the older model is used"
-            warn([Diagnostic(message, hint="compile it again", severity="warning")])
-        return cls(stored)
+        simulator = cls(open_archive(Path(path)))
+        simulator._program.all_kernels()
+        return simulator
 
     def _ensemble(self, progress: Progress | None = None, **options: Any) -> Ensemble:
         if unknown := options.keys() - {"until", *RunOptions.__annotations__}:
-            raise UsageError(f"unknown argument '{min(unknown)}'; a parameter is given as set={{'{min(unknown)}': ...}}")
+            raise UsageError(
+                f"unknown argument '{min(unknown)}'; a parameter is given as set={{'{min(unknown)}': ...}}"
+            )
         return Ensemble(self._program, self._inputs, make_request(self._inputs, **options), progress)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -97,6 +97,14 @@ class Simulator:
 
     def __repr__(self) -> str:
         return f"<Simulator of {self.model.name!r} by {self.method}>"
+
+
+def open_archive(path: Path) -> archive.Archive:
+    stored = archive.read(path)
+    if stored.current_source():
+        message = f"{stored.origin} has changed since {path} was compiled, and the older model is used"
+        warn([Diagnostic(message, hint="compile it again", severity="warning")])
+    return stored
 
 
 def compile_model(model: Model, method: str | None, options: Mapping[str, object]) -> Simulator:

@@ -10,10 +10,12 @@ from rxn.dsl.model import Model
 from rxn.dsl.readers import read_file, read_text
 from rxn.runtime.archive import is_archive
 from rxn.runtime.ensemble import warn
-from rxn.runtime.simulator import Simulator, compile_model
+from rxn.runtime.simulator import Simulator, compile_model, open_archive
 
 
-def load(path: str | os.PathLike[str], *, define: Mapping[str, float] | None = None, scale: float | None = None) -> Model:
+def load(
+    path: str | os.PathLike[str], *, define: Mapping[str, float] | None = None, scale: float | None = None
+) -> Model:
     """Read a `.rxn`, SBML, BioNetGen `.net` or `.rxnc` file.
 
     `define` overrides constants of a `.rxn` model. `scale` is the molecules for each unit of amount in an SBML model.
@@ -21,10 +23,7 @@ def load(path: str | os.PathLike[str], *, define: Mapping[str, float] | None = N
     if not isinstance(path, str | os.PathLike) or "\n" in str(path):
         raise UsageError("expected the path of a model; rxn.parse reads a model's text")
     if is_archive(Path(path)):
-        compiled = Simulator.load(path).model
-        if not define and scale is None:
-            return compiled
-        source = compiled.source
+        source = open_archive(Path(path)).source
         model = read_text(source.text, source.name, dict(source.define) | dict(define or {}), scale or source.scale)
     else:
         model = read_file(Path(path), define, scale)
@@ -42,13 +41,12 @@ def parse(text: str, *, define: Mapping[str, float] | None = None, scale: float 
 
 
 def compile(model: Model | str | os.PathLike[str], method: str | None = None, **options: object) -> Simulator:
-    """Make a simulator. `method` defaults to the model's own, or `auto`; keywords are its options.
-
-    Machine code is generated, or fetched from the cache, by the first run that needs it.
-    """
+    """Make a simulator. `method` defaults to the model's own, or `auto`; keywords are its options."""
     if isinstance(model, str | os.PathLike) and is_archive(Path(model)) and method is None and not options:
         return Simulator.load(model)
-    return compile_model(model if isinstance(model, Model) else load(model), method, options)
+    simulator = compile_model(model if isinstance(model, Model) else load(model), method, options)
+    simulator._program.all_kernels()
+    return simulator
 
 
 def methods() -> list[MethodInfo]:

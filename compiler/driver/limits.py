@@ -24,7 +24,9 @@ class Limits:
         self._granted = self.k.cell("granted", np.int64)
         changes = [*(channel.change for channel in plan.channels), *(handover.now for handover in plan.handovers)]
         self._most_gained = max((by for change in changes for _, by in change if by > 0), default=1)
-        self._constants = self.k.columns("rate constants", [list(plan.rate_constants), list(plan.rate_constants.values())])
+        self._constants = self.k.columns(
+            "rate constants", [list(plan.rate_constants), list(plan.rate_constants.values())]
+        )
 
     @property
     def firings(self) -> Value:

@@ -13,7 +13,6 @@ from rxn.compiler.plan import Plan
 from rxn.compiler.shapes import ExpressionTable
 from rxn.dsl.expr import ZERO, Expr
 
-
 SINKS = 16
 
 

@@ -59,6 +59,6 @@ class Windows:
             span *= 0.5
         self._narrow.set((self._span <= run.time * _NARROW).select(self._narrow + 1, 0))
         run.fail_if(self._narrow > _MOST_NARROW_WINDOWS, Status.NO_WINDOW)
-        self._changes.variable_changed(window.span)
+        self._changes.variable_changed(k.value(window.span))
         with k.range(0, len(window.bounds)) as n:
             self._changes.variable_changed(self._bound_index[n])

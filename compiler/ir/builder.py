@@ -83,7 +83,9 @@ class Builder:
         """Read-only arrays of one length, stored row by row."""
         packed = {str(index): compact(column) for index, column in enumerate(columns)}
         widest_first = sorted(packed, key=lambda field: -packed[field].itemsize)
-        rows = np.zeros(len(packed["0"]), np.dtype([(field, packed[field].dtype) for field in widest_first], align=True))
+        rows = np.zeros(
+            len(packed["0"]), np.dtype([(field, packed[field].dtype) for field in widest_first], align=True)
+        )
         for field, column in packed.items():
             rows[field] = column
         offset = self.tables.reserve(name, rows.nbytes)

@@ -75,8 +75,8 @@ class Value:
 
     if TYPE_CHECKING:
 
-        def __eq__(self, other: Operand) -> Value: ...  # type: ignore[override,no-redef]
-        def __ne__(self, other: Operand) -> Value: ...  # type: ignore[override,no-redef]
+        def __eq__(self, other: Operand) -> Value: ...  # type: ignore[override]
+        def __ne__(self, other: Operand) -> Value: ...  # type: ignore[override]
 
     def __bool__(self) -> bool:
         raise TypeError("this value is known only at run time: use `k.when`, `select`, `&` or `|`")
@@ -158,7 +158,7 @@ class Variable(Value):
         self.k, self.get, self.set = k, load, store
 
     @property
-    def _ir(self) -> Any:  # type: ignore[override]
+    def _ir(self) -> Any:
         return self.get().ir
 
     def __iadd__(self, other: Operand) -> Self:

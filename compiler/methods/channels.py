@@ -20,7 +20,9 @@ class Channels:
         self.law_numbers = {channel: law for law, channel in enumerate(self.with_laws)}
         laws = [channel.law for channel in channels if channel.law]
         self.laws = run.expressions("laws", laws, rates=True)
-        self.law_cost = 10 + 2 * max((size(law, most=_LARGEST_COUNTED) for law in set(laws[:: 1 + len(laws) // 50])), default=0)
+        self.law_cost = 10 + 2 * max(
+            (size(law, most=_LARGEST_COUNTED) for law in set(laws[:: 1 + len(laws) // 50])), default=0
+        )
         """Roughly, in nanoseconds."""
         self.pairs = [(*channel.factors, run.one, run.one)[:2] for channel in channels]
         """The two factors of each channel under mass action."""
@@ -49,7 +51,11 @@ class Channels:
         if self.with_laws:
             with self.k.when(self.law[channel] >= 0):
                 self.k.leave(self.law_value(self.law[channel]))
-        return values[self.rate[channel]] * values[self.first[channel]] * (values[self.second[channel]] - self.same[channel])
+        return (
+            values[self.rate[channel]]
+            * values[self.first[channel]]
+            * (values[self.second[channel]] - self.same[channel])
+        )
 
     @subroutine(REAL)
     def law_value(self, law: Value) -> Value:

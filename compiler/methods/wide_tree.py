@@ -16,7 +16,7 @@ def depth_of(leaves: int) -> int:
 
 def _nodes(leaves: int) -> int:
     """Levels are stored from the top, and all but the last are complete."""
-    return (8 ** (depth_of(leaves) - 1) - 1) // 7 + -(-leaves // _CHILDREN)
+    return ((1 << 3 * (depth_of(leaves) - 1)) - 1) // 7 + -(-leaves // _CHILDREN)
 
 
 class Forest:

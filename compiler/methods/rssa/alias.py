@@ -56,7 +56,9 @@ class Alias:
         same = (pairs[:, 0] == pairs[:, 1]) & (pairs[:, 0] != run.one)
         self._has_special, self._has_same = any(is_special), same.any()
         kinds = np.where(is_special, 2, same)
-        self._first, self._second, self._kind, *rest = self.k.columns("trials", [*pairs.T, kinds, *variables.T, *amounts.T])
+        self._first, self._second, self._kind, *rest = self.k.columns(
+            "trials", [*pairs.T, kinds, *variables.T, *amounts.T]
+        )
         self._changes = list(zip(rest[:width], rest[width:], strict=True))
 
     def start(self) -> None:
@@ -166,7 +168,11 @@ class Alias:
                     mask = -is_accepted.to(INT)
                     for variable, amount in [(column[channel], by[channel]) for column, by in self._changes]:
                         value = run.values[variable] = run.values[variable] + (amount & mask)
-                        is_out = self.box.is_outside(variable) if self.channels.with_laws else value > self.box.high[variable]
+                        is_out = (
+                            self.box.is_outside(variable)
+                            if self.channels.with_laws
+                            else value > self.box.high[variable]
+                        )
                         has_left.set(has_left | is_out)
             loop.exit_if(has_left | run.watched(), rarely=True)
         self._trials += trial - self._done
@@ -192,7 +198,9 @@ class Alias:
                 with k.when(~(point < box.floor[law])):
                     is_accepted.set(point < channels.law_value(law))
             with if_mass_action:
-                is_accepted.set(self._passes(channels.first[channel], channels.second[channel], channels.same[channel], test))
+                is_accepted.set(
+                    self._passes(channels.first[channel], channels.second[channel], channels.same[channel], test)
+                )
         with k.when(is_accepted):
             accepted += 1
             with channels.changes.each(channel) as (variable, by):

@@ -1,0 +1,80 @@
+"""What the compiler makes of a model, for people to read."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from rxn.compiler import kinetics
+from rxn.compiler.conservation import conservation_laws
+from rxn.compiler.intervals import Interval, bounds
+from rxn.compiler.plan import Plan, count
+from rxn.compiler.registry import Choice
+from rxn.dsl.expr import TIME, Expr, evaluate, read, rebuild, substitute, symbol, total
+from rxn.dsl.model import Formula, Model, Reaction, Species
+from rxn.dsl.text import equation_text, event_text, expression_text, name_text, number_text
+
+_LONGEST = 200
+
+
+def explain(plan: Plan, choice: Choice, initial: Mapping[Expr, Any], most: int | None) -> Iterator[str]:
+    """Lines of text. `initial` has the value of every name at time 0, and `most` cuts each list short."""
+    model = plan.model
+    custom = len({channel.reaction for channel in plan.channels if channel.law})
+    size = f"{len(model.species):,} species, {len(model.reactions):,} reactions"
+    yield f"{model.name}: {size} ({custom:,} with custom laws)"
+    yield ""
+    yield f"method: {choice.method.name}, because {choice.reason}"
+    yield ""
+    yield "propensities, and their bounds while each count lies between low and high"
+    for reaction in model.reactions[:most]:
+        law = _propensity(model, reaction)
+        low, high, _ = _bounds(model, law, initial)
+        yield f"  {equation_text(reaction)}"
+        for title, expr in (("propensity", law), ("lower bound", low), ("upper bound", high)):
+            yield f"    {title:12} {expression_text(expr, _LONGEST)}"
+        if reaction.delay:
+            yield f"    {'delay':12} {expression_text(reaction.delay, _LONGEST)}"
+    yield from _rest(len(model.reactions), most)
+    if model.events:
+        yield from ("", "events")
+        yield from (f"  {event_text(event, _LONGEST)}" for event in model.events[:most])
+        yield from _rest(len(model.events), most)
+    laws = conservation_laws(model)
+    yield ""
+    yield "conservation laws" + " (of the reactions; events and delays may break them)" * plan.has_agenda
+    for weights in laws[:most]:
+        conserved = total(w * symbol(name) if w > 0 else -(-w * symbol(name)) for name, w in weights.items())
+        yield f"  {expression_text(conserved, _LONGEST)} = {number_text(evaluate(conserved, dict(initial)))}"
+    yield from _rest(len(laws), most) if laws else ["  none"]
+
+
+def _rest(size: int, most: int | None) -> list[str]:
+    return [f"  ... and {size - most:,} more (--all lists them)"] if most is not None and size > most else []
+
+
+def _propensity(model: Model, reaction: Reaction) -> Expr:
+    if not reaction.mass_action:
+        return reaction.rate
+    needs = [(index, needed) for index, (_, needed) in enumerate(reaction.reactants)]
+    law = kinetics.combinatorial(reaction.rate, needs, model.volume).law()
+    return substitute(law, {count(index): symbol(name) for index, (name, _) in enumerate(reaction.reactants)})
+
+
+def _bounds(model: Model, law: Expr, initial: Mapping[Expr, Any]) -> Interval:
+    """Shortened by the signs that the parameters have in the model. The compiled bounds hold for any signs."""
+
+    def definition(node: Expr) -> tuple[Expr, ...]:
+        declared = model.declarations.get(node.value) if node.op == "symbol" else None
+        return (declared.value,) if isinstance(declared, Formula) else node.args
+
+    def box(leaf: Expr) -> Interval | None:
+        if leaf is TIME or (leaf.op == "symbol" and isinstance(model.declarations[leaf.value], Species)):
+            name = "time" if leaf is TIME else name_text(leaf.value)
+            return Interval(Expr("end", value=f"low({name})"), Expr("end", value=f"high({name})"))
+        return None
+
+    def inline(node: Expr, args: list[Expr]) -> Expr:
+        return args[0] if args and not node.args else rebuild(node, args)
+
+    return bounds(
+        read(law, inline, operands=definition), box, lambda leaf: leaf.op == "end" or bool(initial.get(leaf, -1) >= 0)
+    )

@@ -1,0 +1,150 @@
+"""The `rxnc` command: everything about a model short of running it."""
+
+import math
+import sys
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from rxn.cli.common import (
+    Defines,
+    MethodName,
+    ModelPath,
+    Options,
+    Scale,
+    application,
+    execute,
+    find_model,
+    open_model,
+    tell,
+)
+from rxn.compiler import machine
+from rxn.compiler.explain import explain
+from rxn.dsl.errors import Diagnostic, Report, UsageError
+from rxn.dsl.readers import SUFFIXES
+from rxn.dsl.text import equation_text, model_text
+from rxn.runtime.archive import is_archive
+from rxn.runtime.ensemble import warn
+from rxn.runtime.files import refuse_overwriting, replacing
+from rxn.runtime.simulator import Simulator
+
+_MOST_EXPLAINED = 40
+
+app = application("Compile, check, explain and convert models of reaction networks.")
+
+
+class Emit(StrEnum):
+    llvm = "llvm"
+    asm = "asm"
+
+
+@app.command("compile")
+def compile_command(
+    model: ModelPath = None,
+    method: MethodName = None,
+    output: Annotated[Path | None, typer.Option("--output", "-o", help="By default, MODEL with .rxnc.")] = None,
+    option: Options = None,
+    define: Defines = None,
+    scale: Scale = None,
+    emit: Annotated[Emit | None, typer.Option(help="Write the optimised code as text instead.")] = None,
+) -> None:
+    """Compile a model into a .rxnc file.
+
+    Example: rxnc compile gene.rxn -m rssa --define N=50
+    """
+    path = model or find_model()
+    if output:
+        refuse_overwriting(output, *([] if is_archive(path) and not emit else [path]))
+        if output.suffix.lower() in SUFFIXES or is_archive(output) == bool(emit):
+            raise UsageError(f"{output} is no name for {'text' if emit else 'a compiled model, which ends in .rxnc'}")
+    simulator = open_model(path, method, option, define, scale)
+    _check_start(simulator)
+    if emit:
+        program = simulator._program
+        text = machine.translate(program.generate(program.widths[-1]).source, machine.host(), emit.value)
+        if not output:
+            sys.stdout.buffer.write(text)
+            return
+        with replacing(output) as file:
+            file.write(text)
+    else:
+        output = output or path.with_suffix(".rxnc")
+        simulator.save(output)
+    tell(f"wrote {output} ({simulator.method})")
+
+
+@app.command()
+def check(model: ModelPath = None, define: Defines = None, scale: Scale = None) -> None:
+    """Report every error and warning in a model.
+
+    Example: rxnc check gene.rxn
+    """
+    path = model or find_model()
+    simulator = open_model(path, None, None, define, scale)
+    _check_start(simulator)
+    print(f"{path}: {len(simulator.model.species):,} species, {len(simulator.model.reactions):,} reactions, no errors")
+
+
+@app.command("explain")
+def explain_command(
+    model: ModelPath = None,
+    method: MethodName = None,
+    define: Defines = None,
+    scale: Scale = None,
+    everything: Annotated[bool, typer.Option("--all", help=f"List more than {_MOST_EXPLAINED} of each.")] = False,
+) -> None:
+    """Show propensities, their bounds, conservation laws, and the method chosen.
+
+    Example: rxnc explain gene.rxn
+    """
+    simulator = open_model(model or find_model(), method, None, define, scale)
+    program, initial = simulator._program, simulator._inputs.start({}).known
+    for line in explain(program.plan, program.choice, initial, None if everything else _MOST_EXPLAINED):
+        print(line)
+
+
+@app.command()
+def convert(
+    source: Annotated[Path, typer.Argument(metavar="IN", help="A .rxn, SBML, .net or .rxnc file.")],
+    output: Annotated[Path, typer.Argument(metavar="OUT", help="A .rxn file, or an SBML one (.xml, .sbml).")],
+    define: Defines = None,
+    scale: Scale = None,
+) -> None:
+    """Write a model as .rxn or as SBML.
+
+    Example: rxnc convert BIOMD0000000012.xml repressilator.rxn
+    """
+    form = SUFFIXES.get(output.suffix.lower())
+    if form not in ("rxn", "sbml"):
+        raise UsageError(f"cannot convert to {output}: the name must end in .rxn, .xml or .sbml")
+    refuse_overwriting(output, source)
+    model = open_model(source, "auto", None, define, scale).model
+    if form == "sbml":
+        from rxn.dsl.sbml.writer import sbml_text  # libsbml is slow to import
+
+        text = sbml_text(model)
+    else:
+        text = model_text(model)
+    with replacing(output) as file:
+        file.write(text.encode())
+    tell(f"wrote {output}")
+
+
+def _check_start(simulator: Simulator) -> None:
+    """The faults that a run with the model's own values would meet at once."""
+    plan, report = simulator._program.plan, Report()
+    with report:
+        start = simulator._inputs.start({})
+        warn(start.notices)
+        for index, number in plan.rate_constants.items():
+            if not 0 <= (value := start.values[0, index]) < math.inf:
+                reaction = plan.model.reactions[number]
+                message = f"the rate constant of '{equation_text(reaction)}' is {value:g}"
+                report.add(Diagnostic(message, reaction.position, "it must be finite, and not negative"))
+    report.finish()
+
+
+def main() -> None:
+    execute(app, "rxnc")

@@ -1,0 +1,60 @@
+"""What only a terminal shows: the progress bar and short tables."""
+
+import sys
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from rxn.runtime.csv_output import Table
+from rxn.runtime.ensemble import Progress
+
+_QUIET_SECONDS = 0.3
+_MOST_ROWS = 11
+
+
+@contextmanager
+def progress_bar() -> Iterator[Progress | None]:
+    """It appears only once a job has run for a while, and leaves nothing behind."""
+    if not sys.stderr.isatty():
+        yield None
+        return
+    start = time.monotonic()
+    shown: list[Any] = []
+    with ExitStack() as stack:
+
+        def report(share: float) -> None:
+            if not shown and time.monotonic() > start + _QUIET_SECONDS:
+                from rich.console import Console  # slow to import
+                from rich.progress import Progress as Bar
+
+                bar = stack.enter_context(Bar(console=Console(stderr=True), transient=True, redirect_stdout=False))
+                shown.extend([bar, bar.add_task("simulating", total=1)])
+            if shown:
+                shown[0].update(shown[1], completed=share)
+
+        yield report
+
+
+def short_table(table: Table, width: int) -> Iterator[str]:
+    """Some rows of the first run, and as many columns as fit."""
+    points = table["time"].shape[1]
+    rows = sorted({round(n * (points - 1) / (_MOST_ROWS - 1)) for n in range(_MOST_ROWS)})
+    columns: list[list[str]] = []
+    for name, values in table.items():
+        cells = [name, *(f"{v:d}" if isinstance(v, int) else f"{v:.6g}" for v in values[0, rows].tolist())]
+        width -= max(map(len, cells)) + 2
+        if width < 0 and len(columns) > 1:
+            break
+        columns.append(cells)
+    yield from aligned(zip(*columns, strict=True), str.rjust)
+    left_out = [f"{points - len(rows):,} times"] * (points > len(rows))
+    left_out += [f"{len(table) - len(columns):,} columns"] * (len(table) > len(columns))
+    if left_out:
+        yield f"({' and '.join(left_out)} not shown; -o FILE.csv writes everything)"
+
+
+def aligned(rows: Iterable[Sequence[str]], justify: Any = str.ljust) -> list[str]:
+    listed = list(rows)
+    widths = [max(map(len, column)) for column in zip(*listed, strict=True)]
+    return ["  ".join(map(justify, row, widths)).rstrip() for row in listed]
