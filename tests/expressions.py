@@ -1,0 +1,19 @@
+"""Random expressions of the symbols x and y, for property tests."""
+
+from hypothesis import strategies as st
+
+from rxn.dsl.expr import apply, number, symbol
+from rxn.dsl.operations import COMPARISONS, FUNCTIONS
+
+X, Y = symbol("x"), symbol("y")
+ARITY = {name: len(arguments) for name, arguments in FUNCTIONS.items() if name != "initial"}
+ARITY |= dict.fromkeys(["+", "*", "/", "^", "and", "or", *COMPARISONS], 2) | {"neg": 1, "not": 1, "if": 3}
+
+leaves = st.sampled_from([X, X, Y, *map(number, [0, 1, 2, 3, -1, -2, 0.5, 2.5, 10])])
+
+
+def _operations(operands):
+    return st.sampled_from(sorted(ARITY)).flatmap(lambda op: st.builds(apply, st.just(op), *[operands] * ARITY[op]))
+
+
+expressions = st.recursive(leaves, _operations, max_leaves=8)

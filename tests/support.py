@@ -1,0 +1,98 @@
+"""What the tests share: the list of exact samplers, and statistical assertions."""
+
+import subprocess
+import sys
+from functools import lru_cache
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import rxn
+from rxn.runtime.simulator import compile_model
+
+ROOT = Path(__file__).parents[1]
+SHARED = ROOT.parent / "shared"
+needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the public test files are absent")
+
+SIGNIFICANCE = 1e-4
+SIGMAS = 4
+_BALLAST = "\nspecies ballast[1..70]; for i in 1..70: ballast[i] -> 0 @ 1"
+
+
+class Sampler(NamedTuple):
+    method: str
+    options: tuple = ()
+    ballast: bool = False
+    """Whether idle reactions are added, which take a model past the size that is unrolled."""
+
+    def __str__(self):
+        return "-".join([self.method, *(str(value) for _, value in self.options), *["large"] * self.ballast])
+
+    def compile(self, text):
+        return simulator(text + _BALLAST * self.ballast, self.method, **dict(self.options))
+
+    def final(self, text, name, until, runs=10_000, seed=1, **options):
+        data = self.compile(text).run(until=until, points=2, runs=runs, seed=seed, record=[name], **options)
+        return data[name].values[:, -1]
+
+
+EXACT = [Sampler(m.name) for m in rxn.methods() if m.exact and not m.spatial and m.name != "auto"]
+EXACT += [Sampler("direct", ballast=True), *(Sampler("rssa", (("search", s),)) for s in ("alias", "factored"))]
+every_exact_sampler = pytest.mark.parametrize("sampler", EXACT, ids=str)
+
+
+@lru_cache(maxsize=32)
+def simulator(text, method="auto", **options):
+    """Compiles only the vector width that a run turns out to need."""
+    return compile_model(rxn.parse(text), method, options)
+
+
+def fits(sample, distribution):
+    """Pearson's test of whole numbers against a SciPy distribution, or against probabilities for 0, 1, 2, ..."""
+    sample = np.ravel(sample)
+    if not hasattr(distribution, "cdf"):
+        weights = np.asarray(distribution, float)
+        distribution = stats.rv_discrete(values=(np.arange(len(weights)), weights / weights.sum()))
+    low, high = distribution.support()
+    if sample.min() < low or sample.max() > high:
+        return False
+    least = 10 / len(sample)
+    edges = np.unique(distribution.ppf([least, *np.linspace(0.025, 0.975, 39), 1 - least]))
+    edges = edges[distribution.sf(edges) > least / 2]
+    expected = len(sample) * np.diff([0, *distribution.cdf(edges), 1])
+    observed = np.bincount(np.searchsorted(edges, sample), minlength=len(expected))
+    assert len(expected) > 1, "too few runs to test this distribution"
+    return stats.chisquare(observed, expected).pvalue > SIGNIFICANCE
+
+
+def has_mean(sample, expected, slack=0.0):
+    """Within the sample's own error, and the `slack` of the expected figure."""
+    sample = np.asarray(sample, float)
+    error = sample.std(axis=0, ddof=1) / np.sqrt(len(sample))
+    return bool(np.all(abs(sample.mean(axis=0) - expected) <= SIGMAS * error + slack + 1e-9))
+
+
+def has_variance(sample, expected, slack=0.0):
+    sample = np.asarray(sample, float)
+    return has_mean((sample - sample.mean(axis=0)) ** 2, expected, slack)
+
+
+def error_of(text, **options):
+    with pytest.raises(rxn.ModelError) as caught:
+        rxn.parse(text, **options)
+    return str(caught.value)
+
+
+def command_line(name, *arguments):
+    return [str(Path(sys.executable).with_name(name)), *map(str, arguments)]
+
+
+def command(*arguments, status=0):
+    """Run `rxn` or `rxnc` as a process."""
+    done = subprocess.run(command_line(*arguments), capture_output=True, text=True, timeout=120)
+    assert done.returncode == status, done.stderr
+    assert "Traceback" not in done.stderr or "--debug" in arguments
+    return done
