@@ -1,1 +1,1 @@
-"""Reads and writes SBML, through libsbml."""
+"""Reads and writes SBML. `reader` and `writer` are the ways in."""

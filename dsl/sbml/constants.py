@@ -1,0 +1,58 @@
+"""What the expressions of a model depend on, and the values of those that depend on nothing that changes."""
+
+from dataclasses import replace
+
+from rxn.dsl.checks import Dependence
+from rxn.dsl.expr import TIME, Expr, evaluate, read, rebuild, symbol
+from rxn.dsl.model import Formula, Model, Species
+
+
+class Constants:
+    def __init__(self, model: Model, assigned: set[str]) -> None:
+        """`model` has declarations with no cycle among them, and `assigned` has the names that events set."""
+        self.model = model
+        self.moves = Dependence(model, [TIME, *(symbol(species.name) for species in model.species)])
+        """Finds what makes an expression change between events."""
+        self._assigned = assigned
+        self._frozen: set[str] = set()
+        self._opened: dict[Expr, Expr] = {}
+        self._start: dict[Expr, float] = {TIME: 0.0}
+
+    def is_species(self, expr: Expr) -> bool:
+        return expr.op == "symbol" and isinstance(self.model.declarations[expr.value], Species)
+
+    def at_start(self, expr: Expr) -> float:
+        def visit(node: Expr, args: list[float]) -> float:
+            return args[0] if node.op == "symbol" else float(evaluate(node, dict(zip(node.args, args, strict=True))))
+
+        return read(expr, visit, self._start, self._definition)
+
+    def opened(self, expr: Expr) -> Expr:
+        """`expr` with the formulas that move written out."""
+
+        def visit(node: Expr, args: list[Expr]) -> Expr:
+            return node if not args else args[0] if node.op == "symbol" else rebuild(node, args)
+
+        def operands(node: Expr) -> tuple[Expr, ...]:
+            return self._definition(node) if self.moves(node) and not self.is_species(node) else ()
+
+        return read(expr, visit, self._opened, operands)
+
+    def freeze(self, expr: Expr) -> float | None:
+        """The value of `expr`, to be built into the model, or None if it is not the same throughout every run."""
+        reached: dict[Expr, None] = {}
+        read(expr, lambda node, args: None, reached, self._definition)
+        names = {node.value for node in reached if node.op == "symbol"}
+        if TIME in reached or names & self._assigned or any(map(self.is_species, reached)):
+            return None
+        self._frozen |= names
+        return self.at_start(expr)
+
+    def with_frozen(self, model: Model) -> Model:
+        """`model` with formulas for the parameters that were built in, so that setting one is refused, not ignored."""
+        frozen = [Formula(p.name, p.value, False, p.position) for p in model.parameters if p.name in self._frozen]
+        free = tuple(p for p in model.parameters if p.name not in self._frozen)
+        return replace(model, parameters=free, formulas=(*frozen, *model.formulas))
+
+    def _definition(self, node: Expr) -> tuple[Expr, ...]:
+        return (self.model.declarations[node.value].value,) if node.op == "symbol" else node.args

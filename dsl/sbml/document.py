@@ -1,0 +1,136 @@
+"""An SBML file as libsbml reads it, with the position and the MathML of each part.
+
+libsbml is given an outline of the file: the core elements, one to a line, with no formulas. Its own reading of
+MathML takes `1,5` for 1, and turns a long sum into a tree deep enough to overflow the stack.
+"""
+
+import re
+from typing import Any
+from xml.sax.saxutils import quoteattr
+
+import libsbml
+
+from rxn.dsl.errors import Diagnostic, Position, Report, decimal_comma_hint, error_at
+from rxn.dsl.sbml.elements import MATHML, Element, parse_xml
+from rxn.dsl.source import Source
+
+Part = Any
+"""An object of libsbml: a species, a reaction, a rule..."""
+
+_PACKAGE = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d+/(\w+)/version\d+")
+# These change the mathematics wherever they are used, even if a file says that they are not required.
+_ALWAYS_REQUIRED = ("arrays", "comp", "distrib", "dyn", "multi", "qual", "spatial")
+_REMARKS = ("notes", "annotation", "message")
+_LABELS = ("metaid", "sboTerm", "name")
+_HARMLESS = (
+    libsbml.IncorrectOrderInModel,
+    libsbml.IncorrectOrderInReaction,
+    libsbml.IncorrectOrderInKineticLaw,
+    libsbml.IncorrectOrderInEvent,
+)
+
+
+class Document:
+    def __init__(self, source: Source) -> None:
+        self.source = source
+        root = parse_xml(source)
+        _refuse_other_formats(root)
+        self._lines: list[Element] = []
+        report = Report()
+        optional = _optional_packages(root)
+        self._owner = libsbml.readSBMLFromString(self._outline(root, optional, report))
+        for index in range(self._owner.getNumErrors()):
+            self._add_fault(self._owner.getError(index), report)
+        report.finish()
+        self.model: Part = self._owner.getModel()
+        if self.model is None:
+            raise error_at(root.position, "the file has no <model>")
+        self.mentioned = {element.text for element in root.descendants() if element.tag == "ci"}
+        """Every id that some formula reads."""
+
+    def at(self, part: Part) -> Position:
+        return self._element(part).position
+
+    def math(self, part: Part | None) -> Element | None:
+        """The formula of `part`, if it has one."""
+        math = None if part is None else self._element(part).child("math")
+        if math and len(math.children) > 1:
+            raise error_at(math.children[1].position, "<math> holds one formula, and this is a second")
+        if math and math.text.strip("\0 \t\n"):
+            raise error_at(math.position, "<math> holds MathML elements, not plain text")
+        return math.children[0] if math and math.children else None
+
+    def _element(self, part: Part) -> Element:
+        return self._lines[min(max(int(part.getLine()), 1), len(self._lines)) - 1]
+
+    def _outline(self, root: Element, optional: set[str], report: Report) -> str:
+        text = ['<?xml version="1.0" encoding="UTF-8"?>']
+        stack: list[Element | str] = [root]
+        while stack:
+            element = stack.pop()
+            if isinstance(element, str):
+                text.append(element)
+            elif element.tag == "math":
+                text.append(f'<math xmlns="{MATHML}"><true/></math>')
+            elif element.namespace != root.namespace:
+                if element.namespace not in optional:
+                    report.add(Diagnostic(_foreign(element), element.position))
+            elif not _is_remark(element):
+                attributes = {"xmlns": root.namespace} if element is root else {}
+                attributes |= {k: v for k, v in element.attributes.items() if " " not in k and k not in _LABELS}
+                listed = "".join(f" {key}={quoteattr(value.strip())}" for key, value in attributes.items())
+                text.append("\n" * bool(self._lines) + f"<{element.tag}{listed}>")
+                self._lines.append(element)
+                stack += [f"</{element.tag}>", *reversed(element.children)]
+        return "".join(text)
+
+    def _add_fault(self, fault: Part, report: Report) -> None:
+        if fault.getSeverity() >= libsbml.LIBSBML_SEV_ERROR and fault.getErrorId() not in _HARMLESS:
+            # The rule that was broken comes first, and what broke it last.
+            detail = [line.strip() for line in fault.getMessage().strip().splitlines()]
+            message = next(line for line in reversed(detail) if not line.startswith("Reference:"))
+            message = re.sub(r"\s+For more information.*|http://www\.sbml\.org/sbml/level\S+ ", "", message)
+            position = self.at(fault)
+            report.add(Diagnostic(f"invalid SBML: {message}", position, decimal_comma_hint(position)))
+
+
+def _is_remark(element: Element) -> bool:
+    """An empty list counts too: some versions forbid it, but its meaning is clear."""
+    is_empty_list = element.tag.startswith("listOf") and all(child.tag in _REMARKS for child in element.children)
+    return is_empty_list or element.tag in _REMARKS
+
+
+def _refuse_other_formats(root: Element) -> None:
+    if root.tag != "sbml":
+        raise error_at(root.position, f"this is XML but not SBML: it starts with <{root.tag}>, not <sbml>")
+    if not root.namespace.startswith("http://www.sbml.org/sbml/level"):
+        raise error_at(root.position, "<sbml> does not declare an SBML namespace")
+    level = root.attributes.get("level", "").strip()
+    if level not in ("2", "3"):
+        message = f"SBML Level {level} is not supported" if level else "<sbml> does not give its level"
+        raise error_at(root.position, message, "Levels 2 and 3 are read")
+
+
+def _optional_packages(root: Element) -> set[str]:
+    """The namespaces of packages that leave the mathematics alone, such as layout. Required ones are refused."""
+    optional = set()
+    for key, value in root.attributes.items():
+        namespace, _, name = key.rpartition(" ")
+        if namespace and name == "required":
+            package = _package_name(namespace)
+            if value.strip() not in ("false", "0") and package != "l3v2extendedmath":
+                hint = "flatten the model first, as libsbml's 'flatten comp' converter does" * (package == "comp")
+                raise error_at(root.position, f"the required package '{package}' is not supported", hint)
+            if package not in _ALWAYS_REQUIRED:
+                optional.add(namespace)
+    return optional
+
+
+def _package_name(namespace: str) -> str:
+    return found[1] if (found := _PACKAGE.fullmatch(namespace)) else namespace
+
+
+def _foreign(element: Element) -> str:
+    if _PACKAGE.fullmatch(element.namespace):
+        return f"<{element.tag}> of the package '{_package_name(element.namespace)}' is not supported"
+    return f"<{element.tag}> of the namespace '{element.namespace}' is not part of SBML"

@@ -1,0 +1,93 @@
+"""XML as a tree of elements that know their place in the file."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from xml.parsers import expat
+
+from rxn.dsl.errors import Position, error_at
+from rxn.dsl.source import Source
+
+DEEPEST = 1000
+MATHML = "http://www.w3.org/1998/Math/MathML"
+
+# One character for another, so that offsets hold.
+_PASTED = str.maketrans("\u00a0\u202f\u2212", "  -")
+
+
+@dataclass(eq=False, slots=True)
+class Element:
+    namespace: str
+    tag: str
+    attributes: dict[str, str]
+    """One in a namespace has the key `namespace name`."""
+    position: Position
+    children: list[Element] = field(default_factory=list)
+    text: str = ""
+    """Its own characters, with a NUL in the place of each child."""
+
+    def child(self, tag: str) -> Element | None:
+        return next((child for child in self.children if child.tag == tag), None)
+
+    def descendants(self) -> Iterator[Element]:
+        stack = [self]
+        while stack:
+            yield (element := stack.pop())
+            stack += reversed(element.children)
+
+
+def parse_xml(source: Source) -> Element:
+    """The root element. A DOCTYPE is refused, so there are no entities to expand and nothing else to open."""
+    return _Parser(source).parse()
+
+
+class _Parser:
+    def __init__(self, source: Source) -> None:
+        self.source = source
+        text = source.text.translate(_PASTED).lstrip()
+        self.data = text.encode()
+        self.byte, self.offset = 0, len(source.text) - len(text)
+        self.open = [Element("", "", {}, Position(source, 0))]
+        self.texts: list[list[str]] = [[]]
+        # The text is already decoded, so this overrides the encoding that it declares.
+        self.expat = expat.ParserCreate("utf-8", " ")
+        self.expat.buffer_text = True
+        self.expat.StartElementHandler = self._start
+        self.expat.EndElementHandler = self._end
+        self.expat.CharacterDataHandler = lambda characters: self.texts[-1].append(characters)
+        self.expat.StartDoctypeDeclHandler = self._refuse_doctype
+
+    def parse(self) -> Element:
+        try:
+            self.expat.Parse(self.data, True)
+        except expat.ExpatError as error:
+            inner, hint = self.open[-1], ""
+            if inner.tag:
+                hint = f"<{inner.tag}> of line {inner.position.line} is still open here"
+            message = f"this is not well-formed XML: {expat.ErrorString(error.code)}"
+            raise error_at(self._at(self.expat.ErrorByteIndex), message, hint) from None
+        return self.open[0].children[0]
+
+    def _at(self, byte: int, length: int = 1) -> Position:
+        self.offset += len(self.data[self.byte : max(byte, 0)].decode(errors="ignore"))
+        self.byte = max(byte, self.byte)
+        return Position(self.source, self.offset, length)
+
+    def _start(self, name: str, attributes: dict[str, str]) -> None:
+        namespace, _, tag = name.rpartition(" ")
+        element = Element(namespace, tag, attributes, self._at(self.expat.CurrentByteIndex, len(tag) + 1))
+        if len(self.open) > DEEPEST:
+            raise error_at(element.position, f"elements are nested more than {DEEPEST:,} deep")
+        self.open[-1].children.append(element)
+        self.texts[-1].append("\0")
+        self.open.append(element)
+        self.texts.append([])
+
+    def _end(self, name: str) -> None:
+        self.open.pop().text = "".join(self.texts.pop()).strip()
+
+    def _refuse_doctype(self, *declaration: object) -> None:
+        position = Position(self.source, self.source.text.find("<!DOCTYPE"), len("<!DOCTYPE"))
+        message = "this is not SBML: it has a DOCTYPE, which can define entities and name other files"
+        raise error_at(position, message, "if the rest is SBML, delete the DOCTYPE")

@@ -1,0 +1,143 @@
+"""The operators of MathML, in terms of the language's own."""
+
+import inspect
+import math
+from collections.abc import Callable
+from functools import cache, partial, reduce
+from itertools import pairwise
+
+import numpy as np
+
+from rxn.dsl.expr import NAN, ONE, ZERO, Expr, apply, number, product, total
+
+RELATIONS = {"eq": "==", "neq": "!=", "lt": "<", "leq": "<=", "gt": ">", "geq": ">="}
+SAME_FUNCTIONS = {name: name for name in ("abs", "cos", "exp", "floor", "sin", "tan", "tanh")}
+SAME_FUNCTIONS |= {"ceiling": "ceil", "ln": "log"}
+
+_FIRST_INFINITE_FACTORIAL = 171
+
+
+class Inexpressible(Exception):
+    """The language has no way to compute this operator during a run."""
+
+
+def _unary(op: str) -> Callable[[Expr], Expr]:
+    return lambda x: apply(op, x)
+
+
+_abs, _exp, _log, _sqrt, _tanh = map(_unary, ("abs", "exp", "log", "sqrt", "tanh"))
+
+
+def _all(*conditions: Expr) -> Expr:
+    return reduce(partial(apply, "and"), conditions) if conditions else ONE
+
+
+def _any(*conditions: Expr) -> Expr:
+    return reduce(partial(apply, "or"), conditions) if conditions else ZERO
+
+
+def _odd(*conditions: Expr) -> Expr:
+    return reduce(lambda a, b: apply("!=", apply("not", a), apply("not", b)), conditions) if conditions else ZERO
+
+
+def _chain(op: str) -> Callable[..., Expr]:
+    return lambda a, b, *rest: _all(*(apply(op, *pair) for pair in pairwise((a, b, *rest))))
+
+
+def _with_sign_of(x: Expr, magnitude: Expr) -> Expr:
+    return apply("if", apply("<", x, 0), -magnitude, magnitude)
+
+
+def _cosh(x: Expr) -> Expr:
+    return (_exp(x) + _exp(-x)) / 2
+
+
+def _sinh(x: Expr) -> Expr:
+    return _tanh(x) * _cosh(x)  # a difference of exponentials would cancel near 0
+
+
+def _arcsinh(x: Expr) -> Expr:
+    return _with_sign_of(x, _log(_abs(x) + _sqrt(x**2 + 1)))
+
+
+def _arccosh(x: Expr) -> Expr:
+    return _log(x + _sqrt(x**2 - 1))
+
+
+def _arctanh(x: Expr) -> Expr:
+    return _log((1 + x) / (1 - x)) / 2
+
+
+def _factorial(n: Expr) -> Expr:
+    factors = (apply("if", apply(">=", n, k), k, 1) for k in range(2, _FIRST_INFINITE_FACTORIAL + 1))
+    return apply("if", apply("==", n, apply("floor", _abs(n))), product(factors), NAN)
+
+
+def _of_number(function: Callable[[float], float], x: Expr) -> Expr:
+    if x.op != "number":
+        raise Inexpressible
+    with np.errstate(all="ignore"):
+        return number(function(x.value))
+
+
+def _root(degree: Expr, x: Expr) -> Expr:
+    if degree.op == "number" and degree.value % 2 == 1:
+        return _with_sign_of(x, _abs(x) ** (1 / degree))
+    return _sqrt(x) if degree is number(2) else x ** (1 / degree)
+
+
+OPERATORS: dict[str, Callable[..., Expr]] = {
+    **{name: _unary(op) for name, op in SAME_FUNCTIONS.items()},
+    **{name: _chain(op) for name, op in RELATIONS.items()},
+    "neq": lambda a, b: apply("!=", a, b),
+    "plus": lambda *terms: total(terms),
+    "minus": lambda a, b=None: -a if b is None else a - b,
+    "times": lambda *factors: product(factors),
+    "divide": lambda a, b: a / b,
+    "power": lambda a, b: a**b,
+    "root": _root,
+    "log": lambda base, x: apply("log10", x) if base is number(10) else _log(x) / _log(base),
+    "factorial": _factorial,
+    "quotient": lambda a, b: _with_sign_of(a / b, apply("floor", _abs(a / b))),
+    "rem": lambda a, b: _with_sign_of(a, apply("mod", _abs(a), _abs(b))),
+    "min": lambda first, *rest: reduce(partial(apply, "min"), rest, first),
+    "max": lambda first, *rest: reduce(partial(apply, "max"), rest, first),
+    "and": _all,
+    "or": _any,
+    "xor": _odd,
+    "not": _unary("not"),
+    "implies": lambda a, b: apply("or", apply("not", a), b),
+    "sec": lambda x: 1 / apply("cos", x),
+    "csc": lambda x: 1 / apply("sin", x),
+    "cot": lambda x: 1 / apply("tan", x),
+    "sinh": _sinh,
+    "cosh": _cosh,
+    "sech": lambda x: 1 / _cosh(x),
+    "csch": lambda x: 1 / _sinh(x),
+    "coth": lambda x: 1 / _tanh(x),
+    "arcsinh": _arcsinh,
+    "arccosh": _arccosh,
+    "arctanh": _arctanh,
+    "arcsech": lambda x: _arccosh(1 / x),
+    "arccsch": lambda x: _arcsinh(1 / x),
+    "arccoth": lambda x: _arctanh(1 / x),
+    "arcsin": lambda x: _of_number(np.arcsin, x),
+    "arccos": lambda x: _of_number(np.arccos, x),
+    "arctan": lambda x: _of_number(np.arctan, x),
+    "arcsec": lambda x: _of_number(np.arccos, 1 / x),
+    "arccsc": lambda x: _of_number(np.arcsin, 1 / x),
+    "arccot": lambda x: _of_number(np.arctan, 1 / x),
+}
+QUALIFIERS = {"root": ("degree", number(2)), "log": ("logbase", number(10))}
+"""The element that gives an operator its first argument, and the default."""
+CONSTANTS = {"true": 1, "false": 0, "pi": math.pi, "exponentiale": math.e, "infinity": math.inf, "notanumber": math.nan}
+
+
+@cache
+def takes(name: str, count: int) -> bool:
+    """Whether an operator can have this many arguments."""
+    try:
+        inspect.signature(OPERATORS[name]).bind(*range(count))
+    except TypeError:
+        return False
+    return True

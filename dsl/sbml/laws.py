@@ -1,0 +1,167 @@
+"""The algebra of kinetic laws: their factors, mass action in them, and the two directions of a reversible one."""
+
+import math
+from collections import Counter
+from collections.abc import Collection
+from fractions import Fraction
+from typing import NamedTuple
+
+from rxn.dsl.expr import ONE, ZERO, Expr, product, read, symbol, total
+from rxn.dsl.model import MOST_ORDER, Side
+from rxn.dsl.operations import CONDITIONS
+from rxn.dsl.sbml.constants import Constants
+
+_MOST_STEPS = 2000
+_MOST_POWER = 8
+_SMALLEST, _LARGEST = Fraction(1e-300), Fraction(1e300)
+
+
+class Factors(NamedTuple):
+    """A product. Its number is exact, so that a conversion of units and its inverse cancel."""
+
+    coefficient: Fraction
+    powers: dict[Expr, int]
+
+    def expression(self) -> Expr:
+        above = [base**power for base, power in self.powers.items() if power > 0]
+        below = [base**-power for base, power in self.powers.items() if power < 0]
+        return product([float(self.coefficient), *above]) / product(below)
+
+
+def factorise(law: Expr) -> Factors:
+    coefficient, powers, stack = Fraction(1), Counter[Expr](), [(law, 1)]
+    for _ in range(_MOST_STEPS):
+        if not stack:
+            break
+        node, power = stack.pop()
+        if node.op == "number" and node is not ZERO and math.isfinite(node.value):
+            coefficient *= Fraction(node.value) ** power
+        elif node.op == "neg":
+            coefficient *= -1 if power % 2 else 1
+            stack.append((node.args[0], power))
+        elif node.op in ("*", "/"):
+            stack += [(node.args[1], power if node.op == "*" else -power), (node.args[0], power)]
+        elif node.op == "^" and _is_small_power(node.args[1], power):
+            stack.append((node.args[0], power * int(node.args[1].value)))
+        else:
+            powers[node] += power
+    if stack or not _SMALLEST < abs(coefficient) < _LARGEST:
+        return Factors(Fraction(1), {law: 1})
+    return Factors(coefficient, {base: power for base, power in powers.items() if power})
+
+
+def _is_small_power(exponent: Expr, power: int) -> bool:
+    return exponent.op == "number" and exponent.value.is_integer() and abs(exponent.value * power) <= _MOST_POWER
+
+
+def take_falling(powers: dict[Expr, int], species: Expr) -> int:
+    """Remove the longest product x (x - 1) (x - 2) ... of `species` from `powers`, and return its length."""
+    order = 0
+    while powers.get(factor := species - order, 0) > 0:
+        powers[factor] -= 1
+        order += 1
+    return order
+
+
+def mass_action(law: Expr, reactants: Side, constants: Constants) -> tuple[Expr, Side] | None:
+    """The rate constant and the reactants with which `->` has the propensity `law`. They may include catalysts."""
+    coefficient, powers = factorise(law)
+    orders = {base.value: take_falling(powers, base) for base in list(powers) if constants.is_species(base)}
+    if (
+        any(power and constants.moves(base) for base, power in powers.items())
+        or any(orders.get(name, 0) < count for name, count in reactants)
+        or sum(orders.values()) > MOST_ORDER
+    ):
+        return None
+    coefficient *= math.prod(map(math.factorial, orders.values()))
+    if abs(coefficient) > _LARGEST:
+        return None
+    return Factors(coefficient, powers).expression(), tuple((dict(reactants) | orders).items())
+
+
+def vanishes_without(law: Expr, names: Collection[str]) -> bool:
+    """Whether the form of `law` shows it to be 0 when all these species are."""
+    absent = {ZERO, *map(symbol, names)}
+
+    def visit(node: Expr, args: list[bool]) -> bool:
+        match node.op:
+            case "+" | "max" | "min":
+                return all(args)
+            case "*":
+                return any(args)
+            case "if":
+                return all(args[1:])
+            case "^":
+                exponent = node.args[1]
+                return args[0] and (exponent.value > 0 if exponent.op == "number" else exponent.op == "symbol")
+            case "/" | "neg" | "abs" | "sqrt" | "tanh" | "hill" | "mm":
+                return args[0]
+        return node in absent
+
+    return read(law, visit)
+
+
+def directions(law: Expr, taken: list[str], made: list[str], constants: Constants) -> tuple[Expr, Expr] | None:
+    """The forward and backward rates whose difference is `law`, or None if its form does not show them.
+
+    One factor of the law must be a difference, of terms that need what the reaction takes and terms that need what
+    it makes. Other differences, such as x - 1 in a rate of dimerisation, belong to one direction and stay whole.
+    """
+    opened = constants.opened(law)
+    coefficient, powers = factorise(opened)
+    unexplained = dict(powers)
+    for base in filter(constants.is_species, powers):
+        take_falling(unexplained, base)
+    doubtful = [base for base, power in unexplained.items() if power and not _is_never_negative(base, constants)]
+    if not doubtful:
+        return (law, ZERO) if coefficient > 0 else None
+    found = []
+    for difference in doubtful:
+        if difference.op != "+" or powers[difference] != 1:
+            continue
+        rest = Factors(abs(coefficient), {**powers, difference: 0}).expression()
+        halves: tuple[list[Expr], list[Expr]] = [], []
+        for term in _terms(difference):
+            factors = factorise(term)
+            is_backward = factors.coefficient * coefficient < 0
+            halves[is_backward].append(Factors(abs(factors.coefficient), factors.powers).expression())
+        forward, backward = (factorise(rest * total(half)).expression() for half in halves)
+        if all(halves) and all(
+            not needed or vanishes_without(rate, needed) for rate, needed in ((forward, taken), (backward, made))
+        ):
+            found.append((forward, backward))
+    return found[0] if len(found) == 1 else None
+
+
+def _terms(difference: Expr) -> list[Expr]:
+    """The terms of a sum, and of the sums that are added in it."""
+    terms, stack = list[Expr](), [difference]
+    while stack:
+        node = stack.pop()
+        if node.op == "+" and len(terms) + len(stack) < _MOST_STEPS:
+            stack += reversed(node.args)
+        else:
+            terms.append(node)
+    return terms
+
+
+def _is_never_negative(expr: Expr, constants: Constants) -> bool:
+    """Judged by its form, and by the file's values of the parameters."""
+
+    def visit(node: Expr, args: list[bool]) -> bool:
+        if not constants.moves(node):
+            return constants.at_start(node) >= 0
+        match node.op:
+            case "+" | "*" | "/" | "min" | "floor" | "ceil" | "tanh":
+                return all(args)
+            case "max":
+                return any(args)
+            case "if":
+                return all(args[1:])
+            case "^":
+                return args[0] or (node.args[1].op == "number" and node.args[1].value % 2 == 0)
+            case "log" | "log10":
+                return node.args[0].op == "+" and ONE in node.args[0].args and args[0]
+        return node.op in ("symbol", "time", "exp", "abs", "sqrt", *CONDITIONS)
+
+    return read(expr, visit)

@@ -1,0 +1,102 @@
+"""Reads SBML Levels 2 and 3 into a `Model`."""
+
+from dataclasses import replace
+from pathlib import PurePath
+
+from rxn.dsl.checks import check
+from rxn.dsl.errors import Diagnostic, Report
+from rxn.dsl.model import Formula, Model, Parameter, Reaction, Species
+from rxn.dsl.sbml import events, reactions
+from rxn.dsl.sbml.amounts import Amounts, own_units
+from rxn.dsl.sbml.constants import Constants
+from rxn.dsl.sbml.document import Document
+from rxn.dsl.sbml.symbols import Symbols
+from rxn.dsl.source import Source
+
+
+def read_sbml(source: Source, continuous: bool = False) -> Model:
+    """The discrete reading, in molecules and propensities; or the continuous one, in the file's units and fluxes.
+
+    A file that has no discrete reading gets the continuous one, with the reasons in `Model.not_discrete`.
+    """
+    document = Document(source)
+    model = _Reading(document, continuous).model()
+    if model.not_discrete:
+        return replace(_Reading(document, continuous=True).model(), not_discrete=model.not_discrete)
+    return model
+
+
+class _Reading:
+    def __init__(self, document: Document, continuous: bool) -> None:
+        self.document, self.continuous = document, continuous
+        self.report = Report()
+        self._refuse_unsupported()
+        self.amounts = Amounts(document, continuous)
+        self.symbols = Symbols(document, self.amounts, self.report)
+        self.obstacles = list(self.amounts.obstacles)
+        self.reactions: list[reactions.Written] = []
+        self.events: list[events.Written] = []
+
+    def model(self) -> Model:
+        declared = self._read_parts()
+        constants = Constants(declared, {name for written in self.events for name in written.targets})
+        model = replace(
+            declared,
+            reactions=tuple(self._fluxes(constants) if self.continuous else self._firings(constants)),
+            events=tuple(events.ordered_events(self.events, constants, self.report)),
+        )
+        check(model, self.report)
+        warnings = (*self.amounts.notices, *self.report.finish())
+        return replace(constants.with_frozen(model), warnings=warnings, not_discrete=tuple(self.obstacles))
+
+    def _refuse_unsupported(self) -> None:
+        document = self.document
+        for rule in document.model.getListOfRules():
+            if rule.isAlgebraic() and document.math(rule):
+                hint = "solve it for one variable, and write that as an assignment rule"
+                self.report.add(Diagnostic("algebraic rules are not supported", document.at(rule), hint))
+        for constraint in filter(document.math, document.model.getListOfConstraints()):
+            hint = "delete it to run the model unchecked"
+            self.report.add(Diagnostic("constraints are not supported", document.at(constraint), hint))
+        for part, attribute in own_units(document.model):
+            message = f"'{attribute}' asks for a conversion of units that is not supported"
+            self.report.add(Diagnostic(message, document.at(part), "convert the numbers, and delete the attribute"))
+
+    def _read_parts(self) -> Model:
+        """Read every formula, and return a model of the declarations alone."""
+        sbml, source = self.document.model, self.document.source
+        declared = list(self.symbols.declarations())
+        for part in sbml.getListOfReactions():
+            with self.report:
+                self.reactions.append(reactions.read_reaction(part, self.symbols))
+                declared += self.reactions[-1].declarations
+        for part in sbml.getListOfEvents():
+            with self.report:
+                self.events += filter(None, [events.read_event(part, self.symbols)])
+        model = Model(
+            source,
+            sbml.getId() or PurePath(source.name).stem,
+            tuple(item for item in declared if isinstance(item, Parameter)),
+            tuple(item for item in declared if isinstance(item, Species)),
+            tuple(item for item in declared if isinstance(item, Formula)),
+        )
+        check(model, self.report)
+        self.report.finish()  # what follows needs every name declared, and no cycle among them
+        return model
+
+    def _fluxes(self, constants: Constants) -> list[Reaction]:
+        found = [flux for written in self.reactions for flux in reactions.fluxes(written, self.symbols)]
+        for sid in self.symbols.rate_rules:
+            with self.report:
+                found.append(reactions.rate_rule_flux(sid, self.symbols, constants))
+        return found
+
+    def _firings(self, constants: Constants) -> list[Reaction]:
+        self.obstacles += (reactions.rate_rule_obstacle(sid, self.symbols) for sid in self.symbols.rate_rules)
+        found = []
+        for written in self.reactions:
+            try:
+                found += reactions.firings(written, self.symbols, constants)
+            except reactions.NotDiscrete as obstacle:
+                self.obstacles += obstacle.args
+        return found

@@ -1,0 +1,197 @@
+"""The ids of an SBML model: what each means in a formula, and the declaration that it becomes.
+
+A species is kept as an amount, in molecules if the reading is discrete. All else stays in the file's own units.
+"""
+
+from collections.abc import Iterator, Mapping
+
+from rxn.dsl.errors import Diagnostic, Report, error_at, nearest
+from rxn.dsl.expr import ONE, TIME, ZERO, Expr, apply, names_in, number, substitute, symbol
+from rxn.dsl.model import Declaration, Formula, Parameter, Species
+from rxn.dsl.sbml.amounts import Amounts
+from rxn.dsl.sbml.document import Document, Part
+from rxn.dsl.sbml.elements import Element
+from rxn.dsl.sbml.mathml import Mathematics
+
+
+def references(reaction: Part) -> list[Part]:
+    return [*reaction.getListOfReactants(), *reaction.getListOfProducts()]
+
+
+class Symbols:
+    def __init__(self, document: Document, amounts: Amounts, report: Report) -> None:
+        self.document, self.amounts, self._report = document, amounts, report
+        model = document.model
+        self.species: dict[str, Part] = {species.getId(): species for species in model.getListOfSpecies()}
+        self.assignment_rules: dict[str, Part] = {}
+        self.rate_rules: dict[str, Part] = {}
+        self._initial_assignments: dict[str, Part] = {}
+        self._index_rules()
+        self._event_targets = {a.getVariable() for e in model.getListOfEvents() for a in e.getListOfEventAssignments()}
+        self._ruled = self.assignment_rules.keys() | self.rate_rules.keys()
+        self._reactions = {reaction.getId() for reaction in model.getListOfReactions()}
+        self.quantities: dict[str, Part] = {}
+        """What formulas may read, by id."""
+        self._taken = {"time"}
+        self._index_quantities()
+        self._clock_namesake = self.fresh("time") if "time" in self.quantities else ""
+        if self._clock_namesake:
+            message = f"the id 'time' is renamed '{self._clock_namesake}', since 'time' is the clock"
+            report.add(Diagnostic(message, document.at(self.quantities["time"]), severity="notice"))
+        changing = self.species.keys() | self._ruled | self._event_targets | self._reactions
+        self._changing = set(map(self.name, changing))
+        functions = {function.getId(): document.math(function) for function in model.getListOfFunctionDefinitions()}
+        self._mathematics = Mathematics({name: math for name, math in functions.items() if math})
+
+    def name(self, sid: str) -> str:
+        return self._clock_namesake if sid == "time" else sid
+
+    def fresh(self, name: str) -> str:
+        while name in self._taken:
+            name += "_"
+        self._taken.add(name)
+        return name
+
+    def formula(self, part: Part | None, local: Mapping[str, Expr] = {}) -> Expr | None:
+        """The math of `part`, if it has any. `local` hides the model's ids."""
+
+        def lookup(ci: Element) -> Expr:
+            if ci.text not in local and ci.text not in self.quantities:
+                raise error_at(ci.position, f"unknown id '{ci.text}'", nearest(ci.text, [*local, *self.quantities]))
+            return local.get(ci.text) or self.value(ci.text, None)
+
+        math = self.document.math(part)
+        return self._mathematics.expression(math, lookup) if math else None
+
+    def value(self, sid: str, user: Part | None) -> Expr:
+        """What an id stands for in a formula."""
+        stored = self.stored(sid, user)
+        return stored / self.unit(sid) if sid in self.species else stored
+
+    def stored(self, sid: str, user: Part | None) -> Expr:
+        """The symbol that holds a quantity."""
+        if sid not in self.quantities:
+            raise error_at(self.document.at(user), f"unknown id '{sid}'", nearest(sid, self.quantities))
+        if not self._has_value(sid):
+            part = self.quantities[sid]
+            kind = part.getElementName()
+            raise error_at(self.document.at(part), f"the {kind} '{sid}' has no {_VALUES[kind]}, and the model needs it")
+        return symbol(self.name(sid))
+
+    def unit(self, sid: str) -> Expr:
+        """What is stored for each unit that formulas see."""
+        return self.amounts.scales.get(sid, 1.0) * (self.size(sid) if self.is_concentration(sid) else ONE)
+
+    def size(self, species_id: str) -> Expr:
+        species = self.species[species_id]
+        if self.document.model.getCompartment(species.getCompartment()) is None:
+            raise error_at(self.document.at(species), f"there is no compartment '{species.getCompartment()}'")
+        return self.stored(species.getCompartment(), species)
+
+    def is_concentration(self, sid: str) -> bool:
+        species = self.species.get(sid)
+        if species is None or species.getHasOnlySubstanceUnits():
+            return False
+        compartment = self.document.model.getCompartment(species.getCompartment())
+        is_point = compartment is not None and compartment.getSpatialDimensionsAsDouble() == 0
+        return not is_point or self._has_value(compartment.getId())
+
+    def target(self, sid: str, setter: Part) -> str:
+        """The name of what a rule or an assignment sets."""
+        if sid in self._reactions:
+            raise error_at(self.document.at(setter), f"'{sid}' is a reaction, and cannot be set")
+        return str(self.stored(sid, setter).value)
+
+    def declarations(self) -> Iterator[Declaration]:
+        """All but reactions and local parameters. A quantity with no value is left out unless something needs it."""
+        for setters in (self._initial_assignments, self.assignment_rules, self.rate_rules):
+            for sid, setter in setters.items():
+                with self._report:
+                    self.target(sid, setter)
+        for sid, part in self.quantities.items():
+            with self._report:
+                if sid in self.species or (sid not in self._reactions and self._has_value(sid)):
+                    yield self._declaration(sid, part)
+
+    def _index_rules(self) -> None:
+        model, at = self.document.model, self.document.at
+        for rule in model.getListOfRules():
+            if not rule.isAlgebraic() and self.document.math(rule):
+                sid = rule.getVariable()
+                if sid in self.assignment_rules or sid in self.rate_rules:
+                    raise error_at(at(rule), f"'{sid}' has two rules")
+                (self.rate_rules if rule.isRate() else self.assignment_rules)[sid] = rule
+        for assignment in filter(self.document.math, model.getListOfInitialAssignments()):
+            sid = assignment.getSymbol()
+            if sid in self._initial_assignments or sid in self.assignment_rules:
+                raise error_at(at(assignment), f"'{sid}' already has an initial assignment or an assignment rule")
+            self._initial_assignments[sid] = assignment
+
+    def _index_quantities(self) -> None:
+        model = self.document.model
+        used = self.document.mentioned | self._ruled | self._event_targets | self._initial_assignments.keys()
+        reactions = list(model.getListOfReactions())
+        named = [part for reaction in reactions for part in references(reaction) if part.isSetId()]
+        always = [*model.getListOfCompartments(), *model.getListOfParameters(), *model.getListOfSpecies()]
+        seen = set()
+        for place, part in enumerate([*always, *reactions, *named, *model.getListOfFunctionDefinitions()]):
+            sid = part.getId()
+            if sid in seen:
+                raise error_at(self.document.at(part), f"the id '{sid}' is declared twice")
+            seen.add(sid)
+            if place < len(always) or (sid in used and part.getElementName() != "functionDefinition"):
+                self.quantities[sid] = part
+        self._taken |= seen
+
+    def _has_value(self, sid: str) -> bool:
+        is_computed = sid in self.assignment_rules or sid in self._initial_assignments or sid in self._reactions
+        return is_computed or written_value(self.quantities[sid]) is not None
+
+    def _declaration(self, sid: str, part: Part) -> Declaration:
+        name, position = self.target(sid, part), self.document.at(part)
+        rule = self.assignment_rules.get(sid)
+        if part.getElementName() == "speciesReference" and part.isSetStoichiometryMath():
+            rule = part.getStoichiometryMath()
+        if value := self.formula(rule):
+            return Formula(name, self.unit(sid) * value, True, self.document.at(rule))
+        assigned = self.formula(self._initial_assignments.get(sid))
+        value = substitute(assigned, {TIME: ZERO}) if assigned else number(written_value(part) or 0)
+        if sid in self.species:
+            return self._species(sid, value, assigned is not None)
+        if sid in self.rate_rules:
+            return Species(name, value, position=position)
+        # A derived parameter follows what it is derived from, but an initial assignment holds only at the start.
+        moving = [symbol(used) for used in names_in(value) if used in self._changing]
+        return Parameter(name, substitute(value, {leaf: apply("initial", leaf) for leaf in moving}), position=position)
+
+    def _species(self, sid: str, value: Expr, is_assigned: bool) -> Species:
+        part = self.species[sid]
+        if part.isSetInitialAmount() and part.isSetInitialConcentration():
+            raise error_at(self.document.at(part), f"'{sid}' has both an initial amount and an initial concentration")
+        per_size = self.is_concentration(sid) if is_assigned else part.isSetInitialConcentration()
+        amount = value * self.amounts.scales[sid] * (self.size(sid) if per_size and value is not ZERO else ONE)
+        rounded = per_size or sid in self.amounts.molar or (sid in self._event_targets and self.is_concentration(sid))
+        fixed = (part.getBoundaryCondition() or part.getConstant()) and sid not in self.rate_rules
+        return Species(self.name(sid), amount, fixed, rounded, self.document.at(part))
+
+
+_VALUES = {
+    "compartment": "size",
+    "parameter": "value",
+    "species": "initial amount or concentration",
+    "speciesReference": "stoichiometry",
+}
+
+
+def written_value(part: Part) -> float | None:
+    """The number in the attributes of a quantity."""
+    match part.getElementName():
+        case "compartment":
+            return float(part.getSize()) if part.isSetSize() else None
+        case "species" if part.isSetInitialAmount():
+            return float(part.getInitialAmount())
+        case "species":
+            return float(part.getInitialConcentration()) if part.isSetInitialConcentration() else None
+        case "speciesReference":
+            return float(part.getStoichiometry()) if part.isSetStoichiometry() or part.getLevel() == 2 else None
+    return float(part.getValue()) if part.isSetValue() else None
