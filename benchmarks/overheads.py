@@ -1,0 +1,67 @@
+"""What rxn costs apart from firing: starting, compiling, calling, threads and events."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+from common import MODELS, ask_peer, figure, nanoseconds_a_firing, print_table, runs_for, timed
+from networks import describe
+
+import rxn
+
+HILL_CHAIN = """const N = 1; species P[0..N] = 5; simulate until 0
+for i in 1..N: 0 => P[i] @ (1 + i / N) * hill(P[i - 1], 10 + mod(i, 7), 2.5)"""
+
+
+def cold(*arguments: object) -> tuple[float, float]:
+    """The seconds and megabytes of a whole process, with an empty cache."""
+
+    def once() -> float:
+        with tempfile.TemporaryDirectory() as cache:
+            command = [str(Path(sys.executable).with_name("rxn")), "run", "--seed", "1", *map(str, arguments)]
+            quiet = subprocess.DEVNULL
+            process = subprocess.Popen(command, stdout=quiet, stderr=quiet, env=os.environ | {"RXN_CACHE_DIR": cache})
+            _, status, usage = os.wait4(process.pid, 0)
+            assert status == 0
+            return usage.ru_maxrss / 1000
+
+    return timed(once)
+
+
+def rows(networks: list[str]) -> Iterator[tuple[str, str]]:
+    vilar = rxn.compile(MODELS / "vilar.rxn")
+    ours, _ = cold(MODELS / "vilar.rxn")
+    peer = ask_peer(describe(vilar) | {"peer": "gillespy2", "until": 1, "watched": [0], "seconds": 0}, 120)
+    assert peer
+    yield (
+        "`rxn run` on vilar, whole process, cold cache",
+        f"{ours:.2f} s, {ours / peer['set_up']:.2f} of GillesPy2's set-up",
+    )
+    for path in networks:
+        seconds, megabytes = cold(path, "--until", 0)
+        yield f"the same on {Path(path).stem}, until 0", f"{seconds:.2f} s, {megabytes:.0f} MB"
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "chain.rxn").write_text(HILL_CHAIN)
+        times = [cold(Path(folder, "chain.rxn"), "--define", f"N={n}")[0] for n in (6250, 12_500, 25_000)]
+    yield "the same on 6,250, 12,500 and 25,000 Hill reactions", ", ".join(f"{seconds:.1f} s" for seconds in times)
+    trivial = rxn.compile(rxn.parse("param k = 1; species X = 5; X -> 0 @ k"))
+    seconds, _ = timed(lambda: [trivial.run(until=1, seed=seed, set={"k": 2}) for seed in range(1000)])
+    yield "one call of `run` on a trivial model", f"{seconds:.2f} ms"
+    runs = runs_for(vilar, 4, least=64)
+    one, two = (nanoseconds_a_firing(vilar, runs, threads) for threads in (1, 2))
+    yield "two threads against one, on vilar", f"{one / two:.2f} times as fast"
+    dosed = rxn.compile(rxn.parse((MODELS / "vilar.rxn").read_text() + "at 100: MA = MA + 1"))
+    yield "vilar with one timed event against none", f"{nanoseconds_a_firing(dosed, runs) / one:.2f} times the time"
+    for path in map(Path, networks):
+        if path.with_suffix(".xml").exists():
+            twins = rxn.compile(path), rxn.compile(path.with_suffix(".xml"))
+            runs = runs_for(twins[0], 2, until=10)
+            net, sbml = (nanoseconds_a_firing(twin, runs, until=10, record=[]) for twin in twins)
+            yield f"{path.stem} from SBML against its `.net` twin", f"{figure(sbml / net)} times the time"
+
+
+if __name__ == "__main__":
+    print_table(["What", "Measured"], rows(sys.argv[1:]))

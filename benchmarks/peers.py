@@ -1,0 +1,87 @@
+"""Runs one peer at its best, in the peers' environment. Reads a job as JSON, and prints the answer as JSON.
+
+Each peer is a function that sets a model up, and returns a function from a number of runs to their final counts.
+"""
+
+import json
+import sys
+import time
+from collections import Counter
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+Job = dict[str, Any]
+Runner = Callable[[int], list[list[float]]]
+
+
+def rebop(job: Job) -> Runner:
+    import rebop
+
+    model = rebop.Gillespie()
+    for rate, reactants, products in job["reactions"]:
+        model.add_reaction(rate, [f"s{i}" for i in reactants], [f"s{i}" for i in products])
+    model.gillespie.set_init({f"s{i}": count for i, count in enumerate(job["counts"])})
+    watched = [f"s{i}" for i in job["watched"]]
+
+    def run(seed: int) -> list[float]:
+        # One level below `Gillespie.run`, which spends more on building a Dataset than a short run takes.
+        _, found = model.gillespie.run(job["until"], 100, params={}, seed=seed, sparse=True, var_names=watched)
+        return [float(found[name][-1]) for name in watched]
+
+    return lambda runs: [run(seed) for seed in range(runs)]
+
+
+def gillespy2(job: Job) -> Runner:
+    import gillespy2
+
+    # It compiles with no -O flag, and has no setting for one.
+    recipe = Path(gillespy2.__file__).parent / "solvers/cpp/build/SConstruct"
+    recipe.write_text(recipe.read_text().replace("['-std=c++14']", "['-std=c++14', '-O3']"))
+    model = gillespy2.Model(name="benchmark")
+    model.add_species([gillespy2.Species(f"s{i}", count, mode="discrete") for i, count in enumerate(job["counts"])])
+    for number, (rate, *sides) in enumerate(job["reactions"]):
+        reactants, products = ({f"s{i}": count for i, count in Counter(side).items()} for side in sides)
+        model.add_parameter(gillespy2.Parameter(f"k{number}", rate))
+        model.add_reaction(gillespy2.Reaction(f"r{number}", reactants, products, rate=f"k{number}"))
+    model.timespan(gillespy2.TimeSpan.linspace(job["until"], 101))
+    solver = getattr(gillespy2, job.get("solver", "SSACSolver"))(model=model)
+
+    def run(runs: int) -> list[list[float]]:
+        results = solver.run(number_of_trajectories=runs, seed=1, **job.get("options", {}))
+        return [[float(result[f"s{i}"][-1]) for i in job["watched"]] for result in results]
+
+    return run
+
+
+def bngsim(job: Job) -> Runner:
+    import bngsim
+
+    simulator = bngsim.Simulator(bngsim.Model.from_net(job["path"]), method="ssa", codegen=job["codegen"])
+    simulator.run_replicates(1, (0, job["until"] * 1e-9), 2, seed=1)  # builds its dependency graph
+
+    def run(runs: int) -> list[list[float]]:
+        results = simulator.run_replicates(runs, (0, job["until"]), 101, seed=1)
+        return [result.species[-1, job["watched"]].tolist() for result in results]
+
+    return run
+
+
+def main() -> None:
+    job = json.load(sys.stdin)
+    __import__(job.get("module", job["peer"]))
+    start = time.perf_counter()
+    run = globals()[job["peer"]](job)
+    set_up, runs = time.perf_counter() - start, 1
+    while True:
+        start = time.perf_counter()
+        finals = run(runs)
+        seconds = time.perf_counter() - start
+        if seconds > job["seconds"] / 2:
+            break
+        runs = max(2 * runs, int(runs * job["seconds"] / seconds))
+    print(json.dumps({"set_up": set_up, "seconds": seconds / runs, "finals": finals}))
+
+
+if __name__ == "__main__":
+    main()

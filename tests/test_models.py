@@ -1,0 +1,21 @@
+import pytest
+from support import ROOT, simulator
+
+
+@pytest.mark.filterwarnings("error::rxn.ModelWarning")
+@pytest.mark.parametrize("path", sorted(ROOT.glob("models/*.rxn")), ids=lambda path: path.stem)
+def test_an_example_runs_as_it_stands(path):
+    data = simulator(path.read_text()).run(runs=1, seed=1)
+    assert data.attrs["firings"] > 0
+    assert path.read_text().startswith(f"model {path.stem}\n# ")
+
+
+def test_the_toggle_switch_settles_either_way():
+    lead = simulator((ROOT / "models/toggle_switch.rxn").read_text()).run(runs=400, seed=1)["lead"][:, -1]
+    assert (abs(lead) > 20).mean() > 0.95
+    assert abs((lead > 0).mean() - 0.5) < 0.1
+
+
+def test_the_vilar_clock_ticks_about_once_a_day():
+    repressor = simulator((ROOT / "models/vilar.rxn").read_text()).run(until=1000, points=1001, seed=1)["R"][0]
+    assert 35 <= ((repressor > 1000).astype(int).diff("time") == 1).sum() <= 46
