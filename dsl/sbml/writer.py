@@ -175,7 +175,8 @@ class _Writer:
             volume = ONE if self.model.volume is ONE or reaction.order == 1 else symbol(self.compartment)
             law = law * volume if reaction.order == 0 or volume is ONE else law / volume ** (reaction.order - 1)
         # Other tools let a reaction fire without its reactants, unless its law is 0 then.
-        present = [apply(">=", symbol(name), n) for name, n in reaction.reactants if not _stops_below(law, name, n)]
+        # x > 0 is x >= 1 for counts, and lets a deterministic solution run down to 0 as well.
+        present = [apply(">", symbol(s), n - 1) for s, n in reaction.reactants if not _stops_below(law, s, n)]
         return apply("if", reduce(partial(apply, "and"), present), law, ZERO) if present else law
 
     def _references(self, side: Side) -> Lines:

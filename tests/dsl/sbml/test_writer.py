@@ -5,13 +5,13 @@ import numpy as np
 import pytest
 from expressions import X, Y, expressions
 from hypothesis import given, settings
-from rxn.runtime.simulator import compile_model
 from support import ROOT, has_mean
 
 import rxn
 from rxn.dsl.expr import evaluate, symbol
 from rxn.dsl.sbml.writer import sbml_text
 from rxn.dsl.text import expression_text
+from rxn.runtime.simulator import compile_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::rxn.ModelWarning")
 
@@ -40,8 +40,8 @@ def kinetic_law(text):
         ("volume 2; A -> 0 @ k", "k * A"),
         ("volume 2; 0 -> A @ k", "k * cell"),
         ("A => B @ k * A / (1 + A)", "k * A / (1 + A)"),
-        ("A => B @ k", "piecewise(k, A >= 1, 0)"),
-        ("2 A => B @ k * A^2", "piecewise(k * A^2, A >= 2, 0)"),
+        ("A => B @ k", "piecewise(k, A > 0, 0)"),
+        ("2 A => B @ k * A^2", "piecewise(k * A^2, A > 1, 0)"),
     ],
 )
 def test_kinetic_laws(reaction, law):
