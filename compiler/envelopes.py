@@ -1,7 +1,8 @@
 """Bounds over a window of time, which turn rates and triggers that depend on time into ones that do not.
 
 A rate becomes two channels. Its floor fires outright. The gap from there to its ceiling gives candidates,
-which the driver thins against the exact rate (Lewis and Shedler, 1979).
+which the driver thins against the exact rate (Lewis and Shedler, 1979). For an approximate method it is one
+channel, midway between floor and ceiling, and windows are narrowed until the two are close.
 """
 
 from typing import NamedTuple
@@ -43,6 +44,11 @@ class Envelopes:
         self._gaps.append(gap)
         return Envelope(floor, gap, apply("if", apply("<", law, 0), NAN, (law - floor) / gap))
 
+    def midway(self, reaction: int, law: Expr, tolerance: float) -> Expr:
+        floor, gap, _ = self.rate(reaction, law)
+        self._gaps[-1] = apply("if", apply("<=", gap, tolerance * floor), 0, gap / tolerance**2)
+        return floor + gap / 2
+
     def may_change(self, condition: Expr, held: Expr) -> Expr:
         """Whether `condition` may differ from `held` anywhere in the window."""
         low, high, doubt = self._over_window(condition)
@@ -51,9 +57,8 @@ class Envelopes:
         return self._unsure[-1]
 
     def window(self) -> Window:
-        tight = apply("<=", total(self._gaps) * self._span, MOST_CANDIDATES)
-        fits = apply("and", tight, apply("not", total(self._unsure)))
-        return Window(self._end.value, self._span.value, tuple(self._bounds), tuple(self._rates), fits)
+        waste = apply("if", total(self._unsure), NAN, total(self._gaps) * self._span / MOST_CANDIDATES)
+        return Window(self._end.value, self._span.value, tuple(self._bounds), tuple(self._rates), waste)
 
     def _over_window(self, expr: Expr) -> Interval:
         """Parts that depend on time alone are bounded once a window, not at every firing."""

@@ -4,23 +4,28 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from rxn.compiler import kinetics
+from rxn.compiler.choice import Choice
 from rxn.compiler.conservation import conservation_laws
 from rxn.compiler.intervals import Interval, bounds
-from rxn.compiler.plan import Plan, count
-from rxn.compiler.registry import Choice
+from rxn.compiler.plan import count
 from rxn.dsl.expr import TIME, Expr, evaluate, read, rebuild, substitute, symbol, total
 from rxn.dsl.model import Formula, Model, Reaction, Species
+from rxn.dsl.space import VOXEL_VOLUME
 from rxn.dsl.text import equation_text, event_text, expression_text, name_text, number_text
 
 _LONGEST = 200
 
 
-def explain(plan: Plan, choice: Choice, initial: Mapping[Expr, Any], most: int | None) -> Iterator[str]:
+def explain(choice: Choice, initial: Mapping[Expr, Any], most: int | None) -> Iterator[str]:
     """Lines of text. `initial` has the value of every name at time 0, and `most` cuts each list short."""
-    model = plan.model
+    plan, model = choice.plan, choice.plan.model
     custom = len({channel.reaction for channel in plan.channels if channel.law})
     size = f"{len(model.species):,} species, {len(model.reactions):,} reactions"
     yield f"{model.name}: {size} ({custom:,} with custom laws)"
+    if plan.space:
+        yield f"space: {plan.voxels:,} voxels, of volume {plan.space.geometry.volume():g} in all"
+        for name in plan.space.geometry.regions:
+            yield f"  {name}: {plan.space.geometry.contains(name).sum():,} voxels"
     yield ""
     yield f"method: {choice.method.name}, because {choice.reason}"
     yield ""
@@ -40,10 +45,11 @@ def explain(plan: Plan, choice: Choice, initial: Mapping[Expr, Any], most: int |
         yield from _rest(len(model.events), most)
     laws = conservation_laws(model)
     yield ""
-    yield "conservation laws" + " (of the reactions; events and delays may break them)" * plan.has_agenda
+    yield "conservation laws" + " (of the reactions alone)" * (plan.has_agenda or bool(plan.space))
     for weights in laws[:most]:
         conserved = total(w * symbol(name) if w > 0 else -(-w * symbol(name)) for name, w in weights.items())
-        yield f"  {expression_text(conserved, _LONGEST)} = {number_text(evaluate(conserved, dict(initial)))}"
+        at_start = "" if plan.space else f" = {number_text(evaluate(conserved, dict(initial)))}"
+        yield f"  {expression_text(conserved, _LONGEST)}{at_start}"
     yield from _rest(len(laws), most) if laws else ["  none"]
 
 
@@ -55,7 +61,7 @@ def _propensity(model: Model, reaction: Reaction) -> Expr:
     if not reaction.mass_action:
         return reaction.rate
     needs = [(index, needed) for index, (_, needed) in enumerate(reaction.reactants)]
-    law = kinetics.combinatorial(reaction.rate, needs, model.volume).law()
+    law = kinetics.combinatorial(reaction.rate, needs, VOXEL_VOLUME if model.space else model.volume).law()
     return substitute(law, {count(index): symbol(name) for index, (name, _) in enumerate(reaction.reactants)})
 
 

@@ -18,11 +18,13 @@ class Varies(IntFlag):
 
 
 _LEAVES = {"setting": Varies.WITH_SETTINGS, "time": Varies.WITH_TIME}
-_LEAVES |= dict.fromkeys(("count", "auxiliary", "constant", "clock"), Varies.WITH_STATE)
+_LEAVES |= dict.fromkeys(
+    ("count", "auxiliary", "constant", "clock", "place", "region", "volume", "within"), Varies.WITH_STATE
+)
 
 
 def pinned(name: str) -> Expr:
-    """1 if a derived parameter was given a value of its own, and so no longer follows others."""
+    """1 if a name was given a value of its own, and so no longer follows its formula."""
     return Expr("pinned", value=name)
 
 
@@ -31,7 +33,7 @@ def _setting(initial: Expr) -> Expr:
 
 
 def _opened(node: Expr) -> tuple[Expr, ...]:
-    return () if node.op == "initial" else node.args
+    return () if node.op in ("initial", "within") else node.args
 
 
 class Values:
@@ -87,13 +89,16 @@ class Values:
         """`expr` with each largest constant part computed ahead."""
         return self._hoist(expr, self._hoisted, self.is_constant)
 
+    def is_pinned(self, name: str) -> Expr:
+        return _setting(pinned(name))
+
     def targets(self, name: str, value: Expr) -> list[tuple[int, Expr]]:
         """The values that an event changes when it sets `name`."""
         if name in self.index:
             return [(self.index[name], value)]
         targets = [(self.constant_index(_setting(symbol(name))), value)]
         if self._follows(self.model.declarations[name].value):
-            targets.append((self.constant_index(_setting(pinned(name))), ONE))
+            targets.append((self.constant_index(self.is_pinned(name)), ONE))
         return targets
 
     def _is_given(self, expr: Expr) -> bool:
@@ -116,11 +121,11 @@ class Values:
 
     def _resolve(self, node: Expr, args: list[Expr]) -> Expr:
         if node.op != "symbol":
-            return node if node.op == "initial" else rebuild(node, args)
+            return node if node.op in ("initial", "within") else rebuild(node, args)
         if node.value in self.index:
             return count(self.index[node.value])
         if isinstance(self.model.declarations[node.value], Formula):
             return args[0]
         if args:
-            return apply("if", _setting(pinned(node.value)), _setting(node), args[0])
+            return apply("if", self.is_pinned(node.value), _setting(node), args[0])
         return _setting(node) if node.value in self._assigned else node

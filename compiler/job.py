@@ -5,6 +5,8 @@ from enum import IntEnum
 import numpy as np
 
 ENTRY = "rxn_simulate"
+ASSIST = "rxn_assist"
+"""More threads may call this with the same workspace, if the method shares a run. It says whether it found work."""
 
 JOB = np.dtype(
     [
@@ -21,11 +23,12 @@ JOB = np.dtype(
             "columns",  # for each recorded name, its index among the counts or among the outputs
             "recorded_counts",
             "recorded",
-            "samples",  # where to write, as [run][point][column]
+            "samples",  # where to write, as [run][point][column]; in space a count has a column for each cell
             "stop_times",
             "max_firings",
             "queue",  # room for delayed reactions, as [entry][time, handover][lane]
             "queue_capacity",
+            "assistants",  # the threads that call ASSIST
             "budget",  # the work to do before pausing, in roughly nanoseconds
             # Set by the kernel.
             "started",
@@ -54,3 +57,5 @@ class Status(IntEnum):
     TOO_MANY_FIRINGS = 8
     ENDLESS_EVENTS = 9
     NO_WINDOW = 10
+    BAD_FILLING = 11
+    """The culprit counts through the fillings of all events, and then those of the start."""

@@ -3,6 +3,9 @@
 A run's numbers are one array of *values*: counts, then the driver's auxiliaries, then constants. Expressions
 reach them through the leaves `count`, `auxiliary` and `constant`, each of which holds an index.
 
+In space, `count` is the count in one voxel, `place` is a column of the table of what differs between voxels, and a
+species' total is an auxiliary.
+
 A method sees only *channels*, which neither wait nor depend on time. Where a reaction does, its channel just
 raises the `signal`, and the driver does the rest.
 """
@@ -12,6 +15,10 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
+from rxn.compiler.space.geometry import Geometry
 from rxn.dsl.expr import ZERO, Expr, parts, product
 from rxn.dsl.model import Event, Model
 
@@ -66,12 +73,59 @@ class Handover(NamedTuple):
     later: Change = ()
 
 
+ANYWHERE = -1
+"""In place of a region, which is otherwise a column of places."""
+
+
+class Filling(NamedTuple):
+    """Gives a species an amount in each voxel of a region."""
+
+    species: int
+    amount: Expr
+    region: int
+
+
+class Jump(NamedTuple):
+    """A jump happens only if it ends in the region too."""
+
+    species: int
+    diffusivity: int
+    region: int
+    rate: Expr
+    """At which one molecule tries to leave its voxel."""
+
+
+class Total(NamedTuple):
+    value: int
+    species: int
+    region: int
+    is_tracked: bool
+    """Whether it is kept up to date at every firing, and not just for samples."""
+
+
+@dataclass(frozen=True)
+class SpacePlan:
+    geometry: Geometry
+    places: tuple[NDArray[np.float64], ...]
+    volume: Expr
+    exits: Expr
+    """Like `volume`, a place or a number: the rate at which a molecule with D = 1 leaves a voxel."""
+    jumps: tuple[Jump, ...]
+    totals: tuple[Total, ...]
+    homes: tuple[int, ...]
+    """The region in which each species starts."""
+    fillings: tuple[Filling, ...]
+
+
 class PlannedEvent(NamedTuple):
     event: Event
     trigger: Expr
     memory: int
     """The auxiliary that says whether the condition held when last tested, or how often a timed event has fired."""
     assignments: tuple[tuple[int, Expr], ...]
+    regions: tuple[int, ...]
+    """For each assignment."""
+    fillings: tuple[Filling, ...]
 
 
 @dataclass(frozen=True)
@@ -85,8 +139,8 @@ class Window:
     """Auxiliaries, and how to compute them from `time` and the end."""
     rates: tuple[tuple[int, Expr], ...]
     """The reactions that depend on time, and their exact propensities."""
-    fits: Expr
-    """Whether the bounds are tight enough, and no trigger can change in the window."""
+    waste: Expr
+    """How loose the bounds are. A window fits up to 1, and never if this is not a number."""
 
 
 class Output(NamedTuple):
@@ -106,7 +160,7 @@ class Plan:
     derived: tuple[tuple[int, Expr], ...] = ()
     """Constants to compute anew when an event has set a parameter."""
     rate_constants: dict[int, int] = field(default_factory=dict)
-    """The index of each, and the first reaction that uses it."""
+    """The index of each, and the first reaction that uses it. Jumps are numbered after the reactions."""
     outputs: dict[str, Output] = field(default_factory=dict)
     """Observables, and parameters that change."""
     events: tuple[PlannedEvent, ...] = ()
@@ -115,10 +169,20 @@ class Plan:
     window: Window | None = None
     watch: Expr = ZERO
     """Not zero when a firing has left the driver something to do."""
+    space: SpacePlan | None = None
 
     @property
     def counts(self) -> int:
         return len(self.model.species)
+
+    @property
+    def voxels(self) -> int:
+        return len(self.space.geometry.voxels) if self.space else 1
+
+    @property
+    def cells(self) -> int:
+        """The numbers in one sample of a species."""
+        return self.space.geometry.cells if self.space else 1
 
     @property
     def has_delays(self) -> bool:
@@ -148,14 +212,24 @@ class Plan:
         def pairs(items: tuple[tuple[int, Expr], ...]) -> tuple[tuple[int, Expr], ...]:
             return tuple((index, change(expr)) for index, expr in items)
 
-        window = self.window
+        def filled(fillings: tuple[Filling, ...]) -> tuple[Filling, ...]:
+            return tuple(filling._replace(amount=change(filling.amount)) for filling in fillings)
+
+        def event(e: PlannedEvent) -> PlannedEvent:
+            return e._replace(trigger=change(e.trigger), assignments=pairs(e.assignments), fillings=filled(e.fillings))
+
+        window, space = self.window, self.space
+        if space:
+            jumps = tuple(jump._replace(rate=change(jump.rate)) for jump in space.jumps)
+            space = replace(space, jumps=jumps, fillings=filled(space.fillings))
         return replace(
             self,
             channels=tuple(c._replace(law=change(c.law)) if c.law else c for c in self.channels),
             outputs={name: output._replace(value=change(output.value)) for name, output in self.outputs.items()},
-            events=tuple(e._replace(trigger=change(e.trigger), assignments=pairs(e.assignments)) for e in self.events),
+            events=tuple(map(event, self.events)),
             handovers=tuple(h._replace(chance=change(h.chance), delay=change(h.delay)) for h in self.handovers),
             window=window
-            and replace(window, bounds=pairs(window.bounds), rates=pairs(window.rates), fits=change(window.fits)),
+            and replace(window, bounds=pairs(window.bounds), rates=pairs(window.rates), waste=change(window.waste)),
             watch=change(self.watch),
+            space=space,
         )

@@ -7,31 +7,37 @@ from rxn.compiler import kinetics
 from rxn.compiler.envelopes import Envelopes
 from rxn.compiler.indexing import Values, Varies
 from rxn.compiler.kinetics import MassAction
-from rxn.compiler.plan import Change, Channel, Handover, Output, Plan, PlannedEvent
+from rxn.compiler.plan import ANYWHERE, Change, Channel, Filling, Handover, Output, Plan, PlannedEvent
+from rxn.compiler.space.planner import SpacePlanner
 from rxn.dsl.errors import ModelError
 from rxn.dsl.expr import ONE, ZERO, Expr, apply, number, read, symbol, total
 from rxn.dsl.model import Event, Model, Reaction, Side
 from rxn.dsl.operations import CONDITIONS
+from rxn.dsl.space import VOXEL_VOLUME
 
 _MOST_WEIGHT = 2**40
 """Of the counts in an observable that is reported as an integer."""
 
 
-def make_plan(model: Model) -> Plan:
+def make_plan(model: Model, tolerance: float | None = None) -> Plan:
+    """With a `tolerance`, a rate that depends on time is held constant while it changes by no more than that."""
     if model.not_discrete:
         raise ModelError(*model.not_discrete)
-    return _Planner(model).plan()
+    return _Planner(model, tolerance).plan()
 
 
 class _Planner:
-    def __init__(self, model: Model) -> None:
-        self.model = model
+    def __init__(self, model: Model, tolerance: float | None) -> None:
+        self.model, self.tolerance = model, tolerance
         self.values = Values(model)
-        self.volume = self.values.live(model.volume)
+        self.space = SpacePlanner(self.values) if model.space else None
+        self.local = self.space.local if self.space else self.values.live
+        self.overall = self.space.overall if self.space else self.values.live
+        self.volume = self.local(VOXEL_VOLUME if self.space else model.volume)
         self.channels: list[tuple[int, Change, MassAction | Expr]] = []
         self.handovers: list[Handover] = []
         self.watched: list[Expr] = []
-        self._laws: dict[tuple[Expr, Side, bool], MassAction | Expr] = {}
+        self._laws: dict[tuple[Expr, Side, bool, str], MassAction | Expr] = {}
 
     @cached_property
     def envelopes(self) -> Envelopes:
@@ -48,10 +54,12 @@ class _Planner:
         for index, reaction in enumerate(self.model.reactions):
             self._add_reaction(index, reaction)
         triggers = [self._trigger(event) for event in self.model.events]
-        events = tuple(
-            PlannedEvent(event, *trigger, self._assignments(event))
-            for event, trigger in zip(self.model.events, triggers, strict=True)
-        )
+        right_sides = [self._right_sides(event) for event in self.model.events]
+        outputs = self._outputs()
+        fillings = self.space.initial_fillings() if self.space else ()
+        # The auxiliaries are all there now, and constants may follow.
+        events = tuple(map(self._event, self.model.events, triggers, right_sides))
+        space = self.space and self.space.plan(fillings)
         rate_constants: dict[int, int] = {}
         channels = []
         for index, change, law in self.channels:
@@ -64,6 +72,8 @@ class _Planner:
             channels.append(
                 Channel(index, change, rate, law.factors) if is_simple else Channel(index, change, law=law.law())
             )
+        for index, jump in enumerate(space.jumps if space else (), len(self.model.reactions)):
+            rate_constants.setdefault(jump.diffusivity, index)
         plan = Plan(
             self.model,
             tuple(channels),
@@ -71,24 +81,28 @@ class _Planner:
             values.size,
             values.inputs,
             rate_constants=rate_constants,
-            outputs=self._outputs(),
+            outputs=outputs,
             events=events,
             handovers=tuple(self.handovers),
             signal=self.signal if self.handovers else -1,
             window=self.envelopes.window() if "envelopes" in vars(self) else None,
             watch=total(self.watched),
+            space=space,
         ).map(values.hoist)
         return replace(plan, size=values.size, derived=tuple(values.derived.items()))
 
     def _law(self, reaction: Reaction) -> MassAction | Expr:
         values = self.values
         needs = [(values.index[name], needed) for name, needed in reaction.reactants]
-        law = values.live(reaction.rate)
+        law = self.local(reaction.rate)
         if reaction.mass_action:
             stated = kinetics.combinatorial(law, needs, self.volume)
-            if values.is_constant(law):
+            if values.is_constant(stated.constant) and not reaction.region:
                 return stated
-            law = stated.law()
+            is_guarded, law = values.is_constant(law), stated.law()
+            needs = [] if is_guarded else needs
+        if self.space and (flag := self.space.flag(reaction.region)) is not ONE:
+            law = apply("if", flag, law, 0)
         return kinetics.recognise(law, needs, values.is_constant) or kinetics.guarded(law, needs)
 
     def _change(self, reaction: Reaction) -> Change:
@@ -99,18 +113,21 @@ class _Planner:
         return tuple((index[name], by) for name, by in net.items() if by and not species[index[name]].fixed)
 
     def _add_reaction(self, index: int, reaction: Reaction) -> None:
-        key = (reaction.rate, reaction.reactants, reaction.mass_action)
+        key = (reaction.rate, reaction.reactants, reaction.mass_action, reaction.region)
         law = self._laws.get(key) or self._laws.setdefault(key, self._law(reaction))
         change = self._change(reaction)
         handover = Handover(index, ONE, change)
         if reaction.delay not in (None, ZERO):
             assert reaction.delay
             taken, made = (tuple(item for item in change if (item[1] > 0) is sign) for sign in (False, True))
-            handover = Handover(index, ONE, taken, self.values.live(reaction.delay), made)
+            handover = Handover(index, ONE, taken, self.local(reaction.delay), made)
             change = self._hand_over(handover)
         if isinstance(law, Expr) and Varies.WITH_TIME in self.values.varies(law):
-            law, gap, chance = self.envelopes.rate(index, law)
-            self.channels.append((index, self._hand_over(handover._replace(chance=chance)), gap))
+            if self.tolerance:
+                law = self.envelopes.midway(index, law, self.tolerance)
+            else:
+                law, gap, chance = self.envelopes.rate(index, law)
+                self.channels.append((index, self._hand_over(handover._replace(chance=chance)), gap))
         self.channels.append((index, change, law))
 
     def _hand_over(self, handover: Handover) -> Change:
@@ -118,7 +135,7 @@ class _Planner:
         return ((self.signal, len(self.handovers)),)
 
     def _trigger(self, event: Event) -> tuple[Expr, int]:
-        trigger = self.values.live(event.trigger)
+        trigger = self.overall(event.trigger)
         memory = self.values.add_auxiliary(number(event.skip_start and event.kind == "when"))
         if event.kind in ("when", "stop"):
             trigger = trigger if trigger.op in CONDITIONS else apply("!=", trigger, 0)
@@ -128,21 +145,36 @@ class _Planner:
             )
         return trigger, memory.value
 
-    def _assignments(self, event: Event) -> tuple[tuple[int, Expr], ...]:
-        values = self.values
-        return tuple(target for name, value in event.assignments for target in values.targets(name, values.live(value)))
+    def _right_sides(self, event: Event) -> list[Expr]:
+        return [(self.local if placed.per_voxel else self.overall)(value) for (_, value), placed in event.placed]
+
+    def _event(self, event: Event, trigger: tuple[Expr, int], right_sides: list[Expr]) -> PlannedEvent:
+        assignments, regions, fillings = [], [], []
+        for ((name, _), placement), value in zip(event.placed, right_sides, strict=True):
+            region = self.space.region(placement.region) if self.space else ANYWHERE
+            if placement.per_voxel:
+                fillings.append(Filling(self.values.index[name], value, region))
+                continue
+            for target in self.values.targets(name, value):
+                assignments.append(target)
+                regions.append(region)
+        return PlannedEvent(event, *trigger, tuple(assignments), tuple(regions), tuple(fillings))
 
     def _outputs(self) -> dict[str, Output]:
         names = [formula.name for formula in self.model.formulas if formula.observed]
         if self.model.events:
             names += [p.name for p in self.model.parameters if self.values.varies(self.values.live(symbol(p.name)))]
-        live = {name: self.values.live(symbol(name)) for name in names}
-        return {name: Output(value, 0 < read(value, _weight) <= _MOST_WEIGHT) for name, value in live.items()}
+        outputs = {}
+        for name in names:
+            live = self.values.live(symbol(name))
+            value = self.space.overall(symbol(name), is_tracked=False) if self.space else live
+            outputs[name] = Output(value, 0 < read(live, _weight) <= _MOST_WEIGHT)
+        return outputs
 
 
 def _weight(node: Expr, args: list[float]) -> float:
     """How many counts an expression adds up, if it only adds whole multiples of counts; infinite if not."""
-    if node.op == "count":
+    if node.op == "count" or (node.op == "within" and node.args[0].op == "symbol"):
         return 1
     if node.op in ("+", "neg"):
         return sum(args)

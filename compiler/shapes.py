@@ -45,14 +45,16 @@ class ExpressionTable:
         self._rows = k.table(f"{name} rows", self._entries)
         self._literals = k.table(f"{name} numbers", [literal.value for literal in self._numbers])
 
-    def value(self, index: Value | int) -> Value:
-        load = self._load
+    def value(self, index: Value | int, other_load: Load | None = None) -> Value:
+        load = other_load or self._load
         if isinstance(index, int) and size(self._expressions[index], most=_MOST_INLINED_PARTS) <= _MOST_INLINED_PARTS:
             return lower(self.k, [self._expressions[index]], lambda leaf: load(leaf.op, leaf.value), self._rates)[0]
         return self._read(index, load, lambda template: [template], 1)[0]
 
-    def bounds(self, index: Value, load: Load) -> list[Value]:
+    def bounds(self, index: Value | int, load: Load) -> list[Value]:
         """The three parts of an `Interval`. `load` is asked for the `low` and `high` of each count."""
+        if isinstance(index, int) and size(self._expressions[index], most=_MOST_INLINED_PARTS) <= _MOST_INLINED_PARTS:
+            return lower(self.k, _bounds(self._expressions[index]), lambda leaf: load(leaf.op, leaf.value), self._rates)
         return self._read(index, load, _bounds, 3)
 
     def _read(

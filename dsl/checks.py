@@ -6,6 +6,7 @@ from graphlib import CycleError, TopologicalSorter
 from rxn.dsl.errors import Diagnostic, Position, Report, error_at
 from rxn.dsl.expr import TIME, Expr, names_in, parts, read, symbol
 from rxn.dsl.model import MOST_ORDER, MOST_STOICHIOMETRY, Event, Formula, Model, Parameter, Reaction, Species
+from rxn.dsl.space_checks import check_space
 
 _LONGEST_CYCLE_SHOWN = 12
 
@@ -21,6 +22,8 @@ def check(model: Model, report: Report) -> None:
     with report:
         _refuse_cycles(model)
         _check_what_varies(model, report)
+        if model.space:
+            check_space(model, model.space, report)
 
 
 def in_order(model: Model) -> list[str]:
@@ -70,14 +73,14 @@ def _check_reaction(model: Model, reaction: Reaction) -> None:
 
 def _check_assignments(model: Model, event: Event) -> None:
     seen = set()
-    for name, _ in event.assignments:
+    for (name, _), placement in event.placed:
         if isinstance(model.declarations.get(name), Formula):
             raise error_at(
                 event.position, f"an event cannot set the formula '{name}'", "it sets species and parameters"
             )
-        if name in seen:
+        if (name, placement.region) in seen:
             raise error_at(event.position, f"this event sets '{name}' twice")
-        seen.add(name)
+        seen.add((name, placement.region))
 
 
 def _check_what_varies(model: Model, report: Report) -> None:

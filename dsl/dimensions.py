@@ -9,12 +9,16 @@ from rxn.dsl.errors import Diagnostic, Position, Report, error_at
 from rxn.dsl.expr import ONE, TIME, Expr, apply, number, read, rebuild, symbol
 from rxn.dsl.model import Event, Model, Parameter, Reaction, Species
 from rxn.dsl.operations import COMPARISONS
+from rxn.dsl.space import VOLUME, VOXEL_VOLUME, Lattice, Placement, Region, Space, within
+from rxn.dsl.space_checks import reached
 from rxn.dsl.units import Dimension
 
-COUNT, DURATION, RATE, VOLUME = Dimension(), Dimension(time=1), Dimension(time=-1), Dimension(length=3)
+COUNT, DURATION, RATE, LENGTH = Dimension(), Dimension(time=1), Dimension(time=-1), Dimension(length=1)
+DIFFUSIVITY = Dimension(length=2, time=-1)
 _FAMILIAR = {
     (0, 0): "a count or a concentration, such as [nM]",
     (0, 1): "a time, such as [s] or [min]",
+    (1, 0): "a length, such as [um]",
     (3, 0): "a volume, such as [fL]",
     (0, -1): "[1/s]",
     (-3, -1): "[M/s]",
@@ -44,17 +48,22 @@ def convert_units(model: Model, report: Report) -> Model:
     """`model` with plain numbers in place of its quantities."""
     units = _Units(model, report)
     with units.blame(model.volume_position):
-        units.volume = units.fit(units.measure(model.volume), VOLUME, "the volume")
+        units.volume = VOLUME if model.space else units.fit(units.measure(model.volume), units.size, "the volume")
     parameters = tuple(map(units.parameter, model.parameters))
     formulas = tuple(replace(f, value=units.declared(f.name).expr) for f in model.formulas)
     events = tuple(map(units.event, model.events))
     species = tuple(map(units.species, model.species))
     reactions = tuple(map(units.reaction, model.reactions))
-    if units.first_concentration and not model.volume_position:
+    if model.space:
+        model = replace(model, space=units.space(model.space))
+        if units.first_concentration and model.space and model.space.grid.axes < 3:
+            hint = f"give counts, and rate constants in powers of [{units.size}]"
+            report.add(Diagnostic("a concentration needs a space of 3 axes", units.first_concentration, hint))
+    elif units.first_concentration and not model.volume_position:
         message = "the model has concentrations but no volume, so the volume is 1 um^3 (1 fL)"
         report.add(Diagnostic(message, units.first_concentration, "state it: volume 1 [fL]", "warning"))
     changed = {"parameters": parameters, "species": species, "formulas": formulas, "reactions": reactions}
-    return replace(model, events=events, volume=units.volume, **changed)  # type: ignore[arg-type]
+    return replace(model, events=events, volume=ONE if model.space else units.volume, **changed)  # type: ignore[arg-type]
 
 
 def duration(value: Expr, position: Position) -> Expr:
@@ -71,6 +80,7 @@ class _Units:
     def __init__(self, model: Model, report: Report) -> None:
         self.model, self.report = model, report
         self.volume = ONE
+        self.size = Dimension(length=model.space.grid.axes if model.space else 3)
         self.position: Position | None = None
         self.first_concentration: Position | None = None
         self.dosed: set[str] = set()
@@ -97,7 +107,7 @@ class _Units:
     def species(self, species: Species) -> Species:
         with self.blame(species.position):
             value = self.measure(species.value)
-            amount = self.fit(value, COUNT, f"the amount of '{species.name}'")
+            amount = self._placed(self.fit(value, COUNT, f"the amount of '{species.name}'"), value, species.placement)
             return replace(
                 species, value=amount, rounded=species.rounded or value.has_unit or species.name in self.dosed
             )
@@ -110,7 +120,7 @@ class _Units:
             # In a volume of 1, a source is the same per volume and in all.
             if not reaction.mass_action or (not reaction.order and self.volume is ONE and not rate.dimension.length):
                 return replace(reaction, rate=self.fit(rate, RATE, "a propensity"), delay=delay)
-            wanted = Dimension(3 * (reaction.order - 1), -1)
+            wanted = Dimension(self.size.length * (reaction.order - 1), -1)
             constant = self.fit(rate, wanted, f"the rate constant of a reaction of order {reaction.order}")
             if rate.dimension.concentration:  # the chemist's constant multiplies x^n, not x^n / n!
                 constant = math.prod(float(math.factorial(count)) for _, count in reaction.reactants) * constant
@@ -123,7 +133,7 @@ class _Units:
                 self.measure(event.trigger), DURATION if event.kind in ("at", "every") else COUNT, "this"
             )
             assignments = []
-            for name, written in event.assignments:
+            for (name, written), placement in event.placed:
                 value, target = self.measure(written), self.measure(symbol(name))
                 if isinstance(self.model.declarations[name], Species):
                     self.dosed.update([name] if value.has_unit else [])
@@ -131,9 +141,32 @@ class _Units:
                     raise error_at(event.position, f"'{name}' has no unit", "give it one where it is declared")
                 elif not target.has_unit:
                     target = value
-                assignments.append((name, self.fit(value, target.dimension, f"the value of '{name}'")))
+                fitted = self.fit(value, target.dimension, f"the value of '{name}'")
+                assignments.append((name, self._placed(fitted, value, placement)))
             return replace(event, trigger=trigger, assignments=tuple(assignments))
         return event
+
+    def space(self, space: Space) -> Space:
+        def fitted(expr: Expr, position: Position | None, wanted: Dimension, what: str) -> Expr:
+            with self.blame(position):
+                return self.fit(self.measure(expr), wanted, what)
+            return expr
+
+        def converted(regions: tuple[Region, ...]) -> tuple[Region, ...]:
+            return tuple(replace(r, condition=fitted(r.condition, r.position, COUNT, "this")) for r in regions)
+
+        grid = space.grid
+        if isinstance(grid, Lattice):
+            grid = replace(grid, spacing=fitted(grid.spacing, space.position, LENGTH, "the spacing"))
+        diffusions = (replace(d, rate=fitted(d.rate, d.position, DIFFUSIVITY, "diffusion")) for d in space.diffusions)
+        regions, walls = converted(space.regions), converted(space.walls)
+        return replace(space, grid=grid, regions=regions, walls=walls, diffusions=tuple(diffusions))
+
+    def _placed(self, amount: Expr, written: Measured, placement: Placement) -> Expr:
+        """A concentration that is scattered over a region fills the volume of that region."""
+        if placement.per_voxel or not placement.region or not written.dimension.concentration:
+            return amount
+        return written.expr * within(VOLUME, placement.region)
 
     def fit(self, value: Measured, wanted: Dimension, place: str) -> Expr:
         if not value.has_unit:
@@ -149,6 +182,9 @@ class _Units:
         power = min(max((length - value.dimension.length) / 3, min(most, 0)), max(most, 0))
         if not power:
             return value
+        if self.model.space and any(part.op == "within" for part in reached(self.model, value.expr)):
+            hint = "compare sum(A in REGION) / sum(volume in REGION) with a number of molecules for each um^3"
+            raise error_at(self.position, "a total in a region cannot be mixed with a concentration", hint)
         expr = value.expr * self.volume**power if power > 0 else value.expr / self.volume**-power
         return value._replace(expr=expr, dimension=value.dimension.times(Dimension(3, 0, -1), power))
 
@@ -165,9 +201,12 @@ class _Units:
         if op == "symbol" and args:
             if args[0].has_unit or not isinstance(self.model.declarations[node.value], Parameter):
                 return args[0]._replace(expr=node)
-            return (
-                Measured(node, VOLUME, has_unit=True) if node is self.model.volume else Measured(node, slack=Slack.ANY)
-            )
+            is_volume = node is self.model.volume
+            return Measured(node, self.size, has_unit=True) if is_volume else Measured(node, slack=Slack.ANY)
+        if op in ("place", "volume"):
+            return Measured(node, self.size if node in (VOLUME, VOXEL_VOLUME) else LENGTH, Slack.ANY)
+        if op == "within":
+            return args[0]._replace(expr=node)
         if not args:
             return Measured(node, DURATION if node is TIME else COUNT, Slack.TIME if op == "number" else Slack.NONE)
         if op in ("*", "/"):

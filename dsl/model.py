@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import repeat
 from typing import Any, Literal
 
 from rxn.dsl.errors import Diagnostic, Position
 from rxn.dsl.expr import ONE, Expr
 from rxn.dsl.source import Source
+from rxn.dsl.space import EVERYWHERE, Placement, Space
 
 MOST_REACTIONS = 5_000_000
 MOST_MOLECULES = 2**52
@@ -39,6 +41,7 @@ class Species:
     rounded: bool = False
     """Whether discrete methods round a fraction that is given or assigned, and do not refuse it."""
     position: Position | None = field(default=None, compare=False)
+    placement: Placement = EVERYWHERE
 
 
 @dataclass(frozen=True, slots=True)
@@ -61,6 +64,7 @@ class Reaction:
     label: str = ""
     delay: Expr | None = None
     position: Position | None = field(default=None, compare=False)
+    region: str = ""
 
     @property
     def order(self) -> int:
@@ -82,6 +86,12 @@ class Event:
     cancellable: bool = False
     """An earlier event of the same instant that makes the condition false cancels this one."""
     position: Position | None = field(default=None, compare=False)
+    placements: tuple[Placement, ...] = ()
+    """One for each assignment, or none if no assignment has any."""
+
+    @property
+    def placed(self) -> Iterable[tuple[tuple[str, Expr], Placement]]:
+        return zip(self.assignments, self.placements or repeat(EVERYWHERE), strict=False)
 
 
 @dataclass(frozen=True, slots=True)
@@ -112,6 +122,9 @@ class Model:
     volume_position: Position | None = field(default=None, compare=False)
     not_discrete: tuple[Diagnostic, ...] = field(default=(), compare=False)
     """Why only a method that takes real amounts can run this model, if that is so."""
+    space: Space | None = None
+    frozen: frozenset[str] = frozenset()
+    """Parameters whose values are already built into the model, and so cannot be set."""
 
     @cached_property
     def declarations(self) -> dict[str, Declaration]:

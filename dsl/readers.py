@@ -4,6 +4,7 @@ import math
 import os
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from numbers import Real
 from pathlib import Path
 
@@ -33,14 +34,21 @@ def read_file(path: Path, define: Mapping[str, float] | None = None, scale: floa
 
 
 def read_text(text: str, name: str, define: Mapping[str, float] | None = None, scale: float | None = None) -> Model:
+    text = clean(text)
+    return read_changed(Source(name, text, _format(text, name)), define, scale)
+
+
+def read_changed(source: Source, define: Mapping[str, float] | None, scale: float | None) -> Model:
+    """`source`, with these settings over its own."""
     for key, value in (define or {}).items():
         if not isinstance(value, Real) or not math.isfinite(value):
             raise UsageError(f"the constant '{key}' must be defined as a number, not {value!r}")
     if scale is not None and not (isinstance(scale, Real) and 0 < scale < math.inf):
         raise UsageError(f"scale must be a positive number, not {scale!r}")
-    text = clean(text)
-    constants = tuple(sorted((str(key), float(value)) for key, value in (define or {}).items()))
-    return read_source(Source(name, text, _format(text, name), constants, scale and float(scale)))
+    constants = dict(source.define) | {str(key): float(value) for key, value in (define or {}).items()}
+    return read_source(
+        replace(source, define=tuple(sorted(constants.items())), scale=float(scale) if scale else source.scale)
+    )
 
 
 def read_source(source: Source) -> Model:

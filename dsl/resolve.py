@@ -16,6 +16,7 @@ from rxn.dsl import families, units
 from rxn.dsl.errors import MOST_SHOWN, ModelError, Position, Report, decimal_comma_hint, error_at, nearest
 from rxn.dsl.expr import NAN, TIME, Expr, apply, number, symbol, total
 from rxn.dsl.operations import FUNCTIONS
+from rxn.dsl.space import within
 from rxn.dsl.statements import Node, Statements, locate, unquote
 
 MOST_PARTS = 1_000_000
@@ -42,6 +43,8 @@ class Resolver:
     functions: dict[str, tuple[list[str], Node]] = field(default_factory=dict)
     declared: dict[str, Position] = field(default_factory=dict)
     """Parameters, species and formulas."""
+    built_in: dict[str, Expr] = field(default_factory=lambda: {"time": TIME, "pi": number(math.pi)})
+    regions: list[str] = field(default_factory=list)
     has_units: bool = False
     _expanding: dict[str, None] = field(default_factory=dict)
     _calls: dict[tuple[str, tuple[Expr, ...]], Expr] = field(default_factory=dict)
@@ -83,6 +86,13 @@ class Resolver:
             raise error_at(self.at(ref), f"'{name}' is a constant", "declare it with 'species' or 'param'")
         if name not in self.declared:
             self._report_unknown(name, token, scope, f"declare it: species {name}")
+        return name
+
+    def region(self, token: Token) -> str:
+        name = unquote(token)
+        if name not in self.regions and name not in self.statements.unread_names:
+            hint = nearest(name, self.regions) or f"declare it: region {name} = x < 1"
+            raise error_at(self.at(token), f"unknown region '{name}'", hint)
         return name
 
     def whole_number(self, value: Expr, node: Node) -> int:
@@ -127,6 +137,8 @@ class Resolver:
                 return (yield from self._call(node, scope))
             case "gather":
                 return (yield from self._gather(node, scope))
+            case "within":
+                return self._within(node, (yield self._resolve(parts[1], scope)))
         signs = [ascii_signs(part) for part in parts if isinstance(part, Token)]
         args = []
         for part in parts:
@@ -134,7 +146,7 @@ class Resolver:
                 args.append((yield self._resolve(part, scope)))
         return _combine(node.data, signs, args)
 
-    def _number(self, digits: Token, unit: Token | None) -> Expr:
+    def _number(self, digits: Token, unit: Token | None = None) -> Expr:
         value = float(ascii_signs(digits))
         if math.isinf(value):
             raise error_at(self.at(digits), "this number is too large", "the largest is about 1.8e308")
@@ -144,7 +156,7 @@ class Resolver:
         return units.quantity(value, ascii_signs(unit[1:-1]), self.at(unit))
 
     def _reference(self, node: Node, scope: Scope) -> Steps:
-        token, indices = node.children
+        token, indices = [*node.children, None][:2]
         name = unquote(token)
         if indices:
             values = []
@@ -160,8 +172,8 @@ class Resolver:
             if not isinstance(constant, Expr):
                 constant = self.constants[name] = yield from self._expand(name, token, constant, {})
             return constant
-        if name in ("time", "pi"):
-            return TIME if name == "time" else number(math.pi)
+        if name in self.built_in:
+            return self.built_in[name]
         self._report_unknown(name, token, scope, f"declare it, as in: param {name} = 1")
         return NAN
 
@@ -202,6 +214,13 @@ class Resolver:
         if not terms and token != "sum":
             raise error_at(self.at(node), f"this '{token}' has no terms")
         return _gathered(token, terms)
+
+    def _within(self, node: Node, what: Expr) -> Expr:
+        token, _, region = node.children
+        if token != "sum" or (what.op not in ("symbol", "volume") and what is not NAN):
+            hint = "write sum(A in core), or sum(volume in core)"
+            raise error_at(self.at(node), "only the sum of one species can be taken over a region", hint)
+        return within(what, self.region(region))
 
     def _expand(self, name: str, token: Token, body: Node, scope: Scope) -> Steps:
         if name in self._expanding:

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import PurePath
-from typing import Any
+from typing import Any, cast
 
 from lark import Token, Tree
 
@@ -29,6 +29,8 @@ from rxn.dsl.model import (
 )
 from rxn.dsl.resolve import Resolver, Scope, ascii_signs
 from rxn.dsl.source import Source
+from rxn.dsl.space import EVERYWHERE
+from rxn.dsl.space_reader import SPACE_STATEMENTS, SpaceReader
 from rxn.dsl.statements import Node, parse_statements, unquote
 
 _LOOPS = ("block", "each")
@@ -46,6 +48,7 @@ class _Reader:
         self.statements = parse_statements(source, self.report)
         self.names = Resolver(self.statements, self.report)
         self.at = self.names.at
+        self.space = SpaceReader(self.names)
         self.taken: dict[str, Position] = {}
         self.settings: dict[str, Any] = {}
         self.reactions: list[Reaction] = []
@@ -56,6 +59,7 @@ class _Reader:
         for node in self.statements.nodes:
             with self.report:
                 self._declare_inlined(node)
+                self.space.declare(node, self._take_name)
         self._define_constants()
         self._refuse_oversized()
         members = list(self._declare_members())
@@ -65,7 +69,7 @@ class _Reader:
             with self.report:
                 self._statement(node, scope)
         model = Model(
-            self.source,
+            self.space.source,
             self.settings.get("model", PurePath(self.source.name).stem),
             tuple(item for item in declared if isinstance(item, Parameter)),
             tuple(item for item in declared if isinstance(item, Species)),
@@ -74,6 +78,7 @@ class _Reader:
             tuple(self.events),
             self.settings.get("volume", ONE),
             volume_position=self.taken.get("setting volume"),
+            space=self.space.space(),
         )
         check(model, self.report)
         self._warn_of_doubled_reactants()
@@ -101,11 +106,11 @@ class _Reader:
             if len(set(parameters)) < len(parameters) or "time" in parameters:
                 raise error_at(self.at(listed), "a function's arguments need names that differ, and are not 'time'")
         elif node.data == "declare" and node.children[0] == "const":
-            for token, extents, value in (item.children for item in node.children[1:]):
+            for token, extents, value, *placed in (item.children for item in node.children[1:]):
                 with self.report:
                     self._take_name(unquote(token), token)
                     self.names.constants[unquote(token)] = value or NAN
-                    if extents or not value:
+                    if extents or not value or any(placed):
                         raise error_at(self.at(token), "a constant is one value", f"write const {token} = 1")
 
     def _define_constants(self) -> None:
@@ -151,7 +156,7 @@ class _Reader:
             if node.data != "declare" or node.children[0] == "const":
                 continue
             for item in node.children[1:]:
-                token, extents, _ = item.children
+                token, extents, *_ = item.children
                 with self.report:
                     for name, inner in self._members(token, extents.children if extents else [], scope):
                         self._take_name(name, token)
@@ -188,14 +193,17 @@ class _Reader:
                     self.names.expression(body, dict.fromkeys(parameters, ONE))
 
     def _declaration(self, kind: str, name: str, item: Node, scope: Scope) -> Parameter | Species | Formula:
-        position, written, value = self.names.declared[name], item.children[2], ZERO
+        position, written, value, placement = self.names.declared[name], item.children[2], ZERO, EVERYWHERE
         with self.report:
             if written:
                 value = self.names.expression(written, scope)
             elif not kind.endswith("species"):
                 raise error_at(position, f"'{name}' has no value", f"write {kind} {name} = ...")
+            placement = self.space.placement(*item.children[3:])
+            if any(placement) and not kind.endswith("species"):
+                raise error_at(position, f"'{name}' is not a species, and cannot be placed", "write sum(A in REGION)")
         if kind.endswith("species"):
-            return Species(name, value, "fixed" in kind, "rounded" in kind, position)
+            return Species(name, value, "fixed" in kind, "rounded" in kind, position, placement)
         return (
             Parameter(name, value, position=position)
             if kind == "param"
@@ -207,6 +215,8 @@ class _Reader:
             self._reaction(node, scope)
         elif node.data in ("timed", "when", "stop"):
             self._event(node, scope)
+        elif node.data in SPACE_STATEMENTS:
+            self.space.read(node, scope)
         elif scope and (node.data != "declare" or node.children[0] == "const"):
             raise error_at(self.at(node), "this cannot stand inside a 'for'", "move it out of the loop")
         elif node.data == "model":
@@ -237,7 +247,7 @@ class _Reader:
         return float(value.value)
 
     def _reaction(self, node: Node, scope: Scope) -> None:
-        labelled, left, arrow, right, rates, delays = node.children
+        labelled, left, arrow, right, rates, delays, within = node.children
         arrow = _ARROWS.get(arrow, ascii_signs(arrow))
         ways = 1 + arrow.startswith("<")
         position, label = self.at(node), ""
@@ -259,8 +269,10 @@ class _Reader:
         if len(waits) != ways:
             hint = decimal_comma_hint(position) or "give one for each direction, with 0 for none"
             raise error_at(self.at(delays), f"'{arrow}' takes {ways} delay{'s' * (ways - 1)}, not {len(waits)}", hint)
+        region = self.space.region(within)
         for way, (law, wait) in enumerate(zip(laws, waits, strict=True)):
-            self.reactions.append(Reaction(sides[way], sides[1 - way], law, "-" in arrow, label, wait, position))
+            reaction = Reaction(sides[way], sides[1 - way], law, "-" in arrow, label, wait, position, region)
+            self.reactions.append(reaction)
 
     def _warn_of_doubled_reactants(self) -> None:
         for reaction in self.reactions:
@@ -291,10 +303,10 @@ class _Reader:
         for option in options:
             if option not in EVENT_OPTIONS:
                 raise error_at(self.at(option), f"unknown option '{option}'", f"use {', '.join(EVENT_OPTIONS)}")
-        assignments = tuple(
-            (self.names.target(ref, scope), self.names.expression(value, scope))
-            for ref, value in (assignment.children for assignment in (written[-1].children if kind != "stop" else []))
-        )
-        flags = {str(option): True for option in options}
+        listed = [assignment.children for assignment in (written[-1].children if kind != "stop" else [])]
+        assignments = tuple((self.names.target(a[0], scope), self.names.expression(a[1], scope)) for a in listed)
+        placements = tuple(self.space.placement(*assignment[2:]) for assignment in listed)
+        flags: dict[str, Any] = {str(option): True for option in options}
+        flags["placements"] = placements if any(map(any, placements)) else ()
         condition = self.names.expression(trigger, scope)
-        self.events.append(Event(str(kind), condition, assignments, position=self.at(node), **flags))  # type: ignore[arg-type]
+        self.events.append(Event(cast(Any, str(kind)), condition, assignments, position=self.at(node), **flags))

@@ -26,11 +26,14 @@ class Source:
     format: Format = "rxn"
     define: tuple[tuple[str, float], ...] = ()
     scale: float | None = None
+    attachments: tuple[tuple[str, bytes], ...] = field(default=(), repr=False)
+    """The files that the text names, such as a mesh."""
 
     @cached_property
     def sha256(self) -> str:
         settings = json.dumps([self.define, self.scale]) if self.define or self.scale else ""
-        return hashlib.sha256((self.text + settings).encode()).hexdigest()
+        attached = b"".join(content for _, content in self.attachments)
+        return hashlib.sha256((self.text + settings).encode() + attached).hexdigest()
 
 
 def decode(data: bytes) -> str:

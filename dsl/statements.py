@@ -16,16 +16,19 @@ MOST_NESTING = 200
 Node: TypeAlias = Any
 """A lark `Tree`. What its children are depends on its rule, which types cannot say."""
 
-_COMMENT = re.compile(r"(`[^`\n]*`)|#[^\n]*")
-_LANDMARK = re.compile(r"`[^`\n]*`|[][(){};\n]|\Z")
+_COMMENT = re.compile(r'(`[^`\n]*`|"[^"\n]*")|#[^\n]*')
+_LANDMARK = re.compile(r'`[^`\n]*`|"[^"\n]*"|[][(){};\n]|\Z')
 _GOES_ON = re.compile(r"(?:[-−–+*×·/^,=<>≤≥≠∧∨@:→⇌]|\.\.|\b(?:and|or|not|if|then|else|in|where))\Z")
 _WORD = re.compile(r"`([^`\n]+)`|([^\W\d]\w*)")
-_KEYWORDS = "model const param species fixed function let observe volume simulate for at every when stop"
+_KEYWORDS = "model const param species fixed function let observe volume simulate for at every when stop space region wall diffuse"
 _EXPECTED = {  # in the order in which they are worth suggesting
     "NUMBER": "a number, a name or '('",
     "ARROW": "an arrow (->, =>, <-> or <=>)",
     "AT": "'@' and a rate",
     "SETTING": "until, points, runs or method",
+    "_LATTICE": "'lattice' or 'mesh'",
+    "_SPACING": "spacing or boundary",
+    "PATH": "the name of a file, in double quotes",
     "NAME": "a name",
     "TITLE": "a name",
     "_THEN": "'then'",
@@ -127,7 +130,7 @@ def _cut(source: Source, text: str) -> Iterator[tuple[int, int, ModelError | Non
         elif brackets and not mark:
             # Read on from the first unclosed bracket as if it were not there.
             unclosed, offset, brackets = set(brackets), brackets[0], []
-        elif not brackets and not mark.startswith("`"):
+        elif not brackets and not mark.startswith(("`", '"')):
             end = here + (mark == "{")
             while end > start and (text[end - 1].isspace() or text[end - 1] in "\u200b\ufeff"):
                 end -= 1

@@ -8,6 +8,7 @@ from itertools import groupby
 from rxn.dsl.expr import ONE, Expr, read
 from rxn.dsl.model import EVENT_OPTIONS, Event, Model, Reaction, Side
 from rxn.dsl.operations import COMPARISONS
+from rxn.dsl.space import Lattice, Space
 
 _IF, _OR, _AND, _NOT, _COMPARE, _SUM, _PRODUCT, _SIGNED, _POWER, _ATOM = range(10)
 _INFIX = {"or": _OR, "and": _AND, "*": _PRODUCT, "/": _PRODUCT, **dict.fromkeys(COMPARISONS, _COMPARE)}
@@ -50,7 +51,10 @@ def _write(node: Expr, args: list[tuple[str, int]]) -> tuple[str, int]:
     if op == "number":
         return number_text(node.value), _SIGNED if node.value < 0 else _ATOM
     if not args:
-        return name_text(node.value) if op == "symbol" else op if node.value is None else str(node.value), _ATOM
+        is_name = op in ("symbol", "region")
+        return name_text(node.value) if is_name else op if node.value is None else str(node.value), _ATOM
+    if op == "within":
+        return f"sum({args[0][0]} in {name_text(node.value)})", _ATOM
     if op == "+":
         terms = [operand(0, _SUM)]
         for index, term in enumerate(node.args[1:], 1):
@@ -92,7 +96,10 @@ def event_text(event: Event, longest: int | None = None) -> str:
     if event.kind == "stop":
         return f"stop when {trigger}"
     options = ", ".join(option for option in EVENT_OPTIONS if getattr(event, option))
-    settings = ", ".join(f"{name_text(name)} = {expression_text(value, longest)}" for name, value in event.assignments)
+    settings = ", ".join(
+        f"{name_text(name)} = {expression_text(value, longest)}{_placed(*placement)}"
+        for (name, value), placement in event.placed
+    )
     return f"{event.kind} {trigger}{' with ' * bool(options)}{options}: {settings}"
 
 
@@ -104,7 +111,8 @@ def model_text(model: Model) -> str:
         line
         for (fixed, rounded), group in groupby(model.species, lambda s: (s.fixed, s.rounded))
         for line in _listed(
-            "fixed " * fixed + "rounded " * rounded + "species", (declared(s.name, s.value) for s in group)
+            "fixed " * fixed + "rounded " * rounded + "species",
+            (declared(s.name, s.value) + _placed(*s.placement) for s in group),
         )
     ]
     formulas = [f"{'observe' if f.observed else 'let'} {declared(f.name, f.value)}" for f in model.formulas]
@@ -118,6 +126,7 @@ def model_text(model: Model) -> str:
         [f"model {title}"] if model.name.strip("`") else [],
         list(_listed("param", (declared(p.name, p.value) for p in model.parameters))),
         [f"volume {expression_text(model.volume)}"] if model.volume is not ONE else [],
+        list(_space_lines(model.space)) if model.space else [],
         species,
         formulas,
         list(_reaction_lines(model.reactions)),
@@ -125,6 +134,22 @@ def model_text(model: Model) -> str:
         [f"simulate {', '.join(defaults)}"] if defaults else [],
     ]
     return "\n\n".join("\n".join(lines) for lines in sections if lines) + "\n"
+
+
+def _placed(region: str, per_voxel: bool = False) -> str:
+    return " per voxel" * per_voxel + (f" in {name_text(region)}" if region else "")
+
+
+def _space_lines(space: Space) -> Iterator[str]:
+    if isinstance(grid := space.grid, Lattice):
+        sizes, edges = " x ".join(map(str, grid.shape)), " x ".join(grid.boundaries)
+        yield f"space lattice {sizes}, spacing {expression_text(grid.spacing)}, boundary {edges}"
+    else:
+        yield f'space mesh "{grid.path}"'
+    yield from (f"region {name_text(region.name)} = {expression_text(region.condition)}" for region in space.regions)
+    yield from (f"wall ({expression_text(wall.condition)})" for wall in space.walls)
+    for diffusion in space.diffusions:
+        yield f"diffuse {name_text(diffusion.species)} @ {expression_text(diffusion.rate)}{_placed(diffusion.region)}"
 
 
 def _listed(keyword: str, items: Iterable[str]) -> Iterator[str]:
@@ -143,4 +168,4 @@ def _reaction_lines(reactions: tuple[Reaction, ...]) -> Iterator[str]:
     width = max((len(equation) for equation in equations if len(equation) <= _WIDTH // 2), default=0)
     for equation, reaction in zip(equations, reactions, strict=True):
         delay = f" after {expression_text(reaction.delay)}" if reaction.delay else ""
-        yield f"{equation:{width}} @ {expression_text(reaction.rate)}{delay}"
+        yield f"{equation:{width}} @ {expression_text(reaction.rate)}{delay}{_placed(reaction.region)}"

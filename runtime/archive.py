@@ -19,6 +19,7 @@ from rxn.runtime.results import VERSION
 
 FORMAT_VERSION = 1
 _MANIFEST, _CHECKSUM, _MODEL, _CODE = "manifest.json", "manifest.sha256", "model.txt", "code/"
+_ATTACHED = "attached/"
 _LARGEST = 2**30
 
 
@@ -37,7 +38,12 @@ class Archive:
         if not self.origin or not os.path.isfile(self.origin):
             return None
         text = clean(decode(read_bytes(self.origin)))
-        return replace(self.source, text=text, name=str(self.origin)) if text != self.source.text else None
+        beside = ((self.origin.parent / name, content) for name, content in self.source.attachments)
+        if text == self.source.text and not any(
+            os.path.isfile(f) and read_bytes(f) != content for f, content in beside
+        ):
+            return None
+        return replace(self.source, text=text, name=str(self.origin), attachments=())
 
 
 def is_archive(path: Path) -> bool:
@@ -49,6 +55,7 @@ def write(path: Path, archive: Archive) -> None:
     if origin:
         refuse_overwriting(path, origin)
     members = {_MODEL: source.text.encode(), **{_CODE + key: code for key, code in archive.code.items()}}
+    members |= {f"{_ATTACHED}{number}": content for number, (_, content) in enumerate(source.attachments)}
     manifest = {
         "format": "rxnc",
         "format_version": FORMAT_VERSION,
@@ -60,6 +67,7 @@ def write(path: Path, archive: Archive) -> None:
             "format": source.format,
             "define": dict(source.define),
             "scale": source.scale,
+            "attached": [name for name, _ in source.attachments],
         },
         "method": archive.method,
         "options": dict(archive.options),
@@ -102,7 +110,8 @@ def _unpack(path: Path, zipped: zipfile.ZipFile) -> Archive:
         raise ValueError("the model's format is unknown")
     define = tuple((name, float(value)) for name, value in model["define"].items())
     scale = model["scale"] and float(model["scale"])
-    source = Source(str(model["name"]), members[_MODEL].decode(), model["format"], define, scale)
+    attached = tuple((str(name), members[f"{_ATTACHED}{number}"]) for number, name in enumerate(model["attached"]))
+    source = Source(str(model["name"]), members[_MODEL].decode(), model["format"], define, scale, attached)
     code = {name.removeprefix(_CODE): content for name, content in members.items() if name.startswith(_CODE)}
     origin = path.parent / model["path"] if model["path"] else None
     return Archive(source, str(manifest["method"]), dict(manifest["options"]), code, origin)

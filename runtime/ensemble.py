@@ -40,7 +40,10 @@ class Ensemble:
         # The first start is checked now, so that a fault in it comes before any compiling.
         self._first_start = self._start(0, 1)
         warn(request.notices + self._first_start.notices)
-        self._kernel = program.kernel_for(request.runs, request.threads)
+        self._threads = min(request.threads, request.runs)
+        self._kernel = program.kernel_for(request.runs, self._threads)
+        self._assistants = (request.threads // self._threads - 1) * self._kernel.shares_runs
+        require_memory(self._threads * self._kernel.workspace.size, "the runs in flight", "use fewer threads or voxels")
         self._local = threading.local()
         self._simulated: dict[int, float] = {}
         self._failure: BaseException | None = None
@@ -49,10 +52,10 @@ class Ensemble:
     def running(self, samples: NDArray[np.int64] | None = None) -> Iterator[Iterator[Batch]]:
         """The batches. Only a few are in memory at a time, unless they are to be parts of `samples`."""
         empty = self._empty_batches(samples)
-        if self.request.threads == 1:
+        if self._threads == 1:
             yield self._counted(map(self._fill, empty))
             return
-        with ThreadPoolExecutor(self.request.threads, thread_name_prefix="rxn") as pool:
+        with ThreadPoolExecutor(self._threads, thread_name_prefix="rxn") as pool:
             try:
                 yield self._counted(self._on_threads(pool, empty))
             finally:
@@ -76,15 +79,15 @@ class Ensemble:
         held = (request.bytes_per_run if samples is None else 0) + 8 * (
             1 + self.program.plan.size * bool(self._varying)
         )
-        require_memory(2 * held * request.threads, "one run", "record fewer names or points")
+        require_memory(2 * held * self._threads, "one run", "record fewer names or points")
         most = max(_BATCH_BYTES // held, min(4 * width, 64 * _BATCH_BYTES // held) if width > 1 else 0, 1)
         first = 0
         while first < request.runs:
             left = request.runs - first
             # Batches shrink towards the end, so that the threads finish together; in lanes, to full vectors.
-            share = left if request.threads == 1 else -(-left // (2 * request.threads * width)) * width
-            size = min(share, most, left, -(-request.runs // request.threads))
-            shape = (size, len(request.times), len(request.sources))
+            share = left if self._threads == 1 else -(-left // (2 * self._threads * width)) * width
+            size = min(share, most, left, -(-request.runs // self._threads))
+            shape = (size, len(request.times), request.row_length)
             room = np.empty(shape, np.int64) if samples is None else samples[first : first + size]
             start = self._start(first, first + size) if self._varying else self._first_start
             yield Batch(first, start, room, np.full(size, np.nan))
@@ -95,13 +98,13 @@ class Ensemble:
             if self._failure:
                 raise _Abandoned
             self._simulated[batch.first] = simulated
-            if self.request.threads == 1:
+            if self._threads == 1:
                 self._report()
 
         try:
             at_pause(0)
             if not hasattr(self._local, "worker"):
-                self._local.worker = Worker(self.program.plan, self._kernel, self.request)
+                self._local.worker = Worker(self.program.plan, self._kernel, self.request, self._assistants)
             self._local.worker.fill(batch, at_pause)
         except BaseException as error:
             self._failure = self._failure or error
@@ -117,7 +120,7 @@ class Ensemble:
         under_way: deque[Future[Batch]] = deque()
         for batch in batches:
             under_way.append(pool.submit(self._fill, batch))
-            if len(under_way) > 4 * self.request.threads:
+            if len(under_way) > 4 * self._threads:
                 yield self._wait_for(under_way.popleft())
         while under_way:
             yield self._wait_for(under_way.popleft())

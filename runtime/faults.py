@@ -11,19 +11,32 @@ from rxn.compiler.job import Status
 from rxn.compiler.plan import Plan, auxiliary, constant, count
 from rxn.dsl.errors import Diagnostic, Position, SimulationError
 from rxn.dsl.expr import TIME, Expr, evaluate
+from rxn.dsl.model import Model
 from rxn.dsl.text import equation_text, event_text
 
 _LONGEST = 60
+_COUNTS = "a count is a whole number from 0 to 2^52; floor, ceil and max can make one"
 
 
 def describe(
-    plan: Plan, status: Status, culprit: int, values: NDArray[np.float64], time: float, run: int, max_firings: int
+    plan: Plan,
+    status: Status,
+    culprit: int,
+    values: NDArray[np.float64],
+    time: float,
+    run: int,
+    voxel: int,
+    max_firings: int,
 ) -> SimulationError:
     known: dict[Expr, Any] = {TIME: time}
     for index in range(plan.size):
         leaf = count if index < plan.counts else auxiliary if index < plan.variables else constant
-        known[leaf(index)] = values[index]
+        known[leaf(index)] = known[constant(index)] = values[index]
+    if plan.space:
+        known |= {Expr("place", value=column): places[voxel] for column, places in enumerate(plan.space.places)}
     message, position, hint = _explain(plan, status, culprit, known, max_firings)
+    if plan.space and status in (Status.BAD_RATE, Status.BAD_DELAY, Status.BAD_FILLING, Status.COUNT_TOO_LARGE):
+        message += f" in the voxel at ({', '.join(f'{at:g}' for at in plan.space.geometry.voxels.centres[:, voxel])})"
     return SimulationError(str(Diagnostic(f"{message}, at time {time:.10g} in run {run}", position, hint)))
 
 
@@ -34,8 +47,8 @@ def _explain(
     match status:
         case Status.BAD_RATE:
             number, rate = _faulty_rate(plan, culprit, known)
-            reaction = model.reactions[number]
-            return f"the rate of '{equation_text(reaction)}' is {_state(rate)}", reaction.position, ""
+            subject, position = rate_of(model, number)
+            return f"{subject} is {_state(rate)}", position, ""
         case Status.BAD_DELAY:
             delay = evaluate(next(h.delay for h in plan.handovers if h.reaction == culprit), known)
             reaction = model.reactions[culprit]
@@ -46,8 +59,14 @@ def _explain(
             subject = f"the event '{event_text(event, _LONGEST)}'"
             if index >= plan.counts:
                 return f"{subject} gives a value that is not a number", event.position, ""
-            hint = "a count is a whole number from 0 to 2^52; floor, ceil and max can make one"
-            return f"{subject} gives '{model.species[index].name}' a value that is no count", event.position, hint
+            return f"{subject} gives '{model.species[index].name}' a value that is no count", event.position, _COUNTS
+        case Status.BAD_FILLING:
+            assert plan.space
+            fillings = [(filling, planned.event.position) for planned in plan.events for filling in planned.fillings]
+            fillings += [(filling, model.species[filling.species].position) for filling in plan.space.fillings]
+            (index, amount, _), position = fillings[culprit]
+            value = evaluate(amount, known)
+            return f"'{model.species[index].name}' is given {value:.10g}, which is no count,", position, _COUNTS
         case Status.COUNT_TOO_LARGE:
             species = model.species[culprit]
             maker = _fastest_maker(plan, culprit, known)
@@ -70,6 +89,14 @@ def _explain(
     )
 
 
+def rate_of(model: Model, number: int) -> tuple[str, Position | None]:
+    """Names a reaction or, past the last of those, a jump."""
+    if model.space and number >= len(model.reactions):
+        diffusion = model.space.diffusions[number - len(model.reactions)]
+        return f"the diffusion of '{diffusion.species}'", diffusion.position
+    return f"the rate of '{equation_text(model.reactions[number])}'", model.reactions[number].position
+
+
 def _state(value: float) -> str:
     if math.isnan(value):
         return "not a number"
@@ -80,6 +107,8 @@ def _rates(plan: Plan, known: dict[Expr, Any]) -> dict[int, float]:
     """The propensity of each reaction, or its rate constant if that is at fault."""
     rates = {channel.reaction: evaluate(channel.propensity, known) for channel in plan.channels}
     rates |= {reaction: evaluate(law, known) for reaction, law in (plan.window.rates if plan.window else ())}
+    for number, jump in enumerate(plan.space.jumps if plan.space else (), len(plan.model.reactions)):
+        rates[number] = evaluate(jump.rate, known) * known[count(jump.species)]
     constants = {reaction: known[constant(index)] for index, reaction in plan.rate_constants.items()}
     return rates | {reaction: value for reaction, value in constants.items() if not 0 <= value < math.inf}
 

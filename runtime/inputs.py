@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rxn.compiler.indexing import pinned
-from rxn.compiler.plan import Plan
+from rxn.compiler.plan import Plan, constant
 from rxn.dsl import units
 from rxn.dsl.checks import in_order
 from rxn.dsl.errors import Diagnostic, ModelError, Report, UsageError, error_at, nearest
-from rxn.dsl.expr import TIME, Expr, evaluate, symbol
+from rxn.dsl.expr import TIME, Expr, evaluate, parts, symbol
 from rxn.dsl.model import MOST_MOLECULES, WHOLE_TOLERANCE, Formula, Parameter, Species
 
 Numbers = float | NDArray[np.float64]
@@ -35,6 +35,15 @@ class Inputs:
         return in_order(self.model)
 
     @cached_property
+    def _of_space(self) -> dict[Expr, Any]:
+        """What differs from voxel to voxel has no one value."""
+        if not self.plan.space:
+            return {}
+        spatial = ("place", "region", "within")
+        declared = parts(*(declaration.value for declaration in self.model.declarations.values()))
+        return {part: math.nan for part in declared if part.op in spatial} | self.plan.space.geometry.volumes
+
+    @cached_property
     def _default(self) -> "Start":
         return Start(self, {})
 
@@ -43,7 +52,7 @@ class Inputs:
 
     def declared_values(self, settings: Mapping[str, Numbers]) -> dict[Expr, Any]:
         """The value of every name at time 0."""
-        known: dict[Expr, Any] = {TIME: 0.0}
+        known: dict[Expr, Any] = {TIME: 0.0, **self._of_space}
         for name in self._order:
             value = self.model.declarations[name].value
             known[symbol(name)] = settings[name] if name in settings else evaluate(value, known)
@@ -65,8 +74,17 @@ class Inputs:
                 notices.append(Diagnostic(message, hint=f'give a unit: "{name}=1 [...]"', severity="notice"))
         if concentrations:
             volume = evaluate(self.model.volume, self.declared_values(settings))
-            settings |= {name: np.floor(settings[name] * volume + 0.5) for name in concentrations}
+            settings |= {name: np.floor(settings[name] * self._filled(name, volume) + 0.5) for name in concentrations}
         return settings, notices
+
+    def _filled(self, name: str, well_mixed: Numbers) -> Numbers:
+        """The volume that the initial amount of a species stands for."""
+        species = self.model.declarations[name]
+        if not self.plan.space or not isinstance(species, Species):
+            return well_mixed
+        if species.placement.per_voxel or self.plan.space.geometry.grid.axes < 3:
+            raise error_at(species.position, f"'{name}' cannot be set to a concentration", "give a count")
+        return self.plan.space.geometry.volume(species.placement.region)
 
     def _settable(self, name: str) -> Parameter | Species:
         declared = self.model.declarations.get(name)
@@ -75,6 +93,9 @@ class Inputs:
             raise error_at(None, f"cannot set '{name}': the model has no such parameter or species", hint)
         if isinstance(declared, Formula):
             raise error_at(declared.position, f"cannot set '{name}': it is a formula", "set what it is computed from")
+        if name in self.model.frozen or (self.plan.space and name in self.plan.space.geometry.shaped_by):
+            hint = "declare it with 'const', and change it with --define (define= in Python)"
+            raise error_at(declared.position, f"cannot set '{name}': it shapes the space", hint)
         return declared
 
 
@@ -90,6 +111,9 @@ class Start:
         """One row for each run, or one for all."""
         for index, species in enumerate(model.species):
             self.values[:, index] = self.known[symbol(species.name)]
+        for filling in plan.space.fillings if plan.space else ():
+            if filling.amount is not constant(filling.species) and model.species[filling.species].name not in settings:
+                self.values[:, filling.species] = 0  # the kernel works it out for each voxel
         self.notices = self._round_counts(self.values[:, : plan.counts])
         if plan.inputs:
             self.known = {leaf: value for leaf, value in self.known.items() if not leaf.args}

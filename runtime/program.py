@@ -3,9 +3,9 @@
 import threading
 from collections.abc import Mapping
 
-from rxn.compiler import kernel, machine, registry
-from rxn.compiler.job import ENTRY
-from rxn.compiler.planner import make_plan
+from rxn.compiler import kernel, machine
+from rxn.compiler.choice import choose
+from rxn.compiler.job import ASSIST, ENTRY
 from rxn.dsl.model import Model
 from rxn.runtime import cache
 
@@ -25,6 +25,10 @@ class LoadedKernel:
         self._tables = generated.tables.allocate()
         self._library = machine.Library(code)
         self._entry, self._tables_address = self._library.function(ENTRY), self._tables.ctypes.data
+        self.shares_runs = generated.shares_runs
+
+    def assist(self, workspace_address: int) -> int:
+        return self._library.function(ASSIST)(workspace_address, self._tables_address)
 
     def __call__(self, workspace_address: int) -> int:
         return self._entry(workspace_address, self._tables_address)
@@ -34,15 +38,15 @@ class Program:
     def __init__(
         self, model: Model, method: str, options: Mapping[str, object], known_code: Mapping[str, bytes] | None = None
     ) -> None:
-        self.plan = make_plan(model)
-        self.choice = registry.choose(self.plan, method, options)
-        self.widths = kernel.widths(self.plan, self.choice, machine.host())
+        self.choice = choose(model, method, options)
+        self.plan = self.choice.plan
+        self.widths = kernel.widths(self.choice, machine.host())
         self._known_code = known_code or {}
         self._loaded: dict[int, LoadedKernel] = {}
         self._lock = threading.Lock()
 
     def generate(self, width: int) -> kernel.Kernel:
-        return kernel.generate(self.plan, self.choice, width)
+        return kernel.generate(self.choice, width)
 
     def kernel(self, width: int) -> LoadedKernel:
         with self._lock:

@@ -7,6 +7,7 @@ import secrets
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +28,8 @@ class Column(NamedTuple):
     place: int
     """In a row of samples; -1 for a parameter that no event changes, which the kernel does not write."""
     whole: bool
+    shape: tuple[int, ...] = ()
+    """Of one sample: that of the space for a species."""
 
 
 @dataclass(frozen=True)
@@ -39,13 +42,17 @@ class Request:
     settings: dict[str, Numbers]
     columns: dict[str, Column]
     sources: NDArray[np.int64]
-    """For each place in a row, the index of its count or output. Counts come first."""
+    """For each name in a row, the index of its count or output. Counts come first."""
     recorded_counts: int
     notices: list[Diagnostic]
 
+    @cached_property
+    def row_length(self) -> int:
+        return sum(math.prod(column.shape) for column in self.columns.values() if column.place >= 0)
+
     @property
     def bytes_per_run(self) -> int:
-        return 8 * len(self.times) * len(self.sources)
+        return 8 * len(self.times) * self.row_length
 
 
 def make_request(
@@ -75,7 +82,7 @@ def make_request(
         grid,
         runs,
         secrets.randbits(48) if seed is None else _whole("seed", seed, 0, 2**64 - 1),
-        min(runs, _MOST_THREADS, _cores() if threads is None else _whole("threads", threads, 1, NO_LIMIT)),
+        min(_MOST_THREADS, _cores() if threads is None else _whole("threads", threads, 1, NO_LIMIT)),
         NO_LIMIT if max_firings is None else min(NO_LIMIT, _whole("max_firings", max_firings, 0, math.inf)),
         settings,
         *_columns(inputs.plan, record),
@@ -143,9 +150,13 @@ def _columns(plan: Plan, record: Iterable[str] | None) -> tuple[dict[str, Column
         if isinstance(declared, Formula) and not declared.observed:
             raise error_at(declared.position, f"cannot record '{name}'", "declare it with 'observe' in place of 'let'")
     written = [name for name in names if name in counts], [name for name in names if name in outputs]
-    places = {name: place for place, name in enumerate(written[0] + written[1])}
+    places = {name: number * plan.cells for number, name in enumerate(written[0])}
+    places |= {name: place for place, name in enumerate(written[1], len(written[0]) * plan.cells)}
+    shape = plan.space.geometry.shape if plan.space else ()
     columns = {
-        name: Column(places.get(name, -1), name in counts or (name in outputs and plan.outputs[name].whole))
+        name: Column(places[name], True, shape)
+        if name in counts
+        else Column(places.get(name, -1), name in outputs and plan.outputs[name].whole)
         for name in names
     }
     sources = [counts[name] for name in written[0]] + [outputs[name] for name in written[1]]

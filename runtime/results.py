@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+import math
+from collections.abc import Container, Iterable, Iterator
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rxn.dsl.expr import symbol
+from rxn.dsl.space import AXES, Lattice
 from rxn.runtime.ensemble import Ensemble
 from rxn.runtime.memory import require_memory
-from rxn.runtime.request import Request
+from rxn.runtime.request import Column, Request
 from rxn.runtime.worker import Batch
 
 if TYPE_CHECKING:
@@ -24,31 +27,63 @@ _BLOCK_VALUES = 2**16
 """Runs are summarised in blocks of about this many values, which stay in the cache."""
 
 
-def free_name(name: str, ensemble: Ensemble) -> str:
+def free_name(name: str, ensemble: Ensemble, taken: Container[str] = ()) -> str:
     """`name`, with trailing underscores if the model uses it."""
-    while name in ensemble.program.plan.model.declarations:
+    while name in ensemble.program.plan.model.declarations or name in taken:
         name += "_"
     return name
 
 
 def columns_of(batch: Batch, request: Request) -> dict[str, NDArray[Any]]:
-    """Each recorded name's values, as [run][point]."""
-    found = {}
-    for name, (place, whole) in request.columns.items():
-        if place >= 0:
-            found[name] = (batch.samples if whole else batch.samples.view(np.float64))[:, :, place]
-        else:
-            value = np.asarray(batch.start.known[symbol(name)], dtype=float)
-            found[name] = np.broadcast_to(value.reshape(-1, 1), batch.samples.shape[:2])
-    return found
+    """Each recorded name's values, as [run][point], and then the axes of space for a species."""
+    return {
+        name: _view(batch.samples, column) if column.place >= 0 else _parameter(batch, name)
+        for name, column in request.columns.items()
+    }
+
+
+def totals_of(batch: Batch, request: Request) -> dict[str, NDArray[Any]]:
+    """As `columns_of`, summed over space."""
+    return {name: values.sum(axis=tuple(range(2, values.ndim))) for name, values in columns_of(batch, request).items()}
+
+
+def _view(samples: NDArray[np.int64], column: Column) -> NDArray[Any]:
+    part = samples[:, :, column.place : column.place + math.prod(column.shape)]
+    return (part if column.whole else part.view(np.float64)).reshape(*samples.shape[:2], *column.shape)
+
+
+def _parameter(batch: Batch, name: str) -> NDArray[np.float64]:
+    value = np.asarray(batch.start.known[symbol(name)], dtype=float)
+    return np.broadcast_to(value.reshape(-1, 1), batch.samples.shape[:2])
+
+
+def space_coordinates(ensemble: Ensemble) -> tuple[tuple[str, ...], dict[str, Any]]:
+    """The dimensions of space, and the coordinates along them."""
+    if not (space := ensemble.program.plan.space):
+        return (), {}
+    geometry = space.geometry
+    axes = tuple(free_name(axis, ensemble) for axis in AXES[: len(geometry.centres)])
+    if isinstance(geometry.grid, Lattice):
+        dimensions = axes
+        found: dict[str, Any] = {
+            axis: (np.arange(size) + 0.5) * geometry.spacing for axis, size in zip(axes, geometry.shape, strict=True)
+        }
+    else:
+        dimensions = (free_name("voxel", ensemble),)
+        found = {dimensions[0]: np.arange(geometry.cells)}
+        found |= {axis: (dimensions, centres) for axis, centres in zip(axes, geometry.centres, strict=True)}
+    for name, values in {"voxel_volume": geometry.cell_volumes, **geometry.regions}.items():
+        name = free_name(name, ensemble, {"run", "stat", "time", *found})
+        found[name] = (dimensions, values.reshape(geometry.shape))
+    return dimensions, found
 
 
 def trajectories(ensemble: Ensemble) -> xarray.Dataset:
     request = ensemble.request
     shape = (request.runs, len(request.times))
     remedy = "use summary (--summary), record fewer names, or let 'rxn run -o' write the runs to a file"
-    require_memory(8 * request.runs * (2 + shape[1] * len(request.columns)), "the result", remedy)
-    samples, stop_times = np.empty((*shape, len(request.sources)), np.int64), np.empty(request.runs)
+    require_memory(8 * request.runs * (2 + shape[1] * _values_a_point(request)), "the result", remedy)
+    samples, stop_times = np.empty((*shape, request.row_length), np.int64), np.empty(request.runs)
     parameters = {name: np.empty(shape) for name, column in request.columns.items() if column.place < 0}
     firings = 0
     with ensemble.running(samples) as batches:
@@ -57,12 +92,12 @@ def trajectories(ensemble: Ensemble) -> xarray.Dataset:
             stop_times[runs], firings = batch.stop_times, firings + batch.firings
             for name, values in parameters.items():
                 values[runs] = np.reshape(batch.start.known[symbol(name)], (-1, 1))
-    reals = samples.view(np.float64)
-    columns = {
-        name: parameters[name] if place < 0 else (samples if whole else reals)[:, :, place]
-        for name, (place, whole) in request.columns.items()
-    }
-    return _dataset(ensemble, "run", np.arange(request.runs), columns, stop_times, firings)
+    columns = {name: parameters[name] if c.place < 0 else _view(samples, c) for name, c in request.columns.items()}
+    return dataset(ensemble, "run", np.arange(request.runs), columns, stop_times, firings)
+
+
+def _values_a_point(request: Request) -> int:
+    return sum(math.prod(column.shape) for column in request.columns.values())
 
 
 class Moments:
@@ -113,22 +148,24 @@ class Moments:
 @dataclass(frozen=True)
 class Summary:
     columns: dict[str, NDArray[np.float64]]
-    """As [stat][point]."""
+    """As `columns_of`, with the stat in place of the run."""
     stop_time: NDArray[np.float64]
     """Over the runs that stopped."""
     firings: int
 
     def dataset(self, ensemble: Ensemble) -> xarray.Dataset:
-        return _dataset(ensemble, "stat", np.array(STATS), self.columns, self.stop_time, self.firings)
+        return dataset(ensemble, "stat", np.array(STATS), self.columns, self.stop_time, self.firings)
 
 
 class Summariser:
-    def __init__(self, request: Request) -> None:
-        self._request, self._firings = request, 0
-        size = len(request.times) * len(request.columns)
+    def __init__(self, request: Request, of_totals: bool = False) -> None:
+        self._request, self._firings, self._columns_of = request, 0, totals_of if of_totals else columns_of
+        self._shapes = {name: () if of_totals else column.shape for name, column in request.columns.items()}
+        size = len(request.times) * sum(map(math.prod, self._shapes.values()))
         require_memory(8 * size * (12 + 4 * request.threads), "the summary", "record fewer names or points")
         self._values, self._stops = Moments(size), Moments(1)
-        self._is_plain = all(column == (place, True) for place, column in enumerate(request.columns.values()))
+        self._is_plain = not of_totals and all(column.whole for column in request.columns.values())
+        self._is_plain &= (places := [column.place for column in request.columns.values()]) == sorted(places)
 
     def watching(self, batches: Iterable[Batch]) -> Iterator[Batch]:
         for batch in batches:
@@ -136,15 +173,22 @@ class Summariser:
             yield batch
 
     def add(self, batch: Batch) -> None:
-        rows = batch.samples if self._is_plain else np.stack(list(columns_of(batch, self._request).values()), axis=-1)
+        rows = batch.samples
+        if not self._is_plain and self._shapes:
+            columns = self._columns_of(batch, self._request).values()
+            rows = np.concatenate([values.reshape(*rows.shape[:2], -1) for values in columns], axis=-1)
         self._values.add(rows.reshape(len(rows), -1))
         self._stops.add(batch.stop_times[~np.isnan(batch.stop_times), None])
         self._firings += batch.firings
 
     def finish(self) -> Summary:
-        names = self._request.columns
-        stats = self._values.finish().reshape(len(STATS), len(self._request.times), len(names))
-        columns = {name: stats[:, :, index] for index, name in enumerate(names)}
+        points = len(self._request.times)
+        ends = [0, *accumulate(map(math.prod, self._shapes.values()))]
+        stats = self._values.finish().reshape(len(STATS), points, ends[-1])
+        columns = {
+            name: stats[:, :, first:stop].reshape(len(STATS), points, *shape)
+            for (name, shape), (first, stop) in zip(self._shapes.items(), pairwise(ends), strict=True)
+        }
         return Summary(columns, self._stops.finish()[:, 0], self._firings)
 
 
@@ -156,7 +200,7 @@ def summarise(ensemble: Ensemble) -> Summary:
     return summariser.finish()
 
 
-def _dataset(
+def dataset(
     ensemble: Ensemble,
     axis: str,
     labels: NDArray[Any],
@@ -168,7 +212,10 @@ def _dataset(
 
     program, request = ensemble.program, ensemble.request
     axis = free_name(axis, ensemble)
-    variables: dict[str, Any] = {name: ((axis, "time"), values) for name, values in columns.items()}
+    dimensions, coordinates = space_coordinates(ensemble)
+    variables: dict[str, Any] = {
+        name: ((axis, "time", *dimensions)[: values.ndim], values) for name, values in columns.items()
+    }
     if program.plan.has_stop:
         variables[free_name("stop_time", ensemble)] = (axis, stops)
     attributes = {
@@ -179,4 +226,4 @@ def _dataset(
         "model_sha256": program.plan.model.source.sha256,
         "rxn_version": VERSION,
     }
-    return xarray.Dataset(variables, {axis: labels, "time": request.times}, attributes)
+    return xarray.Dataset(variables, {axis: labels, "time": request.times, **coordinates}, attributes)

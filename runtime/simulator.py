@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, TypedDict, Unpack
 
 from numpy.typing import ArrayLike
 
+from rxn.compiler.choice import WELL_MIXED
 from rxn.dsl.errors import Diagnostic, UsageError
 from rxn.dsl.model import Model
 from rxn.dsl.readers import read_source
@@ -109,5 +110,6 @@ def open_archive(path: Path) -> archive.Archive:
 
 def compile_model(model: Model, method: str | None, options: Mapping[str, object]) -> Simulator:
     origin = Path(model.source.name).absolute() if os.path.isfile(model.source.name) else None
-    method = (model.defaults.method or "auto") if method is None else method
+    if method is None:
+        method = "auto" if options.get(WELL_MIXED) else model.defaults.method or "auto"
     return Simulator(archive.Archive(model.source, method, dict(options), {}, origin), model)

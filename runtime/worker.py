@@ -1,6 +1,8 @@
 """Drives a kernel through a range of runs, on one thread."""
 
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +20,7 @@ from rxn.runtime.request import Request
 BUDGET = 20_000_000
 """The work between pauses, in roughly nanoseconds. Python sees Ctrl-C only in a pause."""
 _FIRST_QUEUE = 256
+_IDLE_SECONDS = 0.005
 
 
 @dataclass
@@ -33,7 +36,7 @@ class Batch:
 
 
 class Worker:
-    def __init__(self, plan: Plan, kernel: LoadedKernel, request: Request) -> None:
+    def __init__(self, plan: Plan, kernel: LoadedKernel, request: Request, assistants: int) -> None:
         self._plan, self._kernel, self._request = plan, kernel, request
         self._workspace = kernel.workspace.allocate()
         self._job = self._workspace[: JOB.itemsize].view(JOB)[0]
@@ -46,16 +49,41 @@ class Worker:
             recorded_counts=request.recorded_counts,
             recorded=len(request.sources),
             max_firings=request.max_firings,
+            assistants=assistants,
         )
         if plan.has_delays:
             self._enlarge_queue()
 
     def fill(self, batch: Batch, at_pause: Callable[[float], None]) -> None:
         """`at_pause` is told how many runs' worth of time has been simulated. It may raise, to give up."""
-        values, job = batch.start.values, self._job
+        values = batch.start.values
         self._set(first_run=batch.first, runs=len(batch.samples), started=0, finished=0, firings=0)
         self._set(inputs=values, input_stride=values.shape[1] * (len(values) > 1))
         self._set(samples=batch.samples, stop_times=batch.stop_times)
+        with self._assisted():
+            self._drive(batch, at_pause)
+
+    @contextmanager
+    def _assisted(self) -> Iterator[None]:
+        is_over = threading.Event()
+
+        def assist() -> None:
+            while not is_over.is_set():
+                if not self._kernel.assist(self._workspace.ctypes.data):
+                    is_over.wait(_IDLE_SECONDS)
+
+        assistants = [threading.Thread(target=assist, name="rxn") for _ in range(self._job["assistants"])]
+        try:
+            for assistant in assistants:
+                assistant.start()
+            yield
+        finally:
+            is_over.set()
+            for assistant in filter(threading.Thread.is_alive, assistants):
+                assistant.join()
+
+    def _drive(self, batch: Batch, at_pause: Callable[[float], None]) -> None:
+        job = self._job
         while True:
             job["budget"] = BUDGET
             status = self._kernel(self._workspace.ctypes.data)
@@ -94,4 +122,7 @@ class Worker:
         lane, culprit = int(self._job["lane"]), int(self._job["culprit"])
         values, time = self._lanes("values", self._plan.size)[:, lane], float(self._lanes("time")[0, lane])
         run = first + int(self._lanes("number", dtype=np.int64)[0, lane])
-        return faults.describe(self._plan, status, culprit, values, time, run, self._request.max_firings)
+        voxel, counts = int(self._lanes("voxel", dtype=np.int64)[0, lane]), self._plan.counts
+        if self._plan.space:
+            values[:counts] = self._lanes("field", (voxel + 1) * (counts + 1))[-counts - 1 : -1, 0]
+        return faults.describe(self._plan, status, culprit, values, time, run, voxel, self._request.max_firings)

@@ -7,7 +7,7 @@ from pathlib import Path
 from rxn.compiler.registry import METHODS, MethodInfo
 from rxn.dsl.errors import UsageError
 from rxn.dsl.model import Model
-from rxn.dsl.readers import read_file, read_text
+from rxn.dsl.readers import read_changed, read_file, read_text
 from rxn.runtime.archive import is_archive
 from rxn.runtime.ensemble import warn
 from rxn.runtime.simulator import Simulator, compile_model, open_archive
@@ -23,8 +23,7 @@ def load(
     if not isinstance(path, str | os.PathLike) or "\n" in str(path):
         raise UsageError("expected the path of a model; rxn.parse reads a model's text")
     if is_archive(Path(path)):
-        source = open_archive(Path(path)).source
-        model = read_text(source.text, source.name, dict(source.define) | dict(define or {}), scale or source.scale)
+        model = read_changed(open_archive(Path(path)).source, define, scale)
     else:
         model = read_file(Path(path), define, scale)
     warn(model.warnings)
@@ -41,7 +40,10 @@ def parse(text: str, *, define: Mapping[str, float] | None = None, scale: float 
 
 
 def compile(model: Model | str | os.PathLike[str], method: str | None = None, **options: object) -> Simulator:
-    """Make a simulator. `method` defaults to the model's own, or `auto`; keywords are its options."""
+    """Make a simulator. `method` defaults to the model's own, or `auto`; keywords are its options.
+
+    With `well_mixed=True`, a spatial model runs as the same chemistry in its whole volume.
+    """
     if isinstance(model, str | os.PathLike) and is_archive(Path(model)) and method is None and not options:
         return Simulator.load(model)
     simulator = compile_model(model if isinstance(model, Model) else load(model), method, options)

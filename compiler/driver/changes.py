@@ -23,14 +23,14 @@ class Changes:
 
     def add(self, changes: Lists, which: Value) -> None:
         with changes.each(which) as (index, by):
-            self.run.values[index] += by
+            self.run.add(index, by)
         with changes.each(which) as (index, _):
             self.variable_changed(index)
 
     @subroutine()
     def variable_changed(self, index: Value) -> None:
         with self.k.when(index < self.run.plan.counts):
-            self._limits.note(self.run.values[index])
+            self._limits.note(self.run.count(index))
         with self.k.when(~self.stale):
             self._method.changed(index)
 
@@ -40,12 +40,18 @@ class Changes:
         with self.k.range(0, len(self.run.plan.derived)) as n:
             self.run.values[self._derived_index[n]] = self._derived.value(n)
 
+    def field_changed(self) -> None:
+        assert self.run.field
+        self.run.field.recount(True)
+        self.run.check_limits_soon()
+        self._stale.set(1)
+
     def finish(self) -> None:
         """Hand the run back to the method."""
         with self.k.when(self.stale):
             self._limits.check_rate_constants()
             self._method.start()
             self._stale.set(0)
-            self.run.spend(5 * (self.run.plan.size + len(self.run.plan.channels)))
+            self.run.spend(5 * self.run.plan.voxels * (self.run.plan.size + len(self.run.plan.channels)))
         self.run.next.set(self.run.time)
         self._method.resume()

@@ -6,9 +6,10 @@ from itertools import accumulate
 import numpy as np
 
 from rxn.compiler.driver.changes import Changes
+from rxn.compiler.driver.limits import whole_count
+from rxn.compiler.driver.placing import Placing
 from rxn.compiler.ir import FLAG, Value, subroutine
 from rxn.compiler.job import Status
-from rxn.dsl.model import MOST_MOLECULES, WHOLE_TOLERANCE
 
 LONGEST_CHAIN = 100_000
 """Of events at one instant, beyond one for each event of the model."""
@@ -18,8 +19,8 @@ _AT, _EVERY, _WHEN, _STOP = range(len(_KINDS))
 
 
 class Events:
-    def __init__(self, changes: Changes) -> None:
-        self.k, self.run, self._changes = changes.k, changes.run, changes
+    def __init__(self, changes: Changes, placing: Placing | None) -> None:
+        self.k, self.run, self._changes, self._placing = changes.k, changes.run, changes, placing
         k, plan = self.k, self.run.plan
         events = plan.events
         assignments = [assignment for planned in events for assignment in planned.assignments]
@@ -40,7 +41,8 @@ class Events:
         self._first = k.table("first assignments", [0, *accumulate(len(planned.assignments) for planned in events)])
         targets = [index for index, _ in assignments]
         rounded = [index < plan.counts and plan.model.species[index].rounded for index in targets]
-        self._target, self._is_rounded = k.columns("targets", [targets, rounded])
+        regions = [region for planned in events for region in planned.regions]
+        self._target, self._is_rounded, self._region = k.columns("targets", [targets, rounded, regions])
 
     def reset(self) -> None:
         self.stopped.set(0)
@@ -101,17 +103,24 @@ class Events:
         self.stopped.set(self.stopped | (self._kind[event] == _STOP))
         with k.when(self._stages_early[event] == 0):
             self._stage(event)
+        if self._placing:
+            self._placing.fill(event)
+            run.leave_if_failed()
         sets_constant = k.variable(False)
         with k.range(self._first[event], self._first[event + 1]) as assignment:
             target, value = self._target[assignment], self._staged[assignment]
-            whole = k.intrinsic("round", value) + 0.0
-            is_near = (abs(value - whole) <= WHOLE_TOLERANCE * whole.max(1e-3)) | (self._is_rounded[assignment] != 0)
-            is_count = is_near & (whole >= 0) & (whole <= float(MOST_MOLECULES))
+            whole, is_count = whole_count(value, self._is_rounded[assignment] != 0)
             run.fail_if((target < plan.counts).select(~is_count, value != value), Status.BAD_ASSIGNMENT, assignment)
             run.values[target] = (target < plan.counts).select(whole, value)
             sets_constant.set(sets_constant | (target >= plan.variables))
+            if self._placing:
+                with k.when(target < plan.counts):
+                    self._placing.set_total(target, self._region[assignment], whole)
         with k.when(sets_constant):
             self._changes.constants_changed()
+        if self._placing:
+            self._changes.field_changed()
+            return
         with k.range(self._first[event], self._first[event + 1]) as assignment:
             with k.when(self._target[assignment] < plan.counts):
                 self._changes.variable_changed(self._target[assignment])

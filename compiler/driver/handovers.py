@@ -48,19 +48,21 @@ class Handovers:
         if queue:
             with k.loop() as loop:
                 loop.exit_if(queue.earliest() > run.time)
-                self._changes.add(self._later, queue.pop())
+                entry, kinds = queue.pop(), len(run.plan.handovers)
+                run.voxel.set(entry // kinds)
+                self._changes.add(self._later, entry % kinds)
 
     def _fire(self, which: Value) -> None:
         if self._queue:
             delay = self._delays.value(which)
             self.run.fail_if(~(delay >= 0), Status.BAD_DELAY, self._reaction[which])
             with self.k.when(self._later.starts[which] != self._later.starts[which + 1]):
-                self._queue.push(self.run.time + delay, which)
+                self._queue.push(self.run.time + delay, self.run.voxel * len(self.run.plan.handovers) + which)
         self._changes.add(self._now, which)
 
 
 class _Queue:
-    """A binary heap of times and handovers, in memory that the runtime enlarges when it is full."""
+    """A binary heap of times and of handovers with their voxels, in memory that the runtime enlarges when it is full."""
 
     def __init__(self, changes: Changes) -> None:
         self.k, self.run = changes.k, changes.run

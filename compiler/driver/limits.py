@@ -2,12 +2,10 @@
 
 import math
 
-import numpy as np
-
 from rxn.compiler.driver.run import Run
 from rxn.compiler.ir import INT, Value, subroutine
 from rxn.compiler.job import Status
-from rxn.dsl.model import MOST_MOLECULES
+from rxn.dsl.model import MOST_MOLECULES, WHOLE_TOLERANCE
 
 _ROOMY = MOST_MOLECULES / 2
 """Fuel is granted as if some count were this large already, so the driver may raise any count up to it."""
@@ -17,11 +15,17 @@ def is_rate(value: Value) -> Value:
     return (value >= 0) & (value < math.inf)
 
 
+def whole_count(value: Value, is_rounded: Value) -> tuple[Value, Value]:
+    """The nearest whole number, and whether it may stand as a count."""
+    whole = value.k.intrinsic("round", value) + 0.0
+    is_near = (abs(value - whole) <= WHOLE_TOLERANCE * whole.max(1e-3)) | is_rounded
+    return whole, is_near & (whole >= 0) & (whole <= float(MOST_MOLECULES))
+
+
 class Limits:
     def __init__(self, run: Run) -> None:
         self.k, self.run = run.k, run
         plan = run.plan
-        self._granted = self.k.cell("granted", np.int64)
         changes = [*(channel.change for channel in plan.channels), *(handover.now for handover in plan.handovers)]
         self._most_gained = max((by for change in changes for _, by in change if by > 0), default=1)
         self._constants = self.k.columns(
@@ -30,29 +34,28 @@ class Limits:
 
     @property
     def firings(self) -> Value:
-        return self._granted - self.run.fuel
+        return self.run.granted - self.run.fuel
 
     def reset(self) -> None:
-        self._granted.set(0)
+        self.run.granted.set(0)
         self.run.fuel.set(0)
 
     def note(self, count: Value) -> None:
         """Allow for a count that the driver has set."""
         with self.k.when(count > _ROOMY, rarely=True):
-            self._granted.set(self.firings)
-            self.run.fuel.set(0)
+            self.run.check_limits_soon()
 
     @subroutine()
     def refuel(self) -> None:
         k, run = self.k, self.run
         firings, largest = self.firings, k.variable(_ROOMY)
         run.fail_if(firings > run.job.max_firings, Status.TOO_MANY_FIRINGS)
-        with k.range(0, run.plan.counts) as species:
-            run.fail_if(run.values[species] > float(MOST_MOLECULES), Status.COUNT_TOO_LARGE, species)
-            largest.set(largest.max(run.values[species]))
+        with run.everywhere(), k.range(0, run.plan.counts) as species:
+            run.fail_if(run.count(species) > float(MOST_MOLECULES), Status.COUNT_TOO_LARGE, species)
+            largest.set(largest.max(run.count(species)))
         safe = (MOST_MOLECULES - largest.to(INT)) // self._most_gained
         run.fuel.set(safe.min(run.job.max_firings - firings) + 1)
-        self._granted.set(firings + run.fuel)
+        self.run.granted.set(firings + run.fuel)
 
     def check_rate_constants(self) -> None:
         index, reaction = self._constants

@@ -6,6 +6,7 @@ from rxn.compiler.driver.changes import Changes
 from rxn.compiler.driver.events import Events
 from rxn.compiler.driver.handovers import Handovers
 from rxn.compiler.driver.limits import Limits
+from rxn.compiler.driver.placing import Placing
 from rxn.compiler.driver.run import Method
 from rxn.compiler.driver.sampling import Sampler
 from rxn.compiler.driver.windows import Windows
@@ -23,7 +24,8 @@ class Driver:
         self.limits = Limits(self.run)
         self.sampler = Sampler(self.run)
         self.changes = Changes(method, self.limits)
-        self.events = Events(self.changes) if plan.events else None
+        self.placing = Placing(self.run, self.run.field) if self.run.field else None
+        self.events = Events(self.changes, self.placing) if plan.events else None
         self.handovers = Handovers(self.changes) if plan.handovers else None
         self.windows = Windows(self.changes, plan.window) if plan.window else None
 
@@ -56,6 +58,7 @@ class Driver:
             with k.when(run.live == 0):
                 loop.exit_if(run.job.started == run.job.runs)
                 self._begin()
+                run.leave_if_failed()
                 must_act.set(True)
             with k.when(must_act):
                 self._act()
@@ -93,6 +96,8 @@ class Driver:
             if part:
                 part.reset()
         self.changes.constants_changed()
+        if self.placing:
+            self.placing.begin()
 
     @subroutine()
     def _act(self) -> None:

@@ -1,12 +1,16 @@
 """The state of a run in flight, and the contract between the driver and a method."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from rxn.compiler.driver.field import Field
 from rxn.compiler.ir import FLAG, Builder, Operand, Value, Variable
+from rxn.compiler.ir.distributions import Distributions
 from rxn.compiler.ir.random import WORDS, Generator
 from rxn.compiler.job import JOB, Status
 from rxn.compiler.plan import Plan
@@ -51,15 +55,48 @@ class Run:
         self.horizon = k.cell("horizon")
         self.fuel = k.cell("fuel", np.int64)
         """The firings left before the driver must check its limits."""
-        words = k.array("generator", WORDS, np.int64)
-        self.random = Generator(k, [words.at(word) for word in range(WORDS)])
+        self.granted = k.cell("granted", np.int64)
+        """The firings so far, and the fuel."""
+        self._words = k.array("generator", WORDS, np.int64)
+        self.random = Generator(k, [self._words.at(word) for word in range(WORDS)])
+        self.voxel = k.cell("voxel", np.int64)
+        """In space, the one whose counts the driver sees: that of a firing handed over, or of a fault."""
+        self.field = Field(k, plan, plan.space, self.values, self.time) if plan.space else None
         self._watch = self.expressions("watch", [plan.watch])
 
     def expressions(self, name: str, expressions: Sequence[Expr], rates: bool = False) -> ExpressionTable:
         return ExpressionTable(self.k, name, expressions, self.load, rates)
 
     def load(self, op: str, index: Any) -> Value:
+        if self.field:
+            return self.field.load(self.voxel)(op, index)
         return self.time.get() if op == "time" else self.values[index]
+
+    def count(self, species: Value) -> Variable:
+        return self.field.count(self.voxel, species) if self.field else self.values.at(species)
+
+    def add(self, species: Value, amount: Operand) -> None:
+        if self.field:
+            self.field.add(self.voxel, species, amount)
+        else:
+            self.values[species] += amount
+
+    @contextmanager
+    def everywhere(self) -> Iterator[None]:
+        """The body runs for each voxel, or once if the model is well mixed."""
+        if not self.field:
+            yield
+            return
+        before = self.voxel.get()
+        with self.k.range(0, self.field.size) as voxel:
+            self.voxel.set(voxel)
+            yield
+        self.voxel.set(before)
+
+    @cached_property
+    def distributions(self) -> Distributions:
+        """Its one generator, number 0, is `random`."""
+        return Distributions(self.k, self._words)
 
     def watched(self) -> Value:
         """Whether the last firing left the driver something to do."""
@@ -67,6 +104,10 @@ class Run:
 
     def must_stop(self) -> Value:
         return ~(self.next <= self.horizon) | (self.fuel <= 0) | self.watched()
+
+    def check_limits_soon(self) -> None:
+        self.granted -= self.fuel
+        self.fuel.set(0)
 
     def spend(self, work: Operand) -> None:
         self.job.budget -= work
@@ -96,7 +137,10 @@ class Method(ABC):
 
     @abstractmethod
     def changed(self, variable: Value) -> None:
-        """Take in a variable that the driver has set. It sets all that belong together before the first call."""
+        """Take in a variable that the driver has set. It sets all that belong together before the first call.
+
+        In space, a count is that of `run.voxel`.
+        """
 
     @abstractmethod
     def resume(self) -> None:
@@ -108,5 +152,5 @@ class Method(ABC):
 
         On return `run.next` is up to date, and so is `run.time` unless it was the horizon or the budget that ended
         the call. A firing drawn for after the horizon must be kept for the next call, so that a trajectory
-        depends neither on the sample times nor on pauses.
+        depends neither on the sample times nor on pauses. An approximate method may end a step at the horizon.
         """

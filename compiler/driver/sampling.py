@@ -45,15 +45,22 @@ class Sampler:
     def _write(self, time: Value) -> None:
         k, run, job = self.k, self.run, self.run.job
         columns, samples = k.outside("columns", job.columns, np.int64), k.outside("samples", job.samples, np.int64)
-        row = (run.number * job.points + self._taken) * job.recorded
+        spread = job.recorded_counts * (run.plan.cells - 1)
+        row = (run.number * job.points + self._taken) * (job.recorded + spread)
         with k.range(0, job.recorded_counts) as column:
-            samples[row + column] = run.values[columns[column]]
+            if run.field:
+                run.field.write(samples, row + column * run.plan.cells, columns[column])
+                run.spend(run.plan.cells)
+            else:
+                samples[row + column] = run.values[columns[column]]
         if run.plan.outputs:
             self._time.set(time)
+            if run.field:
+                run.field.recount(False)
             with k.range(job.recorded_counts, job.recorded) as column:
                 value, is_whole = self._output(columns[column]), self._is_whole[columns[column]] != 0
                 run.fail_if(is_whole & (abs(value) >= 2.0**63), Status.OUTPUT_TOO_LARGE, columns[column])
-                samples[row + column] = is_whole.select(value.to(INT), value.bits_as(INT))
+                samples[row + spread + column] = is_whole.select(value.to(INT), value.bits_as(INT))
 
     @subroutine(REAL)
     def _output(self, index: Value) -> Value:

@@ -30,14 +30,15 @@ class Windows:
         self._bound_index = k.table("window bound index", [index for index, _ in window.bounds])
         self._rates = run.expressions("timed rates", [rate for _, rate in window.rates], rates=True)
         self._reaction = k.table("timed reactions", [reaction for reaction, _ in window.rates])
-        self._fits = run.expressions("window fits", [window.fits], rates=True)
+        self._waste = run.expressions("window waste", [window.waste], rates=True)
 
     def reset(self) -> None:
         self._narrow.set(0)
 
     @subroutine(FLAG)
     def fits(self) -> Value:
-        return (self._span == 0) | self._fits.value(0).to(FLAG)
+        """In space a new window costs a visit to every voxel, and so may waste as much."""
+        return (self._span == 0) | (self._waste.value(0) <= self.run.plan.voxels)
 
     @subroutine()
     def renew(self) -> None:
@@ -46,7 +47,7 @@ class Windows:
         with k.when((run.time < self.end) & ~self._changes.stale):
             with k.when(self.fits()):
                 k.leave()
-        with k.range(0, len(window.rates)) as n:
+        with run.everywhere(), k.range(0, len(window.rates)) as n:
             run.fail_if(~is_rate(self._rates.value(n)), Status.BAD_RATE, self._reaction[n])
         span = k.variable((self._span > 0).select(self._span * _GROWTH, run.time.max(1.0) * _FIRST_SPAN))
         with k.loop() as loop:
@@ -54,8 +55,11 @@ class Windows:
             self._span.set((self.end > next_up(run.time)).select(self.end - run.time, 0.0))
             with k.range(0, len(window.bounds)) as n:
                 run.values[self._bound_index[n]] = self._bounds.value(n)
-            run.spend(20 * (len(window.bounds) + len(window.rates)))
-            loop.exit_if(self.fits())
+            run.spend(20 * (len(window.bounds) + run.plan.voxels * len(window.rates)))
+            waste = k.variable(0.0)
+            with run.everywhere():
+                waste += self._waste.value(0)
+            loop.exit_if((self._span == 0) | (waste <= run.plan.voxels))
             span *= 0.5
         self._narrow.set((self._span <= run.time * _NARROW).select(self._narrow + 1, 0))
         run.fail_if(self._narrow > _MOST_NARROW_WINDOWS, Status.NO_WINDOW)

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import wraps
 from itertools import accumulate, chain
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import numpy as np
 from llvmlite import ir
@@ -17,7 +17,6 @@ from rxn.compiler.ir.memory import Array, Block, compact
 from rxn.compiler.ir.values import FLAG, INT, REAL, Kind, Operand, Value, Variable, alike, as_value, shaped
 
 POINTER = ir.PointerType()
-Emitter = TypeVar("Emitter", bound=Callable[..., Any])
 
 
 @dataclass
@@ -40,6 +39,15 @@ class Lists:
     k: Builder
     starts: Array
     fields: list[Array]
+    entries: Sequence[Sequence[Any]]
+
+    def over(self, index: Value | int) -> Iterator[Sequence[Any]]:
+        """As `each`, for a `for`, which is unrolled if the index is known."""
+        if isinstance(index, int):
+            yield from (entry if len(self.fields) > 1 else [entry] for entry in self.entries[index])
+        else:
+            with self.each(index) as entry:
+                yield entry
 
     @contextmanager
     def each(self, index: Value | int) -> Iterator[list[Value]]:
@@ -97,18 +105,28 @@ class Builder:
         entries = list(chain.from_iterable(lists))
         columns = [entries] if fields == 1 else [[entry[field] for entry in entries] for field in range(fields)]
         starts = self.table(f"{name} starts", [0, *accumulate(map(len, lists))])
-        return Lists(self, starts, self.columns(name, columns))
+        return Lists(self, starts, self.columns(name, columns), lists)
 
     def outside(self, name: str, address: Value, dtype: DTypeLike = np.float64, lanes: int = 1) -> Array:
         """An array that the caller owns, at `address`."""
         stride = np.dtype(dtype).itemsize * lanes
         return Array(self, name, lambda: self.emit.inttoptr(address.ir, POINTER), 0, np.dtype(dtype), stride, lanes)
 
-    def variable(self, initial: Operand) -> Variable:
-        first = as_value(self, initial)
+    def local(self, name: str, size: int, dtype: DTypeLike = np.float64) -> Array:
+        """An array on the stack of the function being written, and so private to its thread."""
+        slot, stride = self._allocate(ir.ArrayType(INT, size)), np.dtype(dtype).itemsize
+        return Array(self, name, lambda: slot, 0, np.dtype(dtype), stride)
+
+    def _allocate(self, kind: Any) -> Any:
         entry = ir.IRBuilder()
         entry.position_at_start(self.emit.function.entry_basic_block)
-        slot = entry.alloca(first.ir.type)
+        slot = entry.alloca(kind)
+        slot.type = POINTER
+        return slot
+
+    def variable(self, initial: Operand) -> Variable:
+        first = as_value(self, initial)
+        slot = self._allocate(first.ir.type)
 
         def store(value: Operand) -> None:
             self.emit.store(as_value(self, value, first.kind).spread(first.width).ir, slot)
@@ -147,9 +165,11 @@ class Builder:
         width, kind = values[0].width, values[0].kind
         args = [value.ir for value in values] + [FLAG(False)] * (name in ("cttz", "ctlz"))
         full_name = f"llvm.{name}.{f'v{width}' * (width > 1)}{'f64' if kind == REAL else 'i64'}"
-        signature = ir.FunctionType(shaped(kind, width), [arg.type for arg in args])
-        function = self.module.globals.get(full_name) or ir.Function(self.module, signature, full_name)
+        function = self.declared(full_name, shaped(kind, width), [arg.type for arg in args])
         return Value(self, self.emit.call(function, args))
+
+    def declared(self, name: str, returns: Any, arguments: Sequence[Any]) -> Any:
+        return self.module.globals.get(name) or ir.Function(self.module, ir.FunctionType(returns, arguments), name)
 
     # Control flow
 
@@ -211,6 +231,14 @@ class Builder:
             yield index
             counter.set(index + step)
 
+    def each(self, count: int, unrolled: bool) -> Iterator[Value | int]:
+        """`for index in k.each(n, unrolled):` writes its body n times, or once inside a loop."""
+        if unrolled:
+            yield from range(count)
+        else:
+            with self.range(0, count) as index:
+                yield index
+
     def cases(self, index: Value, count: int) -> Iterator[int]:
         """`for case in k.cases(index, n):` writes the code that runs when `index` is `case`."""
         blocks = [self.emit.append_basic_block("case") for _ in range(count)]
@@ -235,10 +263,10 @@ class Builder:
             self.lane = None
 
 
-def subroutine(returns: Kind = None, inline: bool = False) -> Callable[[Emitter], Emitter]:
+def subroutine(returns: Kind = None, inline: bool = False) -> Callable[[Callable[..., Any]], Callable[..., Value]]:
     """Make a method of an object with a builder `k` into a generated function, written once however often called."""
 
-    def decorate(method: Emitter) -> Emitter:
+    def decorate(method: Callable[..., Any]) -> Callable[..., Value]:
         @wraps(method)
         def call(self: Any, *operands: Operand) -> Value:
             k: Builder = self.k
@@ -258,6 +286,6 @@ def subroutine(returns: Kind = None, inline: bool = False) -> Callable[[Emitter]
                 k.lane = outer_lane
             return Value(k, k.emit.call(k.subroutines[key], [*k.emit.function.args[:2], *args]))
 
-        return cast(Emitter, call)
+        return call
 
     return decorate

@@ -10,7 +10,7 @@ import numpy as np
 from llvmlite import ir
 from numpy.typing import NDArray
 
-from rxn.compiler.ir.values import INT, REAL, Operand, Value, Variable, as_value, shaped
+from rxn.compiler.ir.values import INDEX, INT, REAL, Operand, Value, Variable, as_value, shaped
 
 if TYPE_CHECKING:
     from rxn.compiler.ir.builder import Builder
@@ -80,6 +80,19 @@ class Array:
         narrow = code.fptrunc if self._kind == REAL else code.trunc
         stored = narrow(as_value(self.k, value, self._kind).spread(width).ir, shaped(self._stored, width))
         self.k.mark_access(code.store(stored, self._address(index), align=self.dtype.itemsize), self.name)
+
+    def prefetch(self, index: Value) -> None:
+        address = self._address(index)
+        hint = self.k.declared("llvm.prefetch.p0", ir.VoidType(), [address.type, INDEX, INDEX, INDEX])
+        self.k.emit.call(hint, [address, INDEX(0), INDEX(3), INDEX(1)])
+
+    def atomically(self, operation: str, index: Value | int, operand: Operand, ordering: str = "seq_cst") -> Value:
+        """`add` or `xchg` on a 64-bit integer that threads share. Returns what it was."""
+        value = as_value(self.k, operand, INT).ir
+        return Value(self.k, self.k.emit.atomic_rmw(operation, self._address(index), value, ordering))
+
+    def load_shared(self, index: Value | int) -> Value:
+        return Value(self.k, self.k.emit.load_atomic(self._address(index), "acquire", 8, typ=INT))
 
     @property
     def _kind(self) -> Any:

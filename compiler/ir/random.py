@@ -1,6 +1,9 @@
 """Random numbers: xoshiro256++ (Blackman and Vigna, 2021), with one generator for each run."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import numpy as np
 
 from rxn.compiler.ir.builder import Builder
 from rxn.compiler.ir.elementary import log_of_normal
@@ -49,3 +52,23 @@ class Generator:
 
     def _rotate(self, word: Value, by: int) -> Value:
         return self.k.intrinsic("fshl", word, word, by, kind=INT)
+
+
+class Streams:
+    """Generators that step together as one vector. They are as many on every CPU, so its width changes no draw."""
+
+    COUNT = 8
+
+    def __init__(self, k: Builder, name: str) -> None:
+        self.k, self._words = k, k.array(name, WORDS * self.COUNT, np.int64)
+
+    def seed(self, source: Generator) -> None:
+        with self.k.range(0, WORDS * self.COUNT) as word:
+            self._words[word] = source.bits()
+
+    @contextmanager
+    def drawing(self) -> Iterator[Generator]:
+        words = [self.k.variable(self._words.load(word * self.COUNT, self.COUNT)) for word in range(WORDS)]
+        yield Generator(self.k, words)
+        for word, value in enumerate(words):
+            self._words.store(word * self.COUNT, value, self.COUNT)

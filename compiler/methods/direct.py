@@ -10,12 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from rxn.compiler.driver.run import Method, Run
-from rxn.compiler.ir import REAL, Value, subroutine
+from rxn.compiler.ir import REAL, Value
 from rxn.compiler.lowering import lower
 from rxn.compiler.methods.channels import Channels
-from rxn.compiler.methods.stepping import OneAtATime, linear_search
+from rxn.compiler.methods.stepping import OneAtATime
 from rxn.compiler.plan import Plan
 from rxn.compiler.shapes import size
+from rxn.compiler.structures.blocks import BlockSums
 
 MOST_UNROLLED_CHANNELS = 64
 MOST_UNROLLED_PARTS = 1500
@@ -92,7 +93,7 @@ class Unrolled(Method):
         k, run, channels = self.k, self.run, self.plan.channels
         wait, share = run.random.exponential(), run.random.uniform()
         propensities = lower(k, [c.propensity for c in channels], lambda leaf: run.values[leaf.value], rates=True)
-        sums = _running_sums(propensities) or [k.in_lanes(0.0)]
+        sums = running_sums(propensities) or [k.in_lanes(0.0)]
         total = abs(sums[-1])  # a total of -0.0 would send the clock backwards
         is_sound = total < math.inf
         for channel, propensity in zip(channels, propensities, strict=True):
@@ -122,7 +123,7 @@ def _packed(fields: Sequence[_Field], change: dict[int, int]) -> int:
     return sum((change.get(field.variable, 0) - field.least) << field.shift for field in fields)
 
 
-def _running_sums(terms: Sequence[Value]) -> list[Value]:
+def running_sums(terms: Sequence[Value]) -> list[Value]:
     """They never fall, and a term of zero leaves them exactly as they were, so its channel cannot be chosen."""
     sums: list[Value] = []
     for first in range(0, len(terms), _CHAIN):
@@ -146,33 +147,14 @@ class Tabled(OneAtATime):
 
     def __init__(self, run: Run) -> None:
         super().__init__(run, Channels(run))
-        count = len(self.plan.channels)
-        self._block_size = 8 * math.ceil(math.sqrt(count) / 8)
-        self._blocks = math.ceil(count / self._block_size)
-        self._propensities = self.k.array("propensities", self._blocks * self._block_size)
-        self._sums = self.k.array("block sums", self._blocks)
-        self._is_stale = self.k.array("stale blocks", self._blocks, np.uint8)
+        self._propensities = BlockSums(self.k, "propensities", len(self.plan.channels))
 
     def set_propensity(self, channel: Value, propensity: Value) -> None:
-        self._propensities[channel] = propensity
-        self._is_stale[channel // self._block_size] = 1
+        self._propensities.set(channel, propensity)
 
-    @subroutine(REAL, inline=True)
     def total(self) -> Value:
-        """Blocks are summed anew, never adjusted, so no rounding gathers."""
-        k = self.k
-        total = k.variable(0.0)
-        with k.range(0, self._blocks) as block:
-            with k.when(self._is_stale[block] != 0):
-                partial = k.variable(k.value(0.0).spread(8))
-                with k.range(block * self._block_size, (block + 1) * self._block_size, 8) as first:
-                    partial += self._propensities.load(first, 8)
-                self._sums[block], self._is_stale[block] = partial.get().fold(Value.__add__), 0
-            total += self._sums[block]
-        self.run.spend(4 * self._block_size)
-        return total.get()
+        self.run.spend(4 * self._propensities.block_size)
+        return self._propensities.total()
 
     def choose(self, total: Value) -> Value:
-        point = self.k.variable(self.run.random.uniform() * total)
-        block = linear_search(self._sums, 0, self._blocks, point)
-        return linear_search(self._propensities, block * self._block_size, (block + 1) * self._block_size, point)
+        return self._propensities.find(self.k.variable(self.run.random.uniform() * total))

@@ -6,7 +6,7 @@ from abc import abstractmethod
 import numpy as np
 
 from rxn.compiler.driver.run import Method, Run
-from rxn.compiler.ir import Array, Operand, Value, Variable, subroutine
+from rxn.compiler.ir import Value, subroutine
 from rxn.compiler.methods.channels import Channels
 
 
@@ -58,19 +58,3 @@ class OneAtATime(Method):
         propensity = self.channels.propensity(channel)
         self.set_propensity(channel, (propensity < 0).select(math.nan, propensity))
         self.run.spend(3)
-
-
-def linear_search(weights: Array, start: Operand, stop: Operand, point: Variable) -> Value:
-    """The entry in which `point` falls, which is left as the point within that entry.
-
-    If rounding carries the point past the end, the last entry with any weight is taken.
-    """
-    k = weights.k
-    index, found = k.variable(start), k.variable(start)
-    with k.loop() as loop:
-        weight = weights[index]
-        found.set((weight > 0).select(index, found))
-        index += 1
-        loop.exit_if((point < weight) | (index == stop))
-        point -= weight
-    return found.get()

@@ -9,8 +9,9 @@ from typing import Annotated, Any
 import typer
 
 import rxn
+from rxn.compiler.choice import WELL_MIXED
 from rxn.dsl.errors import Diagnostic, UsageError
-from rxn.dsl.readers import SUFFIXES, read_file, read_source, read_text
+from rxn.dsl.readers import SUFFIXES, read_changed, read_file
 from rxn.dsl.source import decode
 from rxn.runtime import archive
 from rxn.runtime.ensemble import warn
@@ -29,6 +30,7 @@ MethodName = Annotated[str | None, typer.Option("--method", "-m", help="See 'rxn
 Options = Annotated[list[str] | None, typer.Option("--option", metavar="NAME=VALUE", help="An option of the method.")]
 Defines = Annotated[list[str] | None, typer.Option("--define", metavar="NAME=VALUE", help="Override a const.")]
 Scale = Annotated[float | None, typer.Option(metavar="N", help="Molecules for each unit of amount in an SBML model.")]
+WellMixed = Annotated[bool, typer.Option("--well-mixed", help="Run a spatial model's chemistry in its whole volume.")]
 
 
 def application(summary: str) -> typer.Typer:
@@ -127,10 +129,15 @@ def _is_source(path: Path) -> bool:
 
 
 def open_model(
-    path: Path, method: str | None, options: list[str] | None, define: list[str] | None, scale: float | None
+    path: Path,
+    method: str | None,
+    options: list[str] | None,
+    define: list[str] | None,
+    scale: float | None,
+    well_mixed: bool = False,
 ) -> Simulator:
     """A compiled model keeps its own settings where the command gives none, and gives way to a changed source."""
-    chosen: dict[str, Any] = pairs("--option", options)
+    chosen: dict[str, Any] = pairs("--option", options) | ({WELL_MIXED: True} if well_mixed else {})
     if not archive.is_archive(path):
         model = read_file(path, constants(define), scale)
         warn(model.warnings)
@@ -140,13 +147,9 @@ def open_model(
     if changed:
         message = f"{stored.origin} has changed since {path} was compiled, so it is used instead"
         warn([Diagnostic(message, hint="'rxnc compile' brings the compiled file up to date", severity="notice")])
-    elif not (method or options or define or scale):
+    elif not (method or chosen or define or scale):
         return Simulator(stored)
-    source = changed or stored.source
-    if define or scale:
-        model = read_text(source.text, source.name, dict(source.define) | constants(define), scale or source.scale)
-    else:
-        model = read_source(source)
+    model = read_changed(changed or stored.source, constants(define), scale)
     warn(model.warnings)
     same_method = method in (None, stored.method)
     return compile_model(model, method or stored.method, {**(stored.options if same_method else {}), **chosen})

@@ -8,13 +8,16 @@ from typing import Annotated
 
 import typer
 
+import rxn
 from rxn.cli.common import (
     Defines,
     MethodName,
     ModelPath,
     Options,
     Scale,
+    WellMixed,
     application,
+    constants,
     execute,
     find_model,
     open_model,
@@ -22,11 +25,12 @@ from rxn.cli.common import (
 )
 from rxn.compiler import machine
 from rxn.compiler.explain import explain
-from rxn.dsl.errors import Diagnostic, Report, UsageError
+from rxn.dsl.errors import Diagnostic, Report, UsageError, error_at
 from rxn.dsl.readers import SUFFIXES
-from rxn.dsl.text import equation_text, model_text
+from rxn.dsl.text import model_text
 from rxn.runtime.archive import is_archive
 from rxn.runtime.ensemble import warn
+from rxn.runtime.faults import rate_of
 from rxn.runtime.files import refuse_overwriting, replacing
 from rxn.runtime.simulator import Simulator
 
@@ -48,6 +52,7 @@ def compile_command(
     option: Options = None,
     define: Defines = None,
     scale: Scale = None,
+    well_mixed: WellMixed = False,
     emit: Annotated[Emit | None, typer.Option(help="Write the optimised code as text instead.")] = None,
 ) -> None:
     """Compile a model into a .rxnc file.
@@ -59,7 +64,7 @@ def compile_command(
         refuse_overwriting(output, *([] if is_archive(path) and not emit else [path]))
         if output.suffix.lower() in SUFFIXES or is_archive(output) == bool(emit):
             raise UsageError(f"{output} is no name for {'text' if emit else 'a compiled model, which ends in .rxnc'}")
-    simulator = open_model(path, method, option, define, scale)
+    simulator = open_model(path, method, option, define, scale, well_mixed)
     _check_start(simulator)
     if emit:
         program = simulator._program
@@ -101,7 +106,7 @@ def explain_command(
     """
     simulator = open_model(model or find_model(), method, None, define, scale)
     program, initial = simulator._program, simulator._inputs.start({}).known
-    for line in explain(program.plan, program.choice, initial, None if everything else _MOST_EXPLAINED):
+    for line in explain(program.choice, initial, None if everything else _MOST_EXPLAINED):
         print(line)
 
 
@@ -120,7 +125,9 @@ def convert(
     if form not in ("rxn", "sbml"):
         raise UsageError(f"cannot convert to {output}: the name must end in .rxn, .xml or .sbml")
     refuse_overwriting(output, source)
-    model = open_model(source, "auto", None, define, scale).model
+    model = rxn.load(source, define=constants(define), scale=scale)
+    if model.space and form == "sbml":
+        raise error_at(model.space.position, "SBML cannot hold a space")
     if form == "sbml":
         from rxn.dsl.sbml.writer import sbml_text  # libsbml is slow to import
 
@@ -140,9 +147,10 @@ def _check_start(simulator: Simulator) -> None:
         warn(start.notices)
         for index, number in plan.rate_constants.items():
             if not 0 <= (value := start.values[0, index]) < math.inf:
-                reaction = plan.model.reactions[number]
-                message = f"the rate constant of '{equation_text(reaction)}' is {value:g}"
-                report.add(Diagnostic(message, reaction.position, "it must be finite, and not negative"))
+                subject, position = rate_of(plan.model, number)
+                report.add(
+                    Diagnostic(f"{subject} has the constant {value:g}", position, "it must be finite, and not negative")
+                )
     report.finish()
 
 

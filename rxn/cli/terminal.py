@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from rxn.runtime.csv_output import Table
+from rxn.runtime.outputs.tables import Table
 from rxn.runtime.ensemble import Progress
 
 _QUIET_SECONDS = 0.3
@@ -37,12 +37,12 @@ def progress_bar() -> Iterator[Progress | None]:
 
 
 def short_table(table: Table, width: int) -> Iterator[str]:
-    """Some rows of the first run, and as many columns as fit."""
-    points = table["time"].shape[1]
+    """Some rows, and as many columns as fit."""
+    points = len(table["time"])
     rows = sorted({round(n * (points - 1) / (_MOST_ROWS - 1)) for n in range(_MOST_ROWS)})
     columns: list[list[str]] = []
     for name, values in table.items():
-        cells = [name, *(f"{v:d}" if isinstance(v, int) else f"{v:.6g}" for v in values[0, rows].tolist())]
+        cells = [name, *(f"{v:d}" if isinstance(v, int) else f"{v:.6g}" for v in values[rows].tolist())]
         width -= max(map(len, cells)) + 2
         if width < 0 and len(columns) > 1:
             break

@@ -95,7 +95,7 @@ def test_emit(form, mark):
 
 
 def test_methods_and_examples():
-    listed = [line.split()[0] for line in command("rxn", "methods").stdout.splitlines()[1:]]
+    listed = [line.split()[0] for line in command("rxn", "methods").stdout.splitlines()[1:] if line[0] != " "]
     assert listed == [method.name for method in rxn.methods()]
     assert "vilar" in command("rxn", "examples").stdout
     assert command("rxn", "examples", "sir").stdout == (ROOT / "models/sir.rxn").read_text()

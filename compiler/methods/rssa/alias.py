@@ -12,14 +12,13 @@ import numpy as np
 
 from rxn.compiler.ir import INT, REAL, Value, Variable, subroutine
 from rxn.compiler.ir.elementary import log_of_normal
-from rxn.compiler.ir.random import WORDS, Generator
+from rxn.compiler.ir.random import Streams
 from rxn.compiler.methods.rssa.alias_table import AliasTable
 from rxn.compiler.methods.rssa.box import Box
 
 BATCH = 64
 TRIAL_COST = 8
-_STREAMS = 8
-"""The same on every CPU, so that the vector width changes no draw."""
+_STREAMS = Streams.COUNT
 _MOST_INLINE_CHANGES = 6
 _POOR_ACCEPTANCE = 0.5
 
@@ -30,7 +29,7 @@ class Alias:
         k = self.k
         self.table = AliasTable(box)
         self._lay_out()
-        self._streams = k.array("streams", WORDS * _STREAMS, np.int64)
+        self._streams = Streams(k, "alias streams")
         self._picks, self._tests, self._waits, self._times = (
             k.array(f"batch {name}", BATCH) for name in ("picks", "tests", "waits", "times")
         )
@@ -62,9 +61,7 @@ class Alias:
         self._changes = list(zip(rest[:width], rest[width:], strict=True))
 
     def start(self) -> None:
-        """Seed the streams from the run's own generator."""
-        with self.k.range(0, WORDS * _STREAMS) as word:
-            self._streams[word] = self.run.random.bits()
+        self._streams.seed(self.run.random)
         self.table.narrowing.set(1.0)
 
     def rebuild(self) -> None:
@@ -119,16 +116,13 @@ class Alias:
 
     def _draw_batch(self) -> None:
         k, run = self.k, self.run
-        words = [k.variable(self._streams.load(word * _STREAMS, _STREAMS)) for word in range(WORDS)]
-        streams, product = Generator(k, words), k.variable(k.value(1.0).spread(_STREAMS))
-        with k.range(0, BATCH, _STREAMS) as first:
+        product = k.variable(k.value(1.0).spread(_STREAMS))
+        with self._streams.drawing() as streams, k.range(0, BATCH, _STREAMS) as first:
             self._picks.store(first, streams.uniform() * self.channels.count, _STREAMS)
             self._tests.store(first, streams.uniform(), _STREAMS)
             wait = streams.positive_uniform()
             self._waits.store(first, wait, _STREAMS)
             product *= wait
-        for word, value in enumerate(words):
-            self._streams.store(word * _STREAMS, value, _STREAMS)
         # All look-ups come first, so that their cache misses overlap.
         with k.range(0, BATCH) as trial:
             self._candidates[trial] = self.table.look_up(self._picks[trial])

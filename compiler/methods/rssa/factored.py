@@ -14,7 +14,7 @@ import numpy as np
 from rxn.compiler.factoring import Row, Term, factor
 from rxn.compiler.ir import Value, Variable, subroutine
 from rxn.compiler.methods.rssa.box import Box
-from rxn.compiler.methods.wide_tree import Forest, depth_of
+from rxn.compiler.structures.wide_tree import Forest, depth_of
 
 MARGIN = 0.1
 """Of a count. It is rounded down, so that a count of zero bounds its reactions to zero."""

@@ -1,0 +1,83 @@
+"""Settles the method for a model, or refuses it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from rxn.compiler.driver.run import Method, Run
+from rxn.compiler.methods import direct
+from rxn.compiler.options import Option
+from rxn.compiler.plan import Plan
+from rxn.compiler.planner import make_plan
+from rxn.compiler.registry import FEATURES, METHODS, TOLERANCE, MethodInfo
+from rxn.compiler.space.well_mixed import well_mixed
+from rxn.dsl.errors import UsageError, error_at, nearest
+from rxn.dsl.model import Model
+
+MOST_CHANNELS_FOR_DIRECT = 40
+"""Up to here `direct` in vector lanes is the faster on ensembles."""
+WELL_MIXED = "well_mixed"
+"""An option that every method takes."""
+
+
+@dataclass(frozen=True)
+class Choice:
+    plan: Plan
+    method: MethodInfo
+    options: Mapping[str, Any]
+    reason: str
+
+    def build(self, run: Run) -> Method:
+        assert self.method._build
+        return self.method._build(run, **self.options)
+
+    @property
+    def has_lanes(self) -> bool:
+        return self.method._has_lanes(self.plan)
+
+
+def choose(model: Model, name: str, given: Mapping[str, object]) -> Choice:
+    """The choice rests on the model alone, so that a seed gives the same run whatever else is asked for."""
+    if not isinstance(name, str) or name not in METHODS:
+        hint = nearest(str(name), METHODS) or f"choose from {', '.join(METHODS)}"
+        raise UsageError(f"unknown method '{name}'; {hint}")
+    method, given = METHODS[name], dict(given)
+    if Option("", False).read(WELL_MIXED, given.pop(WELL_MIXED, False)):
+        model = well_mixed(model)
+    options = _options(method, given)
+    if problem := obstacle(method, model):
+        others = ", ".join(other.name for other in METHODS.values() if not obstacle(other, model))
+        mixing = ", or --well-mixed (well_mixed=True) for the same chemistry in the whole volume"
+        hint = f"use {others}" + mixing * (bool(model.space) and not method.spatial)
+        raise error_at(None, f"the method '{name}' {problem}", hint)
+    plan = make_plan(model, None if method.exact else options.get("epsilon", TOLERANCE))
+    if name != "auto":
+        return Choice(plan, method, options, "it was asked for")
+    name, reason = _fastest(plan)
+    return Choice(plan, METHODS[name], _options(METHODS[name], {}), reason)
+
+
+def obstacle(method: MethodInfo, model: Model) -> str:
+    """Why a method cannot run a model, or nothing."""
+    if bool(model.space) != method.spatial and not method._takes_any_space:
+        return "is for well-mixed models, and this one has a space" if model.space else "needs a model with a space"
+    return next((f"cannot honour {feature}" for feature in method.refuses if FEATURES[feature](model)), "")
+
+
+def _fastest(plan: Plan) -> tuple[str, str]:
+    if plan.space:
+        return "ticket-rd", "its cost does not grow with the number of voxels"
+    if len(plan.channels) <= MOST_CHANNELS_FOR_DIRECT and direct.is_small(plan):
+        return "direct", "the model is small enough to unroll, with one run in each vector lane"
+    return "rssa", "the model is too large to evaluate every propensity at each step"
+
+
+def _options(method: MethodInfo, given: Mapping[str, object]) -> dict[str, Any]:
+    for name in given.keys() - method.options.keys():
+        owners = [other.name for other in METHODS.values() if name in other.options]
+        hint = f"it belongs to {', '.join(owners)}" if owners else nearest(name, method.options)
+        raise UsageError(f"the method '{method.name}' has no option '{name}'" + f"; {hint}" * bool(hint))
+    return {
+        name: option.read(name, given[name]) if name in given else option.default
+        for name, option in method.options.items()
+    }

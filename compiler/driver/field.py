@@ -1,0 +1,117 @@
+"""The counts of every voxel, and the tables that describe the voxels."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from rxn.compiler.ir import INT, Array, Builder, Operand, Value, Variable, subroutine
+from rxn.compiler.plan import ANYWHERE, Plan, SpacePlan
+from rxn.compiler.shapes import Load
+
+
+class Field:
+    """A voxel's record is its counts and one spare number for the method, which so share a cache line."""
+
+    def __init__(self, k: Builder, plan: Plan, space: SpacePlan, values: Array, time: Variable) -> None:
+        self.k, self.space, self.species, self._values, self._time = k, space, plan.counts, values, time
+        voxels = self.voxels = space.geometry.voxels
+        self.size = self.outside = len(voxels)
+        """What an absorbing boundary takes goes to one more voxel, in which nothing happens."""
+        self.stride = self.species + 1
+        self.records = k.array("field", (self.size + 1) * self.stride)
+        self._places = k.table("places", np.append(np.transpose(space.places), np.ones(len(space.places) + 1)))
+        self.targets = k.table("targets of jumps", voxels.targets)
+        if voxels.degree is None:
+            self._starts, self._rates = k.table("first jumps", voxels.starts), k.table("jump rates", voxels.rates)
+        self._homes = (
+            None if self.size == space.geometry.cells == voxels.homes[-1] + 1 else k.table("homes", voxels.homes)
+        )
+        self._totals = k.columns("totals", [[total[part] for total in space.totals] for part in range(4)])
+        tracked: list[list[tuple[int, int]]] = [[] for _ in range(self.species)]
+        for total in (total for total in space.totals if total.is_tracked):
+            tracked[total.species].append((total.value, total.region))
+        self._tracked = k.lists("tracked totals", tracked, fields=2) if any(tracked) else None
+
+    def count(self, voxel: Value, species: Value | int) -> Variable:
+        return self.records.at(voxel * self.stride + species)
+
+    def spare(self, voxel: Value) -> Variable:
+        return self.count(voxel, self.species)
+
+    def place(self, voxel: Value, column: Value | int) -> Value:
+        return self._places[voxel * len(self.space.places) + column]
+
+    def volume(self, voxel: Value) -> Value:
+        volume = self.space.volume
+        return self.k.value(volume.value) if volume.op == "number" else self.place(voxel, volume.value)
+
+    def is_inside(self, voxel: Value, region: Value | int) -> Value:
+        if not self.space.places or (isinstance(region, int) and region == ANYWHERE):
+            return self.k.value(True)
+        return (self.place(voxel, self.k.value(region).max(0)) != 0) | (region == ANYWHERE)
+
+    def load(self, voxel: Value) -> Load:
+        def load(op: str, index: Any) -> Value:
+            if op in ("count", "place"):
+                return self.count(voxel, index).get() if op == "count" else self.place(voxel, index)
+            return self._time.get() if op == "time" else self._values[index]
+
+        return load
+
+    def add(self, voxel: Value, species: Value | int, amount: Operand) -> None:
+        self.count(voxel, species).set(self.count(voxel, species) + amount)
+        if self._tracked:
+            with self._tracked.each(species) as (total, region):
+                self._values[total] += (self.is_inside(voxel, region) & (voxel != self.outside)).select(amount, 0.0)
+
+    @contextmanager
+    def each_edge(self, voxel: Value) -> Iterator[tuple[Value, Value]]:
+        """The target of each of a voxel's jumps, and its rate at D = 1."""
+        if (degree := self.voxels.degree) is None:
+            with self.k.range(self._starts[voxel], self._starts[voxel + 1]) as edge:
+                yield self.targets[edge], self._rates[edge]
+        else:
+            with self.k.range(voxel * degree, (voxel + 1) * degree) as edge:
+                yield self.targets[edge], self.k.value(float(self.voxels.rates[:1].sum()))
+
+    def exits(self, voxel: Value) -> Value:
+        exits = self.space.exits
+        return self.k.value(exits.value) if exits.op == "number" else self.place(voxel, exits.value)
+
+    def destination(self, voxel: Value, share: Value) -> Value:
+        """Of a jump, for a uniform `share`."""
+        if (degree := self.voxels.degree) is not None:
+            return self.targets[voxel * degree + (share * degree).to(INT)]
+        edge, point = self.k.variable(self._starts[voxel]), self.k.variable(share * self.exits(voxel))
+        with self.k.loop() as loop:
+            point -= self._rates[edge]
+            loop.exit_if((point < 0) | (edge + 1 == self._starts[voxel + 1]))
+            edge += 1
+        return self.targets[edge]
+
+    def total(self, species: Value, region: Value) -> Value:
+        total = self.k.variable(0.0)
+        with self.k.range(0, self.size) as voxel:
+            total += self.is_inside(voxel, region).select(self.count(voxel, species), 0.0)
+        return total.get()
+
+    @subroutine()
+    def recount(self, is_tracked: Value) -> None:
+        """Bring the totals of one kind up to date."""
+        value, species, region, kind = self._totals
+        with self.k.range(0, len(self.space.totals)) as n:
+            with self.k.when((kind[n] != 0) == is_tracked):
+                self._values[value[n]] = self.total(species[n], region[n])
+
+    def write(self, samples: Array, first: Value, species: Value) -> None:
+        """One sample for each cell of the lattice or mesh."""
+        if self._homes:
+            with self.k.range(0, self.space.geometry.cells) as cell:
+                samples[first + cell] = 0
+        with self.k.range(0, self.size) as voxel:
+            if self._homes:
+                samples[first + self._homes[voxel]] += self.count(voxel, species).to(INT)
+            else:
+                samples[first + voxel] = self.count(voxel, species)

@@ -1,0 +1,132 @@
+"""Samplers that are exact at every mean, up to rounding. Counts go in and come out as reals.
+
+Small means are inverted. Large ones use Hörmann's transformed rejection (PTRS and BTRS, 1993), with probabilities
+in Loader's saddle-point form (2000), which loses no digits to cancellation.
+"""
+
+import math
+
+from rxn.compiler.ir.builder import Builder, subroutine
+from rxn.compiler.ir.elementary import exp, log, log_of_normal, polynomial
+from rxn.compiler.ir.memory import Array
+from rxn.compiler.ir.random import WORDS, Generator
+from rxn.compiler.ir.values import INT, REAL, Value
+
+STREAM_WORDS = 8
+"""From one generator to the next: a cache line, so that threads share none."""
+_LEAST_REJECTED_MEAN = 10
+_LONGEST_INVERSION = 120
+"""Only rounding leads this far, and the draw is then made again."""
+_LONGEST_PRODUCT = 16
+_TABLED = 16
+
+
+class Distributions:
+    """Each sampler first takes the number of its generator in `words`."""
+
+    def __init__(self, k: Builder, words: Array) -> None:
+        self.k, self._words = k, words
+        errors = [math.lgamma(n + 1) - (n * math.log(n) - n + math.log(math.tau * n) / 2) for n in range(1, _TABLED)]
+        self._stirling_errors = k.table(f"{words.name} stirling errors", [0.0, *errors])
+        self._reciprocals = k.table(f"{words.name} reciprocals", [1 / max(n, 1) for n in range(_LONGEST_INVERSION + 1)])
+
+    def generator(self, stream: Value | int) -> Generator:
+        return Generator(self.k, [self._words.at(stream * STREAM_WORDS + word) for word in range(WORDS)])
+
+    @subroutine(REAL)
+    def poisson(self, stream: Value, mean: Value) -> Value:
+        k, random = self.k, self.generator(stream)
+        with k.when(~(mean >= _LEAST_REJECTED_MEAN)):
+            self._invert(random, mean, -mean, k.value(0.0), mean)
+        b = 0.931 + 2.53 * k.intrinsic("sqrt", mean)
+        a, sure = -0.059 + 0.02483 * b, 0.9277 - 3.6224 / (b - 2)
+        with k.loop() as loop:
+            draw, edge, v = self._propose(random, a, b, mean, 0.43, sure)
+            loop.repeat_if((draw < 0) | ((edge < 0.013) & (v > edge)))
+            height = v * (1.1239 + 1.1328 / (b - 3.4)) / (a / (edge * edge) + b)
+            loop.exit_if(log(height) <= self._log_poisson(draw, mean))
+        return draw
+
+    @subroutine(REAL, inline=True)
+    def binomial(self, stream: Value, trials: Value, chance: Value) -> Value:
+        is_likely = chance > 0.5
+        rare = self._rare_binomial(stream, trials, is_likely.select(1 - chance, chance))
+        return is_likely.select(trials - rare, rare)
+
+    @subroutine(REAL)
+    def _rare_binomial(self, stream: Value, n: Value, p: Value) -> Value:
+        k, random, mean, q = self.k, self.generator(stream), n * p, 1 - p
+        odds = p / q
+        with k.when(~(mean >= _LEAST_REJECTED_MEAN)):
+            log_q = (q == 1).select(-p, log_of_normal(q) * p / (1 - q))  # the factor undoes the rounding of 1 - p
+            self._invert(random, mean, n * log_q, odds, (n + 1) * odds)
+        spread = k.intrinsic("sqrt", mean * q)
+        b = 1.15 + 2.53 * spread
+        a, mode = -0.0873 + 0.0248 * b + 0.01 * p, k.intrinsic("floor", mean + p)
+        with k.loop() as loop:
+            draw, edge, v = self._propose(random, a, b, mean, 0.5, 0.92 - 4.2 / b)
+            loop.repeat_if((draw < 0) | (draw > n))
+            height = v * (2.83 + 5.1 / b) * spread / (a / (edge * edge) + b)
+            with k.when(abs(draw - mode) <= _LONGEST_PRODUCT):
+                above, below = k.variable(1.0), k.variable(1.0)
+                with k.range(0, abs(draw - mode).to(INT)) as step:
+                    above *= (n - draw.min(mode) - step) * odds
+                    below *= draw.min(mode) + step + 1
+                loop.exit_if((draw > mode).select(height * below <= above, height * above <= below))
+                loop.repeat_if(True)
+            # A binomial probability is that of two Poisson counts, given their sum.
+            at_draw, at_mode = (self._log_poisson(x, mean) + self._log_poisson(n - x, n * q) for x in (draw, mode))
+            loop.exit_if(log(height) <= at_draw - at_mode)
+        return draw
+
+    @subroutine(REAL)
+    def hypergeometric(self, stream: Value, marked: Value, others: Value, taken: Value) -> Value:
+        """Each item gets a uniform rank, revealed only as far as is needed to find the lowest `taken`."""
+        k = self.k
+        found, good, bad, left = (k.variable(start) for start in (0.0, marked, others, taken))
+        with k.loop() as loop:
+            loop.exit_if((left == 0) | (good == 0))
+            low_good, low_bad = (self.binomial(stream, group, left / (good + bad)) for group in (good, bad))
+            fit = low_good + low_bad <= left
+            found += fit.select(low_good, 0.0)
+            left -= fit.select(low_good + low_bad, 0.0)
+            good.set(fit.select(good - low_good, low_good))
+            bad.set(fit.select(bad - low_bad, low_bad))
+        return found.get()
+
+    def _invert(self, random: Generator, mean: Value, log_first: Value, fall: Value, rise: Value) -> None:
+        """Return the draw of a law in which P(n) / P(n - 1) = rise / n - fall."""
+        k = self.k
+        with k.loop():
+            rest = k.variable(random.uniform())
+            with k.when(~(rest >= 1 - mean)):  # P(0) is at least this
+                k.leave(0.0)
+            count, chance = k.variable(0), k.variable(exp(log_first))
+            with k.loop() as search:
+                with k.when(rest < chance):
+                    k.leave(count.to(REAL))
+                rest -= chance
+                count += 1
+                chance *= rise * self._reciprocals[count] - fall
+                search.exit_if((count == _LONGEST_INVERSION) | (chance < 1e-18), rarely=True)
+
+    def _propose(
+        self, random: Generator, a: Value, b: Value, mean: Value, shift: float, sure: Value
+    ) -> tuple[Value, Value, Value]:
+        """Return a candidate if it is sure to be accepted. Otherwise give it, with the two uniforms to test it by."""
+        k = self.k
+        u, v = random.positive_uniform() - 0.5, random.positive_uniform()
+        edge, whole = 0.5 - abs(u), k.intrinsic("floor", mean)
+        draw = whole + k.intrinsic("floor", (2 * a / edge + b) * u + (mean - whole) + shift)
+        with k.when((edge >= 0.07) & (v <= sure)):
+            k.leave(draw)
+        return draw, edge, v
+
+    @subroutine(REAL)
+    def _log_poisson(self, count: Value, mean: Value) -> Value:
+        gap, ratio, inverse = count - mean, (count - mean) / (count + mean), 1 / count
+        near = gap * ratio + 2 * count * ratio * polynomial(ratio * ratio, [0.0, *(1 / n for n in range(3, 19, 2))])
+        deviance = (abs(ratio) < 0.1).select(near, count * log_of_normal(count / mean) - gap)
+        series = inverse * polynomial(inverse * inverse, [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188])
+        error = (count < _TABLED).select(self._stirling_errors[count.min(_TABLED - 1.0).to(INT)], series)
+        return (count == 0).select(-mean, -deviance - log_of_normal(math.tau * count) / 2 - error)

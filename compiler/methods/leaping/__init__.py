@@ -1,0 +1,1 @@
+"""Methods that fire many reactions in one step."""

@@ -1,0 +1,1 @@
+"""Methods for reaction and diffusion in voxels."""

@@ -1,0 +1,102 @@
+"""What the exact spatial methods share. They differ in how they find the next voxel."""
+
+import math
+from abc import abstractmethod
+
+import numpy as np
+
+from rxn.compiler.driver.run import Method
+from rxn.compiler.ir import Value, subroutine
+from rxn.compiler.methods.spatial.rates import Rates
+
+
+class VoxelByVoxel(Method):
+    def __init__(self, rates: Rates) -> None:
+        super().__init__(rates.run)
+        k, jumps = self.k, rates.field.space.jumps
+        self.rates, self.field = rates, rates.field
+        self.is_faulty = k.cell("is faulty", np.int64)
+        self._is_outdated = k.cell("voxels are outdated", np.int64)
+        self._mover, self._region = k.columns("jumps", [[j.species for j in jumps], [j.region for j in jumps]])
+        changes = [[item for item in channel.change if item[0] < self.plan.counts] for channel in self.plan.channels]
+        self._changes = k.lists("voxel changes", changes, fields=2)
+        self._signal = k.table("signals", [dict(c.change).get(self.plan.signal, 0) for c in self.plan.channels])
+
+    @abstractmethod
+    def rebuild(self) -> None:
+        """Take in the `total` of every voxel."""
+
+    @abstractmethod
+    def reweigh(self, voxel: Value) -> None:
+        """Take in the `total` of one."""
+
+    @abstractmethod
+    def step(self) -> None:
+        """As `advance`, but it may leave `run.next` as it likes once `is_faulty`."""
+
+    def total(self, voxel: Value) -> Value:
+        total = self.rates.total(voxel)
+        with self.k.when(~(total < math.inf), rarely=True):
+            self.is_faulty.set(voxel + 1)
+        return (total < math.inf).select(total, 0.0)
+
+    @subroutine()
+    def start(self) -> None:
+        self.is_faulty.set(0)
+        self._is_outdated.set(0)
+        with self.k.range(0, self.field.size) as voxel:
+            self.rates.refresh(voxel)
+        self.rebuild()
+
+    def changed(self, variable: Value) -> None:
+        with self.k.either(variable < self.plan.counts) as (if_count, if_auxiliary):
+            with if_count:
+                self.rates.update(self.run.voxel, variable)
+                self._is_outdated.set(self._is_outdated | self.is_faulty)
+                self.reweigh(self.run.voxel)
+            with if_auxiliary:
+                self._is_outdated.set(1)
+
+    def resume(self) -> None:
+        with self.k.when((self._is_outdated | self.is_faulty) != 0):  # a fault may have passed with the state
+            self.start()
+
+    def advance(self) -> None:
+        run = self.run
+        with self.k.when(self.is_faulty == 0):
+            self.step()
+        with self.k.when((self.is_faulty != 0) & ~run.watched(), rarely=True):
+            run.voxel.set(self.is_faulty - 1)
+            run.next.set(math.nan)
+
+    def must_return(self) -> Value:
+        return (self.run.fuel <= 0) | self.run.watched() | (self.is_faulty != 0)
+
+    def fire(self, voxel: Value, channel: Value, turn: Value) -> None:
+        """`turn` is uniform, and gives a jump its direction. The caller must `reweigh` the voxel itself."""
+        k, field, jumps = self.k, self.field, len(self.field.space.jumps)
+        with k.either(channel < jumps) as (if_jump, if_other):
+            with if_jump:
+                species, target = self._mover[channel], field.destination(voxel, turn)
+                moves = (target != voxel) & field.is_inside(target, self._region[channel])
+                for place, sign in ((voxel, -1.0), (target, 1.0)):
+                    field.add(place, species, moves.select(sign, 0.0))
+                self.run.fuel -= moves
+                self.rates.update(voxel, species)
+                with k.when((target != field.outside) | (not field.voxels.absorbs)):
+                    self.rates.update(target, species)
+                    self.reweigh(target)
+            with if_other, k.when(channel < len(self.rates.laws)):
+                self._react(voxel, channel - jumps)
+
+    def _react(self, voxel: Value, channel: Value) -> None:
+        run = self.run
+        with self._changes.each(channel) as (species, by):
+            self.field.add(voxel, species, by)
+        with self._changes.each(channel) as (species, _):
+            self.rates.update(voxel, species)
+        if self.plan.handovers:
+            run.values[self.plan.signal] = self._signal[channel]
+        if self.plan.window or self.plan.handovers:
+            run.voxel.set(voxel)
+        run.fuel -= 1

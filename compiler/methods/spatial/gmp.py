@@ -1,0 +1,40 @@
+"""The Gillespie multi-particle method (Rodríguez and others, 2006; Jeschke, 2010, section 3.3.2).
+
+Reactions fire exactly within each voxel. At fixed intervals all molecules of a species jump at once, which leaves
+every other voxel of a lattice empty around a point source. Smoothing moves half of them twice as often instead.
+"""
+
+from rxn.compiler.driver.run import Run
+from rxn.compiler.methods.spatial.splitting import Splitting
+
+
+class MultiParticle(Splitting):
+    def __init__(self, run: Run, smooth: bool) -> None:
+        super().__init__(run, None, 0)
+        self._leaving = 0.5 if smooth else 1.0
+        self._owed = self.k.array("jumps owed", len(self.jumps))
+        """The share of its interval that has passed, for each jump."""
+
+    def start(self) -> None:
+        super().start()
+        # From half an interval, so that diffusion is on average neither early nor late.
+        with self.k.when(self.run.time == 0), self.k.range(0, len(self.jumps)) as jump:
+            self._owed[jump] = 0.5
+
+    def step(self) -> None:
+        k, run = self.k, self.run
+        with k.when(self.is_reacting == 0):
+            span = k.variable(run.horizon - run.time)
+            with k.range(0, len(self.jumps)) as jump:
+                span.set(((1 - self._owed[jump]) * self._leaving / self.fastest(jump)).min(span))
+            self.begin_reacting(span)
+        with k.when(self.has_reacted()):
+            self.merge()
+            with k.range(0, len(self.jumps)) as jump:
+                owed = self._owed[jump] + self.span * self.fastest(jump) / self._leaving
+                is_due = owed > 1 - 1e-9
+                self._owed[jump] = is_due.select(0.0, owed)
+                self.jump_spans[jump] = is_due.select(self._leaving / self.fastest(jump) * (1 + 1e-15), 0.0)
+            self.team.do(self.move)
+            self.merge()
+            self.move_on(self.span)

@@ -1,0 +1,97 @@
+"""Spatial tau-leaping (Jeschke, 2010, chapter 4).
+
+The step is that of equation 4.20, which counts what diffuses in as well as what reacts and leaves. It differs from
+the thesis in three ways, each of which spares the whole space a short step for one voxel's sake:
+
+- Leavers are binomial, so a jump is never critical.
+- A critical reaction ends the leap of its own voxel, which then goes on alone to the end of the step.
+- A count's allowed change is measured against the species' mean if that is more, or its peak if no reaction reads it.
+"""
+
+import math
+
+from rxn.compiler.driver.run import Run
+from rxn.compiler.ir import Value, Variable, subroutine
+from rxn.compiler.methods.leaping.leaper import RELAXATIONS
+from rxn.compiler.methods.spatial.splitting import Splitting
+from rxn.compiler.methods.spatial.tickets import Tickets
+
+MOST_LEAVING = 0.5
+"""The share of a voxel's molecules that may leave in one step. Any more, and neighbours trade places to and fro."""
+_STINT = 30
+"""Of exact firings, in what a leap costs."""
+
+
+class SpatialTau(Splitting):
+    def __init__(self, run: Run, epsilon: float, tau: float | None) -> None:
+        super().__init__(run, None if tau else Tickets(run), epsilon, [] if tau else [self._survey])
+        self._fixed = tau
+        self._levels = self.k.array("levels", self.field.species)
+
+    def step(self) -> None:
+        k, run = self.k, self.run
+        with k.when(self.is_reacting == 0):
+            span = k.variable(self._fixed or math.inf)
+            leaving = MOST_LEAVING if self._fixed else min(MOST_LEAVING, RELAXATIONS * self.tolerance)
+            with k.range(0, len(self.jumps)) as jump:
+                span.set((leaving / self.fastest(jump)).min(span))
+            is_worthwhile = k.value(True) if self._fixed else self._shorten(span)
+            with k.when(is_worthwhile):
+                # A sliver left by rounding would be a step of its own.
+                self.begin_reacting((span * (1 + 1e-9) >= run.horizon - run.time).select(run.horizon - run.time, span))
+        with k.when(self.is_reacting != 0), k.when(self.has_reacted()):
+            with k.range(0, len(self.jumps)) as jump:
+                self.jump_spans[jump] = self.span
+            self.team.do(self.move)
+            self.merge()
+            self.move_on(self.span)
+
+    def _shorten(self, span: Variable) -> Value:
+        """Cut `span` to the leap condition. If too little would then fire in it, fall back, and say so."""
+        k, field = self.k, self.field
+        with k.range(0, len(self.jumps)) as jump:
+            species, everything, peak = self.jump(jump)[0], k.variable(0.0), k.variable(0.0)
+            with k.range(0, field.size) as voxel:
+                everything += field.count(voxel, species)
+                peak.set(peak.max(field.count(voxel, species)))
+            self._levels[species] = (self.network.order(species) > 0).select(everything / field.size, peak)
+        self.team.do(self._survey)
+        total = k.variable(0.0)
+        with k.range(0, self.team.chunks) as chunk:
+            span.set(self.chunk["step"][chunk].min(span))
+            total += self.chunk["total"][chunk]
+        self.run.spend(field.size * (self.network.cost + 20 * len(self.jumps)))
+        cost = field.size * (1 + len(self.jumps) + self.network.size)
+        is_worthwhile = (total * span > cost) & (total < math.inf)  # the exact method names a fault
+        with k.when(~is_worthwhile):
+            self.fall_back(_STINT * cost)
+        return is_worthwhile
+
+    @subroutine()
+    def _survey(self, chunk: Value) -> None:
+        k, field, unrolled = self.k, self.field, len(self.jumps) <= 4
+        step, total = k.variable(math.inf), k.variable(0.0)
+        with self.team.each_voxel(chunk) as voxel:
+            leaper = self.leaper(chunk, voxel)
+            for species in self.network.species():
+                leaper.counts[species] = field.count(voxel, species)
+            total += leaper.evaluate()
+            leaper.take_moments(lambda channel: True)
+            leaper.allow(lambda species: leaper.counts[species].max(self._levels[species]))
+            for jump in k.each(len(self.jumps), unrolled):
+                species, diffusivity, region = self.jump(jump)
+                with k.when(field.is_inside(voxel, region)):
+                    count, arriving, leaving = leaper.counts[species], k.variable(0.0), k.variable(0.0)
+                    with field.each_edge(voxel) as (target, rate):
+                        is_open = (target != voxel) & field.is_inside(target, region)
+                        # Jumps are in balance by volume, which gives the rate of the way back.
+                        theirs = field.count(target, species) * field.volume(voxel) / field.volume(target)
+                        arriving += (is_open & (target != field.outside)).select(rate * theirs, 0.0)
+                        leaving += is_open.select(rate * count, 0.0)
+                    speed = self.run.values[diffusivity]
+                    leaper.drift[species] += speed * (arriving - leaving)
+                    leaper.variance[species] += speed * (arriving + leaving)
+                    total += speed * leaving
+                    lifetime = RELAXATIONS * self.tolerance * count / leaper.loss[species]
+                    step.set(lifetime.min(leaper.step_for(species)).min(step))
+        self.chunk["step"][chunk], self.chunk["total"][chunk] = step, total

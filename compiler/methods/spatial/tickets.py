@@ -1,0 +1,174 @@
+"""A rejection method whose cost does not grow with the number of voxels.
+
+Each voxel holds enough tickets, all of one worth, to cover its total propensity. A trial draws a ticket from one
+list, and a point within what its holder's tickets are worth: below the total, that point picks the channel.
+Where counts are low a ticket is a molecule; where they are high, the list still has only a few for each voxel.
+
+What the spare tickets cannot cover goes into a tree of sums, so a sudden fast reaction costs no new list.
+Random numbers are drawn a batch ahead, which lets a large model fetch its voxels before it needs them.
+"""
+
+import math
+
+import numpy as np
+
+from rxn.compiler.driver.run import Run
+from rxn.compiler.ir import INT, Value, subroutine
+from rxn.compiler.ir.random import Streams
+from rxn.compiler.methods.spatial.exact import VoxelByVoxel
+from rxn.compiler.methods.spatial.rates import Bounded, Unrolled, is_small
+from rxn.compiler.structures.sum_tree import SumTree
+
+BATCH = 64
+TICKETS_A_VOXEL = 6
+_SPARE_SHARE = 1 / 16
+_MOST_TAKEN_AT_ONCE = 16
+_CACHED_VOXELS = 2**14
+_MARGIN = 1 + 2.0**-20
+"""So that rounding never costs a lone molecule a second ticket."""
+
+
+class Tickets(VoxelByVoxel):
+    def __init__(self, run: Run) -> None:
+        super().__init__(Unrolled(run) if is_small(run.plan) else Bounded(run))
+        k, voxels = self.k, self.field.size
+        most = math.ceil((TICKETS_A_VOXEL + 1) * voxels * (1 + _SPARE_SHARE)) + 8
+        self._holder, self._spares = k.array("holders", most, np.int32), k.array("spare tickets", most + 1, np.int32)
+        """A spare ticket is held by the voxel outside."""
+        self._tickets, self._spare_count = k.cell("tickets", np.int64), k.cell("spare count", np.int64)
+        self._worth, self._waste = k.cell("ticket worth"), k.cell("waste", np.int64)
+        self._excess = SumTree(k, "excess", voxels + 1)
+        self._streams = Streams(k, "ticket streams")
+        self._waits, self._picks, self._points, self._turns = (
+            k.array(f"ticket {name}", BATCH) for name in ("waits", "picks", "points", "turns")
+        )
+        self._done = k.cell("tickets done", np.int64)
+
+    def start(self) -> None:
+        self._streams.seed(self.run.random)
+        self._done.set(BATCH)
+        super().start()
+
+    @subroutine()
+    def rebuild(self) -> None:
+        k, field = self.k, self.field
+        everything, wanted = k.variable(0.0), k.variable(0.0)
+        with k.range(0, field.size) as voxel:
+            total = self.total(voxel)
+            field.spare(voxel).set(total)
+            molecules = k.variable(0.0)
+            with k.range(0, field.species) as species:
+                molecules += field.count(voxel, species)
+            everything += total
+            wanted += (total > 0).select(molecules.max(1.0).min(TICKETS_A_VOXEL), 0.0)
+        with k.when(~(everything < 1e300), rarely=True):
+            self.is_faulty.set(self.is_faulty.max(1))
+        self._worth.set((everything * _MARGIN / wanted.max(1.0)).max((everything > 0).select(1e-300, 0.0)))
+        given = k.variable(0)
+        with k.range(0, field.size) as voxel:
+            held = (field.spare(voxel) > 0).select(k.intrinsic("floor", field.spare(voxel) / self._worth) + 1, 0.0)
+            field.spare(voxel).set(held)
+            self._excess.put(voxel, 0.0)
+            with k.range(0, held.to(INT)):
+                self._holder[given] = voxel
+                given += 1
+        self._excess.build()
+        self._spare_count.set((given * _SPARE_SHARE + 2).to(INT))
+        self._tickets.set(given + self._spare_count)
+        with k.range(0, self._spare_count) as n:
+            self._holder[given + n], self._spares[n] = field.outside, given + n
+        self._waste.set(0)
+        self.run.spend(40 * field.size)
+
+    def reweigh(self, voxel: Value) -> None:
+        self._cover(voxel, self.total(voxel))
+
+    def resume(self) -> None:
+        super().resume()
+        self._done.set((self._done + 1).min(BATCH))  # its wait has been seen to be long
+
+    def step(self) -> None:
+        k, run = self.k, self.run
+        with k.loop() as loop:
+            with k.when(self._done == BATCH):
+                run.next.set(run.time)
+                loop.exit_if(run.job.budget <= 0)
+                with k.when(self._waste > 4 * self.field.size + BATCH, rarely=True):
+                    self.rebuild()
+                    loop.exit_if(self.is_faulty != 0)
+                self._draw_batch()
+            trial, listed = self._done.get(), self._tickets * self._worth
+            run.next.set(run.time + self._waits[trial] / (listed + self._excess.total))
+            loop.exit_if(run.next > run.horizon)
+            run.time.set(run.next)
+            self._done += 1
+            self._try(trial, listed)
+            loop.exit_if(self.must_return(), rarely=True)
+
+    def _try(self, trial: Value, listed: Value) -> None:
+        k, field = self.k, self.field
+        ticket = k.variable((self._picks[trial] * self._tickets).to(INT))
+        voxel, excess = k.variable(self._holder[ticket]), k.variable(0.0)
+        with k.when(self._excess.total > 0, rarely=True):
+            pick = self._picks[trial] * (listed + self._excess.total)
+            ticket.set((pick < listed).select((pick / self._worth).to(INT).min(self._tickets - 1), 0))
+            voxel.set((pick < listed).select(self._holder[ticket], self._excess.find(pick - listed)))
+            excess.set(self._excess[voxel])
+            self._waste += 3
+        self._waste += 1
+        with k.when(voxel != field.outside):
+            here = voxel.get()
+            point = self._points[trial] * (field.spare(here) * self._worth + excess)
+            with k.when(point < self.rates.total(here)):
+                channel = self.rates.choose(here, point)
+                self.fire(here, channel, self._turns[trial])
+                self._waste.set((self._waste - 2).max(0))
+            total = self.total(here)
+            is_surplus = ((field.spare(here) - 1) * self._worth >= total) & (self._holder[ticket] == here)
+            self._holder[ticket], self._spares[self._spare_count] = (
+                is_surplus.select(field.outside, self._holder[ticket]),
+                ticket,
+            )
+            self._spare_count += is_surplus
+            field.spare(here).set(field.spare(here) - is_surplus)
+            self._cover(here, total)
+
+    def _cover(self, voxel: Value, total: Value) -> None:
+        with self.k.when((total > self.field.spare(voxel) * self._worth) | (self._excess.total > 0)):
+            self._take(voxel, total)
+
+    @subroutine(inline=True)
+    def _take(self, voxel: Value, total: Value) -> None:
+        k, held = self.k, self.field.spare(voxel)
+        with k.when(total <= (held + _MOST_TAKEN_AT_ONCE) * self._worth), k.loop() as loop:
+            loop.exit_if((total <= held * self._worth) | (self._spare_count == 0))
+            self._spare_count -= 1
+            self._holder[self._spares[self._spare_count]] = voxel
+            held += 1
+        excess = (total - held * self._worth).max(0.0)
+        with k.when(excess + self._excess.total > 0, rarely=True), k.when(excess != self._excess[voxel]):
+            self._excess[voxel] = excess
+
+    def _draw_batch(self) -> None:
+        k, field = self.k, self.field
+        with self._streams.drawing() as streams, k.range(0, BATCH, Streams.COUNT) as first:
+            self._waits.store(first, streams.exponential(), Streams.COUNT)
+            for uniforms in (self._picks, self._points, self._turns):
+                uniforms.store(first, streams.uniform(), Streams.COUNT)
+        self._done.set(0)
+        self.run.spend(BATCH * self.rates.cost)
+        if field.size <= _CACHED_VOXELS:
+            return
+        # Each pass fetches what the next one reads, so that the misses of a batch overlap.
+        with k.range(0, BATCH) as trial:
+            self._holder.prefetch((self._picks[trial] * self._tickets).to(INT))
+        for is_last in (False, True):
+            with k.range(0, BATCH) as trial:
+                voxel = self._holder[(self._picks[trial] * self._tickets).to(INT)].min(field.size - 1)
+                if field.voxels.degree:
+                    edge = voxel * field.voxels.degree + (self._turns[trial] * field.voxels.degree).to(INT)
+                    field.records.prefetch(field.targets[edge] * field.stride) if is_last else field.targets.prefetch(
+                        edge
+                    )
+                if not is_last:
+                    field.records.prefetch(voxel * field.stride)

@@ -1,0 +1,58 @@
+"""TreeRD and RRD (Thanh, 2013, chapter 5): a tree of sums finds the voxel.
+
+Its leaves are total propensities in TreeRD. In RRD they are upper bounds, which seldom change.
+"""
+
+import math
+
+import numpy as np
+
+from rxn.compiler.driver.run import Method, Run
+from rxn.compiler.ir import Value
+from rxn.compiler.methods.spatial.exact import VoxelByVoxel
+from rxn.compiler.methods.spatial.rates import Bounded, Rates, exact_rates
+from rxn.compiler.structures.sum_tree import SumTree
+
+
+def tree_rd(run: Run) -> Method:
+    return VoxelTree(exact_rates(run))
+
+
+def rrd(run: Run) -> Method:
+    return VoxelTree(Bounded(run))
+
+
+class VoxelTree(VoxelByVoxel):
+    def __init__(self, rates: Rates) -> None:
+        super().__init__(rates)
+        self._tree = SumTree(self.k, "voxel sums", self.field.size)
+        self._is_drawn = self.k.cell("voxel is drawn", np.int64)
+
+    def rebuild(self) -> None:
+        with self.k.range(0, self.field.size) as voxel:
+            self._tree.put(voxel, self.total(voxel))
+        self._tree.build()
+
+    def reweigh(self, voxel: Value) -> None:
+        total = self.total(voxel)
+        with self.k.when(total != self._tree[voxel]):
+            self._tree[voxel] = total
+
+    def resume(self) -> None:
+        super().resume()
+        self._is_drawn.set(0)
+
+    def step(self) -> None:
+        run, tree = self.run, self._tree
+        with self.k.loop() as loop:
+            with self.k.when(self._is_drawn == 0):
+                run.next.set((tree.total < math.inf).select(run.time + run.random.exponential() / tree.total, math.nan))
+            self._is_drawn.set(1)
+            loop.exit_if(~(run.next <= run.horizon) | (run.job.budget <= 0))
+            self._is_drawn.set(0)
+            run.time.set(run.next)
+            voxel = tree.find(run.random.uniform() * tree.total)
+            self.fire(voxel, self.rates.choose(voxel, run.random.uniform() * tree[voxel]), run.random.uniform())
+            self.reweigh(voxel)
+            run.spend(self.rates.cost + 100)
+            loop.exit_if(self.must_return())

@@ -1,0 +1,61 @@
+"""The options of methods, which may be given as values or as the text of a command line."""
+
+import math
+from dataclasses import dataclass
+from numbers import Real
+
+from rxn.dsl.errors import UsageError
+
+_TRUTHS = {"true": True, "on": True, "yes": True, "1": True, "false": False, "off": False, "no": False, "0": False}
+
+
+@dataclass(frozen=True)
+class Option:
+    summary: str
+    default: object
+
+    def read(self, name: str, value: object) -> object:
+        found = self._parse(value)
+        if found is None and not (value is None and self.default is None):
+            raise UsageError(f"the option '{name}' is {self.values}, not {value!r}")
+        return found
+
+    @property
+    def values(self) -> str:
+        """In words."""
+        return "true or false"
+
+    def _parse(self, value: object) -> object:
+        return _TRUTHS.get(str(value).lower())
+
+
+@dataclass(frozen=True)
+class OneOf(Option):
+    choices: tuple[str, ...]
+
+    @property
+    def values(self) -> str:
+        return f"one of {', '.join(self.choices)}"
+
+    def _parse(self, value: object) -> object:
+        return value if isinstance(value, str) and value in self.choices else None
+
+
+@dataclass(frozen=True)
+class Positive(Option):
+    most: float = math.inf
+    is_whole: bool = False
+
+    @property
+    def values(self) -> str:
+        limit = f" up to {self.most:g}" if self.most < math.inf else ""
+        return f"a positive {'whole ' * self.is_whole}number{limit}"
+
+    def _parse(self, value: object) -> object:
+        try:
+            number = float(value) if isinstance(value, str | Real) else math.nan
+        except (ValueError, OverflowError):
+            return None
+        if not 0 < number <= min(self.most, 1e300) or (self.is_whole and not number.is_integer()):
+            return None
+        return int(number) if self.is_whole else number

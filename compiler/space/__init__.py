@@ -1,0 +1,1 @@
+"""Space: voxels from a lattice or a mesh, and their place in a plan."""

@@ -1,0 +1,110 @@
+"""Works out the voxels and regions of a spatial model."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rxn.compiler.space.lattice import cell_centres, lattice_voxels
+from rxn.dsl.checks import in_order
+from rxn.dsl.errors import Report, error_at
+from rxn.dsl.expr import Expr, evaluate, symbol
+from rxn.dsl.model import Model
+from rxn.dsl.space import AXES, VOLUME, VOXEL_VOLUME, Lattice, Mesh, inside, place, within
+from rxn.dsl.space_checks import reached, regions_in_order
+
+
+class Geometry:
+    def __init__(self, model: Model) -> None:
+        assert model.space
+        self.model, self.space, self.grid = model, model.space, model.space.grid
+        grid, space = self.grid, self.space
+        used = {part for expr, _ in space.shaping for part in reached(model, expr)}
+        self.shaped_by = [name for name in in_order(model) if symbol(name) in used]
+        """The parameters and formulas that the voxels follow from."""
+        self._known: dict[Expr, Any] = {}
+        if isinstance(grid, Lattice):
+            self.spacing = float(self._value(grid.spacing))
+            if not 1e-100 < self.spacing < 1e100:
+                raise error_at(space.position, f"the spacing must be positive and finite, but is {self.spacing:g}")
+            self.shape, self.centres = grid.shape, cell_centres(grid, self.spacing)
+            self._known[VOXEL_VOLUME] = self.spacing**grid.axes
+        else:
+            self.shape, self.centres = (len(grid.cells),), grid.points[grid.cells].mean(axis=1).T
+        self.cells = math.prod(self.shape)
+        """As results have them: with those that walls take out."""
+        self._known |= dict(zip(map(place, AXES), self.centres, strict=False))
+        self.regions = self._regions()
+        """Which cells are in each."""
+        self.is_open = np.ones(self.cells, bool)
+        for wall in space.walls:
+            self.is_open &= ~self._holds(wall.condition)
+            if not self.is_open.any():
+                raise error_at(wall.position, "the walls leave no voxel", self._extent())
+        self._refuse_empty_regions()
+        if isinstance(grid, Lattice):
+            self.voxels = lattice_voxels(grid, self.spacing, self.centres, self.is_open)
+        else:
+            from rxn.compiler.space.mesh import mesh_voxels  # SciPy is slow to import
+
+            self.voxels = mesh_voxels(grid, self.is_open, space.position)
+
+    def contains(self, region: str) -> NDArray[np.bool_]:
+        """For each voxel. No name is the whole space."""
+        return self.regions[region][self.voxels.homes] if region else np.ones(len(self.voxels), bool)
+
+    def volume(self, region: str = "") -> float:
+        return float(self.voxels.volumes[self.contains(region)].sum())
+
+    @property
+    def cell_volumes(self) -> NDArray[np.float64]:
+        """0 in a wall."""
+        return np.asarray(np.bincount(self.voxels.homes, self.voxels.volumes, self.cells), float)
+
+    def at_voxels(self, leaf: Expr) -> NDArray[np.float64]:
+        """The value of a `place` or `region` leaf."""
+        if leaf.op == "region":
+            return self.contains(leaf.value).astype(float)
+        return self.voxels.volumes if leaf is VOXEL_VOLUME else np.asarray(self.voxels.centres[AXES.index(leaf.value)])
+
+    @property
+    def volumes(self) -> dict[Expr, float]:
+        """Of the whole space and of each region, under the expressions that name them."""
+        return {within(VOLUME, region): self.volume(region) for region in ("", *self.regions)}
+
+    def _regions(self) -> dict[str, NDArray[np.bool_]]:
+        found = dict(self.grid.groups) if isinstance(self.grid, Mesh) else {}
+        conditions = {region.name: region.condition for region in self.space.regions}
+        for name in [*found, *regions_in_order(self.model, self.space)]:
+            found[name] = found[name] if name in found else self._holds(conditions[name])
+            self._known[inside(name)] = found[name] * 1.0
+        return found
+
+    def _value(self, expr: Expr) -> Any:
+        used, known = reached(self.model, expr), dict(self._known)
+        if VOXEL_VOLUME in used and VOXEL_VOLUME not in known:
+            raise error_at(self.space.position, "the regions and walls of a mesh cannot depend on 'voxel_volume'")
+        for name in (name for name in self.shaped_by if symbol(name) in used):
+            known[symbol(name)] = evaluate(self.model.declarations[name].value, known)
+        return evaluate(expr, known)
+
+    def _holds(self, condition: Expr) -> NDArray[np.bool_]:
+        return np.broadcast_to(self._value(condition) != 0, self.cells)
+
+    def _refuse_empty_regions(self) -> None:
+        model, report = self.model, Report()
+        positions = {region.name: region.position for region in self.space.regions}
+        used = {item.region for item in (*model.reactions, *self.space.diffusions)}
+        used |= {placed.region for event in model.events for placed in event.placements}
+        used |= {species.placement.region for species in model.species}
+        for name, cells in self.regions.items():
+            with report:
+                if not (cells & self.is_open).any() and (name in used or (name in positions and not cells.any())):
+                    position = positions.get(name, self.space.position)
+                    raise error_at(position, f"the region '{name}' is empty: it has no voxel's centre", self._extent())
+        report.finish()
+
+    def _extent(self) -> str:
+        spans = (f"{axis} from {at.min():g} to {at.max():g}" for axis, at in zip(AXES, self.centres, strict=False))
+        return f"the centres have {', '.join(spans)}"

@@ -1,0 +1,97 @@
+"""The spatial part of making a `Plan`."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rxn.compiler.indexing import Values
+from rxn.compiler.plan import ANYWHERE, Filling, Jump, SpacePlan, Total, constant
+from rxn.compiler.space.geometry import Geometry
+from rxn.compiler.space.voxels import is_even
+from rxn.dsl.errors import error_at
+from rxn.dsl.expr import ONE, Expr, apply, number, parts, substitute
+from rxn.dsl.space import VOLUME, VOXEL_VOLUME, inside
+from rxn.dsl.space_checks import reached
+
+_EXITS = Expr("place", value="exits")
+
+
+class SpacePlanner:
+    def __init__(self, values: Values) -> None:
+        self._values, self._model = values, values.model
+        self.geometry = Geometry(values.model)
+        self._places: dict[Expr, Expr] = {}
+        self._columns: list[NDArray[np.float64]] = []
+        self._totals: dict[tuple[int, int], Total] = {}
+
+    def local(self, expr: Expr) -> Expr:
+        """An expression of the model, as it reads in one voxel."""
+        return self._resolve(self._values.live(expr), is_local=True, is_tracked=True)
+
+    def overall(self, expr: Expr, is_tracked: bool = True) -> Expr:
+        """As it reads for the whole space. A total that is not tracked is counted only for samples."""
+        return self._resolve(self._values.live(expr), False, is_tracked)
+
+    def region(self, name: str) -> int:
+        flag = self.flag(name)
+        return ANYWHERE if flag is ONE else int(flag.value)
+
+    def flag(self, region: str) -> Expr:
+        return self._place(inside(region)) if region else ONE
+
+    def initial_fillings(self) -> tuple[Filling, ...]:
+        """Where a count would be in a well-mixed run, the values hold the amount that the model or `set` gives."""
+        fillings = []
+        for index, species in enumerate(self._model.species):
+            if species.placement.per_voxel:
+                amount = constant(index)
+                if any(part.op in ("place", "region", "volume") for part in reached(self._model, species.value)):
+                    amount = apply("if", self._values.is_pinned(species.name), amount, self.local(species.value))
+                fillings.append(Filling(index, amount, self.region(species.placement.region)))
+        return tuple(fillings)
+
+    def plan(self, fillings: tuple[Filling, ...]) -> SpacePlan:
+        jumps, covered = [], {}
+        for diffusion in self.geometry.space.diffusions:
+            here = self.geometry.contains(diffusion.region)
+            if (here & covered.get(diffusion.species, False)).any():
+                message = f"'{diffusion.species}' already diffuses in some of these voxels"
+                raise error_at(diffusion.position, message, "give each 'diffuse' a region of its own")
+            covered[diffusion.species] = here | covered.get(diffusion.species, False)
+            rate, species = self._values.live(diffusion.rate), self._values.index[diffusion.species]
+            each = rate * self._place(_EXITS) * self.flag(diffusion.region)
+            jumps.append(Jump(species, self._values.constant_index(rate), self.region(diffusion.region), each))
+        homes = tuple(self.region(species.placement.region) for species in self._model.species)
+        volume, exits = self._place(VOXEL_VOLUME), self._place(_EXITS)
+        totals = tuple(self._totals.values())
+        return SpacePlan(self.geometry, tuple(self._columns), volume, exits, tuple(jumps), totals, homes, fillings)
+
+    def _resolve(self, live: Expr, is_local: bool, is_tracked: bool) -> Expr:
+        def resolved(part: Expr) -> Expr | None:
+            if part.op == "within":
+                if part.args[0] is VOLUME:
+                    return number(self.geometry.volume(part.value))
+                return self._total(self._values.index[part.args[0].value], part.value, is_tracked)
+            if part is VOLUME:
+                return self._place(VOXEL_VOLUME) if is_local else number(self.geometry.volume())
+            if part.op == "count" and not is_local:
+                return self._total(part.value, "", is_tracked)
+            return self._place(part) if part.op in ("place", "region") else None
+
+        return substitute(live, {part: found for part in parts(live) if (found := resolved(part))})
+
+    def _place(self, leaf: Expr) -> Expr:
+        """A column of the table of places, or a number if that is the same everywhere."""
+        if leaf not in self._places:
+            column = self.geometry.voxels.exits if leaf is _EXITS else self.geometry.at_voxels(leaf)
+            if is_even(column) and (leaf.op != "region" or column[0]):
+                self._places[leaf] = number(column[0])
+            else:
+                self._places[leaf] = Expr("place", value=len(self._columns))
+                self._columns.append(column)
+        return self._places[leaf]
+
+    def _total(self, species: int, region: str, is_tracked: bool) -> Expr:
+        key = species, self.region(region)
+        total = self._totals.get(key) or Total(self._values.add_auxiliary().value, *key, False)
+        self._totals[key] = total._replace(is_tracked=total.is_tracked or is_tracked)
+        return Expr("auxiliary", value=total.value)

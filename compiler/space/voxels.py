@@ -1,0 +1,67 @@
+"""The one description of voxels, volumes and neighbours that methods see."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+@dataclass(frozen=True)
+class Voxels:
+    """A molecule in voxel v jumps to `targets[e]` at D * `rates[e]`, for e from `starts[v]` up to `starts[v + 1]`.
+
+    A target may be v itself, which is no jump, or `len(self)`, which takes the molecule out of the model.
+    """
+
+    centres: NDArray[np.float64]
+    """As [axis][voxel]."""
+    volumes: NDArray[np.float64]
+    homes: NDArray[np.int64]
+    """The cell of the lattice or mesh under which each voxel is reported."""
+    starts: NDArray[np.int64]
+    targets: NDArray[np.int32]
+    rates: NDArray[np.float64]
+
+    def __len__(self) -> int:
+        return len(self.volumes)
+
+    @cached_property
+    def exits(self) -> NDArray[np.float64]:
+        """The sum of each voxel's rates."""
+        if self.degree is not None:
+            return np.broadcast_to(self.degree * self.rates[:1].sum(), len(self))
+        return np.bincount(self.sources, self.rates, len(self)).astype(float)
+
+    @property
+    def sources(self) -> NDArray[np.int64]:
+        return np.repeat(np.arange(len(self)), np.diff(self.starts))
+
+    @cached_property
+    def degree(self) -> int | None:
+        """The number of each voxel's targets, if all have as many, at one rate."""
+        return int(self.starts[1]) if is_even(np.diff(self.starts)) and is_even(self.rates) else None
+
+    @cached_property
+    def absorbs(self) -> bool:
+        return bool((self.targets == len(self)).any())
+
+
+def is_even(values: NDArray[np.generic]) -> bool:
+    return not len(values) or bool((values == values[0]).all())
+
+
+def joined(
+    centres: NDArray[np.float64],
+    volumes: NDArray[np.float64],
+    homes: NDArray[np.int64],
+    pairs: NDArray[np.int64],
+    conductances: NDArray[np.float64],
+) -> Voxels:
+    """Finite volumes: a conductance is a face's area over the distance across it. The second of a pair may be outside."""
+    inner = pairs[:, 1] < len(volumes)
+    sources, targets = np.concatenate([pairs, pairs[inner, ::-1]]).T
+    order = np.lexsort((targets, sources))
+    rates = np.concatenate([conductances, conductances[inner]]) / volumes[sources]
+    starts = np.searchsorted(sources[order], np.arange(len(volumes) + 1))
+    return Voxels(centres, volumes, homes, starts, targets[order].astype(np.int32), rates[order])

@@ -1,0 +1,104 @@
+"""A spatial model as it would be if diffusion were infinitely fast and reached everywhere."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from rxn.compiler import kinetics
+from rxn.compiler.plan import count
+from rxn.compiler.space.geometry import Geometry
+from rxn.compiler.space.voxels import is_even
+from rxn.dsl.errors import Position, error_at
+from rxn.dsl.expr import ONE, Expr, number, parts, read, rebuild, substitute, symbol
+from rxn.dsl.model import Event, Formula, Model, Reaction, Species
+from rxn.dsl.space import EVERYWHERE, VOLUME, VOXEL_VOLUME, Placement
+
+
+def well_mixed(model: Model) -> Model:
+    return _Mixer(model).mix() if model.space else model
+
+
+class _Mixer:
+    def __init__(self, model: Model) -> None:
+        self.model, self.geometry = model, Geometry(model)
+        self.volume = self.geometry.volume()
+        self.counts = {symbol(species.name): count(index) for index, species in enumerate(model.species)}
+
+    def mix(self) -> Model:
+        model = self.model
+        if self.geometry.voxels.absorbs:
+            raise error_at(self.geometry.space.position, "an absorbing boundary has no well-mixed form")
+        observed = (replace(f, value=self._whole(f.value, f.position)) for f in model.formulas if f.observed)
+        return replace(
+            model,
+            space=None,
+            volume=number(self.volume),
+            species=tuple(map(self._species, model.species)),
+            formulas=tuple(observed),
+            reactions=tuple(map(self._reaction, model.reactions)),
+            events=tuple(map(self._event, model.events)),
+            frozen=frozenset(self.geometry.shaped_by),
+        )
+
+    def _inlined(self, expr: Expr, position: Position | None) -> Expr:
+        def definition(node: Expr) -> tuple[Expr, ...]:
+            declared = self.model.declarations.get(node.value) if node.op == "symbol" else None
+            return (declared.value,) if isinstance(declared, Formula) else node.args
+
+        def inline(node: Expr, args: list[Expr]) -> Expr:
+            if node.op in ("place", "region") and node is not VOXEL_VOLUME:
+                raise error_at(position, f"this depends on '{node.value}', and so has no well-mixed form")
+            return args[0] if args and not node.args else rebuild(node, args)
+
+        return read(expr, inline, operands=definition)
+
+    def _whole(self, expr: Expr, position: Position | None) -> Expr:
+        inlined = self._inlined(expr, position)
+        shares = {part: part.args[0] * self._share(part.value) for part in parts(inlined) if part.op == "within"}
+        return substitute(substitute(inlined, shares), dict.fromkeys((VOLUME, VOXEL_VOLUME), number(self.volume)))
+
+    def _share(self, region: str) -> float:
+        return self.geometry.volume(region) / self.volume
+
+    def _amount(self, value: Expr, placement: Placement, position: Position | None) -> Expr:
+        if not placement.per_voxel:
+            return self._whole(value, position)
+        voxels = int(self.geometry.contains(placement.region).sum())
+        mean = number(self.geometry.volume(placement.region) / voxels)
+        each = substitute(self._inlined(value, position), dict.fromkeys((VOLUME, VOXEL_VOLUME), mean))
+        return voxels * self._whole(each, position)
+
+    def _species(self, species: Species) -> Species:
+        return replace(
+            species, value=self._amount(species.value, species.placement, species.position), placement=EVERYWHERE
+        )
+
+    def _event(self, event: Event) -> Event:
+        for expr in (event.trigger, *(value for _, value in event.assignments)):
+            if event.placements or any(part.op == "within" for part in parts(self._inlined(expr, event.position))):
+                raise error_at(event.position, "an event on a part of the space has no well-mixed form")
+        assignments = tuple((name, self._whole(value, event.position)) for name, value in event.assignments)
+        return replace(event, trigger=self._whole(event.trigger, event.position), assignments=assignments)
+
+    def _reaction(self, reaction: Reaction) -> Reaction:
+        rate = self._inlined(reaction.rate, reaction.position)
+        used, voxels = set(parts(rate)), len(self.geometry.voxels)
+        if not used & {VOLUME, VOXEL_VOLUME} and (used & self.counts.keys() or not reaction.mass_action):
+            # Written for voxels of this very size, each of which would hold its share of the molecules.
+            if not is_even(np.asarray(self.geometry.voxels.volumes)):
+                raise error_at(
+                    reaction.position, "on voxels of unequal size, this law needs 'voxel_volume' to be mixed"
+                )
+            rate = self._spread(rate, voxels) * (ONE if reaction.mass_action else voxels)
+        rate = self._whole(rate, reaction.position) * self._share(reaction.region)
+        return replace(
+            reaction, rate=rate, region="", delay=reaction.delay and self._whole(reaction.delay, reaction.position)
+        )
+
+    def _spread(self, law: Expr, voxels: int) -> Expr:
+        """The mean of a law over voxels: exactly for products like A (A - 1), and otherwise at the mean counts."""
+        indexed = substitute(law, self.counts)
+        found = kinetics.recognise(indexed, [], lambda part: all(leaf.op != "count" for leaf in parts(part)))
+        if found:
+            return law / float(voxels) ** len(found.factors)
+        return substitute(law, {species: species / voxels for species in self.counts})

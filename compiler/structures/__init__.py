@@ -1,0 +1,1 @@
+"""Data structures in generated code, for methods to share."""

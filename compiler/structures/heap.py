@@ -1,0 +1,52 @@
+"""A binary heap of times, indexed so that any item's time can be changed (Gibson and Bruck, 2000)."""
+
+import math
+
+import numpy as np
+
+from rxn.compiler.ir import Builder, Operand, Value, subroutine
+
+
+class IndexedHeap:
+    def __init__(self, k: Builder, name: str, items: int) -> None:
+        self.k, self._size = k, items
+        self._time, self._item = k.array(f"{name} times", items + 2), k.array(f"{name} items", items + 2, np.int32)
+        self._place = k.array(f"{name} places", items, np.int32)
+
+    @property
+    def earliest(self) -> Value:
+        return self._time[1]
+
+    @property
+    def first_item(self) -> Value:
+        return self._item[1]
+
+    def clear(self) -> None:
+        """Every item's time becomes infinite."""
+        with self.k.range(0, self._size) as item:
+            self._put(item + 1, math.inf, item)
+        # Sentinels above the root and past the last leaf spare both loops a test.
+        self._time[0], self._time[self._size + 1] = -math.inf, math.inf
+
+    def __getitem__(self, item: Value) -> Value:
+        return self._time[self._place[item]]
+
+    @subroutine()
+    def __setitem__(self, item: Value, time: Value) -> None:
+        k = self.k
+        hole = k.variable(self._place[item])
+        with k.loop() as rise:
+            parent = hole >> 1
+            rise.exit_if(~(time < self._time[parent]))
+            self._put(hole, self._time[parent], self._item[parent])
+            hole.set(parent)
+        with k.loop() as sink:
+            sink.exit_if(2 * hole > self._size)
+            child = 2 * hole + (self._time[2 * hole + 1] < self._time[2 * hole])
+            sink.exit_if(~(self._time[child] < time))
+            self._put(hole, self._time[child], self._item[child])
+            hole.set(child)
+        self._put(hole, time, item)
+
+    def _put(self, place: Value, time: Operand, item: Value) -> None:
+        self._time[place], self._item[place], self._place[item] = time, item, place

@@ -1,0 +1,45 @@
+"""A complete binary tree of sums. A node is always summed anew from its children, so no rounding gathers."""
+
+from rxn.compiler.ir import Builder, Operand, Value
+
+
+class SumTree:
+    def __init__(self, k: Builder, name: str, leaves: int) -> None:
+        self.k = k
+        self.depth = max(leaves - 1, 0).bit_length()
+        self._first = 1 << self.depth
+        self._sums = k.array(name, 2 * self._first)
+
+    @property
+    def total(self) -> Value:
+        return self._sums[1]
+
+    def __getitem__(self, leaf: Value) -> Value:
+        return self._sums[self._first + leaf]
+
+    def __setitem__(self, leaf: Value, weight: Operand) -> None:
+        node, below = self.k.variable(self._first + leaf), self.k.variable(self.k.value(weight) + 0.0)
+        with self.k.loop() as loop:
+            self._sums[node] = below
+            loop.exit_if(node == 1)
+            below += self._sums[node ^ 1]
+            node.set(node >> 1)
+
+    def put(self, leaf: Value, weight: Operand) -> None:
+        """Set a leaf alone. `build` must follow."""
+        self._sums[self._first + leaf] = weight
+
+    def build(self) -> None:
+        with self.k.range(1, self._first) as back:
+            node = self._first - back
+            self._sums[node] = self._sums[2 * node] + self._sums[2 * node + 1]
+
+    def find(self, point: Value) -> Value:
+        """The leaf in which `point` falls. Rounding never leads it to one of no weight."""
+        node, rest = self.k.variable(1), self.k.variable(point)
+        with self.k.range(0, self.depth):
+            left = self._sums[2 * node]
+            goes_right = (rest >= left) & (self._sums[2 * node + 1] > 0)
+            rest -= goes_right.select(left, 0.0)
+            node.set(2 * node + goes_right)
+        return node - self._first

@@ -1,0 +1,48 @@
+"""Results as flat tables: a row for each run and time, and in space for each voxel too."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rxn.dsl.space import AXES, Mesh
+from rxn.runtime.ensemble import Ensemble
+from rxn.runtime.results import Summary, columns_of, free_name
+from rxn.runtime.worker import Batch
+
+Table = dict[str, NDArray[Any]]
+
+
+def run_tables(batch: Batch, ensemble: Ensemble) -> Iterator[Table]:
+    runs = np.arange(batch.first, batch.first + len(batch.samples))
+    columns = columns_of(batch, ensemble.request)
+    if ensemble.program.plan.has_stop:
+        columns[free_name("stop_time", ensemble)] = batch.stop_times[:, None]
+    return _flat({free_name("run", ensemble): runs[:, None]}, columns, ensemble)
+
+
+def summary_tables(summary: Summary, ensemble: Ensemble) -> Iterator[Table]:
+    columns = dict(summary.columns)
+    if ensemble.program.plan.has_stop:
+        columns[free_name("stop_time", ensemble)] = summary.stop_time[:, None]
+    stats = {f"{name}-{stat}": values[[n]] for name, values in columns.items() for n, stat in enumerate(("mean", "sd"))}
+    return _flat({}, stats, ensemble)
+
+
+def _flat(leading: Table, columns: Mapping[str, NDArray[Any]], ensemble: Ensemble) -> Iterator[Table]:
+    """All arrays broadcast to [run][point], and some have the axes of space after those."""
+    keys = {**leading, "time": ensemble.request.times[None, :]}
+    shape = np.broadcast_shapes(*(values.shape[:2] for values in (*keys.values(), *columns.values())))
+    every = {name: np.broadcast_to(values, (*shape, *values.shape[2:])) for name, values in {**keys, **columns}.items()}
+    space = ensemble.program.plan.space
+    if not space or all(values.ndim == 2 for values in every.values()):
+        yield {name: values.ravel() for name, values in every.items()}
+        return
+    geometry = space.geometry
+    places: Table = {"voxel": np.arange(geometry.cells)} if isinstance(geometry.grid, Mesh) else {}
+    places |= dict(zip(AXES, geometry.centres, strict=False))
+    places = {free_name(name, ensemble): values for name, values in places.items()}
+    for at in np.ndindex(shape):
+        table = {name: np.broadcast_to(np.ravel(values[at]), geometry.cells) for name, values in every.items()}
+        yield {name: table[name] for name in keys} | places | table

@@ -1,0 +1,147 @@
+"""Pictures of space: profiles along one axis, heat maps of two, slices through three, and animations of each.
+
+They show molecules for each unit of volume, so that voxels of unequal size compare.
+"""
+
+from collections.abc import Callable, Mapping
+from itertools import combinations
+from typing import IO, Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import PolyCollection
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+from numpy.typing import NDArray
+from PIL import Image
+
+from rxn.compiler.space.geometry import Geometry
+from rxn.dsl.space import Lattice, Mesh
+from rxn.runtime.plots.figures import any_letters, entitle, panels
+
+MOST_FRAMES = 60
+_SNAPSHOTS, _PROFILES = 4, 6
+_COLOURS = colormaps["viridis"].with_extremes(bad="0.8")
+_MILLISECONDS_A_FRAME = 100
+
+Fields = Mapping[str, NDArray[Any]]
+"""Counts, as [point] and then the axes of space."""
+
+
+def draw_maps(title: str, geometry: Geometry, times: NDArray[Any], fields: Fields) -> Figure:
+    view = _View(geometry)
+    if geometry.grid.axes == 1:
+        figure, axes = panels(len(fields))
+        clock = ScalarMappable(Normalize(times[0], times[-1]), _COLOURS)
+        for panel, (name, counts) in zip(axes, fields.items(), strict=True):
+            for point in _spread(len(times), _PROFILES):
+                panel.plot(geometry.centres[0], view.density(counts[point]), color=clock.to_rgba(times[point]))
+            entitle(panel, name)
+        figure.colorbar(clock, ax=axes, label="time")
+        figure.supxlabel("x", fontsize="medium")
+    else:
+        points = _spread(len(times), _SNAPSHOTS)
+        figure = Figure(figsize=(1 + 3 * len(points), 0.6 + view.height * max(len(fields), 1)), layout="constrained")
+        grid = figure.subplots(max(len(fields), 1), len(points), squeeze=False, sharex=True, sharey=True)
+        for row, (name, counts) in zip(grid, fields.items(), strict=False):
+            for panel, point in zip(row, points, strict=True):
+                density = view.density(counts[point])
+                view.show(panel, density, density)
+                entitle(panel, f"{name}, time {times[point]:.4g}")
+    figure.suptitle(f"{title}, {view.caption}", parse_math=False)
+    return figure
+
+
+def animate(file: IO[bytes], title: str, geometry: Geometry, times: NDArray[Any], fields: Fields) -> None:
+    view, points = _View(geometry), _spread(len(times), MOST_FRAMES)
+    across = min(max(len(fields), 1), 3)
+    down = -(-max(len(fields), 1) // across)
+    figure = Figure(figsize=(max(3.8 * across, 6), 0.7 + view.height * down), layout="constrained", dpi=80)
+    canvas, updates, frames = FigureCanvasAgg(figure), [], []
+    for number, (name, counts) in enumerate(fields.items()):
+        panel = figure.add_subplot(down, across, number + 1)
+        densities = np.array([view.density(counts[point]) for point in points])
+        # A point source at the start would leave every later frame dark.
+        updates.append((view.show(panel, densities[0], densities[len(points) // 10 :]), densities))
+        entitle(panel, name)
+    for frame, point in enumerate(points):
+        for update, densities in updates:
+            update(densities[frame])
+        figure.suptitle(f"{title}, time {times[point]:.4g}\n{view.caption}", parse_math=False, fontsize="medium")
+        with any_letters():
+            canvas.draw()  # type: ignore[no-untyped-call]
+        figure.set_layout_engine("none")
+        frames.append(Image.fromarray(np.array(canvas.buffer_rgba())).convert("RGB"))  # type: ignore[no-untyped-call]
+    frames[0].save(file, "GIF", save_all=True, append_images=frames[1:], duration=_MILLISECONDS_A_FRAME, loop=0)
+
+
+def _spread(count: int, most: int) -> list[int]:
+    return sorted(set(np.linspace(0, count - 1, most).round().astype(int).tolist()))
+
+
+class _View:
+    """The cells that a picture shows."""
+
+    def __init__(self, geometry: Geometry) -> None:
+        self.geometry, grid = geometry, geometry.grid
+        self.caption = "molecules per unit volume"
+        self._cells: NDArray[Any] = np.arange(geometry.cells).reshape(geometry.shape)
+        if isinstance(grid, Mesh):
+            self._cells, self._outlines, level = _section(grid)
+            extent = np.ptp(self._outlines, axis=(0, 1))
+        else:
+            extent, level = (
+                np.array([*grid.shape, grid.shape[0] * 0.7][:2]),
+                (grid.shape[-1] // 2 + 0.5) * geometry.spacing,
+            )
+            self._cells = self._cells[:, :, grid.shape[2] // 2] if grid.axes == 3 else self._cells
+        self.caption += f" at z = {level:.3g}" * (grid.axes == 3)
+        self.height = 0.6 + 2.1 * float(np.clip(extent[1] / max(extent[0], 1e-300), 0.3, 1.3))
+        self._volumes = np.where(geometry.is_open, geometry.cell_volumes, np.nan)[self._cells]
+
+    def density(self, counts: NDArray[Any]) -> NDArray[Any]:
+        return np.asarray(counts.ravel()[self._cells] / self._volumes)
+
+    def show(self, panel: Any, density: NDArray[Any], scale: NDArray[Any]) -> Callable[[NDArray[Any]], object]:
+        """Returns a function that shows other densities in its place."""
+        grid, top = self.geometry.grid, float(np.nan_to_num(scale).max()) or 1.0
+        if grid.axes == 1:
+            panel.set(xlabel="x", ylim=(0, 1.05 * top))
+            (line,) = panel.plot(self.geometry.centres[0], density)
+            return lambda values: line.set_ydata(values)
+        style: dict[str, Any] = {"cmap": _COLOURS, "norm": Normalize(0, top)}
+        if isinstance(grid, Lattice):
+            width, height = (size * self.geometry.spacing for size in grid.shape[:2])
+            artist = panel.imshow(density.T, origin="lower", extent=(0, width, 0, height), **style)
+        else:
+            artist = panel.add_collection(
+                PolyCollection(list(self._outlines), array=density, edgecolors="face", **style)
+            )
+            panel.margins(0)
+            panel.autoscale_view()
+            panel.set_aspect("equal")
+        panel.figure.colorbar(artist, ax=panel, shrink=0.8)
+        return lambda values: artist.set_array(values.T)
+
+
+def _section(mesh: Mesh) -> tuple[NDArray[Any], NDArray[Any], float]:
+    """Cells and their outlines: triangles as seen from above, or tetrahedra as cut at their middle height."""
+    corners = mesh.points[mesh.cells]
+    if mesh.axes == 2:
+        order = np.argsort(corners[:, :, 2].mean(axis=1))
+        widest = np.sort(np.argsort(-np.ptp(corners, axis=(0, 1)), kind="stable")[:2])
+        return order, corners[order][:, :, widest], 0.0
+    level = float(corners[:, :, 2].min() + 0.5001 * np.ptp(corners[:, :, 2]))
+    cut = np.flatnonzero(np.ptp(1 * (corners[:, :, 2] > level), axis=1))
+    a, b = corners[cut][:, list(combinations(range(4), 2))].transpose(2, 0, 1, 3)
+    crosses = (a[..., 2] > level) != (b[..., 2] > level)
+    share = (level - a[..., 2]) / np.where(crosses, b[..., 2] - a[..., 2], 1)
+    crossings = (a + share[..., None] * (b - a))[..., :2] @ np.array([1, 1j])
+    # An edge that the plane misses repeats one that it cuts.
+    crossings = np.where(crosses, crossings, crossings[np.arange(len(cut)), crosses.argmax(axis=1), None])
+    around = np.take_along_axis(
+        crossings, np.angle(crossings - crossings.mean(axis=1, keepdims=True)).argsort(axis=1), 1
+    )
+    return cut, np.stack([around.real, around.imag], axis=-1), level
