@@ -1,23 +1,25 @@
 """Settles the method for a model, or refuses it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from rxn.compiler.driver.run import Method, Run
 from rxn.compiler.methods import direct
 from rxn.compiler.options import Option
-from rxn.compiler.plan import Plan
+from rxn.compiler.plan import Plan, Reading
 from rxn.compiler.planner import make_plan
-from rxn.compiler.registry import FEATURES, METHODS, TOLERANCE, MethodInfo
+from rxn.compiler.registry import METHODS
+from rxn.compiler.registry.info import TOLERANCE, MethodInfo
 from rxn.compiler.space.well_mixed import well_mixed
 from rxn.dsl.errors import UsageError, error_at, nearest
 from rxn.dsl.model import Model
+from rxn.dsl.readers import in_own_units
 
 MOST_CHANNELS_FOR_DIRECT = 40
 """Up to here `direct` in vector lanes is the faster on ensembles."""
-WELL_MIXED = "well_mixed"
-"""An option that every method takes."""
+WELL_MIXED, STATS = "well_mixed", "stats"
+"""Options that every method takes."""
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ class Choice:
 
     @property
     def has_lanes(self) -> bool:
-        return self.method._has_lanes(self.plan)
+        return self.method._has_lanes(self.plan) and not self.plan.keeps_tallies
 
 
 def choose(model: Model, name: str, given: Mapping[str, object]) -> Choice:
@@ -42,7 +44,10 @@ def choose(model: Model, name: str, given: Mapping[str, object]) -> Choice:
         hint = nearest(str(name), METHODS) or f"choose from {', '.join(METHODS)}"
         raise UsageError(f"unknown method '{name}'; {hint}")
     method, given = METHODS[name], dict(given)
-    if Option("", False).read(WELL_MIXED, given.pop(WELL_MIXED, False)):
+    is_mixed, keeps_tallies = (Option("", False).read(flag, given.pop(flag, False)) for flag in (WELL_MIXED, STATS))
+    if method._reading is Reading.DETERMINISTIC:
+        model = in_own_units(model)
+    if is_mixed:
         model = well_mixed(model)
     options = _options(method, given)
     if problem := obstacle(method, model):
@@ -50,7 +55,8 @@ def choose(model: Model, name: str, given: Mapping[str, object]) -> Choice:
         mixing = ", or --well-mixed (well_mixed=True) for the same chemistry in the whole volume"
         hint = f"use {others}" + mixing * (bool(model.space) and not method.spatial)
         raise error_at(None, f"the method '{name}' {problem}", hint)
-    plan = make_plan(model, None if method.exact else options.get("epsilon", TOLERANCE))
+    plan = make_plan(model, None if method.exact else options.get("epsilon", TOLERANCE), method._reading)
+    plan = replace(plan, keeps_tallies=True) if keeps_tallies else plan
     if name != "auto":
         return Choice(plan, method, options, "it was asked for")
     name, reason = _fastest(plan)
@@ -61,7 +67,7 @@ def obstacle(method: MethodInfo, model: Model) -> str:
     """Why a method cannot run a model, or nothing."""
     if bool(model.space) != method.spatial and not method._takes_any_space:
         return "is for well-mixed models, and this one has a space" if model.space else "needs a model with a space"
-    return next((f"cannot honour {feature}" for feature in method.refuses if FEATURES[feature](model)), "")
+    return next((f"cannot honour {feature.name}" for feature in method._refuses if feature.is_in(model)), "")
 
 
 def _fastest(plan: Plan) -> tuple[str, str]:

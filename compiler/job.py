@@ -4,6 +4,8 @@ from enum import IntEnum
 
 import numpy as np
 
+from rxn.compiler.plan import Plan
+
 ENTRY = "rxn_simulate"
 ASSIST = "rxn_assist"
 """More threads may call this with the same workspace, if the method shares a run. It says whether it found work."""
@@ -59,3 +61,19 @@ class Status(IntEnum):
     NO_WINDOW = 10
     BAD_FILLING = 11
     """The culprit counts through the fillings of all events, and then those of the start."""
+
+
+class Tally(IntEnum):
+    """What a method may count when statistics are asked for. The firings of each reaction and jump follow."""
+
+    TRIALS = 0
+    BOUND_UPDATES = 1
+    SEARCHES = 2
+    COMPARISONS = 3
+    REBUILDS = 4
+    LEAPS = 5
+
+
+def tally_count(plan: Plan) -> int:
+    jumps = len(plan.space.jumps) if plan.space else 0
+    return (len(Tally) + len(plan.model.reactions) + jumps) * plan.keeps_tallies

@@ -3,13 +3,13 @@
 import hashlib
 from dataclasses import dataclass
 
+from rxn.compiler.choice import Choice
 from rxn.compiler.driver.loop import Driver
 from rxn.compiler.driver.run import Run
 from rxn.compiler.ir import Builder
 from rxn.compiler.ir.memory import Block
 from rxn.compiler.job import ASSIST
 from rxn.compiler.machine import Target
-from rxn.compiler.choice import Choice
 
 VECTORS_IN_FLIGHT = 2
 """One vector alone would leave the CPU waiting on its own results."""

@@ -25,6 +25,10 @@ class MassAction(NamedTuple):
         left = (apply("max", count(i) - n, 0) if n else count(i) for i, n in zip(self.factors, earlier, strict=True))
         return product([self.constant, *left])
 
+    def flux(self) -> Expr:
+        """For real amounts: x^n in place of x (x - 1) ..."""
+        return product([self.constant, *(count(index) ** order for index, order in Counter(self.factors).items())])
+
 
 def combinatorial(rate: Expr, needs: Needs, volume: Expr) -> MassAction:
     """k V^(1 - order) times the number of ways to pick the reactants."""
@@ -36,9 +40,9 @@ def combinatorial(rate: Expr, needs: Needs, volume: Expr) -> MassAction:
     return MassAction(rate, factors)
 
 
-def guarded(law: Expr, needs: Needs) -> Expr:
-    """`law`, but 0 without the reactants."""
-    present = [apply(">=", count(index), needed) for index, needed in needs]
+def guarded(law: Expr, needs: Needs, is_real: bool = False) -> Expr:
+    """`law`, but 0 without the reactants. Of a real amount, any part of the last molecule is enough."""
+    present = [apply(">", count(i), needed - 1) if is_real else apply(">=", count(i), needed) for i, needed in needs]
     return apply("if", reduce(lambda a, b: apply("and", a, b), present), law, 0) if present else law
 
 

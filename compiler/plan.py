@@ -12,6 +12,7 @@ raises the `signal`, and the driver does the rest.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from enum import Enum, auto
 from functools import cached_property
 from typing import NamedTuple
 
@@ -24,6 +25,14 @@ from rxn.dsl.model import Event, Model
 
 Change = tuple[tuple[int, int], ...]
 """Indices of values, and what is added to each."""
+
+
+class Reading(Enum):
+    DISCRETE = auto()
+    LANGEVIN = auto()
+    """Amounts are real, and never negative."""
+    DETERMINISTIC = auto()
+    """Amounts and laws are any reals, and laws read `time` themselves."""
 
 
 def count(index: int) -> Expr:
@@ -170,6 +179,12 @@ class Plan:
     watch: Expr = ZERO
     """Not zero when a firing has left the driver something to do."""
     space: SpacePlan | None = None
+    reading: Reading = Reading.DISCRETE
+    keeps_tallies: bool = False
+
+    @property
+    def is_discrete(self) -> bool:
+        return self.reading is Reading.DISCRETE
 
     @property
     def counts(self) -> int:

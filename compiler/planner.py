@@ -7,7 +7,7 @@ from rxn.compiler import kinetics
 from rxn.compiler.envelopes import Envelopes
 from rxn.compiler.indexing import Values, Varies
 from rxn.compiler.kinetics import MassAction
-from rxn.compiler.plan import ANYWHERE, Change, Channel, Filling, Handover, Output, Plan, PlannedEvent
+from rxn.compiler.plan import ANYWHERE, Change, Channel, Filling, Handover, Output, Plan, PlannedEvent, Reading
 from rxn.compiler.space.planner import SpacePlanner
 from rxn.dsl.errors import ModelError
 from rxn.dsl.expr import ONE, ZERO, Expr, apply, number, read, symbol, total
@@ -19,16 +19,16 @@ _MOST_WEIGHT = 2**40
 """Of the counts in an observable that is reported as an integer."""
 
 
-def make_plan(model: Model, tolerance: float | None = None) -> Plan:
+def make_plan(model: Model, tolerance: float | None = None, reading: Reading = Reading.DISCRETE) -> Plan:
     """With a `tolerance`, a rate that depends on time is held constant while it changes by no more than that."""
-    if model.not_discrete:
+    if model.not_discrete and reading is not Reading.DETERMINISTIC:
         raise ModelError(*model.not_discrete)
-    return _Planner(model, tolerance).plan()
+    return _Planner(model, tolerance, reading).plan()
 
 
 class _Planner:
-    def __init__(self, model: Model, tolerance: float | None) -> None:
-        self.model, self.tolerance = model, tolerance
+    def __init__(self, model: Model, tolerance: float | None, reading: Reading) -> None:
+        self.model, self.tolerance, self.reading = model, tolerance, reading
         self.values = Values(model)
         self.space = SpacePlanner(self.values) if model.space else None
         self.local = self.space.local if self.space else self.values.live
@@ -59,7 +59,7 @@ class _Planner:
         fillings = self.space.initial_fillings() if self.space else ()
         # The auxiliaries are all there now, and constants may follow.
         events = tuple(map(self._event, self.model.events, triggers, right_sides))
-        space = self.space and self.space.plan(fillings)
+        space = self.space.plan(fillings) if self.space else None
         rate_constants: dict[int, int] = {}
         channels = []
         for index, change, law in self.channels:
@@ -68,10 +68,11 @@ class _Planner:
                 continue
             rate = values.constant_index(law.constant)
             rate_constants.setdefault(rate, index)
-            is_simple = len(law.factors) <= 2
-            channels.append(
-                Channel(index, change, rate, law.factors) if is_simple else Channel(index, change, law=law.law())
-            )
+            is_discrete = self.reading is Reading.DISCRETE
+            if len(law.factors) <= 2 and (is_discrete or len(set(law.factors)) == len(law.factors)):
+                channels.append(Channel(index, change, rate, law.factors))
+            else:
+                channels.append(Channel(index, change, law=law.law() if is_discrete else law.flux()))
         for index, jump in enumerate(space.jumps if space else (), len(self.model.reactions)):
             rate_constants.setdefault(jump.diffusivity, index)
         plan = Plan(
@@ -88,6 +89,7 @@ class _Planner:
             window=self.envelopes.window() if "envelopes" in vars(self) else None,
             watch=total(self.watched),
             space=space,
+            reading=self.reading,
         ).map(values.hoist)
         return replace(plan, size=values.size, derived=tuple(values.derived.items()))
 
@@ -99,10 +101,15 @@ class _Planner:
             stated = kinetics.combinatorial(law, needs, self.volume)
             if values.is_constant(stated.constant) and not reaction.region:
                 return stated
-            is_guarded, law = values.is_constant(law), stated.law()
+            is_guarded, law = (
+                values.is_constant(law),
+                stated.law() if self.reading is Reading.DISCRETE else stated.flux(),
+            )
             needs = [] if is_guarded else needs
         if self.space and (flag := self.space.flag(reaction.region)) is not ONE:
             law = apply("if", flag, law, 0)
+        if self.reading is not Reading.DISCRETE:
+            return kinetics.guarded(law, needs * (self.reading is Reading.LANGEVIN), is_real=True)
         return kinetics.recognise(law, needs, values.is_constant) or kinetics.guarded(law, needs)
 
     def _change(self, reaction: Reaction) -> Change:
@@ -122,13 +129,16 @@ class _Planner:
             taken, made = (tuple(item for item in change if (item[1] > 0) is sign) for sign in (False, True))
             handover = Handover(index, ONE, taken, self.local(reaction.delay), made)
             change = self._hand_over(handover)
-        if isinstance(law, Expr) and Varies.WITH_TIME in self.values.varies(law):
+        if isinstance(law, Expr) and self._needs_window(law):
             if self.tolerance:
                 law = self.envelopes.midway(index, law, self.tolerance)
             else:
                 law, gap, chance = self.envelopes.rate(index, law)
                 self.channels.append((index, self._hand_over(handover._replace(chance=chance)), gap))
         self.channels.append((index, change, law))
+
+    def _needs_window(self, expr: Expr) -> bool:
+        return Varies.WITH_TIME in self.values.varies(expr) and self.reading is not Reading.DETERMINISTIC
 
     def _hand_over(self, handover: Handover) -> Change:
         self.handovers.append(handover)
@@ -139,7 +149,7 @@ class _Planner:
         memory = self.values.add_auxiliary(number(event.skip_start and event.kind == "when"))
         if event.kind in ("when", "stop"):
             trigger = trigger if trigger.op in CONDITIONS else apply("!=", trigger, 0)
-            is_timed = Varies.WITH_TIME in self.values.varies(trigger)
+            is_timed = self._needs_window(trigger)
             self.watched.append(
                 self.envelopes.may_change(trigger, memory) if is_timed else apply("!=", trigger, memory)
             )
@@ -168,7 +178,7 @@ class _Planner:
         for name in names:
             live = self.values.live(symbol(name))
             value = self.space.overall(symbol(name), is_tracked=False) if self.space else live
-            outputs[name] = Output(value, 0 < read(live, _weight) <= _MOST_WEIGHT)
+            outputs[name] = Output(value, self.reading is Reading.DISCRETE and 0 < read(live, _weight) <= _MOST_WEIGHT)
         return outputs
 
 

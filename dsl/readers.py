@@ -65,6 +65,15 @@ def read_source(source: Source) -> Model:
     return read_net(source) if source.format == "net" else read_rxn(source)
 
 
+def in_own_units(model: Model) -> Model:
+    """As differential equations read it: an SBML model keeps its file's units, and its laws are fluxes."""
+    if model.source.format != "sbml":
+        return model
+    from rxn.dsl.sbml.reader import read_sbml
+
+    return read_sbml(model.source, continuous=True)
+
+
 def _format(text: str, name: str) -> Format:
     if re.match(r"\s*<[?!\w]", text):
         return "sbml"

@@ -156,7 +156,7 @@ class Resolver:
         return units.quantity(value, ascii_signs(unit[1:-1]), self.at(unit))
 
     def _reference(self, node: Node, scope: Scope) -> Steps:
-        token, indices = [*node.children, None][:2]
+        token, indices = node.children[0], [*node.children, None][1]
         name = unquote(token)
         if indices:
             values = []

@@ -94,7 +94,7 @@ class SpaceReader:
 
     def space(self) -> Space | None:
         named, walls = (tuple(region for region in self._regions if bool(region.name) is has) for has in (True, False))
-        return self._grid and Space(self._grid, named, walls, tuple(self._diffusions), self.at(self._declared))
+        return Space(self._grid, named, walls, tuple(self._diffusions), self.at(self._declared)) if self._grid else None
 
     def _declare_region(self, name: str) -> None:
         self.names.regions.append(name)

@@ -20,7 +20,8 @@ _COMMENT = re.compile(r'(`[^`\n]*`|"[^"\n]*")|#[^\n]*')
 _LANDMARK = re.compile(r'`[^`\n]*`|"[^"\n]*"|[][(){};\n]|\Z')
 _GOES_ON = re.compile(r"(?:[-−–+*×·/^,=<>≤≥≠∧∨@:→⇌]|\.\.|\b(?:and|or|not|if|then|else|in|where))\Z")
 _WORD = re.compile(r"`([^`\n]+)`|([^\W\d]\w*)")
-_KEYWORDS = "model const param species fixed function let observe volume simulate for at every when stop space region wall diffuse"
+_KEYWORDS = "model const param species fixed function let observe volume simulate for at every when stop"
+_KEYWORDS += " space region wall diffuse"
 _EXPECTED = {  # in the order in which they are worth suggesting
     "NUMBER": "a number, a name or '('",
     "ARROW": "an arrow (->, =>, <-> or <=>)",

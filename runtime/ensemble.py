@@ -10,6 +10,8 @@ from contextlib import contextmanager
 import numpy as np
 from numpy.typing import NDArray
 
+from rxn.compiler.job import tally_count
+from rxn.compiler.plan import Reading
 from rxn.dsl.errors import Diagnostic, ModelWarning
 from rxn.runtime.inputs import Inputs, Start
 from rxn.runtime.memory import require_memory
@@ -44,6 +46,8 @@ class Ensemble:
         self._kernel = program.kernel_for(request.runs, self._threads)
         self._assistants = (request.threads // self._threads - 1) * self._kernel.shares_runs
         require_memory(self._threads * self._kernel.workspace.size, "the runs in flight", "use fewer threads or voxels")
+        self.tallies = np.zeros(tally_count(program.plan))
+        """Of the runs delivered so far, if the plan keeps any."""
         self._local = threading.local()
         self._simulated: dict[int, float] = {}
         self._failure: BaseException | None = None
@@ -65,6 +69,7 @@ class Ensemble:
         delivered = 0
         for batch in batches:
             delivered += len(batch.samples)
+            self.tallies += 0 if batch.tallies is None else batch.tallies
             self._simulated.pop(batch.first, None)
             self._simulated[-1] = delivered
             self._report()
@@ -104,13 +109,20 @@ class Ensemble:
         try:
             at_pause(0)
             if not hasattr(self._local, "worker"):
-                self._local.worker = Worker(self.program.plan, self._kernel, self.request, self._assistants)
+                self._local.worker = self._worker()
             self._local.worker.fill(batch, at_pause)
         except BaseException as error:
             self._failure = self._failure or error
             raise
         self._simulated[batch.first] = len(batch.samples)
         return batch
+
+    def _worker(self) -> Worker:
+        if self.program.plan.reading is Reading.DETERMINISTIC:
+            from rxn.runtime.ode.worker import OdeWorker  # SciPy is slow to import
+
+            return OdeWorker(self.program, self._kernel, self.request)
+        return Worker(self.program.plan, self._kernel, self.request, self._assistants)
 
     def _report(self) -> None:
         if self._progress:

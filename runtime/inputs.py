@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rxn.compiler.indexing import pinned
-from rxn.compiler.plan import Plan, constant
+from rxn.compiler.plan import Plan, Reading, constant
 from rxn.dsl import units
 from rxn.dsl.checks import in_order
 from rxn.dsl.errors import Diagnostic, ModelError, Report, UsageError, error_at, nearest
@@ -74,7 +74,9 @@ class Inputs:
                 notices.append(Diagnostic(message, hint=f'give a unit: "{name}=1 [...]"', severity="notice"))
         if concentrations:
             volume = evaluate(self.model.volume, self.declared_values(settings))
-            settings |= {name: np.floor(settings[name] * self._filled(name, volume) + 0.5) for name in concentrations}
+            for name in concentrations:
+                amount = settings[name] * self._filled(name, volume)
+                settings[name] = np.floor(amount + 0.5) if self.plan.is_discrete else amount
         return settings, notices
 
     def _filled(self, name: str, well_mixed: Numbers) -> Numbers:
@@ -114,7 +116,8 @@ class Start:
         for filling in plan.space.fillings if plan.space else ():
             if filling.amount is not constant(filling.species) and model.species[filling.species].name not in settings:
                 self.values[:, filling.species] = 0  # the kernel works it out for each voxel
-        self.notices = self._round_counts(self.values[:, : plan.counts])
+        counts = self.values[:, : plan.counts]
+        self.notices = self._round_counts(counts) if plan.is_discrete else self._check_amounts(counts, plan.reading)
         if plan.inputs:
             self.known = {leaf: value for leaf, value in self.known.items() if not leaf.args}
             counts = self.values[0, : plan.counts] if runs == 1 else self.values[:, : plan.counts].T
@@ -145,6 +148,15 @@ class Start:
         more = f", and {len(rounded) - _MOST_NAMED} more" * (len(rounded) > _MOST_NAMED)
         message = f"initial counts are rounded to whole molecules: {', '.join(rounded[:_MOST_NAMED])}{more}"
         return [Diagnostic(message, severity="notice")] if rounded else []
+
+    def _check_amounts(self, amounts: NDArray[np.float64], reading: Reading) -> list[Diagnostic]:
+        is_sound = (amounts >= 0) & (amounts <= MOST_MOLECULES)
+        if reading is Reading.DETERMINISTIC:  # in SBML a rate rule makes any quantity a species
+            is_sound = np.isfinite(amounts) & ((amounts >= 0) | (self._model.source.format == "sbml"))
+        first = {int(index): amounts[run, index] for run, index in np.argwhere(~is_sound)[::-1]}
+        if first:
+            raise ModelError(*(self._count_fault(self._model.species[index], first[index]) for index in sorted(first)))
+        return []
 
     def _count_fault(self, species: Species, value: float) -> Diagnostic:
         if not value >= 0:

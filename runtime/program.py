@@ -1,12 +1,12 @@
 """A model compiled for one method: its kernels, loaded as they are needed."""
 
 import threading
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 
 from rxn.compiler import kernel, machine
-from rxn.compiler.choice import choose
-from rxn.compiler.job import ASSIST, ENTRY
-from rxn.dsl.model import Model
+from rxn.compiler.choice import Choice
+from rxn.compiler.job import ENTRY
 from rxn.runtime import cache
 
 _FEWEST_RUNS_FOR_LANES = 4
@@ -27,19 +27,17 @@ class LoadedKernel:
         self._entry, self._tables_address = self._library.function(ENTRY), self._tables.ctypes.data
         self.shares_runs = generated.shares_runs
 
-    def assist(self, workspace_address: int) -> int:
-        return self._library.function(ASSIST)(workspace_address, self._tables_address)
+    def bound(self, entry: str, workspace_address: int) -> Callable[[], int]:
+        """Another entry point, ready to call."""
+        return partial(self._library.function(entry), workspace_address, self._tables_address)
 
     def __call__(self, workspace_address: int) -> int:
         return self._entry(workspace_address, self._tables_address)
 
 
 class Program:
-    def __init__(
-        self, model: Model, method: str, options: Mapping[str, object], known_code: Mapping[str, bytes] | None = None
-    ) -> None:
-        self.choice = choose(model, method, options)
-        self.plan = self.choice.plan
+    def __init__(self, choice: Choice, known_code: Mapping[str, bytes] | None = None) -> None:
+        self.choice, self.plan = choice, choice.plan
         self.widths = kernel.widths(self.choice, machine.host())
         self._known_code = known_code or {}
         self._loaded: dict[int, LoadedKernel] = {}

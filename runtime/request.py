@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from rxn.compiler.plan import Plan
+from rxn.compiler.plan import Plan, Reading
 from rxn.dsl.errors import Diagnostic, UsageError, error_at, nearest
 from rxn.dsl.model import Formula
 from rxn.runtime.inputs import Inputs, Numbers
@@ -69,6 +69,7 @@ def make_request(
 ) -> Request:
     defaults = inputs.model.defaults
     runs = _whole("runs", _first(runs, defaults.runs, 1), 1, NO_LIMIT)
+    runs = 1 if inputs.plan.reading is Reading.DETERMINISTIC and not _varies(set) else runs
     if times is None:
         grid = _even_grid(_first(until, defaults.until), _first(points, defaults.points, DEFAULT_POINTS))
     elif until is not None or points is not None:
@@ -92,6 +93,10 @@ def make_request(
 
 def _first(*values: Any) -> Any:
     return next((value for value in values if value is not None), None)
+
+
+def _varies(settings: object) -> bool:
+    return isinstance(settings, Mapping) and any(np.ndim(value) for value in settings.values())
 
 
 def _cores() -> int:
@@ -154,7 +159,7 @@ def _columns(plan: Plan, record: Iterable[str] | None) -> tuple[dict[str, Column
     places |= {name: place for place, name in enumerate(written[1], len(written[0]) * plan.cells)}
     shape = plan.space.geometry.shape if plan.space else ()
     columns = {
-        name: Column(places[name], True, shape)
+        name: Column(places[name], plan.is_discrete, shape)
         if name in counts
         else Column(places.get(name, -1), name in outputs and plan.outputs[name].whole)
         for name in names

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any, TypedDict, Unpack
 
 from numpy.typing import ArrayLike
 
-from rxn.compiler.choice import WELL_MIXED
+from rxn.compiler.choice import WELL_MIXED, choose
 from rxn.dsl.errors import Diagnostic, UsageError
 from rxn.dsl.model import Model
 from rxn.dsl.readers import read_source
-from rxn.runtime import archive, results
+from rxn.runtime import archive, results, summaries
 from rxn.runtime.ensemble import Ensemble, Progress, warn
 from rxn.runtime.inputs import Inputs
 from rxn.runtime.program import Program
@@ -41,7 +41,7 @@ class Simulator:
     def __init__(self, _archive: archive.Archive, _model: Model | None = None) -> None:
         self._archive = _archive
         model = _model or read_source(_archive.source)
-        self._program = Program(model, _archive.method, _archive.options, _archive.code)
+        self._program = Program(choose(model, _archive.method, _archive.options), _archive.code)
         self._inputs = Inputs(self._program.plan)
 
     @property
@@ -72,7 +72,20 @@ class Simulator:
     def summary(self, until: float | None = None, **options: Unpack[RunOptions]) -> xarray.Dataset:
         """As `run`, in constant memory, with the dimension `stat` (mean, sd, min, max) in place of `run`."""
         ensemble = self._ensemble(until=until, **options)
-        return results.summarise(ensemble).dataset(ensemble)
+        return summaries.summarise(ensemble).dataset(ensemble)
+
+    def sweep(
+        self,
+        over: Mapping[str, ArrayLike],
+        until: float | None = None,
+        *,
+        summary: bool = False,
+        **options: Unpack[RunOptions],
+    ) -> xarray.Dataset:
+        """As `run`, or `summary`, at every combination of the values in `over`, with one more dimension a name."""
+        from rxn.runtime.sweep import sweep
+
+        return sweep(self, over, summary, until=until, **options)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a `.rxnc` file, with machine code for this CPU."""

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rxn.compiler.job import JOB, Status
+from rxn.compiler.job import ASSIST, JOB, Status, tally_count
 from rxn.compiler.plan import Plan
 from rxn.runtime import faults
 from rxn.runtime.inputs import Start
@@ -33,6 +33,7 @@ class Batch:
     """As [run][point][place]. Where a column is not whole, these are the bits of floats."""
     stop_times: NDArray[np.float64]
     firings: int = 0
+    tallies: NDArray[np.float64] | None = None
 
 
 class Worker:
@@ -62,6 +63,9 @@ class Worker:
         self._set(samples=batch.samples, stop_times=batch.stop_times)
         with self._assisted():
             self._drive(batch, at_pause)
+        if self._plan.keeps_tallies:
+            tallies = self._lanes("tallies", tally_count(self._plan))[:, 0]
+            batch.tallies, tallies[:] = tallies.copy(), 0
 
     @contextmanager
     def _assisted(self) -> Iterator[None]:
@@ -69,7 +73,7 @@ class Worker:
 
         def assist() -> None:
             while not is_over.is_set():
-                if not self._kernel.assist(self._workspace.ctypes.data):
+                if not self._kernel.bound(ASSIST, self._workspace.ctypes.data)():
                     is_over.wait(_IDLE_SECONDS)
 
         assistants = [threading.Thread(target=assist, name="rxn") for _ in range(self._job["assistants"])]
@@ -95,6 +99,10 @@ class Worker:
             elif status != Status.WORKING:
                 raise self._fault(Status(status), batch.first)
             at_pause(job["finished"] + self._progress())
+            self._in_pause(batch)
+
+    def _in_pause(self, batch: Batch) -> None:
+        """For a method that leaves work to Python."""
 
     def _set(self, **fields: int | NDArray[Any]) -> None:
         for name, value in fields.items():

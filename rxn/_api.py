@@ -4,7 +4,8 @@ import os
 from collections.abc import Mapping
 from pathlib import Path
 
-from rxn.compiler.registry import METHODS, MethodInfo
+from rxn.compiler.registry import METHODS
+from rxn.compiler.registry.info import MethodInfo
 from rxn.dsl.errors import UsageError
 from rxn.dsl.model import Model
 from rxn.dsl.readers import read_changed, read_file, read_text

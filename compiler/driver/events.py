@@ -6,7 +6,7 @@ from itertools import accumulate
 import numpy as np
 
 from rxn.compiler.driver.changes import Changes
-from rxn.compiler.driver.limits import whole_count
+from rxn.compiler.driver.limits import as_count
 from rxn.compiler.driver.placing import Placing
 from rxn.compiler.ir import FLAG, Value, subroutine
 from rxn.compiler.job import Status
@@ -109,7 +109,7 @@ class Events:
         sets_constant = k.variable(False)
         with k.range(self._first[event], self._first[event + 1]) as assignment:
             target, value = self._target[assignment], self._staged[assignment]
-            whole, is_count = whole_count(value, self._is_rounded[assignment] != 0)
+            whole, is_count = as_count(run.plan, value, self._is_rounded[assignment] != 0)
             run.fail_if((target < plan.counts).select(~is_count, value != value), Status.BAD_ASSIGNMENT, assignment)
             run.values[target] = (target < plan.counts).select(whole, value)
             sets_constant.set(sets_constant | (target >= plan.variables))

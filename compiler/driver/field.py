@@ -112,6 +112,6 @@ class Field:
                 samples[first + cell] = 0
         with self.k.range(0, self.size) as voxel:
             if self._homes:
-                samples[first + self._homes[voxel]] += self.count(voxel, species).to(INT)
+                samples[first + self._homes[voxel]] += self.count(voxel, species).to(samples[first].kind)
             else:
                 samples[first + voxel] = self.count(voxel, species)

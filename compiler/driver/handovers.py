@@ -45,6 +45,7 @@ class Handovers:
                     self._fire(which)
                 with if_rejected:
                     run.fuel += 1  # it was no firing after all
+                    run.tally_reaction(self._reaction[which], -1)
         if queue:
             with k.loop() as loop:
                 loop.exit_if(queue.earliest() > run.time)
@@ -62,7 +63,7 @@ class Handovers:
 
 
 class _Queue:
-    """A binary heap of times and of handovers with their voxels, in memory that the runtime enlarges when it is full."""
+    """A binary heap of times and of handovers with their voxels, in memory that the runtime enlarges as needed."""
 
     def __init__(self, changes: Changes) -> None:
         self.k, self.run = changes.k, changes.run

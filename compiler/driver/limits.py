@@ -5,6 +5,7 @@ import math
 from rxn.compiler.driver.run import Run
 from rxn.compiler.ir import INT, Value, subroutine
 from rxn.compiler.job import Status
+from rxn.compiler.plan import Plan, Reading
 from rxn.dsl.model import MOST_MOLECULES, WHOLE_TOLERANCE
 
 _ROOMY = MOST_MOLECULES / 2
@@ -15,8 +16,10 @@ def is_rate(value: Value) -> Value:
     return (value >= 0) & (value < math.inf)
 
 
-def whole_count(value: Value, is_rounded: Value) -> tuple[Value, Value]:
-    """The nearest whole number, and whether it may stand as a count."""
+def as_count(plan: Plan, value: Value, is_rounded: Value) -> tuple[Value, Value]:
+    """The nearest count, and whether it may stand for `value`."""
+    if not plan.is_discrete:
+        return value, is_rate(value) if plan.reading is Reading.LANGEVIN else value == value
     whole = value.k.intrinsic("round", value) + 0.0
     is_near = (abs(value - whole) <= WHOLE_TOLERANCE * whole.max(1e-3)) | is_rounded
     return whole, is_near & (whole >= 0) & (whole <= float(MOST_MOLECULES))
@@ -50,7 +53,7 @@ class Limits:
         k, run = self.k, self.run
         firings, largest = self.firings, k.variable(_ROOMY)
         run.fail_if(firings > run.job.max_firings, Status.TOO_MANY_FIRINGS)
-        with run.everywhere(), k.range(0, run.plan.counts) as species:
+        with run.everywhere(), k.range(0, run.plan.counts * (run.plan.reading is not Reading.DETERMINISTIC)) as species:
             run.fail_if(run.count(species) > float(MOST_MOLECULES), Status.COUNT_TOO_LARGE, species)
             largest.set(largest.max(run.count(species)))
         safe = (MOST_MOLECULES - largest.to(INT)) // self._most_gained

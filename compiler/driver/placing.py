@@ -3,7 +3,7 @@
 from itertools import accumulate
 
 from rxn.compiler.driver.field import Field
-from rxn.compiler.driver.limits import whole_count
+from rxn.compiler.driver.limits import as_count
 from rxn.compiler.driver.run import Run
 from rxn.compiler.ir import Value, subroutine
 from rxn.compiler.job import Status
@@ -49,14 +49,14 @@ class Placing:
                 self._staged[n] = self._amounts.value(n)
             with k.range(first, stop) as n:
                 with k.when(self.field.is_inside(run.voxel, self._region[n])):
-                    whole, is_count = whole_count(self._staged[n], self._is_rounded[n] != 0)
+                    whole, is_count = as_count(run.plan, self._staged[n], self._is_rounded[n] != 0)
                     run.fail_if(~is_count, Status.BAD_FILLING, n)
                     run.count(self._species[n]).set(whole)
 
     @subroutine()
     def set_total(self, species: Value, region: Value, total: Value) -> None:
         """Molecules that are added are scattered by volume. Those that are taken away are picked at random."""
-        k, field, draws = self.k, self.field, self.run.distributions
+        k, field, draws, is_discrete = self.k, self.field, self.run.distributions, self.run.plan.is_discrete
         present, room, last = k.variable(field.total(species, region)), k.variable(0.0), k.variable(0)
         with k.range(0, field.size) as voxel:
             room += field.is_inside(voxel, region).select(field.volume(voxel), 0.0)
@@ -69,9 +69,10 @@ class Placing:
                 with k.either(missing > 0) as (if_adding, if_taking):
                     with if_adding:
                         share = (voxel == last).select(1.0, (field.volume(voxel) / room).min(1.0))
-                        change.set(draws.binomial(0, missing, share))
+                        change.set(draws.binomial(0, missing, share) if is_discrete else missing * share)
                     with if_taking:
-                        change.set(-draws.hypergeometric(0, count, present, -missing))
+                        mean = missing * count / (count + present).max(-missing)
+                        change.set(-draws.hypergeometric(0, count, present, -missing) if is_discrete else mean)
                 count += change
                 missing -= change
                 room -= field.volume(voxel)

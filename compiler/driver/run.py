@@ -12,7 +12,7 @@ from rxn.compiler.driver.field import Field
 from rxn.compiler.ir import FLAG, Builder, Operand, Value, Variable
 from rxn.compiler.ir.distributions import Distributions
 from rxn.compiler.ir.random import WORDS, Generator
-from rxn.compiler.job import JOB, Status
+from rxn.compiler.job import JOB, Status, Tally, tally_count
 from rxn.compiler.plan import Plan
 from rxn.compiler.shapes import ExpressionTable
 from rxn.dsl.expr import ZERO, Expr
@@ -63,6 +63,9 @@ class Run:
         """In space, the one whose counts the driver sees: that of a firing handed over, or of a fault."""
         self.field = Field(k, plan, plan.space, self.values, self.time) if plan.space else None
         self._watch = self.expressions("watch", [plan.watch])
+        if plan.keeps_tallies:
+            self._tallies = k.array("tallies", tally_count(plan))
+            self._reaction = k.table("tallied reactions", [channel.reaction for channel in plan.channels])
 
     def expressions(self, name: str, expressions: Sequence[Expr], rates: bool = False) -> ExpressionTable:
         return ExpressionTable(self.k, name, expressions, self.load, rates)
@@ -104,6 +107,19 @@ class Run:
 
     def must_stop(self) -> Value:
         return ~(self.next <= self.horizon) | (self.fuel <= 0) | self.watched()
+
+    def tally(self, what: Tally, amount: Operand = 1) -> None:
+        """Like the two below, it writes no code unless statistics are asked for."""
+        if self.plan.keeps_tallies:
+            self._tallies[what] += amount
+
+    def tally_channel(self, channel: Value | int, firings: Operand = 1) -> None:
+        if self.plan.keeps_tallies:
+            self.tally_reaction(self._reaction[channel], firings)
+
+    def tally_reaction(self, reaction: Value | int, firings: Operand = 1) -> None:
+        if self.plan.keeps_tallies:
+            self._tallies[len(Tally) + reaction] += firings
 
     def check_limits_soon(self) -> None:
         self.granted -= self.fuel

@@ -45,14 +45,15 @@ class Sampler:
     def _write(self, time: Value) -> None:
         k, run, job = self.k, self.run, self.run.job
         columns, samples = k.outside("columns", job.columns, np.int64), k.outside("samples", job.samples, np.int64)
+        amounts = samples if run.plan.is_discrete else k.outside("samples", job.samples)
         spread = job.recorded_counts * (run.plan.cells - 1)
         row = (run.number * job.points + self._taken) * (job.recorded + spread)
         with k.range(0, job.recorded_counts) as column:
             if run.field:
-                run.field.write(samples, row + column * run.plan.cells, columns[column])
+                run.field.write(amounts, row + column * run.plan.cells, columns[column])
                 run.spend(run.plan.cells)
             else:
-                samples[row + column] = run.values[columns[column]]
+                amounts[row + column] = run.values[columns[column]]
         if run.plan.outputs:
             self._time.set(time)
             if run.field:

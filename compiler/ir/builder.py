@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import wraps
 from itertools import accumulate, chain
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 from llvmlite import ir
@@ -263,7 +263,11 @@ class Builder:
             self.lane = None
 
 
-def subroutine(returns: Kind = None, inline: bool = False) -> Callable[[Callable[..., Any]], Callable[..., Value]]:
+@overload
+def subroutine(*, inline: bool = False) -> Callable[[Callable[..., None]], Callable[..., None]]: ...
+@overload
+def subroutine(returns: Kind, inline: bool = False) -> Callable[[Callable[..., Any]], Callable[..., Value]]: ...
+def subroutine(returns: Kind = None, inline: bool = False) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Make a method of an object with a builder `k` into a generated function, written once however often called."""
 
     def decorate(method: Callable[..., Any]) -> Callable[..., Value]:

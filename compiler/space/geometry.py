@@ -95,7 +95,7 @@ class Geometry:
     def _refuse_empty_regions(self) -> None:
         model, report = self.model, Report()
         positions = {region.name: region.position for region in self.space.regions}
-        used = {item.region for item in (*model.reactions, *self.space.diffusions)}
+        used = {reaction.region for reaction in model.reactions} | {jump.region for jump in self.space.diffusions}
         used |= {placed.region for event in model.events for placed in event.placements}
         used |= {species.placement.region for species in model.species}
         for name, cells in self.regions.items():

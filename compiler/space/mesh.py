@@ -17,7 +17,8 @@ from rxn.compiler.space.voxels import Voxels, joined
 from rxn.dsl.errors import Position, error_at
 from rxn.dsl.space import Mesh
 
-Reals, Indices = NDArray[np.float64], NDArray[np.int64]
+Reals = NDArray[np.float64]
+Indices = NDArray[np.int64]
 
 _FLAT = 1e-9
 """Relative to a cell's or the mesh's size."""

@@ -50,7 +50,8 @@ class SpacePlanner:
         return tuple(fillings)
 
     def plan(self, fillings: tuple[Filling, ...]) -> SpacePlan:
-        jumps, covered = [], {}
+        jumps = []
+        covered: dict[str, NDArray[np.bool_]] = {}
         for diffusion in self.geometry.space.diffusions:
             here = self.geometry.contains(diffusion.region)
             if (here & covered.get(diffusion.species, False)).any():

@@ -58,7 +58,7 @@ def joined(
     pairs: NDArray[np.int64],
     conductances: NDArray[np.float64],
 ) -> Voxels:
-    """Finite volumes: a conductance is a face's area over the distance across it. The second of a pair may be outside."""
+    """A conductance is a face's area over the distance across it. The second of a pair may be outside."""
     inner = pairs[:, 1] < len(volumes)
     sources, targets = np.concatenate([pairs, pairs[inner, ::-1]]).T
     order = np.lexsort((targets, sources))

@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 
 from rxn.dsl.space import AXES, Mesh
 from rxn.runtime.ensemble import Ensemble
-from rxn.runtime.results import Summary, columns_of, free_name
+from rxn.runtime.results import columns_of, free_name
+from rxn.runtime.summaries import Summary
 from rxn.runtime.worker import Batch
 
 Table = dict[str, NDArray[Any]]

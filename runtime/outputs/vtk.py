@@ -45,7 +45,8 @@ def _snapshot(geometry: Geometry, means: Mapping[str, NDArray[Any]], point: int,
     import meshio
 
     points, kind, cells = _cells(geometry)
-    kept, data = geometry.is_open, {}
+    kept = geometry.is_open
+    data: dict[str, Any] = {}
     for name, values in means.items():
         # meshio writes names unescaped, and the older format ends one at a space.
         plain, counts = quote(name, safe="[](),.!~+-"), values[point].ravel()[kept]

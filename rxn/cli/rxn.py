@@ -10,7 +10,7 @@ from typing import Annotated
 
 import typer
 
-from rxn.cli import terminal
+from rxn.cli import judging, questions, terminal
 from rxn.cli.common import (
     Defines,
     MethodName,
@@ -25,10 +25,12 @@ from rxn.cli.common import (
     pairs,
     tell,
 )
+from rxn.compiler.choice import STATS
 from rxn.compiler.registry import METHODS
 from rxn.dsl.errors import UsageError, nearest
 from rxn.runtime.delivery import deliver
 from rxn.runtime.files import refuse_overwriting
+from rxn.runtime.stats import statistics_rows
 
 app = application("Run stochastic simulations of reaction networks.")
 
@@ -54,6 +56,9 @@ def run(
         list[str] | None, typer.Option(metavar="A,B", help="By default, all species and observables.")
     ] = None,
     summary: Annotated[bool, typer.Option("--summary", help="Means and standard deviations in place of runs.")] = False,
+    stats: Annotated[
+        bool, typer.Option("--stats", help="Count each reaction's firings, and the method's work.")
+    ] = False,
     threads: Annotated[int | None, typer.Option(metavar="N", help="All cores by default.")] = None,
     max_firings: Annotated[int | None, typer.Option(metavar="N", help="A run that needs more is an error.")] = None,
     output: Annotated[
@@ -71,7 +76,7 @@ def run(
     path = model or find_model(prefer_compiled=True)
     for target in filter(None, (output, plot)):
         refuse_overwriting(target, path)
-    simulator = open_model(path, method, option, define, scale, well_mixed)
+    simulator = open_model(path, method, [*(option or []), *[f"{STATS}=true"] * stats], define, scale, well_mixed)
     with terminal.progress_bar() as progress:
         ensemble = simulator._ensemble(
             progress,
@@ -90,6 +95,8 @@ def run(
     if shown:
         print("\n".join(terminal.short_table(shown, shutil.get_terminal_size().columns)))
     sys.stdout.flush()
+    if simulator._program.plan.keeps_tallies:
+        tell("\n".join(terminal.aligned(statistics_rows(simulator._program.plan, ensemble.tallies))))
 
 
 def _names(text: str, declared: Container[str]) -> list[str]:
@@ -97,6 +104,10 @@ def _names(text: str, declared: Container[str]) -> list[str]:
     if text in declared:
         return [text]
     return [name.strip().strip("`") for name in re.findall(r"(?:`[^`]*`|\[[^\]]*\]|\([^)]*\)|[^,])+", text)]
+
+
+for command in (*questions.COMMANDS, *judging.COMMANDS):
+    app.command()(command)
 
 
 @app.command()

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from rxn.runtime.outputs.tables import Table
 from rxn.runtime.ensemble import Progress
+from rxn.runtime.outputs.tables import Table
 
 _QUIET_SECONDS = 0.3
 _MOST_ROWS = 11

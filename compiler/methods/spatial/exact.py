@@ -82,6 +82,7 @@ class VoxelByVoxel(Method):
                 for place, sign in ((voxel, -1.0), (target, 1.0)):
                     field.add(place, species, moves.select(sign, 0.0))
                 self.run.fuel -= moves
+                self.run.tally_reaction(len(self.plan.model.reactions) + channel, moves)
                 self.rates.update(voxel, species)
                 with k.when((target != field.outside) | (not field.voxels.absorbs)):
                     self.rates.update(target, species)
@@ -100,3 +101,4 @@ class VoxelByVoxel(Method):
         if self.plan.window or self.plan.handovers:
             run.voxel.set(voxel)
         run.fuel -= 1
+        run.tally_channel(channel)

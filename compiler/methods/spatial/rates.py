@@ -7,6 +7,7 @@ from typing import Any
 from rxn.compiler.driver.limits import is_rate
 from rxn.compiler.driver.run import Run
 from rxn.compiler.ir import INT, REAL, Value, subroutine
+from rxn.compiler.job import Tally
 from rxn.compiler.lowering import lower
 from rxn.compiler.methods.direct import running_sums
 from rxn.compiler.plan import Plan, count
@@ -160,6 +161,7 @@ class Bounded(Stored):
         self.weights.set(channel, ceiling, voxel)
         self._totals[voxel] = -1.0
         self.run.spend(15)
+        self.run.tally(Tally.BOUND_UPDATES)
 
     def total(self, voxel: Value) -> Value:
         with self.k.when(self._totals[voxel] < 0):

@@ -40,7 +40,7 @@ class Splitting(Approximate):
         self._change = k.array("reacted", self.field.size * self.field.species)
         self._arrivals = k.array("arrivals", (self.field.size + 1) * self.field.species, np.int64)
         self.jump_rates = run.expressions("jump laws", [jump.rate for jump in self.jumps], rates=True)
-        self._jumps = k.columns("movers", [[jump[part] for jump in self.jumps] for part in range(3)])
+        self._jumps = k.columns("movers", [[jump[:3][part] for jump in self.jumps] for part in range(3)])
         self.jump_spans = k.array("jump spans", len(self.jumps))
         """For how long each jump goes on in the next `move`."""
         self.span, self.is_reacting = k.cell("step span"), k.cell("is reacting", np.int64)

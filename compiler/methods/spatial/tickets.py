@@ -15,6 +15,7 @@ import numpy as np
 from rxn.compiler.driver.run import Run
 from rxn.compiler.ir import INT, Value, subroutine
 from rxn.compiler.ir.random import Streams
+from rxn.compiler.job import Tally
 from rxn.compiler.methods.spatial.exact import VoxelByVoxel
 from rxn.compiler.methods.spatial.rates import Bounded, Unrolled, is_small
 from rxn.compiler.structures.sum_tree import SumTree
@@ -116,6 +117,7 @@ class Tickets(VoxelByVoxel):
             excess.set(self._excess[voxel])
             self._waste += 3
         self._waste += 1
+        self.run.tally(Tally.TRIALS)
         with k.when(voxel != field.outside):
             here = voxel.get()
             point = self._points[trial] * (field.spare(here) * self._worth + excess)

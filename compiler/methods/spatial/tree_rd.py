@@ -9,6 +9,7 @@ import numpy as np
 
 from rxn.compiler.driver.run import Method, Run
 from rxn.compiler.ir import Value
+from rxn.compiler.job import Tally
 from rxn.compiler.methods.spatial.exact import VoxelByVoxel
 from rxn.compiler.methods.spatial.rates import Bounded, Rates, exact_rates
 from rxn.compiler.structures.sum_tree import SumTree
@@ -54,5 +55,6 @@ class VoxelTree(VoxelByVoxel):
             voxel = tree.find(run.random.uniform() * tree.total)
             self.fire(voxel, self.rates.choose(voxel, run.random.uniform() * tree[voxel]), run.random.uniform())
             self.reweigh(voxel)
+            run.tally(Tally.TRIALS, isinstance(self.rates, Bounded))
             run.spend(self.rates.cost + 100)
             loop.exit_if(self.must_return())

@@ -74,7 +74,8 @@ def test_feedback_through_a_hill_term_follows_the_master_equation(sampler):
 
 
 def test_a_linear_network_is_multinomial(sampler):
-    text = "species S[i in 1..12] = if i == 1 then 300 else 0; for i in 1..12, j in 1..12 where i != j: S[i] -> S[j] @ j / 50"
+    text = "species S[i in 1..12] = if i == 1 then 300 else 0\n"
+    text += "for i in 1..12, j in 1..12 where i != j: S[i] -> S[j] @ j / 50"
     rates = np.tile(np.arange(1, 13) / 50, (12, 1))
     chances = linalg.expm(rates - np.diag(rates.sum(axis=1)))[0]
     data = sampler.compile(text).run(until=1, points=2, runs=3000, seed=1)

@@ -31,7 +31,7 @@ def test_rssa_agrees_with_direct(name, until):
 
 
 def test_rssa_follows_a_model_through_a_change_of_regime():
-    """Abundant species die down to single molecules that flicker, where wide ceilings would waste nearly every trial."""
+    """Abundant species die down to single molecules that flicker, where wide ceilings waste nearly every trial."""
     text = """species A[1..40] = 2000, H = 1, B[1..40]
         for i in 1..40 { A[i] -> 0 @ 1; 0 -> A[i] @ 0.05; A[i] + H <-> B[i] @ 1e-4, 50 }
         observe left = sum(A[i] + B[i] for i in 1..40)"""

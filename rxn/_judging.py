@@ -1,0 +1,3 @@
+"""The public functions that judge methods."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""The public function that reads stored results."""
+
+__all__: list[str] = []

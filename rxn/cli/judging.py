@@ -1,0 +1,5 @@
+"""The commands that judge methods: `bench`, `compare` and `distribution`."""
+
+from collections.abc import Callable
+
+COMMANDS: list[Callable[..., None]] = []
