@@ -5,11 +5,12 @@ in Loader's saddle-point form (2000), which loses no digits to cancellation.
 """
 
 import math
+from typing import NamedTuple
 
 from rxn.compiler.ir.builder import Builder, subroutine
 from rxn.compiler.ir.elementary import exp, log, log_of_normal, polynomial
 from rxn.compiler.ir.memory import Array
-from rxn.compiler.ir.random import WORDS, Generator
+from rxn.compiler.ir.random import WORDS, Generator, Streams
 from rxn.compiler.ir.values import INT, REAL, Value
 
 STREAM_WORDS = 8
@@ -18,7 +19,8 @@ _LEAST_REJECTED_MEAN = 10
 _LONGEST_INVERSION = 120
 """Only rounding leads this far, and the draw is then made again."""
 _LONGEST_PRODUCT = 16
-_TABLED = 16
+_LEAST_STIRLING = 8
+_NEGLIGIBLE = 1e-18
 
 
 class Distributions:
@@ -26,8 +28,6 @@ class Distributions:
 
     def __init__(self, k: Builder, words: Array) -> None:
         self.k, self._words = k, words
-        errors = [math.lgamma(n + 1) - (n * math.log(n) - n + math.log(math.tau * n) / 2) for n in range(1, _TABLED)]
-        self._stirling_errors = k.table(f"{words.name} stirling errors", [0.0, *errors])
         self._reciprocals = k.table(f"{words.name} reciprocals", [1 / max(n, 1) for n in range(_LONGEST_INVERSION + 1)])
 
     def generator(self, stream: Value | int) -> Generator:
@@ -38,14 +38,26 @@ class Distributions:
         k, random = self.k, self.generator(stream)
         with k.when(~(mean >= _LEAST_REJECTED_MEAN)):
             self._invert(random, mean, -mean, k.value(0.0), mean)
-        b = 0.931 + 2.53 * k.intrinsic("sqrt", mean)
-        a, sure = -0.059 + 0.02483 * b, 0.9277 - 3.6224 / (b - 2)
         with k.loop() as loop:
-            draw, edge, v = self._propose(random, a, b, mean, 0.43, sure)
-            loop.repeat_if((draw < 0) | ((edge < 0.013) & (v > edge)))
-            height = v * (1.1239 + 1.1328 / (b - 3.4)) / (a / (edge * edge) + b)
+            draw, is_sure, height = _poisson_candidate(random, mean)
+            self._return_if(is_sure, draw)
+            loop.repeat_if(draw < 0)
             loop.exit_if(log(height) <= self._log_poisson(draw, mean))
         return draw
+
+    @subroutine(REAL)
+    def gamma(self, stream: Value, shape: Value) -> Value:
+        """Of scale 1 (Marsaglia and Tsang, 2000)."""
+        k, random = self.k, self.generator(stream)
+        d = (shape < 1).select(shape + 1, shape) - 1 / 3
+        with k.loop() as loop:
+            normal, _ = random.normals()
+            root = 1 + normal / k.intrinsic("sqrt", 9 * d)
+            loop.repeat_if(root <= 0)
+            cube = root * root * root
+            loop.exit_if(-random.exponential() < normal * normal / 2 + d * (1 - cube + 3 * log(root)))
+        self._return_if(shape >= 1, d * cube)
+        return d * cube * exp(-random.exponential() / shape)
 
     @subroutine(REAL, inline=True)
     def binomial(self, stream: Value, trials: Value, chance: Value) -> Value:
@@ -64,9 +76,9 @@ class Distributions:
         b = 1.15 + 2.53 * spread
         a, mode = -0.0873 + 0.0248 * b + 0.01 * p, k.intrinsic("floor", mean + p)
         with k.loop() as loop:
-            draw, edge, v = self._propose(random, a, b, mean, 0.5, 0.92 - 4.2 / b)
+            draw, is_sure, height = _propose(random, a, b, mean, 0.5, 0.92 - 4.2 / b, (2.83 + 5.1 / b) * spread)
+            self._return_if(is_sure, draw)
             loop.repeat_if((draw < 0) | (draw > n))
-            height = v * (2.83 + 5.1 / b) * spread / (a / (edge * edge) + b)
             with k.when(abs(draw - mode) <= _LONGEST_PRODUCT):
                 above, below = k.variable(1.0), k.variable(1.0)
                 with k.range(0, abs(draw - mode).to(INT)) as step:
@@ -108,25 +120,81 @@ class Distributions:
                 rest -= chance
                 count += 1
                 chance *= rise * self._reciprocals[count] - fall
-                search.exit_if((count == _LONGEST_INVERSION) | (chance < 1e-18), rarely=True)
+                search.exit_if((count == _LONGEST_INVERSION) | (chance < _NEGLIGIBLE), rarely=True)
 
-    def _propose(
-        self, random: Generator, a: Value, b: Value, mean: Value, shift: float, sure: Value
-    ) -> tuple[Value, Value, Value]:
-        """Return a candidate if it is sure to be accepted. Otherwise give it, with the two uniforms to test it by."""
-        k = self.k
-        u, v = random.positive_uniform() - 0.5, random.positive_uniform()
-        edge, whole = 0.5 - abs(u), k.intrinsic("floor", mean)
-        draw = whole + k.intrinsic("floor", (2 * a / edge + b) * u + (mean - whole) + shift)
-        with k.when((edge >= 0.07) & (v <= sure)):
-            k.leave(draw)
-        return draw, edge, v
+    def _return_if(self, is_sure: Value, draw: Value) -> None:
+        with self.k.when(is_sure):
+            self.k.leave(draw)
 
     @subroutine(REAL)
     def _log_poisson(self, count: Value, mean: Value) -> Value:
-        gap, ratio, inverse = count - mean, (count - mean) / (count + mean), 1 / count
-        near = gap * ratio + 2 * count * ratio * polynomial(ratio * ratio, [0.0, *(1 / n for n in range(3, 19, 2))])
-        deviance = (abs(ratio) < 0.1).select(near, count * log_of_normal(count / mean) - gap)
-        series = inverse * polynomial(inverse * inverse, [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188])
-        error = (count < _TABLED).select(self._stirling_errors[count.min(_TABLED - 1.0).to(INT)], series)
-        return (count == 0).select(-mean, -deviance - log_of_normal(math.tau * count) / 2 - error)
+        return _log_poisson(count, mean)
+
+
+class PoissonVectors:
+    """The same Poisson sampler for many means at once, in vectors that are as wide on every CPU."""
+
+    def __init__(self, k: Builder, name: str, size: int) -> None:
+        self.k, self.streams = k, Streams(k, f"{name} streams")
+        self._size = -(-size // Streams.COUNT) * Streams.COUNT
+        self.values = k.array(name, self._size)
+
+    @subroutine()
+    def draw(self) -> None:
+        """Replace each mean in `values` by a draw."""
+        k = self.k
+        with self.streams.drawing() as random, k.range(0, self._size, Streams.COUNT) as first:
+            mean = self.values.load(first, Streams.COUNT)
+            found, is_large = k.variable(mean * 0.0), mean >= _LEAST_REJECTED_MEAN
+            is_left = k.variable(is_large)
+            with k.loop() as loop:
+                loop.exit_if(~is_left.any())
+                candidate = _poisson_candidate(random, mean.max(_LEAST_REJECTED_MEAN))
+                is_good = log_of_normal(candidate.height) <= _log_poisson(candidate.draw, mean)
+                found.set(is_left.select(candidate.draw, found))
+                is_left.set(is_left & ~(candidate.is_sure | (is_good & (candidate.draw >= 0))))
+            with k.when((~is_large & (mean > 0)).any()):
+                found += self._invert(random, is_large.select(0.0, mean))
+            self.values.store(first, found, Streams.COUNT)
+
+    def _invert(self, random: Generator, mean: Value) -> Value:
+        k = self.k
+        rest, chance, found, count = (k.variable(start) for start in (random.uniform(), exp(-mean), mean * 0.0, 0.0))
+        with k.loop() as loop:
+            rest -= chance
+            goes_on = (rest >= 0) & (chance > _NEGLIGIBLE)
+            loop.exit_if(~goes_on.any())
+            found += goes_on
+            count += 1
+            chance *= mean * (1 / count)
+        return found.get()
+
+
+class _Candidate(NamedTuple):
+    draw: Value
+    is_sure: Value
+    height: Value
+    """If it is not sure, it is accepted when this is below its probability."""
+
+
+def _propose(random: Generator, a: Value, b: Value, mean: Value, shift: float, sure: Value, scale: Value) -> _Candidate:
+    k = random.k
+    u, v = random.positive_uniform() - 0.5, random.positive_uniform()
+    edge, whole = 0.5 - abs(u), k.intrinsic("floor", mean)
+    draw = whole + k.intrinsic("floor", (2 * a / edge + b) * u + (mean - whole) + shift)
+    return _Candidate(draw, (edge >= 0.07) & (v <= sure), v * scale * edge * edge / (a + b * edge * edge))
+
+
+def _poisson_candidate(random: Generator, mean: Value) -> _Candidate:
+    b = 0.931 + 2.53 * random.k.intrinsic("sqrt", mean)
+    return _propose(random, -0.059 + 0.02483 * b, b, mean, 0.43, 0.9277 - 3.6224 / (b - 2), 1.1239 + 1.1328 / (b - 3.4))
+
+
+def _log_poisson(count: Value, mean: Value) -> Value:
+    gap, ratio, inverse = count - mean, (count - mean) / (count + mean), 1 / count
+    near = gap * ratio + 2 * count * ratio * polynomial(ratio * ratio, [0.0, *(1 / n for n in range(3, 19, 2))])
+    deviance = (abs(ratio) < 0.1).select(near, count * log_of_normal(count / mean) - gap)
+    error = inverse * polynomial(inverse * inverse, [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360])
+    for n in range(1, _LEAST_STIRLING):
+        error = (count == n).select(math.lgamma(n + 1) - (n * math.log(n) - n + math.log(math.tau * n) / 2), error)
+    return (count == 0).select(-mean, -deviance - log_of_normal(math.tau * count) / 2 - error)

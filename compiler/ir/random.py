@@ -1,12 +1,13 @@
 """Random numbers: xoshiro256++ (Blackman and Vigna, 2021), with one generator for each run."""
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
 
 from rxn.compiler.ir.builder import Builder
-from rxn.compiler.ir.elementary import log_of_normal
+from rxn.compiler.ir.elementary import log_of_normal, polynomial
 from rxn.compiler.ir.values import INT, REAL, Value, Variable, shaped
 
 WORDS = 4
@@ -49,6 +50,16 @@ class Generator:
 
     def exponential(self) -> Value:
         return -log_of_normal(self.positive_uniform())
+
+    def normals(self) -> tuple[Value, Value]:
+        """Two, by Box and Muller's transform. The series are those of half the angle, where they converge fast."""
+        radius = self.k.intrinsic("sqrt", 2 * self.exponential())
+        half = math.pi * (self.positive_uniform() - 0.5)
+        cosine, ratio = (
+            polynomial(half * half, [(-1) ** n / math.factorial(2 * n + odd) for n in range(11)]) for odd in (0, 1)
+        )
+        sine = half * ratio
+        return radius * (cosine - sine) * (cosine + sine), 2 * radius * sine * cosine
 
     def _rotate(self, word: Value, by: int) -> Value:
         return self.k.intrinsic("fshl", word, word, by, kind=INT)

@@ -50,7 +50,7 @@ def mesh_voxels(mesh: Mesh, is_open: NDArray[np.bool_], position: Position | Non
 
 def _measure(corners: Reals) -> Reals:
     """The length, area or volume of each simplex."""
-    heights = np.linalg.qr((corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1), mode="r").diagonal(0, 1, 2)
+    heights = np.linalg.qr((corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)).R.diagonal(0, 1, 2)
     return np.asarray(abs(heights.prod(axis=1)) / math.factorial(heights.shape[1]))
 
 

@@ -57,6 +57,11 @@ class Approximate(Method):
         self._exact.start()
         self._exact.resume()
 
+    def within_horizon(self, span: Operand) -> Value:
+        """A sliver left by rounding would be a step of its own."""
+        left = self.run.horizon - self.run.time
+        return (left <= span * (1 + 1e-9)).select(left, span)
+
     def move_on(self, span: Value) -> None:
         run = self.run
         run.time.set((span >= run.horizon - run.time).select(run.horizon, (run.time + span).min(run.horizon)))

@@ -5,73 +5,34 @@ with propensities extrapolated through the midpoint (Hu, Li and Min, 2011), so i
 """
 
 import math
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 from rxn.compiler.driver.run import Run
 from rxn.compiler.ir import Array, Operand, Value
-from rxn.compiler.ir.distributions import Distributions
-from rxn.compiler.methods import direct
+from rxn.compiler.ir.distributions import Distributions, PoissonVectors
+from rxn.compiler.job import Tally
+from rxn.compiler.methods.leaping.network import Network
 from rxn.compiler.shapes import Load
 from rxn.compiler.structures.blocks import linear_search
-from rxn.dsl.expr import TIME, parts
 
-CRITICAL_FIRINGS = 10
-"""A channel is critical if it changes a count that is less than this many of its firings."""
 RELAXATIONS = 8
 """Times the tolerance: the share of a count that may turn over in a step. Longer steps inflate the variance."""
-_MOST_UNROLLED = 16
+_LARGEST_MEAN = 2.0**60
 
 
-class Network:
-    """The channels as leaping needs them. Loops over them are unrolled if they are few."""
-
-    def __init__(self, run: Run) -> None:
-        self.k, self.run, self.plan = run.k, run, run.plan
-        k, plan, channels = self.k, self.plan, run.plan.channels
-        self.size = len(channels)
-        self.is_unrolled = max(self.size, plan.counts) <= _MOST_UNROLLED and direct.is_small(plan)
-        self.cost = 20 + 12 * self.size + 4 * plan.counts
-        """Of evaluating every propensity, in roughly nanoseconds."""
-        self.laws = run.expressions("propensities", [channel.propensity for channel in channels], rates=True)
-        changes = [[item for item in channel.change if item[0] < plan.counts] for channel in channels]
-        self.changes = k.lists("leap changes", changes, fields=2)
-        self.signal = k.table("leap signals", [dict(channel.change).get(plan.signal, 0) for channel in channels])
-        triggers = [e.trigger for e in plan.events if e.event.kind in ("when", "stop") and not plan.space]
-        guarded = [channel.law for channel in channels if channel.law]
-        guarded += [part for trigger in triggers for part in _timeless(trigger)]
-        reads = [[part.value for part in parts(law) if part.op == "count"] for law in guarded]
-        self.guarded, self.guarded_reads = (
-            run.expressions("guarded", guarded, rates=True),
-            k.lists("guarded reads", reads),
-        )
-        """What the step must keep from changing much, beyond mass action."""
-        self.orders = [0] * plan.counts
-        """The highest order of a channel that reads each count, with 3 for two of a kind."""
-        for channel in channels:
-            for species in channel.factors:
-                order = len(channel.factors) + (channel.factors.count(species) > 1)
-                self.orders[species] = max(self.orders[species], order)
-        for species in (species for read in reads for species in read):
-            self.orders[species] = max(self.orders[species], 1)
-        self._orders = k.table("orders", self.orders)
-
-    def channels(self) -> Iterator[Value | int]:
-        return self.k.each(self.size, self.is_unrolled)
-
-    def species(self) -> Iterator[Value | int]:
-        return self.k.each(self.plan.counts, self.is_unrolled)
-
-    def order(self, species: Value | int) -> Value:
-        return self.k.value(self.orders[species]) if isinstance(species, int) else self._orders[species]
-
-
-def _timeless(trigger: Any) -> list[Any]:
-    """The trigger, or the counts in it if it also reads the clock."""
-    return [part for part in parts(trigger) if part.op == "count"] if TIME in parts(trigger) else [trigger]
+class Leap(NamedTuple):
+    span: Value
+    firings: Value
+    ending: Value
+    """The critical channel that ended it, or -1."""
 
 
 class Leaper:
+    critical_firings: float = 10
+    """A channel is critical if it changes a count that is less than this many of its firings."""
+    relaxations: float = RELAXATIONS
+
     def __init__(
         self,
         network: Network,
@@ -86,13 +47,14 @@ class Leaper:
         self._draws, self._stream = draws
         self.random = self._draws.generator(self._stream)
         channels, species = max(network.size, 1), network.plan.counts
-        self.propensities, self.critical, self._halfway = (
-            allocate(f"leap {name}", channels) for name in ("propensities", "critical", "halfway")
+        self.propensities, self.critical, self.later, self.weights = (
+            allocate(f"leap {name}", channels) for name in ("propensities", "critical", "later", "weights")
         )
         """`critical` has the propensity of each critical channel, and -1 for the others."""
         self.drift, self.variance, self.loss, self.allowed, self.trial = (
             allocate(f"leap {name}", species) for name in ("drift", "variance", "loss", "allowed", "trial")
         )
+        self._fired = allocate("leap firings", channels) if network.plan.keeps_tallies else None
 
     def evaluate(self, counts: Array | None = None, into: Array | None = None) -> Value:
         """The total propensity, which is not finite if one is faulty."""
@@ -112,7 +74,7 @@ class Leaper:
         for channel in network.channels():
             is_critical = k.variable((network.signal[channel] != 0) & bool(network.plan.handovers))
             for species, by in network.changes.over(channel):
-                is_scarce = self.counts[species] < CRITICAL_FIRINGS * abs(k.value(by) + 0.0)
+                is_scarce = self.counts[species] < self.critical_firings * abs(k.value(by) + 0.0)
                 is_critical.set(is_critical | (is_scarce & (network.order(species) > 0)))
             self.critical[channel] = is_critical.select(self.propensities[channel], -1.0)
             total += self.critical[channel].max(0.0)
@@ -165,46 +127,61 @@ class Leaper:
         self.allow(lambda species: self.counts[species])
         step = self.k.variable(math.inf)
         for species in self.network.species():
-            relaxation = RELAXATIONS * self.tolerance * self.counts[species] / self.loss[species]
+            relaxation = self.relaxations * self.tolerance * self.counts[species] / self.loss[species]
             step.set((self.network.order(species) > 0).select(relaxation.min(self.step_for(species)).min(step), step))
         return step.get()
 
-    def leap(self, longest: Value, critical_total: Value, is_plain: bool = False) -> tuple[Value, Value, Value]:
-        """Returns the span, the firings, and the critical channel that ended it, or -1. A plain leap is one Euler step.
-
-        A leap that would take a count below zero is tried again at half the length.
-        """
-        k, network, limit = self.k, self.network, self.k.variable(longest)
-        firings, ending = k.variable(0.0), k.variable(-1)
+    def leap(self, longest: Value, critical_total: Value, is_plain: bool = False) -> Leap:
+        """A plain leap is one Euler step. One that would take a count below zero is tried again at half the length."""
+        k, limit = self.k, self.k.variable(longest)
         with k.loop() as loop:
-            wait = self.random.exponential() / critical_total
+            wait = self.wait(critical_total)
             span = wait.min(limit)
             limit.set(span / 2)
-            firings.set(0.0)
-            ending.set(-1)
-            for species in network.species():
-                self.trial[species] = self.counts[species]
-            firings += self._fire_all(lambda channel: self.propensities[channel] * span * (1 if is_plain else 0.5))
+            self.begin()
+            self.fire_all(lambda channel: self.propensities[channel] * span * (1 if is_plain else 0.5))
             if not is_plain:
                 loop.repeat_if(self.is_negative())
                 # With no step left to halve, the fault is real: the caller meets it in the state that this leaves.
-                is_sound = self.evaluate(self.trial, self._halfway) < math.inf
-                loop.repeat_if(~is_sound & (firings > 1))
+                is_sound = self.evaluate(self.trial, self.later) < math.inf
+                loop.repeat_if(~is_sound & (self._firings > 1))
                 with k.when(is_sound):
-                    firings += self._fire_all(lambda c: (self._halfway[c] - self.propensities[c] / 2).max(0.0) * span)
+                    self.fire_all(lambda channel: (self.later[channel] - self.propensities[channel] / 2) * span)
             with k.when(wait == span):
-                ending.set(self.pick_critical(critical_total))
-                self.fire(ending, self.trial)
-                firings += 1
+                self.fire_critical(critical_total)
             loop.exit_if(~self.is_negative())
-        for species in network.species():
-            self.counts[species] = self.trial[species]
-        return span, firings.get(), ending.get()
+        return self.commit(span)
 
-    def pick_critical(self, total: Value) -> Value:
+    def begin(self) -> None:
+        """Start a trial, which `commit` makes the state."""
+        self._firings, self._ending = self.k.variable(0.0), self.k.variable(-1)
+        for species in self.network.species():
+            self.trial[species] = self.counts[species]
+        if self._fired:
+            for channel in self.network.channels():
+                self._fired[channel] = 0.0
+
+    def commit(self, span: Value) -> Leap:
+        for species in self.network.species():
+            self.counts[species] = self.trial[species]
+        if self._fired:
+            self.network.run.tally(Tally.LEAPS)
+            for channel in self.network.channels():
+                self.network.run.tally_channel(channel, self._fired[channel])
+        return Leap(span, self._firings.get(), self._ending.get())
+
+    def wait(self, critical_total: Value) -> Value:
+        """For the next critical firing."""
+        return self.random.exponential() / critical_total
+
+    def fire_critical(self, total: Value) -> None:
         for channel in self.network.channels():
-            self._halfway[channel] = self.critical[channel].max(0.0)
-        return self.pick(self._halfway, total)
+            self.weights[channel] = self.critical[channel].max(0.0)
+        self.end_with(self.pick(self.weights, total))
+
+    def end_with(self, channel: Value) -> None:
+        self._ending.set(channel)
+        self.try_firing(channel, 1.0)
 
     def pick(self, weights: Array, total: Value) -> Value:
         return linear_search(weights, 0, max(self.network.size, 1), self.k.variable(self.random.uniform() * total))
@@ -213,17 +190,40 @@ class Leaper:
         for species, by in self.network.changes.over(channel):
             counts[species] += self.k.value(times) * by
 
+    def try_firing(self, channel: Value | int, times: Operand) -> None:
+        self.fire(channel, self.trial, times)
+        self._firings += times
+        if self._fired:
+            self._fired[channel] += times
+
     def is_negative(self) -> Value:
         least = self.k.variable(0.0)
         for species in self.network.species():
             least.set(self.trial[species].min(least))
         return least < 0
 
-    def _fire_all(self, mean: Callable[[Value | int], Value]) -> Value:
-        firings = self.k.variable(0.0)
+    def fire_all(self, mean: Callable[[Value | int], Value]) -> None:
+        """Each channel that is not critical, a Poisson number of times."""
         for channel in self.network.channels():
             with self.k.when((self.critical[channel] < 0) & (mean(channel) > 0)):
-                times = self._draws.poisson(self._stream, mean(channel).min(2.0**60))
-                self.fire(channel, self.trial, times)
-                firings += times
-        return firings.get()
+                self.try_firing(channel, self._draws.poisson(self._stream, mean(channel).min(_LARGEST_MEAN)))
+
+
+class WholeLeaper(Leaper):
+    """For a model with no space. It leaps the run's own counts, and draws for all channels at once."""
+
+    def __init__(self, run: Run, tolerance: float) -> None:
+        super().__init__(Network(run), run.values, run.load, run.k.array, (run.distributions, 0), tolerance)
+        self.poissons = PoissonVectors(run.k, "leap draws", self.network.size)
+
+    def draw_all(self, mean: Callable[[Value | int], Value]) -> Array:
+        for channel in self.network.channels():
+            asked = mean(channel).max(0.0).min(_LARGEST_MEAN)
+            self.poissons.values[channel] = (self.critical[channel] < 0).select(asked, 0.0)
+        self.poissons.draw()
+        return self.poissons.values
+
+    def fire_all(self, mean: Callable[[Value | int], Value]) -> None:
+        drawn = self.draw_all(mean)
+        for channel in self.network.channels():
+            self.try_firing(channel, drawn[channel])

@@ -29,7 +29,7 @@ class SpatialTau(Splitting):
         self._levels = self.k.array("levels", self.field.species)
 
     def step(self) -> None:
-        k, run = self.k, self.run
+        k = self.k
         with k.when(self.is_reacting == 0):
             span = k.variable(self._fixed or math.inf)
             leaving = MOST_LEAVING if self._fixed else min(MOST_LEAVING, RELAXATIONS * self.tolerance)
@@ -37,8 +37,7 @@ class SpatialTau(Splitting):
                 span.set((leaving / self.fastest(jump)).min(span))
             is_worthwhile = k.value(True) if self._fixed else self._shorten(span)
             with k.when(is_worthwhile):
-                # A sliver left by rounding would be a step of its own.
-                self.begin_reacting((span * (1 + 1e-9) >= run.horizon - run.time).select(run.horizon - run.time, span))
+                self.begin_reacting(self.within_horizon(span))
         with k.when(self.is_reacting != 0), k.when(self.has_reacted()):
             with k.range(0, len(self.jumps)) as jump:
                 self.jump_spans[jump] = self.span

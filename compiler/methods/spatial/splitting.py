@@ -12,7 +12,8 @@ from rxn.compiler.driver.run import Method, Run
 from rxn.compiler.ir import INT, REAL, Value, subroutine
 from rxn.compiler.ir.elementary import log_of_normal
 from rxn.compiler.methods.leaping.approximate import Approximate
-from rxn.compiler.methods.leaping.leaper import Leaper, Network
+from rxn.compiler.methods.leaping.leaper import Leaper
+from rxn.compiler.methods.leaping.network import Network
 from rxn.compiler.methods.spatial.team import Team
 
 MOST_CHANNELS_AND_SPECIES = 10_000
@@ -134,7 +135,9 @@ class Splitting(Approximate):
                 loop.exit_if(share <= 1 - total * rest)  # spares most idle voxels the logarithm
                 wait = -log_of_normal(share) / total
                 loop.exit_if(wait >= rest)
-                leaper.fire(leaper.pick(leaper.propensities, total), leaper.counts)
+                channel = leaper.pick(leaper.propensities, total)
+                leaper.fire(channel, leaper.counts)
+                self.run.tally_channel(channel)
                 left.set(rest - wait)
                 stint -= 1
                 firings += 1
@@ -173,6 +176,7 @@ class Splitting(Approximate):
                         gone = self._scatter(chunk, voxel, species, region, leavers)
                         change -= gone
                         moved += gone
+                        self.run.tally_reaction(len(self.plan.model.reactions) + jump, gone)
         self.chunk["firings"][chunk] += moved
 
     @subroutine(REAL)

@@ -45,7 +45,7 @@ class Team:
 
     def do(self, work: Callable[[Value], object]) -> None:
         """One of the passes, on every chunk."""
-        if ASSIST not in self.k.module.globals:
+        if ASSIST not in self.k.module.globals and not self.run.plan.keeps_tallies:  # tallies are not atomic
             self._write_assistant()
         self._lead(self._passes.index(work))
 

@@ -1,0 +1,82 @@
+"""Finds where the formulas of time alone turn, so that the solver steps over no pulse, however short.
+
+Between turns each formula only rises or only falls, and the solver's own error control sees all that it does.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rxn.compiler.intervals import Interval, bounds
+from rxn.compiler.methods.ode import gaps_of
+from rxn.compiler.plan import Plan, constant
+from rxn.dsl.expr import TIME, Expr, evaluate, parts, read
+
+Reals = NDArray[np.float64]
+
+_END = Expr("end")
+_PIECES = 16
+_MOST_SUSPECTS = 256
+_ROUNDING = 1e-12
+
+
+class Turns:
+    def __init__(self, plan: Plan) -> None:
+        roots = [*(channel.law for channel in plan.channels if channel.law), *gaps_of(plan)]
+        span = {TIME: Interval(TIME, _END)}
+        self._terms = {term: bounds(term, span.get, lambda end: end in (TIME, _END)) for term in _clock_terms(roots)}
+        self._constants = [part.value for part in parts(*self._terms) if part.op == "constant"]
+
+    def ahead(self, start: float, end: float, values: Reals) -> list[float]:
+        """Rising times to stop at. The last is `end`, or as far as the search got."""
+        known = {constant(index): values[index] for index in self._constants}
+        found: list[float] = []
+        for term, interval in self._terms.items():
+            times = _telling_times(term, interval, known, start, end)
+            heights = np.nan_to_num(evaluate(term, known | {TIME: times}), posinf=1e300, neginf=-1e300)
+            rises = np.diff(heights)
+            moves = np.flatnonzero(abs(rises) > _ROUNDING * abs(heights[1:]))
+            turning = np.diff(rises[moves] > 0)
+            found += times[moves[:-1][turning] + 1].tolist()
+            end = float(times[-1])
+        return sorted({time for time in found if start < time < end} | {end})
+
+
+def _clock_terms(roots: list[Expr]) -> list[Expr]:
+    """The largest parts that depend on time and on nothing else that moves."""
+    leaves: dict[Expr, frozenset[str]] = {}
+    for root in roots:
+        read(root, lambda node, args: frozenset().union(*args) if args else frozenset([node.op]), leaves)
+
+    def is_clock(node: Expr) -> bool:
+        return leaves[node] - {"number", "constant"} == {"time"}
+
+    mixed = [node for node in leaves if not is_clock(node)]
+    largest = (node for node in (*roots, *(arg for parent in mixed for arg in parent.args)) if is_clock(node))
+    return [term for term in dict.fromkeys(largest) if term is not TIME]
+
+
+def _telling_times(term: Expr, interval: Interval, known: dict[Expr, Any], start: float, end: float) -> Reals:
+    """Times at which `term` shows all its peaks.
+
+    A piece whose bounds reach past its ends is cut up. Slack in the bounds then shrinks, and a real peak does not.
+    """
+    lows, highs, before, times = np.array([start]), np.array([end]), np.zeros(1), [np.array([start])]
+    while len(lows):
+        grid = np.linspace(lows, highs, _PIECES + 1, axis=1)
+        times.append(grid.ravel())
+        lows, highs = grid[:, :-1].ravel(), grid[:, 1:].ravel()
+        first, last = (evaluate(term, known | {TIME: at}) for at in (lows, highs))
+        box = known | {TIME: lows, _END: highs}
+        with np.errstate(all="ignore"):
+            above = evaluate(interval.high, box) - np.maximum(first, last)
+            excess = np.maximum(above, np.minimum(first, last) - evaluate(interval.low, box))
+            least = np.maximum(np.repeat(before, _PIECES) / 4, _ROUNDING * abs(first))
+            suspects = np.flatnonzero((excess > least) & (highs - lows > _ROUNDING * 1e-3 * highs + 1e-300))
+        if len(suspects) > _MOST_SUSPECTS:
+            suspects = suspects[:_MOST_SUSPECTS]
+            end = highs[suspects[-1]]
+        lows, highs, before = lows[suspects], highs[suspects], excess[suspects]
+    found = np.unique(np.concatenate(times))
+    return found[found <= end]
