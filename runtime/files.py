@@ -2,6 +2,7 @@
 
 import os
 import secrets
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -17,27 +18,70 @@ def refuse_overwriting(path: Path, *models: str | Path) -> None:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[IO[bytes]]:
-    """A file that takes the place of `path` once the block has ended well. It is opened first, to fail early."""
+def writing(path: Path) -> Iterator[None]:
+    """Turns the system's errors into one that names `path`."""
     try:
         if path.is_dir():
             raise Error(f"cannot write {path}: it is a folder")
-        if path.exists() and not path.is_file():  # a pipe or a device, which a rename would destroy
-            with path.open("wb") as stream:
-                yield stream
-            return
-        final = Path(os.path.realpath(path))
-        partial = final.with_name(f".{final.name[:100]}.{secrets.token_hex(4)}.part")
-        try:
-            with partial.open("xb") as stream:
-                yield stream
-                stream.flush()
-                os.fsync(stream.fileno())
-            partial.replace(final)
-        finally:
-            if os.path.exists(partial):
-                partial.unlink()
+        yield
     except BrokenPipeError:
         raise
     except OSError as error:
         raise Error(f"cannot write {path}: {error.strerror or error}") from None
+
+
+def is_stream(path: Path) -> bool:
+    """Whether it is a pipe or a device, which a rename would destroy."""
+    return os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)
+
+
+def real(path: Path) -> Path:
+    return Path(os.path.realpath(path))
+
+
+def settle(file: IO[bytes]) -> None:
+    """Make what has been written outlive a crash."""
+    file.flush()
+    os.fsync(file.fileno())
+
+
+@contextmanager
+def replacing(path: Path, partial: Path | None = None) -> Iterator[IO[bytes]]:
+    """A file that takes the place of `path` once the block has ended well. It is opened first, to fail early."""
+    with writing(path):
+        if is_stream(path):
+            with path.open("wb") as stream:
+                yield stream
+            return
+        mode, partial = "w+b" if partial else "x+b", partial or _beside(path)
+        try:
+            with partial.open(mode) as stream:
+                yield stream
+                settle(stream)
+            partial.replace(real(path))
+        finally:
+            if os.path.exists(partial):
+                partial.unlink()
+
+
+def require_writable(path: Path, size: int = 0) -> None:
+    """Refuse now what would fail after the run. `size` is the least that the file will take."""
+    with writing(path):
+        if is_stream(path):
+            return
+        probe = _beside(path)
+        try:
+            probe.write_bytes(b"\0")
+        finally:
+            if os.path.exists(probe):
+                probe.unlink()
+        _, used, free = shutil.disk_usage(probe.parent)
+    if size > free and used:  # some network file systems report nothing at all
+        raise Error(
+            f"cannot write {path}: it needs {size / 1e6:,.1f} MB or more, and the disk has {free / 1e6:,.1f} MB free; "
+            "use --summary, or record fewer names or points"
+        )
+
+
+def _beside(path: Path) -> Path:
+    return real(path).with_name(f".{real(path).name[:50]}.{secrets.token_hex(4)}.part")

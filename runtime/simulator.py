@@ -15,9 +15,12 @@ from rxn.dsl.errors import Diagnostic, UsageError
 from rxn.dsl.model import Model
 from rxn.dsl.readers import read_source
 from rxn.runtime import archive, results, summaries
+from rxn.runtime.cluster import as_executor
 from rxn.runtime.ensemble import Ensemble, Progress, warn
 from rxn.runtime.inputs import Inputs
 from rxn.runtime.program import Program
+from rxn.runtime.recipe import Recipe
+from rxn.runtime.remote import RemoteEnsemble
 from rxn.runtime.request import make_request
 
 if TYPE_CHECKING:
@@ -33,6 +36,7 @@ class RunOptions(TypedDict, total=False):
     record: Iterable[str] | None
     threads: int | None
     max_firings: int | None
+    executor: Any
 
 
 class Simulator:
@@ -66,6 +70,7 @@ class Simulator:
             record: species, observables and parameters; by default all species and observables.
             threads: all cores by default.
             max_firings: a run that needs more is an error.
+            executor: a Dask client or a `concurrent.futures` executor to do the runs. The result is the same.
         """
         return results.trajectories(self._ensemble(until=until, **options))
 
@@ -99,12 +104,14 @@ class Simulator:
         simulator._program.all_kernels()
         return simulator
 
-    def _ensemble(self, progress: Progress | None = None, **options: Any) -> Ensemble:
+    def _ensemble(self, progress: Progress | None = None, executor: Any = None, **options: Any) -> Ensemble:
         if unknown := options.keys() - {"until", *RunOptions.__annotations__}:
             raise UsageError(
                 f"unknown argument '{min(unknown)}'; a parameter is given as set={{'{min(unknown)}': ...}}"
             )
-        return Ensemble(self._program, self._inputs, make_request(self._inputs, **options), progress)
+        recipe = Recipe(self._archive.source, self._archive.method, self._archive.options)
+        arguments = (self._program, self._inputs, make_request(self._inputs, **options), progress, recipe)
+        return Ensemble(*arguments) if (pool := as_executor(executor)) is None else RemoteEnsemble(*arguments, pool)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Simulator, (self._archive,)

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
-from itertools import accumulate, pairwise
+from functools import partial
+from itertools import accumulate, pairwise, starmap
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,6 +16,9 @@ from numpy.typing import NDArray
 
 from rxn.runtime.ensemble import Ensemble
 from rxn.runtime.memory import require_memory
+from rxn.runtime.moments import Arrays
+from rxn.runtime.moments import Moments as Moments
+from rxn.runtime.remote import RemoteEnsemble
 from rxn.runtime.request import Request
 from rxn.runtime.results import columns_of, dataset, totals_of
 from rxn.runtime.worker import Batch
@@ -21,53 +27,6 @@ if TYPE_CHECKING:
     import xarray
 
 STATS = ("mean", "sd", "min", "max")
-_BLOCK_VALUES = 2**16
-"""Runs are summarised in blocks of about this many values, which stay in the cache."""
-
-
-class Moments:
-    """The mean, standard deviation and range of each column over many rows, in constant memory.
-
-    Rows are reduced in blocks of a fixed size, so the result does not depend on how they arrive.
-    """
-
-    def __init__(self, columns: int) -> None:
-        self._block = np.empty((max(1, _BLOCK_VALUES // max(columns, 1)), columns))
-        self._waiting = self._count = 0
-        self._mean, self._squares = np.zeros(columns), np.zeros(columns)
-        self._least, self._most = np.full(columns, np.inf), np.full(columns, -np.inf)
-
-    def add(self, rows: NDArray[Any]) -> None:
-        while len(rows):
-            taken = min(len(rows), len(self._block) - self._waiting)
-            self._block[self._waiting : self._waiting + taken], rows = rows[:taken], rows[taken:]
-            self._waiting += taken
-            if self._waiting == len(self._block):
-                self._merge()
-
-    def finish(self) -> NDArray[np.float64]:
-        """As [stat][column]. The deviation is the sample's, and is not a number for a single row."""
-        self._merge()
-        with np.errstate(all="ignore"):
-            stats = np.stack([self._mean, np.sqrt(self._squares / (self._count - 1)), self._least, self._most])
-        return stats if self._count else np.full_like(stats, np.nan)
-
-    def _merge(self) -> None:
-        """The pairwise update of Chan, Golub and LeVeque (1983)."""
-        block, added = self._block[: self._waiting], self._waiting
-        if not added:
-            return
-        with np.errstate(all="ignore"):
-            least = block.min(axis=0)
-            np.minimum(self._least, least, out=self._least)
-            np.maximum(self._most, block.max(axis=0), out=self._most)
-            block -= least  # exact for counts, and so a constant column has no deviation at all
-            excess = block.mean(axis=0)
-            block -= excess
-            shift, before = least + excess - self._mean, self._count
-            self._count, self._waiting = before + added, 0
-            self._squares += np.einsum("ij,ij->j", block, block) + shift**2 * (before * added / self._count)
-            self._mean += shift * (added / self._count)
 
 
 @dataclass(frozen=True)
@@ -83,12 +42,18 @@ class Summary:
 
 
 class Summariser:
-    def __init__(self, request: Request, of_totals: bool = False) -> None:
+    def __init__(self, request: Request, of_totals: bool = False, first: int | None = None) -> None:
+        """With `first`, it takes the runs from that one on, for another summariser to absorb."""
         self._request, self._firings, self._columns_of = request, 0, totals_of if of_totals else columns_of
+        self.of_totals = of_totals
         self._shapes = {name: () if of_totals else column.shape for name, column in request.columns.items()}
         size = len(request.times) * sum(map(math.prod, self._shapes.values()))
-        require_memory(8 * size * (12 + 4 * request.threads), "the summary", "record fewer names or points")
-        self._values, self._stops = Moments(size), Moments(1)
+        require_memory(
+            32 * size * (3 + request.runs.bit_length() + request.threads), "the summary", "record fewer names or points"
+        )
+        self._values, self._stops = Moments(size, first or 0), Moments(1)
+        # Not every run stops, so only a summariser that has seen all the earlier ones can number the stop times.
+        self._unnumbered_stops: list[NDArray[np.float64]] | None = None if first is None else []
         self._is_plain = not of_totals and all(column.whole for column in request.columns.values())
         self._is_plain &= (places := [column.place for column in request.columns.values()]) == sorted(places)
 
@@ -103,8 +68,21 @@ class Summariser:
             columns = self._columns_of(batch, self._request).values()
             rows = np.concatenate([values.reshape(*rows.shape[:2], -1) for values in columns], axis=-1)
         self._values.add(rows.reshape(len(rows), -1))
-        self._stops.add(batch.stop_times[~np.isnan(batch.stop_times), None])
+        add_stops = self._stops.add if self._unnumbered_stops is None else self._unnumbered_stops.append
+        add_stops(batch.stop_times[~np.isnan(batch.stop_times), None])
         self._firings += batch.firings
+
+    def partial(self) -> dict[str, NDArray[Any]]:
+        """All that has been added, for `absorb`."""
+        stops = self._stops.partial()
+        stops["tail"] = np.concatenate([stops["tail"], *(self._unnumbered_stops or ())])
+        stops = {f"stop {name}": array for name, array in stops.items()}
+        return self._values.partial() | stops | {"firings": np.array(self._firings)}
+
+    def absorb(self, partial: Arrays) -> None:
+        self._values.absorb(partial)
+        self._stops.absorb({name[5:]: array for name, array in partial.items() if name.startswith("stop ")})
+        self._firings += int(partial["firings"])
 
     def finish(self) -> Summary:
         points = len(self._request.times)
@@ -117,9 +95,39 @@ class Summariser:
         return Summary(columns, self._stops.finish()[:, 0], self._firings)
 
 
+@contextmanager
+def summarising(
+    ensemble: Ensemble, summarisers: Sequence[Summariser], first: int = 0, paced: bool = False
+) -> Iterator[Iterator[int]]:
+    """Feeds them the runs from `first` on, and yields how many they hold. A cluster sends moments, not runs."""
+
+    def absorbed(runs: range, partials: list[Arrays]) -> int:
+        for summariser, sent in zip(summarisers, partials, strict=True):
+            summariser.absorb(sent)
+        return runs.stop
+
+    def added(batch: Batch) -> int:
+        for summariser in summarisers:
+            summariser.add(batch)
+        return batch.first + len(batch.samples)
+
+    if isinstance(ensemble, RemoteEnsemble):
+        with ensemble.digests(partial(_partials, [each.of_totals for each in summarisers]), first) as digests:
+            yield starmap(absorbed, digests)
+    else:
+        with ensemble.running(first=first, paced=paced) as batches:
+            yield map(added, batches)
+
+
+def _partials(of_totals: list[bool], part: Ensemble) -> list[Arrays]:
+    summarisers = [Summariser(part.request, each, part.first_run) for each in of_totals]
+    with summarising(part, summarisers) as steps:
+        deque(steps, maxlen=0)
+    return [summariser.partial() for summariser in summarisers]
+
+
 def summarise(ensemble: Ensemble) -> Summary:
     summariser = Summariser(ensemble.request)
-    with ensemble.running() as batches:
-        for batch in batches:
-            summariser.add(batch)
+    with summarising(ensemble, [summariser]) as steps:
+        deque(steps, maxlen=0)
     return summariser.finish()

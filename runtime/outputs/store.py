@@ -1,0 +1,102 @@
+"""Writes a Dataset, whole or in parts, in the format that a file's name asks for, and reads it back."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import closing, contextmanager
+from importlib import import_module
+from pathlib import Path
+from typing import IO, TYPE_CHECKING, Any
+
+from rxn.dsl.errors import Error, UsageError, nearest
+from rxn.runtime.files import is_stream, replacing, require_writable
+from rxn.runtime.outputs.csv import write_csv
+from rxn.runtime.outputs.layout import FORMAT_VERSION, VERSION_KEY, dimensions, firing_keys, tables_of
+
+if TYPE_CHECKING:
+    import xarray
+
+Target = Path | IO[bytes]
+"""A stream takes CSV."""
+
+SUFFIXES = (".csv", ".parquet", ".nc")
+_MODULES = {".csv": "csv_reader", ".parquet": "parquet", ".nc": "netcdf"}
+
+
+def format_module(suffix: str) -> Any:
+    """Their libraries are slow to import."""
+    return import_module(f"rxn.runtime.outputs.{_MODULES[suffix]}")
+
+
+def checked_form(target: Target | None, suffixes: tuple[str, ...] = SUFFIXES) -> str:
+    """The suffix that says what to write. Call it before a run, so that a file that cannot be written stops it."""
+    if not isinstance(target, Path) or (".csv" in suffixes and is_stream(target)):
+        return ".csv"
+    if (suffix := target.suffix.lower()) not in suffixes:
+        raise UsageError(f"cannot write {target}: the name must end in {' or '.join(suffixes)}")
+    require_writable(target)
+    if suffix == ".parquet":  # pyarrow is an extra
+        format_module(suffix)
+    return suffix
+
+
+def store(dataset: xarray.Dataset, path: Target, provenance: Mapping[str, Any] | None = None) -> None:
+    """`provenance` joins the attributes, which CSV cannot hold. `rxn.runtime.provenance` makes one."""
+    form = checked_form(path)
+    with opened(path) as file:
+        store_in(file, form, dataset, provenance)
+
+
+def store_in(file: IO[bytes], form: str, dataset: xarray.Dataset, provenance: Mapping[str, Any] | None) -> None:
+    length = dataset.sizes[dimensions(dataset)[0][0]]
+    with storing(file, form, length, lambda: {**dataset.attrs, **(provenance or {})}) as write:
+        write(dataset)
+
+
+@contextmanager
+def opened(target: Target) -> Iterator[IO[bytes]]:
+    if isinstance(target, Path):
+        with replacing(target) as file:
+            yield file
+    else:
+        yield target
+
+
+@contextmanager
+def storing(
+    file: IO[bytes], form: str, length: int | None, attributes: Callable[[], Mapping[str, Any]]
+) -> Iterator[Callable[[xarray.Dataset], None]]:
+    """A function that takes a Dataset's parts along its first dimension. The attributes are asked for at the end."""
+    if form == ".csv":
+        has_header = False
+
+        def write(part: xarray.Dataset) -> None:
+            nonlocal has_header
+            write_csv(file, tables_of(part), has_header)
+            has_header = True
+
+        yield write
+        return
+    with closing(format_module(form).Writer(file, length)) as writer:
+        yield writer.write
+        writer.finish({**attributes(), VERSION_KEY: FORMAT_VERSION})
+
+
+def fetch(path: Path, record: list[str] | None = None) -> xarray.Dataset:
+    if path.suffix.lower() not in SUFFIXES:
+        raise UsageError(f"{path} is no result: the name must end in {' or '.join(SUFFIXES)}")
+    if not path.is_file():
+        raise Error(f"there is no file {path}")
+    module = format_module(path.suffix.lower())
+    try:
+        dataset: xarray.Dataset = module.read(path, record)
+    except (Error, MemoryError):
+        raise
+    except Exception as error:  # the libraries have no one error for bad input
+        raise Error(f"{path} is damaged, or is no result of rxn ({error})") from None
+    if record is None:
+        return dataset
+    names = list(map(str, dataset.data_vars))
+    for name in set(record) - set(names):
+        raise Error(f"{path} does not hold '{name}'; {nearest(name, names) or 'check the name'}")
+    return dataset[list(dict.fromkeys([*firing_keys(dataset), *record]))]
