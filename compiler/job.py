@@ -18,6 +18,7 @@ JOB = np.dtype(
             "seed",
             "first_run",
             "runs",
+            "period",  # if not 0, runs this far apart draw the same random numbers
             "inputs",  # the address of the values that the first run starts with
             "input_stride",  # from one run's values to the next; 0 if all share them
             "times",

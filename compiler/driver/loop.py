@@ -91,7 +91,7 @@ class Driver:
         run.live.set(1)
         run.time.set(0.0)
         run.next.set(0.0)
-        run.random.seed(job.seed, job.first_run + run.number)
+        run.random.seed(job.seed, (job.first_run + run.number) % (job.period == 0).select(-1, job.period))
         for part in (self.limits, self.sampler, self.events, self.handovers, self.windows):
             if part:
                 part.reset()
