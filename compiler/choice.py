@@ -2,8 +2,10 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
+from rxn.compiler.bodies.coordinator import Coordinator
 from rxn.compiler.driver.run import Method, Run
 from rxn.compiler.methods import direct
 from rxn.compiler.options import Option
@@ -31,7 +33,8 @@ class Choice:
 
     def build(self, run: Run) -> Method:
         assert self.method._build
-        return self.method._build(run, **self.options)
+        build = partial(self.method._build, run, **self.options)
+        return Coordinator(run, self.plan.bodies, build) if self.plan.bodies else build()
 
     @property
     def has_lanes(self) -> bool:
@@ -53,7 +56,7 @@ def choose(model: Model, name: str, given: Mapping[str, object]) -> Choice:
     if problem := obstacle(method, model):
         others = ", ".join(other.name for other in METHODS.values() if not obstacle(other, model))
         mixing = ", or --well-mixed (well_mixed=True) for the same chemistry in the whole volume"
-        hint = f"use {others}" + mixing * (bool(model.space) and not method.spatial)
+        hint = f"use {others}" + mixing * (bool(model.space) and not method.spatial and not model.places)
         raise error_at(None, f"the method '{name}' {problem}", hint)
     plan = make_plan(model, None if method.exact else options.get("epsilon", TOLERANCE), method._reading)
     plan = replace(plan, keeps_tallies=True) if keeps_tallies else plan

@@ -23,9 +23,14 @@ def explain(choice: Choice, initial: Mapping[Expr, Any], most: int | None) -> It
     size = f"{len(model.species):,} species, {len(model.reactions):,} reactions"
     yield f"{model.name}: {size} ({custom:,} with custom laws)"
     if plan.space:
-        yield f"space: {plan.voxels:,} voxels, of volume {plan.space.geometry.volume():g} in all"
+        yield f"space: {len(plan.space.geometry.voxels):,} voxels, of volume {plan.space.geometry.volume():g} in all"
         for name in plan.space.geometry.regions:
             yield f"  {name}: {plan.space.geometry.contains(name).sum():,} voxels"
+    if bodies := plan.bodies:
+        yield f"bodies: {bodies.count:,}, around which up to {bodies.blocks:,} voxels split into {bodies.parts} each"
+        for body, kind in zip(model.bodies, bodies.kinds, strict=True):
+            parts = f"{len(body.species)} species, {len(body.reactions)} reactions, {len(body.rules)} rules"
+            yield f"  {kind.name}: radius {kind.radius:g}, {parts}"
     yield ""
     yield f"method: {choice.method.name}, because {choice.reason}"
     yield ""

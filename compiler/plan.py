@@ -19,6 +19,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from rxn.compiler.bodies.plan import BodiesPlan
 from rxn.compiler.space.geometry import Geometry
 from rxn.dsl.expr import ZERO, Expr, parts, product
 from rxn.dsl.model import Event, Model
@@ -124,6 +125,11 @@ class SpacePlan:
     homes: tuple[int, ...]
     """The region in which each species starts."""
     fillings: tuple[Filling, ...]
+    leaves: tuple[Expr, ...]
+    """What each column of places is."""
+    whole_places: tuple[NDArray[np.float64], ...]
+    """If some voxels are split into sub-cells, the places as they are before that."""
+    bodies: BodiesPlan | None
 
 
 class PlannedEvent(NamedTuple):
@@ -191,8 +197,14 @@ class Plan:
         return len(self.model.species)
 
     @property
+    def bodies(self) -> BodiesPlan | None:
+        return self.space.bodies if self.space else None
+
+    @property
     def voxels(self) -> int:
-        return len(self.space.geometry.voxels) if self.space else 1
+        """With the pool of sub-cells that bodies draw on."""
+        pool = self.bodies.blocks * self.bodies.parts if self.bodies else 0
+        return len(self.space.geometry.voxels) + pool if self.space else 1
 
     @property
     def cells(self) -> int:
@@ -236,7 +248,8 @@ class Plan:
         window, space = self.window, self.space
         if space:
             jumps = tuple(jump._replace(rate=change(jump.rate)) for jump in space.jumps)
-            space = replace(space, jumps=jumps, fillings=filled(space.fillings))
+            bodies = space.bodies and replace(space.bodies, expressions=tuple(map(change, space.bodies.expressions)))
+            space = replace(space, jumps=jumps, fillings=filled(space.fillings), bodies=bodies)
         return replace(
             self,
             channels=tuple(c._replace(law=change(c.law)) if c.law else c for c in self.channels),

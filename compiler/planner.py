@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import cached_property
 
 from rxn.compiler import kinetics
+from rxn.compiler.bodies.planner import BodyPlanner
 from rxn.compiler.envelopes import Envelopes
 from rxn.compiler.indexing import Values, Varies
 from rxn.compiler.kinetics import MassAction
@@ -57,9 +58,10 @@ class _Planner:
         right_sides = [self._right_sides(event) for event in self.model.events]
         outputs = self._outputs()
         fillings = self.space.initial_fillings() if self.space else ()
+        bodies = BodyPlanner(values, self.space).plan() if self.space and self.space.geometry.has_bodies else None
         # The auxiliaries are all there now, and constants may follow.
         events = tuple(map(self._event, self.model.events, triggers, right_sides))
-        space = self.space.plan(fillings) if self.space else None
+        space = self.space.plan(fillings, bodies) if self.space else None
         rate_constants: dict[int, int] = {}
         channels = []
         for index, change, law in self.channels:
@@ -113,11 +115,8 @@ class _Planner:
         return kinetics.recognise(law, needs, values.is_constant) or kinetics.guarded(law, needs)
 
     def _change(self, reaction: Reaction) -> Change:
-        net = dict(reaction.products)
-        for name, needed in reaction.reactants:
-            net[name] = net.get(name, 0) - needed
         species, index = self.model.species, self.values.index
-        return tuple((index[name], by) for name, by in net.items() if by and not species[index[name]].fixed)
+        return tuple((index[name], by) for name, by in reaction.change.items() if not species[index[name]].fixed)
 
     def _add_reaction(self, index: int, reaction: Reaction) -> None:
         key = (reaction.rate, reaction.reactants, reaction.mass_action, reaction.region)
@@ -184,7 +183,7 @@ class _Planner:
 
 def _weight(node: Expr, args: list[float]) -> float:
     """How many counts an expression adds up, if it only adds whole multiples of counts; infinite if not."""
-    if node.op == "count" or (node.op == "within" and node.args[0].op == "symbol"):
+    if node.op == "count" or (node.op == "within" and node.args[0].op in ("symbol", "content")):
         return 1
     if node.op in ("+", "neg"):
         return sum(args)

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from graphlib import CycleError, TopologicalSorter
 
+from rxn.dsl.body_checks import check_bodies
 from rxn.dsl.errors import Diagnostic, Position, Report, error_at
 from rxn.dsl.expr import TIME, Expr, names_in, parts, read, symbol
 from rxn.dsl.model import MOST_ORDER, MOST_STOICHIOMETRY, Event, Formula, Model, Parameter, Reaction, Species
@@ -16,6 +17,9 @@ def check(model: Model, report: Report) -> None:
     for reaction in model.reactions:
         with report:
             _check_reaction(model, reaction)
+    for reaction in (reaction for body in model.bodies for reaction in body.reactions):
+        with report:
+            _check_size(reaction)
     for event in model.events:
         with report:
             _check_assignments(model, event)
@@ -24,6 +28,8 @@ def check(model: Model, report: Report) -> None:
         _check_what_varies(model, report)
         if model.space:
             check_space(model, model.space, report)
+        if model.space and model.bodies:
+            check_bodies(model, model.space, report)
 
 
 def in_order(model: Model) -> list[str]:
@@ -61,10 +67,15 @@ def _refuse_cycles(model: Model) -> None:
 
 
 def _check_reaction(model: Model, reaction: Reaction) -> None:
-    for name, count in (*reaction.reactants, *reaction.products):
+    for name, _ in (*reaction.reactants, *reaction.products):
         if isinstance(model.declarations.get(name), Parameter | Formula):
             hint = "only species take part in reactions; 'fixed species' declares one that never changes"
             raise error_at(reaction.position, f"'{name}' is not a species", hint)
+    _check_size(reaction)
+
+
+def _check_size(reaction: Reaction) -> None:
+    for name, count in (*reaction.reactants, *reaction.products):
         if count > MOST_STOICHIOMETRY:
             raise error_at(reaction.position, f"a reaction may take or make at most {MOST_STOICHIOMETRY:,} of '{name}'")
     if reaction.mass_action and reaction.order > MOST_ORDER:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from enum import IntEnum
 from typing import NamedTuple
 
+from rxn.dsl.bodies import Body, Place, Rule
 from rxn.dsl.errors import Diagnostic, Position, Report, error_at
 from rxn.dsl.expr import ONE, TIME, Expr, apply, number, read, rebuild, symbol
 from rxn.dsl.model import Event, Model, Parameter, Reaction, Species
@@ -55,7 +56,8 @@ def convert_units(model: Model, report: Report) -> Model:
     species = tuple(map(units.species, model.species))
     reactions = tuple(map(units.reaction, model.reactions))
     if model.space:
-        model = replace(model, space=units.space(model.space))
+        bodies, places = tuple(map(units.body, model.bodies)), tuple(map(units.place, model.places))
+        model = replace(model, space=units.space(model.space), bodies=bodies, places=places)
         if units.first_concentration and model.space and model.space.grid.axes < 3:
             hint = f"give counts, and rate constants in powers of [{units.size}]"
             report.add(Diagnostic("a concentration needs a space of 3 axes", units.first_concentration, hint))
@@ -147,10 +149,7 @@ class _Units:
         return event
 
     def space(self, space: Space) -> Space:
-        def fitted(expr: Expr, position: Position | None, wanted: Dimension, what: str) -> Expr:
-            with self.blame(position):
-                return self.fit(self.measure(expr), wanted, what)
-            return expr
+        fitted = self._fitted
 
         def converted(regions: tuple[Region, ...]) -> tuple[Region, ...]:
             return tuple(replace(r, condition=fitted(r.condition, r.position, COUNT, "this")) for r in regions)
@@ -161,6 +160,33 @@ class _Units:
         diffusions = (replace(d, rate=fitted(d.rate, d.position, DIFFUSIVITY, "diffusion")) for d in space.diffusions)
         regions, walls = converted(space.regions), converted(space.walls)
         return replace(space, grid=grid, regions=regions, walls=walls, diffusions=tuple(diffusions))
+
+    def body(self, body: Body) -> Body:
+        return replace(
+            body,
+            radius=self._fitted(body.radius, body.position, LENGTH, "a radius"),
+            diffusion=self._fitted(body.diffusion, body.position, DIFFUSIVITY, "diffusion"),
+            volume=body.volume and self._fitted(body.volume, body.position, self.size, "the volume"),
+            species=tuple(map(self.species, body.species)),
+            reactions=tuple(map(self.reaction, body.reactions)),
+            rules=tuple(map(self._rule, body.rules)),
+        )
+
+    def place(self, place: Place) -> Place:
+        return replace(place, point=tuple(self._fitted(at, place.position, LENGTH, "a point") for at in place.point))
+
+    def _rule(self, rule: Rule) -> Rule:
+        def plain(expr: Expr) -> Expr:
+            return self._fitted(expr, rule.position, COUNT, "this")
+
+        sets, releases = (tuple((name, plain(n)) for name, n in each) for each in (rule.assignments, rule.releases))
+        condition, probability = plain(rule.condition), plain(rule.probability)
+        return replace(rule, condition=condition, probability=probability, assignments=sets, releases=releases)
+
+    def _fitted(self, expr: Expr, position: Position | None, wanted: Dimension, what: str) -> Expr:
+        with self.blame(position):
+            return self.fit(self.measure(expr), wanted, what)
+        return expr
 
     def _placed(self, amount: Expr, written: Measured, placement: Placement) -> Expr:
         """A concentration that is scattered over a region fills the volume of that region."""

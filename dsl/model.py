@@ -6,12 +6,15 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import repeat
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from rxn.dsl.errors import Diagnostic, Position
 from rxn.dsl.expr import ONE, Expr
 from rxn.dsl.source import Source
 from rxn.dsl.space import EVERYWHERE, Placement, Space
+
+if TYPE_CHECKING:
+    from rxn.dsl.bodies import Body, Place
 
 MOST_REACTIONS = 5_000_000
 MOST_MOLECULES = 2**52
@@ -70,6 +73,14 @@ class Reaction:
     def order(self) -> int:
         return sum(count for _, count in self.reactants)
 
+    @property
+    def change(self) -> dict[str, int]:
+        """What a firing adds to each species that it changes."""
+        net = dict(self.products)
+        for name, needed in self.reactants:
+            net[name] = net.get(name, 0) - needed
+        return {name: by for name, by in net.items() if by}
+
 
 @dataclass(frozen=True, slots=True)
 class Event:
@@ -125,6 +136,8 @@ class Model:
     space: Space | None = None
     frozen: frozenset[str] = frozenset()
     """Parameters whose values are already built into the model, and so cannot be set."""
+    bodies: tuple[Body, ...] = ()
+    places: tuple[Place, ...] = ()
 
     @cached_property
     def declarations(self) -> dict[str, Declaration]:

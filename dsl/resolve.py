@@ -45,6 +45,8 @@ class Resolver:
     """Parameters, species and formulas."""
     built_in: dict[str, Expr] = field(default_factory=lambda: {"time": TIME, "pi": number(math.pi)})
     regions: list[str] = field(default_factory=list)
+    bodies: dict[str, dict[str, Expr]] = field(default_factory=dict)
+    """The species of each kind."""
     has_units: bool = False
     _expanding: dict[str, None] = field(default_factory=dict)
     _calls: dict[tuple[str, tuple[Expr, ...]], Expr] = field(default_factory=dict)
@@ -82,6 +84,8 @@ class Resolver:
         """The declared name that a reaction or an event refers to."""
         token, indices = ref.children
         name = self.member(token, indices.children if indices else [], scope)
+        if name in scope and scope[name].op == "content":
+            return name
         if name in self.constants or name in scope:
             raise error_at(self.at(ref), f"'{name}' is a constant", "declare it with 'species' or 'param'")
         if name not in self.declared:
@@ -138,7 +142,8 @@ class Resolver:
             case "gather":
                 return (yield from self._gather(node, scope))
             case "within":
-                return self._within(node, (yield self._resolve(parts[1], scope)))
+                inner = {**scope, **self.bodies.get(unquote(parts[2]), {})}
+                return self._within(node, (yield self._resolve(parts[1], inner)))
         signs = [ascii_signs(part) for part in parts if isinstance(part, Token)]
         args = []
         for part in parts:
@@ -217,9 +222,15 @@ class Resolver:
 
     def _within(self, node: Node, what: Expr) -> Expr:
         token, _, region = node.children
+        if token == "sum" and unquote(region) in self.bodies and what is not NAN:
+            if what not in self.bodies[unquote(region)].values():
+                raise error_at(self.at(node), f"only a species of '{unquote(region)}' can be summed over those bodies")
+            return within(what, unquote(region))
         if token != "sum" or (what.op not in ("symbol", "volume") and what is not NAN):
             hint = "write sum(A in core), or sum(volume in core)"
             raise error_at(self.at(node), "only the sum of one species can be taken over a region", hint)
+        if unquote(region) in self.bodies:
+            raise ModelError()  # the name is unknown, which is reported
         return within(what, self.region(region))
 
     def _expand(self, name: str, token: Token, body: Node, scope: Scope) -> Steps:

@@ -1,7 +1,6 @@
 """Reads `.rxn` text into a `Model`."""
 
 import math
-import re
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import PurePath
@@ -10,10 +9,11 @@ from typing import Any, cast
 from lark import Token, Tree
 
 from rxn.dsl import families
+from rxn.dsl.body_reader import BodyReader
 from rxn.dsl.checks import check
 from rxn.dsl.dimensions import convert_units, duration
-from rxn.dsl.errors import Diagnostic, Position, Report, decimal_comma_hint, error_at, nearest
-from rxn.dsl.expr import NAN, ONE, ZERO, Expr, names_in, number, parts
+from rxn.dsl.errors import Position, Report, error_at, nearest
+from rxn.dsl.expr import NAN, ONE, ZERO, number, parts
 from rxn.dsl.model import (
     EVENT_OPTIONS,
     MOST_REACTIONS,
@@ -23,18 +23,15 @@ from rxn.dsl.model import (
     Model,
     Parameter,
     Reaction,
-    Side,
     Species,
-    side,
 )
-from rxn.dsl.resolve import Resolver, Scope, ascii_signs
+from rxn.dsl.reaction_reader import doubled_reactants, read_reaction
+from rxn.dsl.resolve import Resolver, Scope
 from rxn.dsl.source import Source
 from rxn.dsl.space import EVERYWHERE
 from rxn.dsl.space_reader import SPACE_STATEMENTS, SpaceReader
 from rxn.dsl.statements import Node, parse_statements, unquote
-
-_LOOPS = ("block", "each")
-_ARROWS = {"→": "->", "⇌": "<->"}
+from rxn.dsl.unrolling import LOOPS, members, unrolled
 
 
 def read_rxn(source: Source) -> Model:
@@ -49,6 +46,7 @@ class _Reader:
         self.names = Resolver(self.statements, self.report)
         self.at = self.names.at
         self.space = SpaceReader(self.names)
+        self.bodies = BodyReader(self.space)
         self.taken: dict[str, Position] = {}
         self.settings: dict[str, Any] = {}
         self.reactions: list[Reaction] = []
@@ -62,10 +60,13 @@ class _Reader:
                 self.space.declare(node, self._take_name)
         self._define_constants()
         self._refuse_oversized()
-        members = list(self._declare_members())
+        listed = list(self._declare_members())
+        for node in (node for node in self.statements.nodes if node.data == "body"):
+            with self.report:
+                self.bodies.declare(node, self._take_name)
         self._check_functions()
-        declared = [self._declaration(*member) for member in members]
-        for node, scope in self._unrolled(self.statements.nodes, {}):
+        declared = [self._declaration(*member) for member in listed]
+        for node, scope in unrolled(self.names, self.statements.nodes, {}):
             with self.report:
                 self._statement(node, scope)
         model = Model(
@@ -79,9 +80,13 @@ class _Reader:
             self.settings.get("volume", ONE),
             volume_position=self.taken.get("setting volume"),
             space=self.space.space(),
+            bodies=tuple(self.bodies.bodies),
+            places=tuple(self.bodies.places),
         )
         check(model, self.report)
-        self._warn_of_doubled_reactants()
+        for reaction in (*model.reactions, *(reaction for body in model.bodies for reaction in body.reactions)):
+            for warning in doubled_reactants(reaction):
+                self.report.add(warning)
         if self.names.has_units and not self.report.failed:
             model = convert_units(model, self.report)
         defaults = Defaults(*map(self.settings.get, ("until", "points", "runs", "method")))
@@ -129,7 +134,7 @@ class _Reader:
         while stack:
             node, clauses, scope = stack.pop()
             with self.report:
-                if node.data in _LOOPS:
+                if node.data in LOOPS:
                     more, scope = self.names.clauses(node.children[0], scope)
                     body, node.children[1:] = node.children[1:], []  # it stays empty if it is refused
                     families.count(clauses + more)
@@ -142,41 +147,19 @@ class _Reader:
             if reactions > MOST_REACTIONS:
                 raise error_at(self.at(node), f"the model has more than {MOST_REACTIONS:,} (5 million) reactions")
 
-    def _unrolled(self, nodes: list[Node], scope: Scope, only: str = "") -> Iterator[tuple[Node, Scope]]:
-        for node in nodes:
-            if node.data not in _LOOPS:
-                yield node, scope
-            elif node.children[1:] and (not only or any(node.find_data(only))):
-                with self.report:
-                    for inner in self.names.scopes(node.children[0], scope):
-                        yield from self._unrolled(node.children[1:], inner, only)
-
     def _declare_members(self) -> Iterator[tuple[str, str, Node, Scope]]:
-        for node, scope in self._unrolled(self.statements.nodes, {}, only="declare"):
+        for node, scope in unrolled(self.names, self.statements.nodes, {}, only="declare"):
             if node.data != "declare" or node.children[0] == "const":
                 continue
             for item in node.children[1:]:
-                token, extents, *_ = item.children
+                token = item.children[0]
                 with self.report:
-                    for name, inner in self._members(token, extents.children if extents else [], scope):
+                    for name, inner in members(self.names, item, scope):
                         self._take_name(name, token)
                         self.names.declared[name] = self.at(token)
                         yield node.children[0], name, item, inner
                     continue
                 self.statements.unread_names.add(unquote(token))
-
-    def _members(self, token: Token, extents: list[Node], scope: Scope) -> Iterator[tuple[str, Scope]]:
-        """The names that `S`, `S[i]`, `S[1..N]` or `S[i in 1..N]` declares."""
-        if not any(extent.data in ("loop", "range") for extent in extents):
-            yield self.names.member(token, extents, scope), scope
-            return
-        loops = []
-        for axis, extent in enumerate(extents):
-            span = extent if extent.data == "range" else Tree("range", [extent, extent])
-            loops.append(extent if extent.data == "loop" else Tree("loop", [token.update(value=f"#{axis}"), span]))
-        for inner in self.names.scopes(Tree("loops", loops), scope):
-            indices = [int(inner[unquote(str(loop.children[0]))].value) for loop in loops]
-            yield families.member_name(unquote(token), indices), inner
 
     def _check_functions(self) -> None:
         """Report faults in constants and functions that nothing uses, too."""
@@ -212,11 +195,15 @@ class _Reader:
 
     def _statement(self, node: Node, scope: Scope) -> None:
         if node.data == "reaction":
-            self._reaction(node, scope)
+            self.reactions += read_reaction(self.space, node, scope)
         elif node.data in ("timed", "when", "stop"):
             self._event(node, scope)
         elif node.data in SPACE_STATEMENTS:
             self.space.read(node, scope)
+        elif node.data in ("body", "place"):
+            self.bodies.read(node, scope)
+        elif node.data == "contact":
+            raise error_at(self.at(node), "'on contact' belongs inside a body")
         elif scope and (node.data != "declare" or node.children[0] == "const"):
             raise error_at(self.at(node), "this cannot stand inside a 'for'", "move it out of the loop")
         elif node.data == "model":
@@ -246,56 +233,6 @@ class _Reader:
             raise error_at(self.at(written), "'until' must be a constant time, 0 or later")
         return float(value.value)
 
-    def _reaction(self, node: Node, scope: Scope) -> None:
-        labelled, left, arrow, right, rates, delays, within = node.children
-        arrow = _ARROWS.get(arrow, ascii_signs(arrow))
-        ways = 1 + arrow.startswith("<")
-        position, label = self.at(node), ""
-        if labelled:
-            token, indices = labelled.children
-            label = self.names.member(token, indices.children if indices else [], scope)
-        sides = self._side(left, scope), self._side(right, scope)
-        laws = [self.names.expression(rate, scope) for rate in rates.children]
-        if len(laws) != ways:
-            hint = "write '@ forward, backward'" if ways == 2 else "a reaction with two directions takes <-> or <=>"
-            message = f"'{arrow}' takes {'two rates' if ways == 2 else 'one rate'}, not {len(laws)}"
-            raise error_at(self.at(rates), message, decimal_comma_hint(position) or hint)
-        if ways == 2 and re.fullmatch(r"[0-9]+,[0-9]+", self.at(rates).text):
-            hint = decimal_comma_hint(position) + ", and give both rates; if not, put a space after the comma"
-            self.report.add(Diagnostic("this is read as two rates", self.at(rates), hint, "warning"))
-        waits: list[Expr | None] = (
-            [self.names.expression(d, scope) for d in delays.children] if delays else [None] * ways
-        )
-        if len(waits) != ways:
-            hint = decimal_comma_hint(position) or "give one for each direction, with 0 for none"
-            raise error_at(self.at(delays), f"'{arrow}' takes {ways} delay{'s' * (ways - 1)}, not {len(waits)}", hint)
-        region = self.space.region(within)
-        for way, (law, wait) in enumerate(zip(laws, waits, strict=True)):
-            reaction = Reaction(sides[way], sides[1 - way], law, "-" in arrow, label, wait, position, region)
-            self.reactions.append(reaction)
-
-    def _warn_of_doubled_reactants(self) -> None:
-        for reaction in self.reactions:
-            named = names_in(reaction.rate) if reaction.mass_action and reaction.reactants else []
-            for name in (name for name, _ in reaction.reactants if name in named):
-                message = f"this rate names its own reactant '{name}', and '->' multiplies by the reactants again"
-                hint = "if the rate is the whole propensity, write '=>'"
-                self.report.add(Diagnostic(message, reaction.position, hint, "warning"))
-
-    def _side(self, node: Node, scope: Scope) -> Side:
-        if node.data == "nothing":
-            if node.children[0] != "0":
-                raise error_at(self.at(node), "this count has no species", "an empty side is written 0")
-            return ()
-        terms = []
-        if minus := [sign for sign in node.children[1::2] if sign != "+"]:
-            raise error_at(self.at(minus[0]), "species are joined by '+'", "a name with a hyphen goes in backticks")
-        for count, ref in (term.children for term in node.children[::2]):
-            if count and not float(count).is_integer():
-                raise error_at(self.at(count), "a reaction takes and makes whole molecules", "scale the reaction up")
-            terms.append((self.names.target(ref, scope), int(float(count or 1))))
-        return side(terms)
-
     def _event(self, node: Node, scope: Scope) -> None:
         written = node.children
         kind, trigger = written[:2] if node.data == "timed" else (node.data, written[0])
@@ -303,6 +240,8 @@ class _Reader:
         for option in options:
             if option not in EVENT_OPTIONS:
                 raise error_at(self.at(option), f"unknown option '{option}'", f"use {', '.join(EVENT_OPTIONS)}")
+        for action in (each for each in written[-1].children if kind != "stop" and each.data == "action"):
+            raise error_at(self.at(action), f"only a body can '{action.children[0]}'", "an event sets NAME = VALUE")
         listed = [assignment.children for assignment in (written[-1].children if kind != "stop" else [])]
         assignments = tuple((self.names.target(a[0], scope), self.names.expression(a[1], scope)) for a in listed)
         placements = tuple(self.space.placement(*assignment[2:]) for assignment in listed)

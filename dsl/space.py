@@ -1,4 +1,4 @@
-"""The spatial part of a model, as it is written. `rxn.compiler.geometry` makes voxels of it."""
+"""The spatial part of a model, as it is written. `rxn.compiler.space` makes voxels of it."""
 
 from __future__ import annotations
 
@@ -13,6 +13,8 @@ from rxn.dsl.expr import Expr
 
 MOST_VOXELS = 100_000_000
 AXES = ("x", "y", "z")
+AROUND_BODIES = "bodies"
+"""What `refine` takes in place of a region."""
 BOUNDARIES = ("reflect", "periodic", "absorb")
 
 VOLUME = Expr("volume")
@@ -29,7 +31,7 @@ def inside(region: str) -> Expr:
 
 
 def within(what: Expr, region: str) -> Expr:
-    """The total of a species, or of `VOLUME`, over a region."""
+    """The total of a species, or of `VOLUME`, over a region; or of a body's species over its kind."""
     return Expr("within", (what,), region) if region else what
 
 
@@ -89,12 +91,22 @@ class Diffusion:
 
 
 @dataclass(frozen=True)
+class Refinement:
+    """Splits voxels `depth` times along each axis: those of a region or, with none, those around bodies."""
+
+    region: str
+    depth: int
+    position: Position | None = field(default=None, compare=False)
+
+
+@dataclass(frozen=True)
 class Space:
     grid: Lattice | Mesh
     regions: tuple[Region, ...] = ()
     walls: tuple[Region, ...] = ()
     diffusions: tuple[Diffusion, ...] = ()
     position: Position | None = field(default=None, compare=False)
+    refinements: tuple[Refinement, ...] = ()
 
     @property
     def shaping(self) -> list[tuple[Expr, Position | None]]:

@@ -6,7 +6,7 @@ from graphlib import CycleError, TopologicalSorter
 from rxn.dsl.errors import Diagnostic, Position, Report
 from rxn.dsl.expr import TIME, Expr, read, symbol
 from rxn.dsl.model import Formula, Model, Parameter, Species
-from rxn.dsl.space import VOLUME, Space
+from rxn.dsl.space import VOLUME, VOXEL_VOLUME, Space
 from rxn.dsl.text import expression_text
 
 
@@ -14,13 +14,13 @@ def check_space(model: Model, space: Space, report: Report) -> None:
     species = {symbol(declared.name) for declared in model.species}
     per_voxel = {symbol(declared.name) for declared in model.species if declared.placement.per_voxel}
     assigned = {symbol(name) for event in model.events for name, _ in event.assignments}
-    local = _finder(model, lambda part: part.op in ("place", "region"))
-    spatial = _finder(model, lambda part: part.op in ("place", "region", "within", "volume"))
-    changing = _finder(model, lambda part: part is TIME or part in species or part in assigned)
-    sizes = _finder(model, lambda part: part is VOLUME or part.op == "within")
-    distant = _finder(model, lambda part: part.op == "within" and part.args[0] is not VOLUME)
-    uneven = _finder(model, per_voxel.__contains__)
-    uneven_start = _finder(model, lambda part: part.op == "initial" and bool(uneven(part) or spatial(part)))
+    local = finder(model, lambda part: part.op in ("place", "region"))
+    spatial = finder(model, lambda part: part.op in ("place", "region", "within", "volume"))
+    changing = finder(model, lambda part: part is TIME or part in species or part in assigned)
+    sizes = finder(model, lambda part: part is VOLUME or part.op == "within")
+    distant = finder(model, lambda part: part.op == "within" and part.args[0] is not VOLUME)
+    uneven = finder(model, per_voxel.__contains__)
+    uneven_start = finder(model, lambda part: part.op == "initial" and bool(uneven(part) or spatial(part)))
 
     def refuse(found: Expr | None, position: Position | None, what: str, hint: str) -> None:
         if found:
@@ -32,7 +32,7 @@ def check_space(model: Model, space: Space, report: Report) -> None:
         refuse(local(expr), position, "the spacing", "use a constant")
     for parameter in model.parameters:
         refuse(spatial(parameter.value), parameter.position, "a parameter", "declare it with 'let'")
-    state = _finder(model, lambda part: part is TIME or part in species)
+    state = finder(model, lambda part: part is TIME or part in species)
     for diffusion in space.diffusions:
         hint = "it is a constant that events may set; 'in REGION' confines it"
         refuse(state(diffusion.rate) or spatial(diffusion.rate), diffusion.position, "diffusion", hint)
@@ -56,13 +56,16 @@ def check_space(model: Model, space: Space, report: Report) -> None:
     for expr, position in wholes:
         refuse(local(expr), position, "a value for the whole space", "only rates and 'per voxel' amounts have a place")
         refuse(uneven_start(expr), position, "this", "an amount per voxel has no one initial value")
-    starts = _finder(model, lambda part: part.op == "initial")
+    starts = finder(model, lambda part: part.op == "initial")
     for reaction in model.reactions:
         for expr in filter(None, (reaction.rate, reaction.delay)):
             refuse(distant(expr) or starts(expr), reaction.position, "a reaction", "it sees only its own voxel")
-    strays = _finder(model, lambda part: part.op == "within" and part.args[0] not in species | {VOLUME})
+    summed = species | {VOLUME}
+    strays = finder(model, lambda p: p.op == "within" and p.args[0] not in summed and p.args[0].op != "content")
     for expr, position in wholes:
         refuse(strays(expr), position, "this", "only a species has a total in a region")
+    if model.places or any(refinement.region and refinement.depth > 1 for refinement in space.refinements):
+        _warn_of_laws_for_one_size(model, species, report)
     if model.volume_position:
         report.add(Diagnostic("a spatial model takes its volume from its space", model.volume_position, "remove this"))
     try:
@@ -71,6 +74,25 @@ def check_space(model: Model, space: Space, report: Report) -> None:
         cycle = error.args[1][::-1]
         position = next(region.position for region in space.regions if region.name == cycle[0])
         report.add(Diagnostic(f"'{cycle[0]}' is defined in terms of itself: {' -> '.join(cycle)}", position))
+
+
+def _warn_of_laws_for_one_size(model: Model, species: set[Expr], report: Report) -> None:
+    sized = finder(model, lambda part: part in (VOLUME, VOXEL_VOLUME))
+    counted = finder(model, species.__contains__)
+
+    def is_proportional(law: Expr) -> bool:
+        while law.op in ("*", "/") and len(varying := [arg for arg in law.args if counted(arg)]) == 1:
+            if law.op == "/" and counted(law.args[1]):
+                return False
+            law = varying[0]
+        return law in species
+
+    for reaction in model.reactions:
+        is_unaffected = not counted(reaction.rate) if reaction.mass_action else is_proportional(reaction.rate)
+        if not is_unaffected and not sized(reaction.rate):
+            message = "this law holds in each sub-cell as it does in each voxel, so splitting voxels changes its rate"
+            hint = "write it for any size: a concentration is A / voxel_volume"
+            report.add(Diagnostic(message, reaction.position, hint, "warning"))
 
 
 def regions_in_order(model: Model, space: Space) -> list[str]:
@@ -90,7 +112,8 @@ def _opened(model: Model, node: Expr) -> tuple[Expr, ...]:
     return (declared.value,) if isinstance(declared, Formula | Parameter) else node.args
 
 
-def _finder(model: Model, wanted: Callable[[Expr], bool]) -> Callable[[Expr], Expr | None]:
+def finder(model: Model, wanted: Callable[[Expr], bool]) -> Callable[[Expr], Expr | None]:
+    """A function that gives the first wanted part of an expression, or of what it uses."""
     memo: dict[Expr, Expr | None] = {}
 
     def visit(node: Expr, found: list[Expr | None]) -> Expr | None:

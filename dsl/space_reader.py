@@ -12,6 +12,7 @@ from rxn.dsl.expr import ONE
 from rxn.dsl.mesh_reader import read_mesh
 from rxn.dsl.resolve import Resolver, Scope
 from rxn.dsl.space import (
+    AROUND_BODIES,
     AXES,
     BOUNDARIES,
     MOST_VOXELS,
@@ -21,6 +22,7 @@ from rxn.dsl.space import (
     Lattice,
     Mesh,
     Placement,
+    Refinement,
     Region,
     Space,
     inside,
@@ -28,7 +30,7 @@ from rxn.dsl.space import (
 )
 from rxn.dsl.statements import Node, unquote
 
-SPACE_STATEMENTS = ("lattice", "mesh", "region", "wall", "diffuse")
+SPACE_STATEMENTS = ("lattice", "mesh", "region", "wall", "diffuse", "refine")
 
 
 class SpaceReader:
@@ -40,6 +42,7 @@ class SpaceReader:
         self._grid: Lattice | Mesh | None = None
         self._regions: list[Region] = []
         self._diffusions: list[Diffusion] = []
+        self._refinements: list[Refinement] = []
 
     def declare(self, node: Node, take_name: Callable[[str, Token], None]) -> None:
         """Make the names that a statement brings known."""
@@ -60,7 +63,7 @@ class SpaceReader:
                     self._declare_region(group)
 
     def read(self, node: Node, scope: Scope) -> None:
-        self._require_space(node)
+        self.require(node)
         written = node.children
         if node.data == "diffuse":
             *moving, rate, region = written
@@ -70,6 +73,8 @@ class SpaceReader:
             ]
         elif scope and node.data != "wall":
             raise error_at(self.at(node), "this cannot stand inside a 'for'", "move it out of the loop")
+        elif node.data == "refine":
+            self._refinements.append(self._refinement(*written))
         elif node.data == "lattice" and node is self._declared:
             self._grid = self._lattice(*written)
         elif node.data in ("region", "wall"):
@@ -82,29 +87,44 @@ class SpaceReader:
         """Of an optional `in REGION`."""
         if token is None:
             return ""
-        self._require_space(token)
+        self.require(token)
         if self._declared.data == "mesh" and not self._grid:
             raise ModelError()  # the mesh could not be read, which is reported
         return self.names.region(token)
 
     def placement(self, per_voxel: Token | None, region: Token | None) -> Placement:
         if per_voxel:
-            self._require_space(per_voxel)
+            self.require(per_voxel)
         return Placement(self.region(region), bool(per_voxel))
 
     def space(self) -> Space | None:
         named, walls = (tuple(region for region in self._regions if bool(region.name) is has) for has in (True, False))
-        return Space(self._grid, named, walls, tuple(self._diffusions), self.at(self._declared)) if self._grid else None
+        if not self._grid:
+            return None
+        return Space(
+            self._grid, named, walls, tuple(self._diffusions), self.at(self._declared), tuple(self._refinements)
+        )
 
-    def _declare_region(self, name: str) -> None:
-        self.names.regions.append(name)
-        self.names.built_in[name] = inside(name)
-
-    def _require_space(self, node: Node) -> None:
+    def require(self, node: Node) -> None:
         if not self._declared:
             if "space" in self.names.statements.unread_names:
                 raise ModelError()
             raise error_at(self.at(node), "the model has no space", "declare one: space lattice 10 x 10, spacing 1")
+
+    def _refinement(self, token: Token, written: Node) -> Refinement:
+        if self._declared.data == "mesh":
+            raise error_at(self.at(token), "only a lattice can be refined", "make the mesh finer there")
+        region = "" if token == AROUND_BODIES and token not in self.names.regions else self.region(token)
+        depth = self.names.whole_number(self.names.expression(written, {}), written)
+        if depth < 1:
+            raise error_at(self.at(written), "a voxel is split 1 or more times along each axis")
+        if any(earlier.region == region for earlier in self._refinements):
+            raise error_at(self.at(token), f"'{unquote(token)}' is refined twice")
+        return Refinement(region, depth, self.at(token))
+
+    def _declare_region(self, name: str) -> None:
+        self.names.regions.append(name)
+        self.names.built_in[name] = inside(name)
 
     def _lattice(self, sizes: Node, *settings: Node) -> Lattice:
         shape = tuple(self.names.whole_number(self.names.expression(size, {}), size) for size in sizes.children)

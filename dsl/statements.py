@@ -21,7 +21,7 @@ _LANDMARK = re.compile(r'`[^`\n]*`|"[^"\n]*"|[][(){};\n]|\Z')
 _GOES_ON = re.compile(r"(?:[-−–+*×·/^,=<>≤≥≠∧∨@:→⇌]|\.\.|\b(?:and|or|not|if|then|else|in|where))\Z")
 _WORD = re.compile(r"`([^`\n]+)`|([^\W\d]\w*)")
 _KEYWORDS = "model const param species fixed function let observe volume simulate for at every when stop"
-_KEYWORDS += " space region wall diffuse"
+_KEYWORDS += " space region wall diffuse refine body place"
 _EXPECTED = {  # in the order in which they are worth suggesting
     "NUMBER": "a number, a name or '('",
     "ARROW": "an arrow (->, =>, <-> or <=>)",
@@ -29,6 +29,9 @@ _EXPECTED = {  # in the order in which they are worth suggesting
     "SETTING": "until, points, runs or method",
     "_LATTICE": "'lattice' or 'mesh'",
     "_SPACING": "spacing or boundary",
+    "TRAIT": "radius or diffusion",
+    "_BY_FACTOR": "'by'",
+    "_PROBABILITY": "'probability'",
     "PATH": "the name of a file, in double quotes",
     "NAME": "a name",
     "TITLE": "a name",
@@ -46,7 +49,10 @@ _EXPECTED = {  # in the order in which they are worth suggesting
 
 @dataclass
 class Statements:
-    """The top-level statements. A `for`, in either form, is a `block` whose first child is its loops."""
+    """The top-level statements. A `for`, in either form, is a `block` whose first child is its loops.
+
+    The statements of a block or a body follow its own children.
+    """
 
     source: Source
     nodes: list[Node] = field(default_factory=list)

@@ -5,10 +5,11 @@ import re
 from collections.abc import Iterable, Iterator
 from itertools import groupby
 
-from rxn.dsl.expr import ONE, Expr, read
-from rxn.dsl.model import EVENT_OPTIONS, Event, Model, Reaction, Side
+from rxn.dsl.bodies import ITSELF, Body, Place, Rule
+from rxn.dsl.expr import ONE, ZERO, Expr, read
+from rxn.dsl.model import EVENT_OPTIONS, Event, Model, Reaction, Side, Species
 from rxn.dsl.operations import COMPARISONS
-from rxn.dsl.space import Lattice, Space
+from rxn.dsl.space import AROUND_BODIES, Lattice, Space
 
 _IF, _OR, _AND, _NOT, _COMPARE, _SUM, _PRODUCT, _SIGNED, _POWER, _ATOM = range(10)
 _INFIX = {"or": _OR, "and": _AND, "*": _PRODUCT, "/": _PRODUCT, **dict.fromkeys(COMPARISONS, _COMPARE)}
@@ -51,8 +52,10 @@ def _write(node: Expr, args: list[tuple[str, int]]) -> tuple[str, int]:
     if op == "number":
         return number_text(node.value), _SIGNED if node.value < 0 else _ATOM
     if not args:
-        is_name = op in ("symbol", "region")
+        is_name = op in ("symbol", "region", "content") and node is not ITSELF
         return name_text(node.value) if is_name else op if node.value is None else str(node.value), _ATOM
+    if op == "within" and node.args[0] is ITSELF:
+        return name_text(node.value), _ATOM
     if op == "within":
         return f"sum({args[0][0]} in {name_text(node.value)})", _ATOM
     if op == "+":
@@ -103,19 +106,23 @@ def event_text(event: Event, longest: int | None = None) -> str:
     return f"{event.kind} {trigger}{' with ' * bool(options)}{options}: {settings}"
 
 
-def model_text(model: Model) -> str:
-    def declared(name: str, value: Expr) -> str:
-        return f"{name_text(name)} = {expression_text(value)}"
-
-    species = [
-        line
-        for (fixed, rounded), group in groupby(model.species, lambda s: (s.fixed, s.rounded))
-        for line in _listed(
-            "fixed " * fixed + "rounded " * rounded + "species",
-            (declared(s.name, s.value) + _placed(*s.placement) for s in group),
-        )
+def rule_text(rule: Rule, longest: int | None = None) -> str:
+    condition = expression_text(rule.condition, longest)
+    chance = f" with probability {expression_text(rule.probability, longest)}" * (rule.probability is not ONE)
+    contact = f"on contact {name_text(rule.molecule)}{chance}" + f" where {condition}" * (rule.condition is not ONE)
+    actions = [
+        *["absorb"] * rule.absorbs,
+        *[f"convert {name_text(rule.product)}"] * bool(rule.product),
+        *(_declared(name, value, longest) for name, value in rule.assignments),
+        *(f"release ({expression_text(amount, longest)}) {name_text(name)}" for name, amount in rule.releases),
+        *["vanish"] * rule.vanishes,
+        *[f"become {name_text(rule.successor)}"] * bool(rule.successor),
     ]
-    formulas = [f"{'observe' if f.observed else 'let'} {declared(f.name, f.value)}" for f in model.formulas]
+    return f"{contact if rule.molecule else f'when ({condition})'}: {', '.join(actions)}"
+
+
+def model_text(model: Model) -> str:
+    formulas = [f"{'observe' if f.observed else 'let'} {_declared(f.name, f.value)}" for f in model.formulas]
     defaults = [
         f"{name} {value if isinstance(value, str) else number_text(value)}"
         for name in ("until", "points", "runs", "method")
@@ -124,12 +131,14 @@ def model_text(model: Model) -> str:
     title = model.name if re.fullmatch(r"\w[\w.-]*\w", model.name) else f"`{model.name.replace('`', '')}`"
     sections = [
         [f"model {title}"] if model.name.strip("`") else [],
-        list(_listed("param", (declared(p.name, p.value) for p in model.parameters))),
+        list(_listed("param", (_declared(p.name, p.value) for p in model.parameters))),
         [f"volume {expression_text(model.volume)}"] if model.volume is not ONE else [],
         list(_space_lines(model.space)) if model.space else [],
-        species,
+        _species_lines(model.species),
         formulas,
         list(_reaction_lines(model.reactions)),
+        *(list(_body_lines(body)) for body in model.bodies),
+        [_place_text(place) for place in model.places],
         [event_text(event) for event in model.events],
         [f"simulate {', '.join(defaults)}"] if defaults else [],
     ]
@@ -150,6 +159,37 @@ def _space_lines(space: Space) -> Iterator[str]:
     yield from (f"wall ({expression_text(wall.condition)})" for wall in space.walls)
     for diffusion in space.diffusions:
         yield f"diffuse {name_text(diffusion.species)} @ {expression_text(diffusion.rate)}{_placed(diffusion.region)}"
+    for refinement in space.refinements:
+        yield f"refine {name_text(refinement.region or AROUND_BODIES)} by {refinement.depth}"
+
+
+def _body_lines(body: Body) -> Iterator[str]:
+    moving = f", diffusion {expression_text(body.diffusion)}" * (body.diffusion is not ZERO)
+    yield f"body {name_text(body.name)} radius {expression_text(body.radius)}{moving} {{"
+    volume = [f"volume ({expression_text(body.volume)})"] if body.volume else []
+    for line in (*volume, *_species_lines(body.species), *_reaction_lines(body.reactions), *map(rule_text, body.rules)):
+        yield f"    {line}"
+    yield "}"
+
+
+def _place_text(place: Place) -> str:
+    point = f" at ({', '.join(map(expression_text, place.point))})" if place.point else ""
+    return f"place {place.count} {name_text(place.kind)}{_placed(place.region)}{point}"
+
+
+def _declared(name: str, value: Expr, longest: int | None = None) -> str:
+    return f"{name_text(name)} = {expression_text(value, longest)}"
+
+
+def _species_lines(species: tuple[Species, ...]) -> list[str]:
+    return [
+        line
+        for (fixed, rounded), group in groupby(species, lambda s: (s.fixed, s.rounded))
+        for line in _listed(
+            "fixed " * fixed + "rounded " * rounded + "species",
+            (_declared(s.name, s.value) + _placed(*s.placement) for s in group),
+        )
+    ]
 
 
 def _listed(keyword: str, items: Iterable[str]) -> Iterator[str]:

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rxn.compiler.driver.events import LONGEST_CHAIN
+from rxn.compiler.driver.placing import NO_ROOM
 from rxn.compiler.job import Status
 from rxn.compiler.plan import Plan, auxiliary, constant, count
 from rxn.dsl.errors import Diagnostic, Position, SimulationError
@@ -16,6 +17,7 @@ from rxn.dsl.text import equation_text, event_text
 
 _LONGEST = 60
 _COUNTS = "a count is a whole number from 0 to 2^52; floor, ceil and max can make one"
+_OF_ONE_VOXEL = (Status.BAD_RATE, Status.BAD_DELAY, Status.BAD_FILLING, Status.COUNT_TOO_LARGE)
 
 
 def describe(
@@ -32,12 +34,27 @@ def describe(
     for index in range(plan.size):
         leaf = count if index < plan.counts else auxiliary if index < plan.variables else constant
         known[leaf(index)] = known[constant(index)] = values[index]
-    if plan.space:
-        known |= {Expr("place", value=column): places[voxel] for column, places in enumerate(plan.space.places)}
-    message, position, hint = _explain(plan, status, culprit, known, max_firings)
-    if plan.space and status in (Status.BAD_RATE, Status.BAD_DELAY, Status.BAD_FILLING, Status.COUNT_TOO_LARGE):
+    witness = float(values[plan.bodies.witness]) if plan.bodies else 0.0
+    if plan.space and status == Status.BAD_FILLING and culprit < 0:
+        voxel = -1
+        message, position, hint = _explain_crowd(plan, culprit, witness)
+    else:
+        if plan.space:
+            voxel = voxel if voxel < len(plan.space.geometry.voxels) else int(witness) - 1
+            known |= {Expr("place", value=column): places[voxel] for column, places in enumerate(plan.space.places)}
+        message, position, hint = _explain(plan, status, culprit, known, max_firings)
+    if plan.space and voxel >= 0 and status in _OF_ONE_VOXEL:
         message += f" in the voxel at ({', '.join(f'{at:g}' for at in plan.space.geometry.voxels.centres[:, voxel])})"
     return SimulationError(str(Diagnostic(f"{message}, at time {time:.10g} in run {run}", position, hint)))
+
+
+def _explain_crowd(plan: Plan, culprit: int, witness: float) -> tuple[str, Position | None, str]:
+    assert plan.bodies
+    if culprit == NO_ROOM:
+        species = plan.model.species[int(witness)]
+        return f"there is no room for '{species.name}': bodies cover all of its region", species.position, ""
+    message, position, hint = plan.bodies.faults[NO_ROOM - 1 - culprit]
+    return message.replace("{value}", "not a number" if math.isnan(witness) else f"{witness:.10g}"), position, hint
 
 
 def _explain(

@@ -20,6 +20,8 @@ from rxn.runtime.inputs import Inputs, Numbers
 from rxn.runtime.memory import require_memory
 
 DEFAULT_POINTS = 101
+BODY = "body"
+"""The dimension along the bodies. It starts the names of their features, and in `record` stands for them all."""
 NO_LIMIT = 2**62
 _MOST_THREADS = 1024
 
@@ -30,6 +32,12 @@ class Column(NamedTuple):
     whole: bool
     shape: tuple[int, ...] = ()
     """Of one sample: that of the space for a species."""
+    feature: int = -1
+    """Which feature of the bodies it is, if any. Its shape is then their number."""
+
+    @property
+    def is_field(self) -> bool:
+        return bool(self.shape) and self.feature < 0
 
 
 @dataclass(frozen=True)
@@ -42,7 +50,7 @@ class Request:
     settings: dict[str, Numbers]
     columns: dict[str, Column]
     sources: NDArray[np.int64]
-    """For each name in a row, the index of its count or output. Counts come first."""
+    """For each name in a row, the index of its count or output. Counts come first; features of bodies last."""
     recorded_counts: int
     notices: list[Diagnostic]
 
@@ -139,19 +147,30 @@ def _given_grid(times: Any) -> NDArray[np.float64]:
     return grid
 
 
+def body_features(plan: Plan) -> dict[str, int]:
+    """By their names in results."""
+    prefix, names = BODY, plan.bodies.features if plan.bodies else ()
+    while any(f"{prefix}.{name}" in plan.model.declarations for name in names):
+        prefix += "_"
+    return {f"{prefix}.{name}": feature for feature, name in enumerate(names)}
+
+
 def _columns(plan: Plan, record: Iterable[str] | None) -> tuple[dict[str, Column], NDArray[np.int64], int]:
     model = plan.model
     counts = {species.name: index for index, species in enumerate(model.species)}
     outputs = {name: index for index, name in enumerate(plan.outputs)}
+    features = body_features(plan)
     if record is None:
-        record = [*counts, *(formula.name for formula in model.formulas if formula.observed)]
-    names = [record] if isinstance(record, str) else list(dict.fromkeys(record))
-    for name in names:
+        record = [*counts, *(formula.name for formula in model.formulas if formula.observed), *features]
+    groups = {BODY: list(features)} if features and BODY not in model.declarations else {}
+    given = [record] if isinstance(record, str) else record
+    names = list(dict.fromkeys(member for name in given for member in groups.get(name, [name])))
+    for name in (name for name in names if name not in features):
         declared = model.declarations.get(name)
         if declared is None:
-            raise error_at(
-                None, f"cannot record '{name}': there is no such name", nearest(str(name), model.declarations)
-            )
+            hint = nearest(str(name), [*model.declarations, *features])
+            hint = f"did you mean '{BODY}.{name}'?" if f"{BODY}.{name}" in features else hint
+            raise error_at(None, f"cannot record '{name}': there is no such name", hint)
         if isinstance(declared, Formula) and not declared.observed:
             raise error_at(declared.position, f"cannot record '{name}'", "declare it with 'observe' in place of 'let'")
     written = [name for name in names if name in counts], [name for name in names if name in outputs]
@@ -165,4 +184,9 @@ def _columns(plan: Plan, record: Iterable[str] | None) -> tuple[dict[str, Column
         for name in names
     }
     sources = [counts[name] for name in written[0]] + [outputs[name] for name in written[1]]
+    if bodies := plan.bodies:
+        for name in (name for name in names if name in features):
+            place, feature = len(sources) + len(written[0]) * (plan.cells - 1), features[name]
+            columns[name] = Column(place, feature not in bodies.coordinates, (bodies.count,), feature)
+            sources += range(len(outputs) + feature, len(outputs) + bodies.count * len(features), len(features))
     return columns, np.array(sources, np.int64), len(written[0])

@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from rxn.compiler.bodies.plan import KIND
 from rxn.dsl.expr import symbol
 from rxn.dsl.space import AXES, Lattice
 from rxn.runtime.ensemble import Ensemble
 from rxn.runtime.memory import require_memory
-from rxn.runtime.request import Column, Request
+from rxn.runtime.request import BODY, Column, Request
 from rxn.runtime.stats import statistics
 from rxn.runtime.worker import Batch
 
@@ -31,7 +32,7 @@ def free_name(name: str, ensemble: Ensemble, taken: Container[str] = ()) -> str:
 
 
 def columns_of(batch: Batch, request: Request) -> dict[str, NDArray[Any]]:
-    """Each recorded name's values, as [run][point], and then the axes of space for a species."""
+    """Each recorded name's values, as [run][point], and then the axes of space for a species, or [body]."""
     return {
         name: _view(batch.samples, column) if column.place >= 0 else _parameter(batch, name)
         for name, column in request.columns.items()
@@ -39,8 +40,13 @@ def columns_of(batch: Batch, request: Request) -> dict[str, NDArray[Any]]:
 
 
 def totals_of(batch: Batch, request: Request) -> dict[str, NDArray[Any]]:
-    """As `columns_of`, summed over space."""
-    return {name: values.sum(axis=tuple(range(2, values.ndim))) for name, values in columns_of(batch, request).items()}
+    """As `columns_of`, summed over space and over bodies. Of their coordinates and kinds, it is the mean."""
+    totals = {}
+    for name, values in columns_of(batch, request).items():
+        column = request.columns[name]
+        is_mean = column.feature == KIND or (column.feature >= 0 and not column.whole)
+        totals[name] = (np.mean if is_mean else np.sum)(values, axis=tuple(range(2, values.ndim)))
+    return totals
 
 
 def _view(samples: NDArray[np.int64], column: Column) -> NDArray[Any]:
@@ -72,6 +78,15 @@ def space_coordinates(ensemble: Ensemble) -> tuple[tuple[str, ...], dict[str, An
         name = free_name(name, ensemble, {"run", "stat", "time", *found})
         found[name] = (dimensions, values.reshape(geometry.shape))
     return dimensions, found
+
+
+def body_coordinates(ensemble: Ensemble, taken: Container[str]) -> tuple[tuple[str, ...], dict[str, Any]]:
+    """The dimension along the bodies, and their numbers; and the names and radii of the kinds."""
+    if not (bodies := ensemble.program.plan.bodies):
+        return (), {}
+    body, kind, radius = (free_name(name, ensemble, taken) for name in (BODY, "kind", "radius"))
+    names, radii = (np.array(values) for values in zip(*(each[:2] for each in bodies.kinds), strict=True))
+    return (body,), {body: np.arange(bodies.count), kind: names, radius: (kind, radii)}
 
 
 def trajectories(ensemble: Ensemble) -> xarray.Dataset:
@@ -109,8 +124,12 @@ def dataset(
     program, request = ensemble.program, ensemble.request
     axis = free_name(axis, ensemble)
     dimensions, coordinates = space_coordinates(ensemble)
+    along_bodies, of_bodies = body_coordinates(ensemble, coordinates)
+    coordinates |= of_bodies
+    features = {name for name, column in request.columns.items() if column.feature >= 0}
     variables: dict[str, Any] = {
-        name: ((axis, "time", *dimensions)[: values.ndim], values) for name, values in columns.items()
+        name: ((axis, "time", *(along_bodies if name in features else dimensions))[: values.ndim], values)
+        for name, values in columns.items()
     }
     if program.plan.has_stop:
         variables[free_name("stop_time", ensemble)] = (axis, stops)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -11,23 +11,52 @@ from rxn.compiler.plan import ANYWHERE, Plan, SpacePlan
 from rxn.compiler.shapes import Load
 
 
+class Crowd(Protocol):
+    """Bodies, which split voxels as they go. The sub-cells follow the voxels in the field; a cell is either."""
+
+    def begin(self) -> None:
+        """Put the bodies into an empty field."""
+
+    def home(self, cell: Value) -> Value: ...
+
+    def parts(self, voxel: Value) -> tuple[Value, Value]: ...
+
+    def is_free(self, cell: Value) -> Value:
+        """Whether it is in use, and no body covers it. Other cells hold no molecules."""
+
+    def destination(self, cell: Value, turn: Value, species: Value, region: Value) -> Value:
+        """As `Field.destination`. A molecule that would enter a body stays, and touches it."""
+
+    def is_touched(self) -> Value:
+        """Whether a contact waits for the method to return."""
+
+    def sample(self, index: Value) -> Value:
+        """A feature of a body, as the bits of its sample."""
+
+
 class Field:
     """A voxel's record is its counts and one spare number for the method, which so share a cache line."""
 
     def __init__(self, k: Builder, plan: Plan, space: SpacePlan, values: Array, time: Variable) -> None:
         self.k, self.space, self.species, self._values, self._time = k, space, plan.counts, values, time
         voxels = self.voxels = space.geometry.voxels
-        self.size = self.outside = len(voxels)
+        self.size = self.outside = plan.voxels
         """What an absorbing boundary takes goes to one more voxel, in which nothing happens."""
         self.stride = self.species + 1
         self.records = k.array("field", (self.size + 1) * self.stride)
-        self._places = k.table("places", np.append(np.transpose(space.places), np.ones(len(space.places) + 1)))
+        self.crowd: Crowd | None = None
+        if space.bodies:
+            self.places = k.array("places", (self.size + 1) * len(space.places))
+        else:
+            self.places = k.table("places", np.append(np.transpose(space.places), np.ones(len(space.places) + 1)))
+        if space.geometry.is_divided:
+            self._whole_places = k.table("whole places", np.transpose(space.whole_places).ravel())
+            self._firsts = k.table("first parts", np.append(0, np.cumsum(space.geometry.depths ** len(voxels.centres))))
         self.targets = k.table("targets of jumps", voxels.targets)
         if voxels.degree is None:
             self._starts, self._rates = k.table("first jumps", voxels.starts), k.table("jump rates", voxels.rates)
-        self._homes = (
-            None if self.size == space.geometry.cells == voxels.homes[-1] + 1 else k.table("homes", voxels.homes)
-        )
+        is_plain = self.size == space.geometry.cells and not space.geometry.is_divided
+        self._homes = None if is_plain else k.table("homes", voxels.homes)
         self._totals = k.columns("totals", [[total[part] for total in space.totals] for part in range(4)])
         tracked: list[list[tuple[int, int]]] = [[] for _ in range(self.species)]
         for total in (total for total in space.totals if total.is_tracked):
@@ -41,7 +70,19 @@ class Field:
         return self.count(voxel, self.species)
 
     def place(self, voxel: Value, column: Value | int) -> Value:
-        return self._places[voxel * len(self.space.places) + column]
+        return self.places[voxel * len(self.space.places) + column]
+
+    def whole_place(self, voxel: Value, column: Value | int) -> Value:
+        """Like `parts`, it takes a voxel of the lattice before any is split."""
+        return self._whole_places[voxel * len(self.space.places) + column]
+
+    def parts(self, voxel: Value) -> tuple[Value, Value]:
+        """The range of its sub-cells, or of itself alone."""
+        return self.crowd.parts(voxel) if self.crowd else (self._firsts[voxel], self._firsts[voxel + 1])
+
+    def has_room(self, voxel: Value, region: Value | int) -> Value:
+        is_inside = self.is_inside(voxel, region)
+        return is_inside & self.crowd.is_free(voxel) if self.crowd else is_inside
 
     def volume(self, voxel: Value) -> Value:
         volume = self.space.volume
@@ -91,9 +132,9 @@ class Field:
             edge += 1
         return self.targets[edge]
 
-    def total(self, species: Value, region: Value) -> Value:
+    def total(self, species: Value, region: Value | int, span: tuple[Operand, Operand] | None = None) -> Value:
         total = self.k.variable(0.0)
-        with self.k.range(0, self.size) as voxel:
+        with self.k.range(*(span or (0, self.size))) as voxel:
             total += self.is_inside(voxel, region).select(self.count(voxel, species), 0.0)
         return total.get()
 
@@ -112,6 +153,7 @@ class Field:
                 samples[first + cell] = 0
         with self.k.range(0, self.size) as voxel:
             if self._homes:
-                samples[first + self._homes[voxel]] += self.count(voxel, species).to(samples[first].kind)
+                home = self.crowd.home(voxel) if self.crowd else voxel
+                samples[first + self._homes[home]] += self.count(voxel, species).to(samples[first].kind)
             else:
                 samples[first + voxel] = self.count(voxel, species)

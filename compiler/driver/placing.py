@@ -1,12 +1,21 @@
 """Puts molecules into space, at the start of a run and in events."""
 
 from itertools import accumulate
+from typing import Any
 
 from rxn.compiler.driver.field import Field
 from rxn.compiler.driver.limits import as_count
 from rxn.compiler.driver.run import Run
-from rxn.compiler.ir import Value, subroutine
+from rxn.compiler.ir import Operand, Value, subroutine
 from rxn.compiler.job import Status
+from rxn.compiler.plan import ANYWHERE
+
+NO_ROOM = -1
+"""The culprits of `Status.BAD_FILLING` go on below zero: with this, and then with the faults of bodies."""
+
+
+def fail_in_crowd_if(run: Run, condition: Operand, fault: Value) -> None:
+    run.fail_if(condition, Status.BAD_FILLING, NO_ROOM - 1 - fault)
 
 
 class Placing:
@@ -34,6 +43,9 @@ class Placing:
         k, run = self.k, self.run
         with k.range(0, (self.field.size + 1) * self.field.stride) as index:
             self.field.records[index] = 0.0
+        if self.field.crowd:
+            self.field.crowd.begin()
+            run.leave_if_failed()
         with k.range(0, run.plan.counts) as species:
             with k.when((self._is_scattered[species] != 0) & (run.values[species] > 0)):
                 self.set_total(species, self._home[species], run.values[species])
@@ -44,6 +56,10 @@ class Placing:
     def fill(self, group: Value) -> None:
         """The `per voxel` amounts of one event. In each voxel all are read before any is written."""
         k, run, first, stop = self.k, self.run, self._first[group], self._first[group + 1]
+        if self.field.space.geometry.is_divided:
+            with k.when(first < stop), k.range(0, len(self.field.space.geometry.whole)) as voxel:
+                self._fill_whole(voxel, first, stop)
+            return
         with k.when(first < stop), run.everywhere():
             with k.range(first, stop) as n:
                 self._staged[n] = self._amounts.value(n)
@@ -53,17 +69,52 @@ class Placing:
                     run.fail_if(~is_count, Status.BAD_FILLING, n)
                     run.count(self._species[n]).set(whole)
 
+    def _fill_whole(self, voxel: Value, first: Value, stop: Value) -> None:
+        """An amount is for a whole voxel, however that is split. Of what is added, it gets its free share."""
+        k, run, field, span = self.k, self.run, self.field, self.field.parts(voxel)
+
+        def load(op: str, index: Any) -> Value:
+            if op in ("count", "place"):
+                return field.total(index, ANYWHERE, span) if op == "count" else field.whole_place(voxel, index)
+            return run.load(op, index)
+
+        run.voxel.set(voxel if field.crowd else span[0])
+        free = k.variable(0.0)
+        with k.range(*span) as cell:
+            free += field.has_room(cell, ANYWHERE)
+        with k.range(first, stop) as n:
+            self._staged[n] = self._amounts.value(n, load)
+        with k.range(first, stop) as n, k.when(field.is_inside(span[0], self._region[n])):
+            amount, is_count = as_count(run.plan, self._staged[n], self._is_rounded[n] != 0)
+            run.fail_if(~is_count, Status.BAD_FILLING, n)
+            if field.crowd:
+                present = load("count", self._species[n])
+                amount = amount.min(present + k.intrinsic("roundeven", (amount - present) * free / (span[1] - span[0])))
+            self._scatter(self._species[n], ANYWHERE, amount, span)
+        run.spend(30 * (span[1] - span[0]))
+
     @subroutine()
     def set_total(self, species: Value, region: Value, total: Value) -> None:
-        """Molecules that are added are scattered by volume. Those that are taken away are picked at random."""
+        missing = self._scatter(species, region, total, (0, self.field.size))
+        self.run.spend(30 * self.field.size)
+        if bodies := self.run.plan.bodies:
+            with self.k.when(missing > 0, rarely=True):
+                self.run.values[bodies.witness] = species
+                self.run.fail_if(True, Status.BAD_FILLING, NO_ROOM)
+
+    def _scatter(self, species: Value, region: Value | int, total: Value, span: tuple[Operand, Operand]) -> Value:
+        """Molecules that are added are scattered by volume. Those that are taken away are picked at random.
+
+        Returns those for which there was no room.
+        """
         k, field, draws, is_discrete = self.k, self.field, self.run.distributions, self.run.plan.is_discrete
-        present, room, last = k.variable(field.total(species, region)), k.variable(0.0), k.variable(0)
-        with k.range(0, field.size) as voxel:
-            room += field.is_inside(voxel, region).select(field.volume(voxel), 0.0)
-            last.set(field.is_inside(voxel, region).select(voxel, last))
+        present, room, last = k.variable(field.total(species, region, span)), k.variable(0.0), k.variable(0)
+        with k.range(*span) as voxel:
+            room += field.has_room(voxel, region).select(field.volume(voxel), 0.0)
+            last.set(field.has_room(voxel, region).select(voxel, last))
         missing = k.variable(total - present)
-        with k.range(0, field.size) as voxel:
-            with k.when(field.is_inside(voxel, region) & (missing != 0)):
+        with k.range(*span) as voxel:
+            with k.when(field.has_room(voxel, region) & (missing != 0)):
                 count, change = field.count(voxel, species), k.variable(0.0)
                 present -= count
                 with k.either(missing > 0) as (if_adding, if_taking):
@@ -76,4 +127,4 @@ class Placing:
                 count += change
                 missing -= change
                 room -= field.volume(voxel)
-        self.run.spend(30 * field.size)
+        return missing

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from rxn.compiler.driver.field import Crowd
 from rxn.compiler.driver.run import Run
 from rxn.compiler.ir import INT, REAL, Operand, Value, subroutine
 from rxn.compiler.job import Status
@@ -54,14 +55,28 @@ class Sampler:
                 run.spend(run.plan.cells)
             else:
                 amounts[row + column] = run.values[columns[column]]
+        stop: Value = job.recorded
+        if run.field and run.field.crowd:
+            stop = self._write_bodies(run.field.crowd, row + spread)
         if run.plan.outputs:
             self._time.set(time)
             if run.field:
                 run.field.recount(False)
-            with k.range(job.recorded_counts, job.recorded) as column:
+            with k.range(job.recorded_counts, stop) as column:
                 value, is_whole = self._output(columns[column]), self._is_whole[columns[column]] != 0
                 run.fail_if(is_whole & (abs(value) >= 2.0**63), Status.OUTPUT_TOO_LARGE, columns[column])
                 samples[row + spread + column] = is_whole.select(value.to(INT), value.bits_as(INT))
+
+    def _write_bodies(self, crowd: Crowd, row: Value) -> Value:
+        """Their features are numbered after the outputs, and come last in a row. Returns where they start."""
+        k, job, outputs = self.k, self.run.job, len(self.run.plan.outputs)
+        columns, samples = k.outside("columns", job.columns, np.int64), k.outside("samples", job.samples, np.int64)
+        first = k.variable(job.recorded)
+        with k.range(job.recorded_counts, job.recorded) as column, k.when(columns[column] >= outputs):
+            samples[row + column] = crowd.sample(columns[column] - outputs)
+            first.set(first.min(column))
+        self.run.spend(5 * job.recorded)
+        return first.get()
 
     @subroutine(REAL)
     def _output(self, index: Value) -> Value:

@@ -34,7 +34,7 @@ class MethodInfo:
 
 DELAYS = Feature("delays", lambda model: any(reaction.delay not in (None, ZERO) for reaction in model.reactions))
 TRIGGERS = Feature("'when' and 'stop when'", lambda model: any(e.kind in ("when", "stop") for e in model.events))
-BODIES = Feature("bodies", lambda model: False)
+BODIES = Feature("bodies", lambda model: any(place.count for place in model.places))
 
 TOLERANCE = 0.03
 EPSILON = Positive("the share by which a propensity may change in a step", TOLERANCE, most=0.5)

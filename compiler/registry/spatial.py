@@ -3,7 +3,7 @@
 from rxn.compiler.methods.spatial import gmp, nsm, spatial_tau, tickets, tree_rd
 from rxn.compiler.methods.spatial.splitting import MOST_CHANNELS_AND_SPECIES
 from rxn.compiler.options import Option
-from rxn.compiler.registry.info import DELAYS, EPSILON, FIXED_STEP, TRIGGERS, Feature, MethodInfo
+from rxn.compiler.registry.info import BODIES, DELAYS, EPSILON, FIXED_STEP, TRIGGERS, Feature, MethodInfo
 
 _HUGE = Feature(
     f"over {MOST_CHANNELS_AND_SPECIES:,} species and reactions",
@@ -24,7 +24,7 @@ SPATIAL = [
         exact=False,
         spatial=True,
         options={"epsilon": EPSILON, "tau": FIXED_STEP},
-        _refuses=(DELAYS, TRIGGERS, _HUGE),
+        _refuses=(BODIES, DELAYS, TRIGGERS, _HUGE),
     ),
     MethodInfo(
         "gmp",
@@ -33,6 +33,6 @@ SPATIAL = [
         exact=False,
         spatial=True,
         options={"smooth": Option("move half the molecules twice as often, which leaves no checkerboard", True)},
-        _refuses=(DELAYS, TRIGGERS, _HUGE),
+        _refuses=(BODIES, DELAYS, TRIGGERS, _HUGE),
     ),
 ]

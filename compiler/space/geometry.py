@@ -6,13 +6,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rxn.compiler.space.lattice import cell_centres, lattice_voxels
+from rxn.compiler.space.lattice import cell_centres, lattice_neighbours, lattice_voxels
+from rxn.compiler.space.refinement import refined
+from rxn.compiler.space.voxels import Voxels
 from rxn.dsl.checks import in_order
 from rxn.dsl.errors import Report, error_at
 from rxn.dsl.expr import Expr, evaluate, symbol
 from rxn.dsl.model import Model
-from rxn.dsl.space import AXES, VOLUME, VOXEL_VOLUME, Lattice, Mesh, inside, place, within
+from rxn.dsl.space import AXES, MOST_VOXELS, VOLUME, VOXEL_VOLUME, Lattice, Mesh, inside, place, within
 from rxn.dsl.space_checks import reached, regions_in_order
+
+BODY_DEPTH = 4
+"""How often the voxels around bodies are split along each axis, unless the model says."""
 
 
 class Geometry:
@@ -20,12 +25,13 @@ class Geometry:
         assert model.space
         self.model, self.space, self.grid = model, model.space, model.space.grid
         grid, space = self.grid, self.space
-        used = {part for expr, _ in space.shaping for part in reached(model, expr)}
+        shaping = [*(expr for expr, _ in space.shaping), *(body.radius for body in model.bodies)]
+        used = {part for expr in shaping for part in reached(model, expr)}
         self.shaped_by = [name for name in in_order(model) if symbol(name) in used]
         """The parameters and formulas that the voxels follow from."""
         self._known: dict[Expr, Any] = {}
         if isinstance(grid, Lattice):
-            self.spacing = float(self._value(grid.spacing))
+            self.spacing = float(self.value(grid.spacing))
             if not 1e-100 < self.spacing < 1e100:
                 raise error_at(space.position, f"the spacing must be positive and finite, but is {self.spacing:g}")
             self.shape, self.centres = grid.shape, cell_centres(grid, self.spacing)
@@ -44,11 +50,45 @@ class Geometry:
                 raise error_at(wall.position, "the walls leave no voxel", self._extent())
         self._refuse_empty_regions()
         if isinstance(grid, Lattice):
-            self.voxels = lattice_voxels(grid, self.spacing, self.centres, self.is_open)
+            self.whole = lattice_voxels(grid, self.spacing, self.centres, self.is_open)
         else:
             from rxn.compiler.space.mesh import mesh_voxels  # SciPy is slow to import
 
-            self.voxels = mesh_voxels(grid, self.is_open, space.position)
+            self.whole = mesh_voxels(grid, self.is_open, space.position)
+        self.has_bodies = any(place.count for place in model.places)
+        self.depths = np.ones(len(self.whole), np.int64)
+        """How often `refine` splits each of the `whole` voxels."""
+        for refinement in (refinement for refinement in space.refinements if refinement.region):
+            self.refuse_too_many(refinement.depth**grid.axes)
+            self.depths = np.maximum(self.depths, refinement.depth * self.regions[refinement.region][self.is_open])
+        self.voxels = self.whole
+        """With bodies, it is the kernel that splits them."""
+        if not self.has_bodies and self.depths.max() > 1:
+            self.refuse_too_many(int((self.depths**grid.axes).sum()))
+            self.voxels = refined(self.whole, self.neighbours, self.depths, self.spacing)
+
+    @property
+    def is_divided(self) -> bool:
+        return self.has_bodies or self.voxels is not self.whole
+
+    @property
+    def neighbours(self) -> NDArray[np.int32]:
+        assert isinstance(self.grid, Lattice)
+        return lattice_neighbours(self.grid, self.is_open)
+
+    @property
+    def body_depth(self) -> int:
+        stated = [refinement for refinement in self.space.refinements if refinement.depth > 1 or not refinement.region]
+        for other in (refinement for refinement in stated if refinement.depth != stated[0].depth):
+            message = "with bodies, all sub-cells are of one size"
+            raise error_at(other.position, message, f"refine by {stated[0].depth} here too")
+        return stated[0].depth if stated else BODY_DEPTH
+
+    def refuse_too_many(self, cells: int) -> None:
+        if cells > MOST_VOXELS:
+            position = next((refinement.position for refinement in self.space.refinements), self.space.position)
+            message = f"with its sub-cells this space has over {MOST_VOXELS:,} (100 million) voxels"
+            raise error_at(position, message, "refine less")
 
     def contains(self, region: str) -> NDArray[np.bool_]:
         """For each voxel. No name is the whole space."""
@@ -62,11 +102,11 @@ class Geometry:
         """0 in a wall."""
         return np.asarray(np.bincount(self.voxels.homes, self.voxels.volumes, self.cells), float)
 
-    def at_voxels(self, leaf: Expr) -> NDArray[np.float64]:
+    def at_voxels(self, leaf: Expr, voxels: Voxels) -> NDArray[np.float64]:
         """The value of a `place` or `region` leaf."""
         if leaf.op == "region":
-            return self.contains(leaf.value).astype(float)
-        return self.voxels.volumes if leaf is VOXEL_VOLUME else np.asarray(self.voxels.centres[AXES.index(leaf.value)])
+            return np.asarray(self.regions[leaf.value][voxels.homes], float)
+        return voxels.volumes if leaf is VOXEL_VOLUME else np.asarray(voxels.centres[AXES.index(leaf.value)])
 
     @property
     def volumes(self) -> dict[Expr, float]:
@@ -81,7 +121,8 @@ class Geometry:
             self._known[inside(name)] = found[name] * 1.0
         return found
 
-    def _value(self, expr: Expr) -> Any:
+    def value(self, expr: Expr) -> Any:
+        """Of an expression that shapes the space."""
         used, known = reached(self.model, expr), dict(self._known)
         if VOXEL_VOLUME in used and VOXEL_VOLUME not in known:
             raise error_at(self.space.position, "the regions and walls of a mesh cannot depend on 'voxel_volume'")
@@ -90,14 +131,14 @@ class Geometry:
         return evaluate(expr, known)
 
     def _holds(self, condition: Expr) -> NDArray[np.bool_]:
-        return np.broadcast_to(self._value(condition) != 0, self.cells)
+        return np.broadcast_to(self.value(condition) != 0, self.cells)
 
     def _refuse_empty_regions(self) -> None:
         model, report = self.model, Report()
         positions = {region.name: region.position for region in self.space.regions}
         used = {reaction.region for reaction in model.reactions} | {jump.region for jump in self.space.diffusions}
         used |= {placed.region for event in model.events for placed in event.placements}
-        used |= {species.placement.region for species in model.species}
+        used |= {species.placement.region for species in model.species} | {each.region for each in model.places}
         for name, cells in self.regions.items():
             with report:
                 if not (cells & self.is_open).any() and (name in used or (name in positions and not cells.any())):

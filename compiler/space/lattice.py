@@ -17,21 +17,23 @@ def lattice_voxels(
     """A blocked jump leads back to its own voxel, so that all voxels are alike and need no table of rates."""
     homes = np.flatnonzero(is_open)
     count, own = len(homes), np.arange(len(homes), dtype=np.int32)
-    numbers = np.full(is_open.shape, -1, np.int32)
-    numbers[homes] = own
-    sides = [neighbours.ravel()[homes] for _, neighbours in _sides(lattice, numbers.reshape(lattice.shape), count)]
+    is_crossed = [size > 1 or edge == "absorb" for size, edge in zip(lattice.shape, lattice.boundaries, strict=True)]
+    sides = list(lattice_neighbours(lattice, is_open).T[np.repeat(is_crossed, 2)])
     targets = np.stack([np.where(side < 0, own, side) for side in sides], axis=1).ravel() if sides else own[:0]
     volumes, rates = np.broadcast_to(spacing**lattice.axes, count), np.broadcast_to(spacing**-2.0, len(targets))
     return Voxels(centres[:, homes], volumes, homes, np.arange(count + 1) * len(sides), targets, rates)
 
 
-def _sides(lattice: Lattice, numbers: NDArray[np.int32], outside: int) -> list[tuple[int, NDArray[np.int32]]]:
-    """For each direction, its axis and every cell's neighbour that way. -1 is none."""
-    found = []
+def lattice_neighbours(lattice: Lattice, is_open: NDArray[np.bool_]) -> NDArray[np.int32]:
+    """As [voxel][direction], down and then up each axis. -1 is none, and the number of voxels is outside."""
+    outside = int(is_open.sum())
+    numbers = np.full(is_open.shape, -1, np.int32)
+    numbers[is_open] = np.arange(outside)
+    found = np.empty((2 * lattice.axes, outside), np.int32)
     for axis, boundary in enumerate(lattice.boundaries):
-        for step in (-1, 1) if lattice.shape[axis] > 1 or boundary == "absorb" else ():
-            neighbours = np.roll(numbers, -step, axis)
+        for step in (-1, 1):
+            neighbours = np.roll(numbers.reshape(lattice.shape), -step, axis)
             if boundary != "periodic":
                 np.moveaxis(neighbours, axis, 0)[-1 if step > 0 else 0] = outside if boundary == "absorb" else -1
-            found.append((axis, neighbours))
-    return found
+            found[2 * axis + (step > 0)] = neighbours.ravel()[is_open]
+    return found.T

@@ -3,16 +3,17 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from rxn.compiler.bodies.plan import BodiesPlan
 from rxn.compiler.indexing import Values
 from rxn.compiler.plan import ANYWHERE, Filling, Jump, SpacePlan, Total, constant
 from rxn.compiler.space.geometry import Geometry
-from rxn.compiler.space.voxels import is_even
+from rxn.compiler.space.voxels import Voxels, is_even
 from rxn.dsl.errors import error_at
-from rxn.dsl.expr import ONE, Expr, apply, number, parts, substitute
+from rxn.dsl.expr import ONE, ZERO, Expr, apply, number, parts, substitute
 from rxn.dsl.space import VOLUME, VOXEL_VOLUME, inside
 from rxn.dsl.space_checks import reached
 
-_EXITS = Expr("place", value="exits")
+EXITS = Expr("place", value="exits")
 
 
 class SpacePlanner:
@@ -22,6 +23,8 @@ class SpacePlanner:
         self._places: dict[Expr, Expr] = {}
         self._columns: list[NDArray[np.float64]] = []
         self._totals: dict[tuple[int, int], Total] = {}
+        self.census: dict[Expr, Expr] = {}
+        """The auxiliary of each total over a kind of body."""
 
     def local(self, expr: Expr) -> Expr:
         """An expression of the model, as it reads in one voxel."""
@@ -49,7 +52,7 @@ class SpacePlanner:
                 fillings.append(Filling(index, amount, self.region(species.placement.region)))
         return tuple(fillings)
 
-    def plan(self, fillings: tuple[Filling, ...]) -> SpacePlan:
+    def plan(self, fillings: tuple[Filling, ...], bodies: BodiesPlan | None) -> SpacePlan:
         jumps = []
         covered: dict[str, NDArray[np.bool_]] = {}
         for diffusion in self.geometry.space.diffusions:
@@ -59,18 +62,23 @@ class SpacePlanner:
                 raise error_at(diffusion.position, message, "give each 'diffuse' a region of its own")
             covered[diffusion.species] = here | covered.get(diffusion.species, False)
             rate, species = self._values.live(diffusion.rate), self._values.index[diffusion.species]
-            each = rate * self._place(_EXITS) * self.flag(diffusion.region)
+            each = rate * self._place(EXITS) * self.flag(diffusion.region)
             jumps.append(Jump(species, self._values.constant_index(rate), self.region(diffusion.region), each))
         homes = tuple(self.region(species.placement.region) for species in self._model.species)
-        volume, exits = self._place(VOXEL_VOLUME), self._place(_EXITS)
+        volume, exits = self._place(VOXEL_VOLUME), self._place(EXITS)
         totals = tuple(self._totals.values())
-        return SpacePlan(self.geometry, tuple(self._columns), volume, exits, tuple(jumps), totals, homes, fillings)
+        geometry, leaves = self.geometry, tuple(leaf for leaf, found in self._places.items() if found.op == "place")
+        wholes = tuple(self._column(leaf, geometry.whole) for leaf in leaves if geometry.is_divided)
+        places = tuple(self._columns)
+        return SpacePlan(geometry, places, volume, exits, tuple(jumps), totals, homes, fillings, leaves, wholes, bodies)
 
     def _resolve(self, live: Expr, is_local: bool, is_tracked: bool) -> Expr:
         def resolved(part: Expr) -> Expr | None:
             if part.op == "within":
                 if part.args[0] is VOLUME:
                     return number(self.geometry.volume(part.value))
+                if part.args[0].op == "content":
+                    return self._census(part)
                 return self._total(self._values.index[part.args[0].value], part.value, is_tracked)
             if part is VOLUME:
                 return self._place(VOXEL_VOLUME) if is_local else number(self.geometry.volume())
@@ -83,13 +91,24 @@ class SpacePlanner:
     def _place(self, leaf: Expr) -> Expr:
         """A column of the table of places, or a number if that is the same everywhere."""
         if leaf not in self._places:
-            column = self.geometry.voxels.exits if leaf is _EXITS else self.geometry.at_voxels(leaf)
-            if is_even(column) and (leaf.op != "region" or column[0]):
+            column = self._column(leaf, self.geometry.voxels)
+            if is_even(column) and (column[0] if leaf.op == "region" else not self.geometry.is_divided):
                 self._places[leaf] = number(column[0])
             else:
                 self._places[leaf] = Expr("place", value=len(self._columns))
                 self._columns.append(column)
         return self._places[leaf]
+
+    def _column(self, leaf: Expr, voxels: Voxels) -> NDArray[np.float64]:
+        geometry = self.geometry
+        if leaf is EXITS and geometry.has_bodies:  # sub-cells have sides along an axis of one voxel too
+            return np.full(len(voxels), 2 * geometry.grid.axes / geometry.spacing**2)
+        return voxels.exits if leaf is EXITS else geometry.at_voxels(leaf, voxels)
+
+    def _census(self, total: Expr) -> Expr:
+        if total not in self.census:
+            self.census[total] = self._values.add_auxiliary() if self.geometry.has_bodies else ZERO
+        return self.census[total]
 
     def _total(self, species: int, region: str, is_tracked: bool) -> Expr:
         key = species, self.region(region)

@@ -15,7 +15,9 @@ from rxn.dsl.space import EVERYWHERE, VOLUME, VOXEL_VOLUME, Placement
 
 
 def well_mixed(model: Model) -> Model:
-    return _Mixer(model).mix() if model.space else model
+    if model.bodies:
+        raise error_at(model.bodies[0].position, "a model with bodies has no well-mixed form")
+    return _Mixer(replace(model, space=replace(model.space, refinements=()))).mix() if model.space else model
 
 
 class _Mixer:

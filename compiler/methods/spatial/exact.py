@@ -7,6 +7,7 @@ import numpy as np
 
 from rxn.compiler.driver.run import Method
 from rxn.compiler.ir import Value, subroutine
+from rxn.compiler.methods.spatial.nested import Nested
 from rxn.compiler.methods.spatial.rates import Rates
 
 
@@ -14,7 +15,8 @@ class VoxelByVoxel(Method):
     def __init__(self, rates: Rates) -> None:
         super().__init__(rates.run)
         k, jumps = self.k, rates.field.space.jumps
-        self.rates, self.field = rates, rates.field
+        self.field, self.crowd, self.size = rates.field, rates.field.crowd, len(rates.field.voxels)
+        self.rates = Nested(rates, self.crowd) if self.crowd else rates
         self.is_faulty = k.cell("is faulty", np.int64)
         self._is_outdated = k.cell("voxels are outdated", np.int64)
         self._mover, self._region = k.columns("jumps", [[j.species for j in jumps], [j.region for j in jumps]])
@@ -53,7 +55,7 @@ class VoxelByVoxel(Method):
             with if_count:
                 self.rates.update(self.run.voxel, variable)
                 self._is_outdated.set(self._is_outdated | self.is_faulty)
-                self.reweigh(self.run.voxel)
+                self.reweigh(self.rates.home(self.run.voxel))
             with if_auxiliary:
                 self._is_outdated.set(1)
 
@@ -66,18 +68,24 @@ class VoxelByVoxel(Method):
         with self.k.when(self.is_faulty == 0):
             self.step()
         with self.k.when((self.is_faulty != 0) & ~run.watched(), rarely=True):
-            run.voxel.set(self.is_faulty - 1)
+            run.voxel.set(self.rates.blamed(self.is_faulty - 1))
             run.next.set(math.nan)
 
     def must_return(self) -> Value:
-        return (self.run.fuel <= 0) | self.run.watched() | (self.is_faulty != 0)
+        must = (self.run.fuel <= 0) | self.run.watched() | (self.is_faulty != 0)
+        return must | self.crowd.is_touched() if self.crowd else must
 
     def fire(self, voxel: Value, channel: Value, turn: Value) -> None:
         """`turn` is uniform, and gives a jump its direction. The caller must `reweigh` the voxel itself."""
         k, field, jumps = self.k, self.field, len(self.field.space.jumps)
+        voxel = self.rates.chosen(voxel)
         with k.either(channel < jumps) as (if_jump, if_other):
             with if_jump:
-                species, target = self._mover[channel], field.destination(voxel, turn)
+                species = self._mover[channel]
+                if self.crowd:
+                    target = self.crowd.destination(voxel, turn, species, self._region[channel])
+                else:
+                    target = field.destination(voxel, turn)
                 moves = (target != voxel) & field.is_inside(target, self._region[channel])
                 for place, sign in ((voxel, -1.0), (target, 1.0)):
                     field.add(place, species, moves.select(sign, 0.0))
@@ -86,7 +94,7 @@ class VoxelByVoxel(Method):
                 self.rates.update(voxel, species)
                 with k.when((target != field.outside) | (not field.voxels.absorbs)):
                     self.rates.update(target, species)
-                    self.reweigh(target)
+                    self.reweigh(self.rates.home(target))
             with if_other, k.when(channel < len(self.rates.laws)):
                 self._react(voxel, channel - jumps)
 

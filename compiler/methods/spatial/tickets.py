@@ -32,7 +32,7 @@ _MARGIN = 1 + 2.0**-20
 class Tickets(VoxelByVoxel):
     def __init__(self, run: Run) -> None:
         super().__init__(Unrolled(run) if is_small(run.plan) else Bounded(run))
-        k, voxels = self.k, self.field.size
+        k, voxels = self.k, self.size
         most = math.ceil((TICKETS_A_VOXEL + 1) * voxels * (1 + _SPARE_SHARE)) + 8
         self._holder, self._spares = k.array("holders", most, np.int32), k.array("spare tickets", most + 1, np.int32)
         """A spare ticket is held by the voxel outside."""
@@ -54,19 +54,21 @@ class Tickets(VoxelByVoxel):
     def rebuild(self) -> None:
         k, field = self.k, self.field
         everything, wanted = k.variable(0.0), k.variable(0.0)
-        with k.range(0, field.size) as voxel:
+        with k.range(0, self.size) as voxel:
             total = self.total(voxel)
             field.spare(voxel).set(total)
             molecules = k.variable(0.0)
             with k.range(0, field.species) as species:
                 molecules += field.count(voxel, species)
+            if self.crowd:  # its molecules are in its sub-cells
+                molecules += (self.crowd.parts(voxel)[0] != voxel) * TICKETS_A_VOXEL
             everything += total
             wanted += (total > 0).select(molecules.max(1.0).min(TICKETS_A_VOXEL), 0.0)
         with k.when(~(everything < 1e300), rarely=True):
             self.is_faulty.set(self.is_faulty.max(1))
         self._worth.set((everything * _MARGIN / wanted.max(1.0)).max((everything > 0).select(1e-300, 0.0)))
         given = k.variable(0)
-        with k.range(0, field.size) as voxel:
+        with k.range(0, self.size) as voxel:
             held = (field.spare(voxel) > 0).select(k.intrinsic("floor", field.spare(voxel) / self._worth) + 1, 0.0)
             field.spare(voxel).set(held)
             self._excess.put(voxel, 0.0)
@@ -79,7 +81,7 @@ class Tickets(VoxelByVoxel):
         with k.range(0, self._spare_count) as n:
             self._holder[given + n], self._spares[n] = field.outside, given + n
         self._waste.set(0)
-        self.run.spend(40 * field.size)
+        self.run.spend(40 * self.size)
 
     def reweigh(self, voxel: Value) -> None:
         self._cover(voxel, self.total(voxel))
@@ -94,7 +96,7 @@ class Tickets(VoxelByVoxel):
             with k.when(self._done == BATCH):
                 run.next.set(run.time)
                 loop.exit_if(run.job.budget <= 0)
-                with k.when(self._waste > 4 * self.field.size + BATCH, rarely=True):
+                with k.when(self._waste > 4 * self.size + BATCH, rarely=True):
                     self.rebuild()
                     loop.exit_if(self.is_faulty != 0)
                 self._draw_batch()
@@ -159,14 +161,14 @@ class Tickets(VoxelByVoxel):
                 uniforms.store(first, streams.uniform(), Streams.COUNT)
         self._done.set(0)
         self.run.spend(BATCH * self.rates.cost)
-        if field.size <= _CACHED_VOXELS:
+        if self.size <= _CACHED_VOXELS:
             return
         # Each pass fetches what the next one reads, so that the misses of a batch overlap.
         with k.range(0, BATCH) as trial:
             self._holder.prefetch((self._picks[trial] * self._tickets).to(INT))
         for is_last in (False, True):
             with k.range(0, BATCH) as trial:
-                voxel = self._holder[(self._picks[trial] * self._tickets).to(INT)].min(field.size - 1)
+                voxel = self._holder[(self._picks[trial] * self._tickets).to(INT)].min(self.size - 1)
                 if field.voxels.degree:
                     edge = voxel * field.voxels.degree + (self._turns[trial] * field.voxels.degree).to(INT)
                     field.records.prefetch(field.targets[edge] * field.stride) if is_last else field.targets.prefetch(

@@ -1,0 +1,1 @@
+"""Bodies among populations of molecules (Jeschke, 2010, chapter 7)."""

@@ -1,0 +1,72 @@
+"""Where bodies start, and their Brownian steps."""
+
+import numpy as np
+
+from rxn.compiler.bodies.footprints import Footprints
+from rxn.compiler.bodies.plan import NONE
+from rxn.compiler.ir import FLAG, INT, Value, subroutine
+
+_TRIES, _TRIES_A_BODY = 500_000, 100
+"""For all the bodies of a run together, which so gives up within a second."""
+
+
+class Motion:
+    def __init__(self, footprints: Footprints) -> None:
+        self.k, self.run, self.bodies, self.footprints = footprints.k, footprints.run, footprints.bodies, footprints
+        k, geometry, places = self.k, self.bodies.geometry, self.bodies.plan.places
+        cells = {place.region: geometry.voxels.homes[geometry.contains(place.region)] for place in places}
+        firsts = dict(zip(cells, np.cumsum([0, *map(len, cells.values())]), strict=False))
+        self._cells = k.table("cells for bodies", np.concatenate(list(cells.values())))
+        rows = [(place.point, firsts[place.region], len(cells[place.region])) for place in places]
+        self._point, self._first_cell, self._cell_count = k.columns("points", zip(*rows, strict=True))
+        self._tries = k.cell("tries", np.int64)
+
+    def reset(self) -> None:
+        self._tries.set(_TRIES + _TRIES_A_BODY * self.bodies.plan.count)
+
+    @subroutine(FLAG)
+    def place(self, body: Value, radius: Value, place: Value) -> Value:
+        """Whether room was found. The space holds no molecules yet."""
+        k, footprints, random = self.k, self.footprints, self.run.random
+        with k.when(self._point[place] != NONE):
+            point = [self.bodies.value(body, self._point[place] + axis) for axis in range(len(footprints.axes))]
+            k.leave(self._try(body, radius, *point))
+        with k.loop() as loop:
+            self._tries -= 1
+            loop.exit_if(self._tries < 0)
+            cell = self._cells[self._first_cell[place] + (random.uniform() * self._cell_count[place]).to(INT)]
+            point = []
+            for size, _ in reversed(footprints.axes):
+                point.insert(0, (cell % size + random.uniform()) * footprints.spacing)
+                cell = cell // size
+            with k.when(self._try(body, radius, *point)):
+                k.leave(True)
+        return k.value(False)
+
+    @subroutine(FLAG)
+    def step(self, body: Value) -> Value:
+        """One sub-cell in any direction. As the way back is as likely, refusals leave bodies evenly spread."""
+        k, footprints = self.k, self.footprints
+        with k.loop() as loop:
+            direction = [2 * self.run.random.uniform() - 1 for _ in footprints.axes]
+            squared = sum((part * part for part in direction), k.value(0.0))
+            loop.exit_if((squared <= 1) & (squared > 0))
+        stride, centre = footprints.side / k.intrinsic("sqrt", squared), []
+        for old, part, (size, wraps) in zip(self.bodies.centre(body), direction, footprints.axes, strict=True):
+            at, length = old + stride * part, size * footprints.spacing
+            centre.append((at < 0).select(at + length, (at >= length).select(at - length, at)) if wraps else at)
+        return self._try(body, self.bodies.radius(body), *centre)
+
+    @subroutine(FLAG)
+    def resize(self, body: Value, radius: Value) -> Value:
+        centre = self.bodies.centre(body)
+        with self.k.when(radius > self.bodies.radius(body)):
+            self.k.leave(self._try(body, radius, *centre))
+        return self.footprints.reshape(body, radius, *centre)
+
+    @subroutine(FLAG)
+    def _try(self, body: Value, radius: Value, *centre: Value) -> Value:
+        self.run.spend(200)
+        with self.k.when(~self.footprints.fits(body, radius, *centre)):
+            self.k.leave(False)
+        return self.footprints.reshape(body, radius, *centre)

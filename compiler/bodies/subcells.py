@@ -1,0 +1,147 @@
+"""Voxels that split while bodies are near, and merge when they have gone (Jeschke, 2010, section 7.7).
+
+In the field, a pool of blocks follows the voxels, and a split voxel lends one block for its sub-cells. A *cell* is a
+voxel or a sub-cell. Jumps have the rates of `rxn.compiler.space.refinement`, but a sub-cell tries all its sides at one
+rate, and the slower ones refuse a share. So no rate changes when a neighbour splits.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from rxn.compiler.bodies.plan import NONE, BodiesPlan
+from rxn.compiler.driver.run import Run
+from rxn.compiler.ir import INT, Operand, Value, subroutine
+from rxn.compiler.space.planner import EXITS
+from rxn.compiler.space.refinement import part_indices, part_offsets
+from rxn.dsl.space import AXES, VOXEL_VOLUME, place
+
+FREE, IDLE = 0, -1
+"""Owners. A cell that a body covers has 1 + the body's number; a split voxel and a spare sub-cell are idle."""
+_FOR_GOOD = 1 << 31
+"""The claim on a voxel of a refined region."""
+
+
+class SubCells:
+    def __init__(self, run: Run, plan: BodiesPlan, changed: Callable[[Value, Value], None]) -> None:
+        """`changed` is told of each range of cells, within one voxel, whose counts or owners are new."""
+        assert run.field
+        self.k, self.run, self.field, self.plan, self.changed = run.k, run, run.field, plan, changed
+        k, geometry, axes, depth = self.k, run.field.space.geometry, plan.axes, plan.depth
+        self.voxels, self.directions = len(geometry.voxels), 2 * axes
+        self.owners = k.array("owners", self.field.size + 1, np.int32)
+        self.homes = k.array("homes of cells", self.field.size + 1, np.int32)
+        self.blocks = k.array("blocks", self.voxels + 2, np.int32)
+        """The first sub-cell of each voxel, or 0 if it is whole. The outside and the walls follow the voxels."""
+        self.claims = k.array("claims", self.voxels, np.int64)
+        self._spares, self._spare_count = k.array("spare blocks", plan.blocks, np.int32), k.cell("spares", np.int64)
+        neighbours = geometry.neighbours
+        self._neighbours = k.table("neighbours", np.where(neighbours < 0, self.voxels + 1, neighbours).ravel())
+        self._refined = np.flatnonzero(geometry.depths > 1)
+        self._refined_table = k.table("refined voxels", self._refined)
+
+        indices, steps = part_indices(depth, axes), np.kron(np.eye(axes, dtype=int), [-1, 1])
+        moved = indices[:, :, None] + steps[:, None, :]
+        beside = np.ravel_multi_index(tuple(moved), (depth,) * axes, mode="wrap")
+        leaves = ((moved < 0) | (moved == depth)).any(axis=0)
+        self._entries = k.table("entries", beside.T[leaves.T])
+        """For each direction, the sub-cells through which a molecule can come in."""
+        # The last row is for a whole voxel.
+        whole = np.ones(self.directions, int)
+        self._beside, self._leaves = k.columns("beside", [np.append(beside, 0 * whole), np.append(leaves, whole)])
+
+        leaves_of_places = run.field.space.leaves
+        offsets = dict(zip(map(place, AXES), part_offsets(depth, axes, geometry.spacing), strict=False))
+        scales = {VOXEL_VOLUME: 1 / plan.parts, EXITS: float(depth**2)}
+        self._scales = k.table("scales of places", [scales.get(leaf, 1.0) for leaf in leaves_of_places])
+        shifts = [offsets.get(leaf, np.zeros(plan.parts)) for leaf in leaves_of_places]
+        self._shifts = k.table("shifts of places", np.transpose(shifts).ravel())
+
+    def reset(self) -> None:
+        k, field, columns = self.k, self.field, len(self.field.space.places)
+        with k.range(0, field.size + 1) as cell:
+            is_voxel = cell < self.voxels
+            self.owners[cell] = (is_voxel | (cell == field.outside)).select(FREE, IDLE)
+            self.homes[cell] = is_voxel.select(cell, 0)
+            with k.range(0, columns) as column:
+                field.places[cell * columns + column] = field.whole_place(self.homes[cell], column)
+        with k.range(0, self.voxels) as voxel:
+            self.blocks[voxel], self.claims[voxel] = 0, 0
+        with k.range(0, self.plan.blocks) as block:
+            self._spares[block] = field.size - (block + 1) * self.plan.parts
+        self._spare_count.set(self.plan.blocks)
+        with k.range(0, len(self._refined)) as n:
+            self.claim(self._refined_table[n], _FOR_GOOD)
+
+    def parts(self, voxel: Value) -> tuple[Value, Value]:
+        """The range of the cells that stand for a voxel."""
+        block = self.blocks[voxel]
+        return (block > 0).select(block, voxel), (block > 0).select(block + self.plan.parts, voxel + 1)
+
+    def claim(self, voxel: Value, weight: Operand) -> None:
+        """A voxel is split while the weights of its claims add up to more than nothing."""
+        before = self.claims[voxel]
+        self.claims[voxel] = before + weight
+        with self.k.when(before == 0):
+            self._split(voxel)
+        with self.k.when(before + weight == 0):
+            self._merge(voxel)
+
+    def destination(self, cell: Value, turn: Value) -> Value:
+        """Of a jump, for a uniform `turn`. It may be covered, and is `cell` itself if the jump is refused."""
+        plan, is_part, direction = self.plan, cell >= self.voxels, (turn * self.directions).to(INT)
+        rest, face = turn * self.directions - direction, plan.parts // plan.depth
+        voxel, part = self._across(cell, direction)
+        entry = is_part.select(part, self._entries[direction * face + (rest * face).to(INT)])
+        is_refused = (is_part & (rest * plan.depth >= 1)) | (voxel > self.voxels)
+        whole = is_refused.select(cell, (voxel == self.voxels).select(self.field.outside, voxel))
+        return (self.blocks[voxel] > 0).select(self.blocks[voxel] + entry, whole)
+
+    def beside(self, cell: Value, direction: Value) -> Value:
+        """The sub-cell next to a sub-cell, or `NONE`."""
+        voxel, part = self._across(cell, direction)
+        return (self.blocks[voxel] > 0).select(self.blocks[voxel] + part, NONE)
+
+    def _across(self, cell: Value, direction: Value) -> tuple[Value, Value]:
+        home = self.homes[cell]
+        side = (cell >= self.voxels).select(cell - self.blocks[home], self.plan.parts) * self.directions + direction
+        voxel = (self._leaves[side] != 0).select(self._neighbours[home * self.directions + direction], home)
+        return voxel, self._beside[side]
+
+    @subroutine()
+    def _split(self, voxel: Value) -> None:
+        """Each molecule goes to a sub-cell at random: even shares would be less noisy than diffusion leaves them."""
+        k, run, field, parts, columns = self.k, self.run, self.field, self.plan.parts, len(self.field.space.places)
+        self._spare_count -= 1
+        block = self._spares[self._spare_count]
+        self.blocks[voxel], self.owners[voxel] = block, IDLE
+        with k.range(0, parts) as part:
+            self.owners[block + part], self.homes[block + part] = FREE, voxel
+            for column in k.each(columns, columns <= 8):
+                scaled = field.place(voxel, column) * self._scales[column]
+                field.places[(block + part) * columns + column] = scaled + self._shifts[part * columns + column]
+        with k.range(0, field.species) as species:
+            left = field.count(voxel, species)
+            with k.either(left <= 8 * parts) as (if_few, if_many):
+                with if_few, k.range(0, left.to(INT)):
+                    count = field.count(block + (run.random.uniform() * parts).to(INT), species)
+                    count += 1
+                with if_many, k.range(0, parts) as part:
+                    field.count(block + part, species).set(run.distributions.binomial(0, left, 1 / (parts - part)))
+                    left -= field.count(block + part, species)
+            left.set(0.0)
+        self.changed(block, block + parts)
+        run.spend(parts * (30 + 10 * field.species))
+
+    @subroutine()
+    def _merge(self, voxel: Value) -> None:
+        k, field, block = self.k, self.field, self.blocks[voxel]
+        with k.range(block, block + self.plan.parts) as cell:
+            self.owners[cell] = IDLE
+            with k.range(0, field.species) as species:
+                count = field.count(voxel, species)
+                count += field.count(cell, species)
+                field.count(cell, species).set(0.0)
+        self.blocks[voxel], self.owners[voxel], self._spares[self._spare_count] = 0, FREE, block
+        self._spare_count += 1
+        self.changed(voxel, voxel + 1)
