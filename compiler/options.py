@@ -1,6 +1,8 @@
 """The options of methods, which may be given as values or as the text of a command line."""
 
 import math
+import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
 
@@ -59,3 +61,23 @@ class Positive(Option):
         if not 0 < number <= min(self.most, 1e300) or (self.is_whole and not number.is_integer()):
             return None
         return int(number) if self.is_whole else number
+
+
+@dataclass(frozen=True)
+class PositiveByName(Positive):
+    """A mapping, or text like "A:0.2,S[1,2]:0.05"."""
+
+    @property
+    def values(self) -> str:
+        return f"a list like A:0.2,B:0.05, with {super().values} for each name"
+
+    def _parse(self, value: object) -> object:
+        if isinstance(value, str):
+            *items, rest = re.split(r":\s*([\d.eE+-]+)\s*(?:,|$)", value)
+            names = (name.strip().strip("`") for name in items[::2])
+            value = None if rest.strip() else dict(zip(names, items[1::2], strict=True))
+        if not isinstance(value, Mapping):
+            return None
+        parse = super()._parse
+        found = {str(name): parse(number) for name, number in value.items()}
+        return None if None in found.values() else found

@@ -41,6 +41,7 @@ class Sampler(NamedTuple):
 
 EXACT = [Sampler(m.name) for m in rxn.methods() if m.exact and not m.spatial and m.name != "auto"]
 EXACT += [Sampler("direct", ballast=True), *(Sampler("rssa", (("search", s),)) for s in ("alias", "factored"))]
+EXACT += [Sampler("rssa", (("search", "linear"),)), Sampler("rssa", (("search", "tree"), ("low_width", 3)))]
 every_exact_sampler = pytest.mark.parametrize("sampler", EXACT, ids=str)
 
 

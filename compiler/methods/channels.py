@@ -1,5 +1,7 @@
 """The channels of a plan as tables, for methods that reach them by number."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 
 from rxn.compiler.driver.run import Run
@@ -8,6 +10,7 @@ from rxn.compiler.ir.builder import Lists
 from rxn.compiler.shapes import size
 
 _LARGEST_COUNTED = 100_000
+_MOST_EDGES = 200_000
 
 
 class Channels:
@@ -44,6 +47,25 @@ class Channels:
     @cached_property
     def readers(self) -> Lists:
         return self.k.lists("readers", self.run.plan.readers)
+
+    @cached_property
+    def _graph(self) -> Lists | None:
+        """The dependency graph, unless it is too large to stay in the cache."""
+        plan = self.run.plan
+        reached = [[plan.readers[variable] for variable, _ in channel.change] for channel in plan.channels]
+        if sum(len(readers) for lists in reached for readers in lists) > _MOST_EDGES:
+            return None
+        return self.k.lists("dependents", [sorted(set().union(*lists)) for lists in reached])
+
+    @contextmanager
+    def dependents(self, channel: Value) -> Iterator[Value]:
+        """Each channel whose propensity a firing may change, perhaps more than once."""
+        if self._graph:
+            with self._graph.each(channel) as (dependent,):
+                yield dependent
+        else:
+            with self.changes.each(channel) as (variable, _), self.readers.each(variable) as (dependent,):
+                yield dependent
 
     @subroutine(REAL, inline=True)
     def propensity(self, channel: Value) -> Value:

@@ -13,7 +13,7 @@ from rxn.compiler.driver.run import Method, Run
 from rxn.compiler.ir import REAL, Value
 from rxn.compiler.lowering import lower
 from rxn.compiler.methods.channels import Channels
-from rxn.compiler.methods.stepping import OneAtATime
+from rxn.compiler.methods.stepping import OneAtATime, tally_search
 from rxn.compiler.plan import Plan
 from rxn.compiler.shapes import size
 from rxn.compiler.structures.blocks import BlockSums
@@ -58,6 +58,8 @@ class Unrolled(Method):
         self._words = _pack(self._changes)
         self._drawn = self.k.array("drawn", len(self._words), np.int64)
         self._is_drawn = self.k.cell("is drawn", np.int64)
+        if self.plan.keeps_tallies:
+            self._channel = self.k.cell("drawn channel", np.int64)
 
     def start(self) -> None:
         pass
@@ -87,6 +89,8 @@ class Unrolled(Method):
                 run.values[variable] += placed.bits_as(REAL) - (2.0 ** (_FIELD_BITS - shift) - least)
         run.time.set(run.next)
         run.fuel -= self._is_drawn
+        if self.plan.keeps_tallies and self._changes:
+            run.tally_channel(self._channel, self._is_drawn)
         self._is_drawn.set(1)
 
     def _draw(self) -> None:
@@ -103,6 +107,8 @@ class Unrolled(Method):
         passed = [partial <= point for partial in sums[:-1]]
         for word, fields in enumerate(self._words):
             self._drawn[word] = _choose(passed, [k.value(_packed(fields, change)) for change in self._changes])
+        if self.plan.keeps_tallies and channels:
+            self._channel.set(_choose(passed, [k.value(number) for number in range(len(channels))]))
 
 
 def _pack(changes: Sequence[dict[int, int]]) -> list[list[_Field]]:
@@ -157,4 +163,7 @@ class Tabled(OneAtATime):
         return self._propensities.total()
 
     def choose(self, total: Value) -> Value:
-        return self._propensities.find(self.k.variable(self.run.random.uniform() * total))
+        channel = self._propensities.find(self.k.variable(self.run.random.uniform() * total))
+        size = self._propensities.block_size
+        tally_search(self.run, channel // size + channel % size + 2)
+        return channel

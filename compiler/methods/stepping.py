@@ -1,4 +1,4 @@
-"""The loop of methods that keep every propensity up to date, and differ in how they sum and search them."""
+"""The loop of methods that keep every propensity up to date, and differ in how they find the next firing."""
 
 import math
 from abc import abstractmethod
@@ -6,19 +6,71 @@ from abc import abstractmethod
 import numpy as np
 
 from rxn.compiler.driver.run import Method, Run
-from rxn.compiler.ir import Value, subroutine
+from rxn.compiler.ir import Operand, Value, subroutine
+from rxn.compiler.job import Tally
 from rxn.compiler.methods.channels import Channels
 
 
-class OneAtATime(Method):
+def tally_search(run: Run, comparisons: Operand) -> None:
+    run.tally(Tally.SEARCHES)
+    run.tally(Tally.COMPARISONS, comparisons)
+
+
+class Stepping(Method):
     def __init__(self, run: Run, channels: Channels) -> None:
         super().__init__(run)
         self.channels = channels
-        self._drawn = self.k.cell("drawn", np.int64)
+        self.drawn = self.k.cell("drawn", np.int64)
+        """The channel that fires at `run.next`, or -1."""
 
     @abstractmethod
     def set_propensity(self, channel: Value, propensity: Value) -> None:
         """A negative propensity arrives as not-a-number."""
+
+    @abstractmethod
+    def draw(self) -> None:
+        """Set `run.next` and, if that is finite, `drawn`."""
+
+    def start(self) -> None:
+        with self.k.range(0, self.channels.count) as channel:
+            self.update(channel)
+
+    def changed(self, variable: Value) -> None:
+        with self.channels.readers.each(variable) as (channel,):
+            self.update(channel)
+
+    def resume(self) -> None:
+        self.drawn.set(-1)
+
+    def advance(self) -> None:
+        k, run = self.k, self.run
+        with k.loop() as loop:
+            with k.when(self.drawn >= 0):
+                run.time.set(run.next)
+                run.fuel -= 1
+                run.tally_channel(self.drawn)
+                self.fire(self.drawn.get())
+            self.draw()
+            run.spend(15)
+            loop.exit_if(run.must_stop() | (run.job.budget <= 0))
+
+    def fire(self, channel: Value) -> None:
+        self.channels.fire(channel)
+        with self.channels.dependents(channel) as dependent:
+            self.update(dependent)
+
+    def propensity(self, channel: Value) -> Value:
+        propensity = self.channels.propensity(channel)
+        self.run.spend(3)
+        return (propensity < 0).select(math.nan, abs(propensity))  # -0.0 would send the clock backwards
+
+    @subroutine(inline=True)
+    def update(self, channel: Value) -> None:
+        self.set_propensity(channel, self.propensity(channel))
+
+
+class OneAtATime(Stepping):
+    """The time comes from the total propensity, and the channel from a search."""
 
     @abstractmethod
     def total(self) -> Value: ...
@@ -27,34 +79,8 @@ class OneAtATime(Method):
     def choose(self, total: Value) -> Value:
         """A channel, by its share of a total that is positive and finite."""
 
-    def start(self) -> None:
-        with self.k.range(0, self.channels.count) as channel:
-            self._update(channel)
-
-    def changed(self, variable: Value) -> None:
-        with self.channels.readers.each(variable) as (channel,):
-            self._update(channel)
-
-    def resume(self) -> None:
-        self._drawn.set(-1)
-
-    def advance(self) -> None:
-        k, run = self.k, self.run
-        with k.loop() as loop:
-            with k.when(self._drawn >= 0):
-                self.channels.fire(self._drawn)
-                with self.channels.changes.each(self._drawn) as (variable, _):
-                    self.changed(variable)
-                run.time.set(run.next)
-                run.fuel -= 1
-            total = abs(self.total())
-            run.next.set((total < math.inf).select(run.time + run.random.exponential() / total, math.nan))
-            with k.when(run.next < math.inf):
-                self._drawn.set(self.choose(total))
-            loop.exit_if(run.must_stop() | (run.job.budget <= 0))
-
-    @subroutine(inline=True)
-    def _update(self, channel: Value) -> None:
-        propensity = self.channels.propensity(channel)
-        self.set_propensity(channel, (propensity < 0).select(math.nan, propensity))
-        self.run.spend(3)
+    def draw(self) -> None:
+        run, total = self.run, abs(self.total())
+        run.next.set((total < math.inf).select(run.time + run.random.exponential() / total, math.nan))
+        with self.k.when(run.next < math.inf):
+            self.drawn.set(self.choose(total))

@@ -1,6 +1,6 @@
 """A complete binary tree of sums. A node is always summed anew from its children, so no rounding gathers."""
 
-from rxn.compiler.ir import Builder, Operand, Value
+from rxn.compiler.ir import Array, Builder, Operand, Value, Variable
 
 
 class SumTree:
@@ -38,8 +38,12 @@ class SumTree:
         """The leaf in which `point` falls. Rounding never leads it to one of no weight."""
         node, rest = self.k.variable(1), self.k.variable(point)
         with self.k.range(0, self.depth):
-            left = self._sums[2 * node]
-            goes_right = (rest >= left) & (self._sums[2 * node + 1] > 0)
-            rest -= goes_right.select(left, 0.0)
-            node.set(2 * node + goes_right)
+            node.set(branch(self._sums, 2 * node, rest))
         return node - self._first
+
+
+def branch(sums: Array, left: Value, point: Variable) -> Value:
+    """Which of the nodes `left` and `left + 1` holds `point`, which is left as the point within it."""
+    goes_right = (point >= sums[left]) & (sums[left + 1] > 0)
+    point -= goes_right.select(sums[left], 0.0)
+    return left + goes_right

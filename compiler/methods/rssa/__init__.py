@@ -3,10 +3,12 @@
 Propensities are bounded over a box of states. Candidates are drawn from the upper bounds, each after an exponential
 wait, and accepted with probability propensity / bound. Bounds are renewed only when the state leaves the box.
 
-Two searches take turns. Which one is on rests on counted work and never on a clock, so a seed fixes the run.
+By default the alias and the factored search take turns. Which one is on rests on counted work and never on a clock,
+so a seed fixes the run.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -16,8 +18,10 @@ from rxn.compiler.methods.channels import Channels
 from rxn.compiler.methods.rssa.alias import Alias
 from rxn.compiler.methods.rssa.box import Box
 from rxn.compiler.methods.rssa.factored import Factored
+from rxn.compiler.methods.rssa.listed import Listed
+from rxn.compiler.methods.rssa.widths import Widths, given_widths
 
-SEARCHES = ("auto", "alias", "factored")
+SEARCHES = ("auto", "linear", "tree", "alias", "factored")
 
 # In rebuilds of the alias table:
 _FIRST_STINT = 2
@@ -28,13 +32,20 @@ _LOAN = 2
 _MOST_SAVED = 30
 
 
+def build(run: Run, search: str = "auto", **intervals: Any) -> Method:
+    widths = given_widths(run, **intervals)
+    if search in ("linear", "tree"):
+        return Listed(run, search, widths or Widths(run))
+    return Rssa(run, search, widths)
+
+
 class Rssa(Method):
-    def __init__(self, run: Run, search: str = "auto") -> None:
+    def __init__(self, run: Run, search: str = "auto", widths: Widths | None = None) -> None:
         super().__init__(run)
         k = self.k
         self._search = search
         self._box = Box(Channels(run))
-        self._factored, self._alias = Factored(self._box), Alias(self._box)
+        self._factored, self._alias = Factored(self._box, widths), Alias(self._box, widths)
         self._rebuild_cost = self._alias.table.cost
         self._is_alias, self._is_outdated = k.cell("is alias", np.int64), k.cell("is outdated", np.int64)
         self._work, self._firings = k.cell("stint work", np.int64), k.cell("stint firings", np.int64)

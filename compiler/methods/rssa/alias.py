@@ -13,8 +13,10 @@ import numpy as np
 from rxn.compiler.ir import INT, REAL, Value, Variable, subroutine
 from rxn.compiler.ir.elementary import log_of_normal
 from rxn.compiler.ir.random import Streams
+from rxn.compiler.job import Tally
 from rxn.compiler.methods.rssa.alias_table import AliasTable
 from rxn.compiler.methods.rssa.box import Box
+from rxn.compiler.methods.rssa.widths import Widths
 
 BATCH = 64
 TRIAL_COST = 8
@@ -24,10 +26,10 @@ _POOR_ACCEPTANCE = 0.5
 
 
 class Alias:
-    def __init__(self, box: Box) -> None:
+    def __init__(self, box: Box, widths: Widths | None) -> None:
         self.k, self.run, self.box, self.channels = box.k, box.run, box, box.channels
         k = self.k
-        self.table = AliasTable(box)
+        self.table = AliasTable(box, widths)
         self._lay_out()
         self._streams = Streams(k, "alias streams")
         self._picks, self._tests, self._waits, self._times = (
@@ -159,6 +161,7 @@ class Alias:
                 with if_plain:
                     is_accepted = self._passes(self._first[channel], self._second[channel], self._kind[channel], test)
                     accepted += is_accepted
+                    run.tally_channel(channel, is_accepted)
                     mask = -is_accepted.to(INT)
                     for variable, amount in [(column[channel], by[channel]) for column, by in self._changes]:
                         value = run.values[variable] = run.values[variable] + (amount & mask)
@@ -170,6 +173,8 @@ class Alias:
                         has_left.set(has_left | is_out)
             loop.exit_if(has_left | run.watched(), rarely=True)
         self._trials += trial - self._done
+        for what in (Tally.TRIALS, Tally.SEARCHES, Tally.COMPARISONS):
+            run.tally(what, trial - self._done)
         self._accepted += accepted
         self._done.set(trial)
         run.fuel -= accepted
@@ -197,6 +202,7 @@ class Alias:
                 )
         with k.when(is_accepted):
             accepted += 1
+            self.run.tally_channel(channel)
             with channels.changes.each(channel) as (variable, by):
                 self.run.values[variable] += by
                 has_left.set(has_left | box.is_outside(variable))

@@ -5,7 +5,9 @@ import math
 import numpy as np
 
 from rxn.compiler.ir import INT, Value, subroutine
+from rxn.compiler.job import Tally
 from rxn.compiler.methods.rssa.box import Box
+from rxn.compiler.methods.rssa.widths import Widths
 
 WASTE = 0.4
 """The rejections that headroom may cost, for each firing."""
@@ -15,9 +17,10 @@ _MOST_HEADROOM = 1e15
 
 
 class AliasTable:
-    def __init__(self, box: Box) -> None:
+    def __init__(self, box: Box, widths: Widths | None) -> None:
         self.k, self.run, self.box, self.channels = box.k, box.run, box, box.channels
         k, plan, count = self.k, self.run.plan, self.channels.count
+        self._widths = widths
         self.total = k.cell("alias total")
         self.acceptance = k.cell("acceptance")
         """As it was when the table was built."""
@@ -37,15 +40,14 @@ class AliasTable:
 
     @subroutine()
     def rebuild(self) -> None:
-        k, box, channels, values = self.k, self.box, self.channels, self.run.values
+        k, box, channels = self.k, self.box, self.channels
         exact = self._set_ceilings()
         box.faulty.set(0)
         with k.range(0, len(channels.with_laws)) as law:
             box.bound(law)
         total = k.variable(0.0)
         with k.range(0, channels.count) as channel:
-            partners = (box.high[channels.second[channel]] - channels.same[channel]).max(0.0)
-            self._shares[channel] = values[channels.rate[channel]] * box.high[channels.first[channel]] * partners
+            self._shares[channel] = box.mass_action_ceiling(channel)
             if channels.with_laws:
                 with k.when(channels.law[channel] >= 0):
                     self._shares[channel] = box.ceiling[channels.law[channel]]
@@ -54,6 +56,8 @@ class AliasTable:
         self.acceptance.set(exact / total)
         self._pair_off()
         self.run.spend(self.cost)
+        self.run.tally(Tally.REBUILDS)
+        self.run.tally(Tally.BOUND_UPDATES, box.read_count)
 
     def _set_ceilings(self) -> Value:
         """Headroom is priced by the rejections that it causes. Returns the total propensity.
@@ -78,7 +82,9 @@ class AliasTable:
             count, noise = values[variable], k.intrinsic("sqrt", values[variable] + 1)
             equal_share = (slopes[variable] > 0).select(allowance / (box.read_count * slopes[variable]), math.inf)
             headroom = (noise * allowance / noise_price).max(equal_share).max(_GROWTH * count).min(_MOST_HEADROOM)
-            if channels.with_laws:
+            if self._widths:
+                headroom = self._widths.margin(variable)
+            elif channels.with_laws:
                 headroom = (self._is_in_law[variable] != 0).select(headroom.min(_LAW_MARGIN * count + noise), headroom)
             box.centre(variable, k.intrinsic("floor", headroom * self.narrowing))
         return exact.get()

@@ -8,6 +8,9 @@ from rxn.compiler.driver.limits import is_rate
 from rxn.compiler.ir import REAL, Operand, Value, subroutine
 from rxn.compiler.methods.channels import Channels
 
+POOR_ACCEPTANCE = 1 / 8
+"""Of a law's candidates, below which the intervals of its variables are narrowed."""
+
 
 class Box:
     def __init__(self, channels: Channels) -> None:
@@ -37,6 +40,11 @@ class Box:
     def is_outside(self, variable: Value) -> Value:
         value = self.run.values[variable]
         return ~((value >= self.low[variable]) & (value <= self.high[variable]))
+
+    def mass_action_ceiling(self, channel: Value) -> Value:
+        channels = self.channels
+        partners = (self.high[channels.second[channel]] - channels.same[channel]).max(0.0)
+        return self.run.values[channels.rate[channel]] * self.high[channels.first[channel]] * partners
 
     @subroutine(REAL)
     def bound(self, law: Value) -> Value:

@@ -13,21 +13,21 @@ import numpy as np
 
 from rxn.compiler.factoring import Row, Term, factor
 from rxn.compiler.ir import Value, Variable, subroutine
-from rxn.compiler.methods.rssa.box import Box
+from rxn.compiler.job import Tally
+from rxn.compiler.methods.rssa.box import POOR_ACCEPTANCE, Box
+from rxn.compiler.methods.rssa.widths import WIDTH, Widths
+from rxn.compiler.methods.stepping import tally_search
+from rxn.compiler.structures.running_list import MOST_ROUNDING
 from rxn.compiler.structures.wide_tree import Forest, depth_of
 
-MARGIN = 0.1
-"""Of a count. It is rounded down, so that a count of zero bounds its reactions to zero."""
 TRIAL_COST, UPDATE_COST = 30, 10
-_POOR_ACCEPTANCE = 1 / 8
-_MOST_ROUNDING = 2.0**21
-"""Sums are rebuilt before they can be off by this many rounding errors of the total: 2e-10 of it at the worst."""
 
 
 class Factored:
-    def __init__(self, box: Box) -> None:
+    def __init__(self, box: Box, widths: Widths | None) -> None:
         self.k, self.run, self.box, self.channels = box.k, box.run, box, box.channels
         k, run, channels = self.k, self.run, self.channels
+        self._widths, self._narrows = widths, bool(widths or channels.with_laws)
         self._rows = factor({n: pair for n, pair in enumerate(channels.pairs) if n not in channels.law_numbers})
         self._law_row = len(self._rows)
         self._rows.append(Row(run.one, [Term(run.one, [number]) for number in channels.with_laws]))
@@ -36,7 +36,7 @@ class Factored:
         self._lay_out()
         self._ceiling = k.array("ceilings", run.one + 1)
         self._narrowing = k.array("narrowing", run.plan.variables)
-        """Scales each margin, where a law's bounds have proved loose."""
+        """Scales each margin, where bounds have proved loose."""
         self._row_sum, self._row_peak = k.records("row sums", len(self._rows), [("sum", float), ("peak", float)])
         self._total, self._peak = k.cell("factored total"), k.cell("peak")
         self._updates = k.cell("updates", np.int64)
@@ -63,6 +63,8 @@ class Factored:
         )
         outcomes = [run.plan.channels[number] for term in terms for number in term.channels]
         self._outcome_rate = k.table("outcome rates", [max(channel.rate, 0) for channel in outcomes])
+        if run.plan.keeps_tallies:
+            self._reaction = k.table("outcome reactions", [channel.reaction for channel in outcomes])
         self._changes = k.lists("outcome changes", [channel.change for channel in outcomes], fields=2)
         self._rate, self._rate_up_to = k.array("term rates", len(terms)), k.array("rates up to", len(outcomes))
         row_of = [-1] * (run.one + 1)
@@ -104,6 +106,7 @@ class Factored:
             self._add(k.value(self._law_row), law, box.bound(law))
         self._updates.set(0)
         self.run.spend(self._term_count // 4 + self.run.one)
+        self.run.tally(Tally.REBUILDS)
 
     def resume(self) -> None:
         self._is_drawn.set(0)
@@ -111,7 +114,7 @@ class Factored:
     @subroutine()
     def bracket(self, variable: Value) -> None:
         """Move the bracket of a variable, and every bound that rests on it."""
-        if self.channels.with_laws:
+        if self._narrows:
             self._narrowing[variable] = (2 * self._narrowing[variable]).min(1.0)
         self._centre(variable)
         if self.channels.with_laws:
@@ -123,7 +126,7 @@ class Factored:
         k, run = self.k, self.run
         with k.loop() as loop:
             with k.when(self._is_drawn == 0):
-                with k.when(self._peak * self._updates > _MOST_ROUNDING * self._total, rarely=True):
+                with k.when(self._peak * self._updates > MOST_ROUNDING * self._total, rarely=True):
                     self.rebuild()
                 is_sound = (self._total < math.inf) & (self.box.faulty == 0)
                 run.next.set(is_sound.select(run.time + run.random.exponential() / abs(self._total), math.nan))
@@ -132,6 +135,7 @@ class Factored:
             self._is_drawn.set(0)
             run.time.set(run.next)
             run.spend(TRIAL_COST)
+            run.tally(Tally.TRIALS)
             self._trial()
             loop.exit_if((run.fuel <= 0) | run.watched() | has_stint_ended())
 
@@ -144,6 +148,7 @@ class Factored:
         hub_ceiling = self._ceiling[self._hub[row]]
         point.set(point / hub_ceiling)
         place = self._forest.find(self._root[row], self._depth[row], point)
+        tally_search(self.run, self._top_depth + self._depth[row])
         self._reject_if(place >= self._size[row])
         term = self._first[row] + place
         point.set(abs(point * hub_ceiling))  # below zero by rounding, it would pass any test
@@ -153,9 +158,13 @@ class Factored:
                 self._test_law(place, point)
             with if_mass_action:
                 pairs = values[self._hub[row]] * (values[self._partner[term]] - self._same[term])
-                self._reject_if(~(point < self._rate[term] * pairs))
+                with k.when(~(point < self._rate[term] * pairs)):
+                    self._narrow_if_idle(pairs, self._hub[row], self._partner[term])
+                    k.leave()
                 self._find_outcome(outcome, self._stop[term], point, pairs)
         self.run.fuel -= 1
+        if self.run.plan.keeps_tallies:
+            self.run.tally_reaction(self._reaction[outcome])
         with self._changes.each(outcome) as (variable, by):
             values[variable] += by
             if not self.channels.with_laws:
@@ -177,11 +186,20 @@ class Factored:
         with k.when(~(point < box.floor[law])):
             exact = self.channels.law_value(law)
             with k.when(~(point < exact)):
-                with k.when(exact < _POOR_ACCEPTANCE * box.ceiling[law]):
+                with k.when(exact < POOR_ACCEPTANCE * box.ceiling[law]):
                     with box.law_variables.each(law) as (variable,):
-                        self._narrowing[variable] *= 0.25
-                        self.bracket(variable)
+                        self._narrow(variable)
                 k.leave()
+
+    def _narrow_if_idle(self, pairs: Value, *factors: Value) -> None:
+        """The user's widths can give a fast reaction that lacks its reactants a ceiling, and so every trial."""
+        for variable in factors if self._widths else ():
+            with self.k.when((pairs == 0) & (self.run.values[variable] <= 1) & (variable != self.run.one)):
+                self._narrow(variable)
+
+    def _narrow(self, variable: Value) -> None:
+        self._narrowing[variable] *= 0.25
+        self.bracket(variable)
 
     def _find_outcome(self, outcome: Variable, stop: Value, point: Value, pairs: Value) -> None:
         """The last outcome's sum is the term's rate, which `point` is known to be below."""
@@ -195,10 +213,11 @@ class Factored:
 
     @subroutine(inline=True)
     def _centre(self, variable: Value) -> None:
-        margin = MARGIN * self.run.values[variable]
-        if self.channels.with_laws:
+        margin = self._widths.margin(variable) if self._widths else WIDTH * self.run.values[variable]
+        if self._narrows:
             margin *= self._narrowing[variable]
         self.box.centre(variable, self.k.intrinsic("floor", margin))
+        self.run.tally(Tally.BOUND_UPDATES)
         with self.k.when(variable < self.run.plan.counts):
             self._set_ceiling(variable, self.box.high[variable])
 
