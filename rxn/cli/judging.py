@@ -1,5 +1,224 @@
 """The commands that judge methods: `bench`, `compare` and `distribution`."""
 
-from collections.abc import Callable
+import json
+import shlex
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated, Any
 
-COMMANDS: list[Callable[..., None]] = []
+import numpy as np
+import typer
+
+from rxn import _judging
+from rxn._api import load
+from rxn.cli import terminal
+from rxn.cli.common import (
+    Defines,
+    ModelPath,
+    Options,
+    Scale,
+    WellMixed,
+    constants,
+    find_model,
+    open_model,
+    pairs,
+    tell,
+)
+from rxn.compiler.registry import METHODS
+from rxn.dsl.errors import UsageError
+from rxn.dsl.model import Model
+from rxn.runtime.files import refuse_overwriting, replacing
+from rxn.runtime.judging import comparison, timing, tuning
+from rxn.runtime.outputs.csv import write_csv
+
+Until = Annotated[float | None, typer.Option(metavar="T", help="The end time.")]
+Settings = Annotated[
+    list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Set a parameter or an initial count.")
+]
+Record = Annotated[list[str] | None, typer.Option(metavar="A,B", help="By default, all species and observables.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
+
+_MOST_ROWS = 20
+
+
+def bench(
+    model: ModelPath = None,
+    until: Until = None,
+    method: Annotated[list[str] | None, typer.Option("--method", "-m", help="Only these. By default, all.")] = None,
+    seconds: Annotated[float | None, typer.Option(metavar="S", help="For each method (1), or for tuning (20).")] = None,
+    runs: Annotated[int | None, typer.Option(metavar="R", help="The most runs at once; 1 times single runs.")] = None,
+    tune: Annotated[bool, typer.Option("--tune", help="Find the fastest options of rssa.")] = False,
+    search: Annotated[str | None, typer.Option(help="The search of rssa to tune. By default, the fastest.")] = None,
+    settings: Settings = None,
+    define: Defines = None,
+    scale: Scale = None,
+    as_json: AsJson = False,
+) -> None:
+    """Time every method that fits the model, on one thread.
+
+    Example: rxn bench gene.rxn --until 50
+    """
+    if (search and not tune) or (tune and (runs is not None or method not in (None, ["rssa"]))):
+        raise UsageError("--tune is for rssa alone, and takes --search but not --runs; --search needs --tune")
+    loaded, given = _load(model, define, scale), pairs("--set", settings)
+    if tune:
+        found = tuning.tune(loaded, search, _judging.TUNE_SECONDS if seconds is None else seconds, until, set=given)
+        print(json.dumps(asdict(found)) if as_json else "\n".join(_advice(found)))
+        return
+    seconds = _judging.BENCH_SECONDS if seconds is None else seconds
+    with terminal.progress_bar() as progress:
+        timings = timing.bench(loaded, method, seconds, progress, until=until, runs=runs, set=given, seed=1)
+    print(json.dumps([asdict(each) for each in timings]) if as_json else "\n".join(_timing_lines(timings)))
+
+
+def _load(path: Path | None, define: list[str] | None, scale: float | None) -> Model:
+    """A compiled model gives way to a changed source."""
+    if (path := path or find_model()).suffix.lower() == ".rxnc":
+        return open_model(path, None, None, define, scale).model
+    return load(path, define=constants(define), scale=scale)
+
+
+def _advice(found: tuning.Tuning) -> Iterator[str]:
+    def text(value: Any) -> str:
+        return ",".join(f"{name}:{width}" for name, width in value.items()) if isinstance(value, dict) else str(value)
+
+    yield shlex.join(["-m", "rssa", *(w for n, v in found.options.items() for w in ("--option", f"{n}={text(v)}"))])
+    yield f"{found.speedup:.2f} times the speed of rssa with no options" + ", so use none" * (found.speedup < 1)
+
+
+def _timing_lines(timings: list[timing.Timing]) -> Iterator[str]:
+    rows, unfit = [("method", "kind", "seconds a run", "relative", "ns a firing", "")], dict[str, list[str]]()
+    for each in timings:
+        if each.seconds_a_run is None:
+            unfit.setdefault(each.note, []).append(each.method)
+            continue
+        notes = [each.note] * bool(each.note) + [f"from the first {100 * each.share:.2g}% of a run"] * (each.share < 1)
+        kind = "exact" if METHODS[each.method].exact else "approximate"
+        relative = each.seconds_a_run / (timings[0].seconds_a_run or each.seconds_a_run)
+        firing = f"{each.nanoseconds_a_firing:,.1f}" if each.nanoseconds_a_firing else ""
+        rows.append((each.method, kind, f"{each.seconds_a_run:.3g}", f"{relative:,.1f}", firing, "; ".join(notes)))
+    yield from terminal.aligned(rows)
+    yield from (f"not timed: {', '.join(names)} ({'each ' * (len(names) > 1)}{why})" for why, names in unfit.items())
+
+
+def compare(
+    method: Annotated[str, typer.Option("--method", "-m", help="The method to judge.")],
+    model: ModelPath = None,
+    against: Annotated[str, typer.Option(metavar="METHOD", help="The exact method to judge it by.")] = "auto",
+    option: Options = None,
+    until: Until = None,
+    points: Annotated[int | None, typer.Option(metavar="N", help="Times to compare. 5 by default.")] = None,
+    runs: Annotated[
+        int | None, typer.Option(metavar="R", help="10,000 by default, or as many as is practical.")
+    ] = None,
+    seed: Annotated[int | None, typer.Option(metavar="S", help="With none, one is drawn and reported.")] = None,
+    settings: Settings = None,
+    define: Defines = None,
+    scale: Scale = None,
+    well_mixed: WellMixed = False,
+    record: Record = None,
+    threads: Annotated[int | None, typer.Option(metavar="N", help="All cores by default.")] = None,
+    plot: Annotated[Path | None, typer.Option(metavar="OUT.png", help="Draw the distributions.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Test a method's distributions against an exact method's.
+
+    Example: rxn compare gene.rxn -m tau --option epsilon=0.1 --plot tau.png
+    """
+    path = model or find_model()
+    tested = open_model(path, method, option, define, scale, well_mixed)
+    with ExitStack() as stack:
+        if plot:
+            refuse_overwriting(plot, path)
+        picture = plot and stack.enter_context(replacing(comparison.picture_path(plot)))
+        found = comparison.compare(
+            tested,
+            comparison.reference(tested, against),
+            stack.enter_context(terminal.progress_bar()),
+            until=until,
+            points=points,
+            runs=runs,
+            seed=seed,
+            set=pairs("--set", settings),
+            record=_recorded(record, tested.model),
+            threads=threads,
+        )
+        if plot and picture:
+            found._draw(picture, plot.suffix.lower())
+    facts = {name: getattr(found, name) for name in ("method", "against", "runs", "seed", "agrees")}
+    print(json.dumps(facts | {"distances": found._worst()}) if as_json else "\n".join(_comparison_lines(found)))
+
+
+def _recorded(record: list[str] | None, model: Model) -> list[str] | None:
+    from rxn.cli.rxn import _names
+
+    return record and [name for names in record for name in _names(names, model.declarations)]
+
+
+def _comparison_lines(found: comparison.Comparison) -> Iterator[str]:
+    worst = found._worst()
+    rows = [("name", "measure", "time", "distance", "self-distance", "limit", "")]
+    for row in worst[:_MOST_ROWS]:
+        figures = (f"{row[key]:.3g}" for key in ("distance", "self_distance", "limit"))
+        rows.append((row["name"], row["measure"], f"{row['time']:g}", *figures, "differs" * row["differs"]))
+    yield from terminal.aligned(rows)
+    if len(worst) > _MOST_ROWS:
+        yield f"({len(worst) - _MOST_ROWS:,} smaller distances not shown; --json lists them)"
+    if "mean" in found.distances["measure"]:
+        yield f"{found.method} has one run and no spread, so only the means of the totals are compared"
+    yield str(found)
+
+
+def distribution(
+    model: ModelPath = None,
+    until: Until = None,
+    points: Annotated[int | None, typer.Option(metavar="N", help="By default, the end time alone.")] = None,
+    settings: Settings = None,
+    define: Defines = None,
+    scale: Scale = None,
+    record: Record = None,
+    tolerance: Annotated[float, typer.Option(metavar="E", help="The most probability to lose.")] = _judging.TOLERANCE,
+    max_states: Annotated[int | None, typer.Option(metavar="N", help="Up to a million by default.")] = None,
+    output: Annotated[Path | None, typer.Option("--output", "-o", metavar="OUT.csv", help="Write it all.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Solve the master equation of a small model, with a bound on the error.
+
+    Example: rxn distribution gene.rxn --until 20 --record mRNA -o mrna.csv
+    """
+    from rxn.runtime.judging import marginals
+
+    loaded = _load(path := model or find_model(), define, scale)
+    if output:
+        refuse_overwriting(output, path)
+        if output.suffix.lower() != ".csv":
+            raise UsageError(f"cannot write {output}: the name must end in .csv")
+    with ExitStack() as stack:
+        file = output and stack.enter_context(replacing(output))
+        data = _judging.distribution(
+            loaded,
+            until,
+            points=points,
+            set=pairs("--set", settings),
+            record=_recorded(record, loaded),
+            tolerance=tolerance,
+            max_states=max_states,
+        )
+        is_piped = not (file or as_json or sys.stdout.isatty())
+        if file or is_piped:
+            write_csv(file or sys.stdout.buffer, marginals.tables(data))
+    if as_json:
+        print(json.dumps(marginals.plain(data)))
+        return
+    if not is_piped:
+        print("\n".join(terminal.aligned(marginals.overview(data))))
+    for name, values in data.items():
+        if values.ndim == 1:
+            tell(f"{str(name).replace('_', ' ').strip()}: {np.asarray(values)[-1]:.6g}")
+    tell(f"states: {data.attrs['states']:,}")
+
+
+COMMANDS: list[Callable[..., None]] = [distribution, compare, bench]

@@ -1,0 +1,38 @@
+"""The picture of a comparison."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from numpy.typing import NDArray
+
+from rxn.runtime.plots.figures import entitle, panels
+
+_BINS = 40
+
+
+def draw_histograms(title: str, samples: Mapping[str, Sequence[NDArray[Any]]], method: str, against: str) -> Figure:
+    """A panel for each pair of samples, tested and exact. A single run is a line."""
+    figure, axes = panels(len(samples))
+    for panel, (name, pair) in zip(axes, samples.items(), strict=True):
+        tested, exact = (sample[np.isfinite(sample)] for sample in pair)
+        edges = _edges(np.concatenate([tested, exact]), exact.dtype.kind == "i")
+        panel.stairs(np.histogram(exact, edges)[0] / len(pair[1]), edges, fill=True, color="0.8", label=against)
+        if len(pair[0]) == 1:
+            panel.vlines(tested, 0, 1, transform=panel.get_xaxis_transform(), color="C3", label=method)
+        else:
+            panel.stairs(np.histogram(tested, edges)[0] / len(pair[0]), edges, color="C3", label=method)
+        entitle(panel, name)
+    axes[0].legend(frameon=False)
+    figure.supylabel("share of runs", fontsize="medium")
+    figure.suptitle(title, parse_math=False)
+    return figure
+
+
+def _edges(values: NDArray[Any], is_whole: bool) -> NDArray[np.float64]:
+    low, high = (float(values.min()), float(values.max())) if len(values) else (0.0, 0.0)
+    if is_whole or high - low <= 1e-9 * abs(high):  # each bin holds equally many whole numbers
+        width = np.ceil((high - low + 1) / _BINS)
+        return np.round(low) - 0.5 + width * np.arange(-1.0, (high - low) // width + 3)
+    return np.linspace(low, high, _BINS + 1)
