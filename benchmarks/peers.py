@@ -67,6 +67,50 @@ def bngsim(job: Job) -> Runner:
     return run
 
 
+def ecell4_base(job: Job) -> Runner:
+    """The lattice workload of `space.py`, as is the next."""
+    from ecell4_base import core, meso
+
+    a, b, c = (core.Species(name, 0.0, 1.0) for name in "ABC")
+    model = core.NetworkModel()
+    for species in (a, b, c):
+        model.add_species_attribute(species)
+    model.add_reaction_rule(core.create_binding_reaction_rule(a, b, c, 0.01))
+    model.add_reaction_rule(core.create_unbinding_reaction_rule(c, a, b, 0.1))
+
+    def run(seed: int) -> list[float]:
+        side = job["side"]
+        world = meso.World(core.Real3(*[side] * 3), core.Integer3(*[side] * 3), core.GSLRandomNumberGenerator(seed))
+        world.bind_to(model)
+        for voxel in range(side**3):
+            world.add_molecules(a, 20, voxel)
+            world.add_molecules(b, 20, voxel)
+        meso.Simulator(world, model).run(job["until"])
+        return [world.num_molecules(c)]
+
+    return lambda runs: [run(seed + 1) for seed in range(runs)]
+
+
+def strengths(job: Job) -> Runner:
+    import strengths
+
+    species = [{"label": name, "D": 1, "density": 20 * (name != "C")} for name in "ABC"]
+    network = {"species": species, "reactions": [{"eq": "A + B -> C", "k+": 0.01, "k-": 0.1}]}
+    space = dict.fromkeys("whd", job["side"]) | {
+        "cell_vol": 1,
+        "boundary_conditions": dict.fromkeys("xyz", "periodical"),
+    }
+    system = strengths.rdsystem_from_dict({"network": network, "space": space})
+
+    def run(seed: int) -> list[float]:
+        engine = strengths.engine_collection.tauleap_engine()
+        settings = {"time_step": job["tau"], "rng_seed": seed, "init_state_processing": "none"}
+        result = strengths.simulate(system, [0, job["until"]], engine, **settings)
+        return [float(result.get_trajectory("C", merge=True).value[-1])]
+
+    return lambda runs: [run(seed + 1) for seed in range(runs)]
+
+
 def main() -> None:
     job = json.load(sys.stdin)
     __import__(job.get("module", job["peer"]))

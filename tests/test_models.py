@@ -1,11 +1,14 @@
 import pytest
 from support import ROOT, simulator
 
+import rxn
+from rxn.runtime.simulator import compile_model
+
 
 @pytest.mark.filterwarnings("error::rxn.ModelWarning")
 @pytest.mark.parametrize("path", sorted(ROOT.glob("models/*.rxn")), ids=lambda path: path.stem)
 def test_an_example_runs_as_it_stands(path):
-    data = simulator(path.read_text()).run(runs=1, seed=1)
+    data = compile_model(rxn.load(path), None, {}).run(runs=1, seed=1)
     assert data.attrs["firings"] > 0
     assert path.read_text().startswith(f"model {path.stem}\n# ")
 

@@ -1,6 +1,7 @@
 """The solution of the rate equations from one state onwards, a step at a time."""
 
 import warnings
+from collections import deque
 from collections.abc import Callable
 from typing import Any
 
@@ -8,13 +9,12 @@ import numpy as np
 from scipy import integrate
 
 from rxn.runtime.ode.equations import Equations, Reals
-from rxn.runtime.ode.turns import Turns
+from rxn.runtime.ode.turns import Turns, shortest_span
 
 _SOLVERS = {"lsoda": integrate.LSODA, "bdf": integrate.BDF, "radau": integrate.Radau}
 _MOST_DENSE = 500
 """Up to this many unknowns LSODA's dense Jacobian is the faster."""
-_SHORTEST = 2.0**-46
-"""A span, relative to the time, that no solver can step."""
+_STUCK_STEPS = 500
 
 
 class Undefined(Exception):
@@ -34,6 +34,8 @@ class Solution:
         """The state at any time of the last step."""
         self._stops: list[float] = []
         self._solver: Any = None
+        self._origin = self.reached
+        self._recent: deque[float] = deque(maxlen=_STUCK_STEPS)
         self._undefined_at: float | None = None
         self._name = solver if solver != "auto" else "lsoda" if equations.size <= _MOST_DENSE else "bdf"
         self._tolerances = {"rtol": rtol, "atol": atol or rtol * 1e-3 * self._smallest_scale()}
@@ -41,25 +43,47 @@ class Solution:
     def step(self) -> None:
         if not self._stops:
             self._stops = self._turns.ahead(self.reached, self._end, self._equations.values)[::-1]
-        start, state, stop = self.reached, self._state, self._stops[-1]
-        slope = None if self._solver else self._rates(start, state)
-        if self._undefined_at is not None:
-            raise Undefined
-        if slope is not None and (stop - start <= _SHORTEST * stop or not len(state)):
-            self.at = lambda time: state + (time - start) * slope
-            self._arrive(stop, self.at(stop))
+        stop, shortest = self._stops[-1], shortest_span(self.reached, self._end)
+        if stop - self.reached <= 2 * shortest or not len(self._state):
+            self._hop(stop)
             return
         with warnings.catch_warnings(record=True) as complaints, np.errstate(all="ignore"):
             warnings.simplefilter("always")
             self._solver = solver = self._solver or self._start(stop)
+            origin = self._origin
             message = solver.step()
         if self._undefined_at is not None:
             self._draw_back(self._undefined_at)
+        elif message == solver.TOO_SMALL_STEP or self._is_stuck():
+            self._hop(min(self.reached + max(shortest, self._harmless_span()), stop))  # over a jump in a law
         elif solver.status == "failed" or not np.isfinite(solver.y).all():
             raise GaveUp(str(complaints[-1].message) if complaints else message or "an amount overflowed")
         else:
-            self.at = solver.dense_output()
-            self._arrive(solver.t, solver.y.copy())
+            dense = solver.dense_output()
+            self.at = lambda time: dense(time - origin)
+            self._arrive(stop if solver.status == "finished" else min(origin + solver.t, stop), solver.y.copy())
+
+    def _is_stuck(self) -> bool:
+        self._recent.append(self.reached)
+        is_stuck = len(self._recent) == _STUCK_STEPS and self.reached - self._recent[0] < 1e-11 * self.reached
+        if is_stuck:
+            self._recent.clear()
+        return is_stuck
+
+    def _harmless_span(self) -> float:
+        """Over which no amount changes by as much as the tolerance."""
+        room = self._tolerances["rtol"] * abs(self._state) + self._tolerances["atol"]
+        with np.errstate(all="ignore"):
+            return float(min(1e-10 * self.reached, 0.1 * np.min(room / abs(self._rates(self.reached, self._state)))))
+
+    def _hop(self, stop: float) -> None:
+        """One Euler step, too short to err."""
+        start, state = self.reached, self._state
+        slope = self._rates(start, state)
+        if self._undefined_at is not None:
+            raise Undefined
+        self._solver, self.at = None, lambda time: state + (time - start) * slope
+        self._arrive(stop, self.at(stop))
 
     def _arrive(self, time: float, state: Reals) -> None:
         self.reached, self._state = time, state
@@ -69,18 +93,24 @@ class Solution:
 
     def _draw_back(self, failed: float) -> None:
         """A step that is too long may try a state that the solution never reaches."""
-        if failed - self.reached <= _SHORTEST * failed:
+        if failed - self.reached <= 4 * shortest_span(self.reached, self._end):
             self._equations.rates(failed, self._undefined_in)
             raise Undefined
         self._stops.append((self.reached + min(failed, self._stops[-1])) / 2)
         self._solver = self._undefined_at = None
 
     def _start(self, stop: float) -> Any:
-        def jacobian(time: float, state: Reals) -> Any:
-            matrix = self._equations.jacobian(time, state)
+        """A solver counts time from its own start, so that its first steps can be as short as it likes."""
+        origin = self._origin = self.reached
+
+        def rates(elapsed: float, state: Reals) -> Reals:
+            return self._rates(min(origin + elapsed, stop), state)
+
+        def jacobian(elapsed: float, state: Reals) -> Any:
+            matrix = self._equations.jacobian(min(origin + elapsed, stop), state)
             return matrix.toarray() if self._name == "lsoda" else matrix
 
-        return _SOLVERS[self._name](self._rates, self.reached, self._state, stop, jac=jacobian, **self._tolerances)
+        return _SOLVERS[self._name](rates, 0.0, self._state, stop - origin, jac=jacobian, **self._tolerances)
 
     def _rates(self, time: float, state: Reals) -> Reals:
         rates = self._equations.rates(time, state)

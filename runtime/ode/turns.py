@@ -1,4 +1,4 @@
-"""Finds where the formulas of time alone turn, so that the solver steps over no pulse, however short.
+"""Finds where the formulas of time alone turn or jump, so that the solver steps over no pulse, however short.
 
 Between turns each formula only rises or only falls, and the solver's own error control sees all that it does.
 """
@@ -24,6 +24,7 @@ _ROUNDING = 1e-12
 class Turns:
     def __init__(self, plan: Plan) -> None:
         roots = [*(channel.law for channel in plan.channels if channel.law), *gaps_of(plan)]
+        roots += [planned.trigger for planned in plan.events]
         span = {TIME: Interval(TIME, _END)}
         self._terms = {term: bounds(term, span.get, lambda end: end in (TIME, _END)) for term in _clock_terms(roots)}
         self._constants = [part.value for part in parts(*self._terms) if part.op == "constant"]
@@ -33,12 +34,12 @@ class Turns:
         known = {constant(index): values[index] for index in self._constants}
         found: list[float] = []
         for term, interval in self._terms.items():
-            times = _telling_times(term, interval, known, start, end)
+            times, jumps = _telling_times(term, interval, known, start, end)
             heights = np.nan_to_num(evaluate(term, known | {TIME: times}), posinf=1e300, neginf=-1e300)
             rises = np.diff(heights)
             moves = np.flatnonzero(abs(rises) > _ROUNDING * abs(heights[1:]))
             turning = np.diff(rises[moves] > 0)
-            found += times[moves[:-1][turning] + 1].tolist()
+            found += [*times[moves[:-1][turning] + 1].tolist(), *jumps]
             end = float(times[-1])
         return sorted({time for time in found if start < time < end} | {end})
 
@@ -57,12 +58,16 @@ def _clock_terms(roots: list[Expr]) -> list[Expr]:
     return [term for term in dict.fromkeys(largest) if term is not TIME]
 
 
-def _telling_times(term: Expr, interval: Interval, known: dict[Expr, Any], start: float, end: float) -> Reals:
-    """Times at which `term` shows all its peaks.
+def _telling_times(
+    term: Expr, interval: Interval, known: dict[Expr, Any], start: float, end: float
+) -> tuple[Reals, list[float]]:
+    """Times at which `term` shows all its peaks, and those on either side of its jumps.
 
-    A piece whose bounds reach past its ends is cut up. Slack in the bounds then shrinks, and a real peak does not.
+    A piece is cut up if it rises or falls, or if its bounds reach past its ends. A slope, and slack in the bounds,
+    shrink with the piece. A jump and a hidden peak do not.
     """
-    lows, highs, before, times = np.array([start]), np.array([end]), np.zeros(1), [np.array([start])]
+    lows, highs, before = np.array([start]), np.array([end]), np.zeros((2, 1))
+    times, jumps = [lows], []
     while len(lows):
         grid = np.linspace(lows, highs, _PIECES + 1, axis=1)
         times.append(grid.ravel())
@@ -72,11 +77,20 @@ def _telling_times(term: Expr, interval: Interval, known: dict[Expr, Any], start
         with np.errstate(all="ignore"):
             above = evaluate(interval.high, box) - np.maximum(first, last)
             excess = np.maximum(above, np.minimum(first, last) - evaluate(interval.low, box))
-            least = np.maximum(np.repeat(before, _PIECES) / 4, _ROUNDING * abs(first))
-            suspects = np.flatnonzero((excess > least) & (highs - lows > _ROUNDING * 1e-3 * highs + 1e-300))
+            sizes = np.array([abs(last - first), excess])
+            persists = sizes > np.maximum(np.repeat(before, _PIECES, axis=1) / 2, _ROUNDING * abs(first))
+        is_shortest = highs - lows <= shortest_span(highs, end)
+        jumps += [*lows[persists[0] & is_shortest].tolist(), *highs[persists[0] & is_shortest].tolist()]
+        suspects = np.flatnonzero(persists.any(axis=0) & ~is_shortest)
         if len(suspects) > _MOST_SUSPECTS:
             suspects = suspects[:_MOST_SUSPECTS]
             end = highs[suspects[-1]]
-        lows, highs, before = lows[suspects], highs[suspects], excess[suspects]
+        lows, highs = lows[suspects], highs[suspects]
+        before = np.where(persists, sizes, np.maximum(sizes, sizes[:1]))[:, suspects]
     found = np.unique(np.concatenate(times))
-    return found[found <= end]
+    return found[found <= end], jumps
+
+
+def shortest_span(time: Any, end: float) -> Any:
+    """One that is lost in the rounding of the time."""
+    return 2.0**-46 * (time + 1e-12 * end)
