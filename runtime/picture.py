@@ -3,9 +3,11 @@
 from collections.abc import Iterable, Iterator
 from typing import IO, Any
 
+import numpy as np
 from numpy.typing import NDArray
 
-from rxn.dsl.errors import Diagnostic
+from rxn.compiler.bodies.plan import EXISTS
+from rxn.dsl.errors import Diagnostic, UsageError
 from rxn.runtime.ensemble import Ensemble, warn
 from rxn.runtime.results import columns_of
 from rxn.runtime.summaries import Summary
@@ -15,13 +17,16 @@ MOST_PANELS, MOST_MAPS, MOST_RUNS = 12, 6, 5
 
 
 def mean_fields(summary: Summary) -> dict[str, NDArray[Any]]:
+    """With the features of bodies, which have one axis where their space has more."""
     return {name: stats[0] for name, stats in summary.columns.items() if stats.ndim > 2}
 
 
 class Picture:
+    """Bodies go their own way in each run, so where they are recorded it shows the first run and not a mean."""
+
     def __init__(self, ensemble: Ensemble) -> None:
-        self._ensemble, columns = ensemble, ensemble.request.columns
-        names = [name for name, column in columns.items() if column.shape]
+        self._ensemble, columns, bodies = ensemble, ensemble.request.columns, ensemble.program.plan.bodies
+        names = [name for name, column in columns.items() if column.is_field]
         self._is_map, most = bool(names), MOST_MAPS if names else MOST_PANELS
         if len(names := names or list(columns)) > most:
             observed = [name for name in names if name in ensemble.program.plan.outputs]
@@ -29,30 +34,54 @@ class Picture:
             warn([Diagnostic(message, hint="choose them with --record", severity="notice")])
             names = (observed or names)[:most]
         self._runs: dict[str, list[NDArray[Any]]] = {name: [] for name in names}
+        self._first_run: dict[str, NDArray[Any]] = {}
+        drawn = range(bodies.coordinates.stop if bodies else 0)
+        self._outline = {column.feature: name for name, column in columns.items() if column.feature in drawn}
+        """The names of the features that say where bodies are."""
+        if self._is_map and len(self._outline) < len(drawn):
+            self._outline = {}
+            warn([Diagnostic("the plot leaves out the bodies", hint="add 'body' to --record", severity="notice")])
 
     def watching(self, batches: Iterable[Batch]) -> Iterator[Batch]:
         """Keeps the first few runs of those that pass."""
         for batch in batches:
-            if batch.first < MOST_RUNS and not self._is_map:
-                columns = columns_of(batch, self._ensemble.request)
-                for name, kept in self._runs.items():
-                    kept += list(columns[name][: MOST_RUNS - batch.first].copy())
+            columns = columns_of(batch, self._ensemble.request) if batch.first < MOST_RUNS else {}
+            if batch.first == 0 and self._outline:
+                self._first_run = {name: columns[name][0].copy() for name in (*self._runs, *self._outline.values())}
+            for name, kept in self._runs.items() if columns and not self._is_map else ():
+                kept += list(columns[name][: MOST_RUNS - batch.first].copy())
             yield batch
 
     def save(self, file: IO[bytes], suffix: str, summary: Summary) -> None:
-        from rxn.runtime.plots import figures, lines, maps
+        from rxn.runtime.plots import figures, lines
 
-        plan, request = self._ensemble.program.plan, self._ensemble.request
-        what = f"mean{'' if self._is_map else ' ± sd'} of {request.runs:,} runs" if request.runs > 1 else "one run"
-        title = f"{plan.model.name}: {what}"
-        if plan.space and (self._is_map or suffix == ".gif"):
-            fields = {name: values for name, values in mean_fields(summary).items() if name in self._runs}
-            if suffix == ".gif":
-                maps.animate(file, title, plan.space.geometry, request.times, fields)
-            else:
-                figures.save(maps.draw_maps(title, plan.space.geometry, request.times, fields), file, suffix)
-            return
+        request = self._ensemble.request
+        if self._is_map:
+            return self._save_maps(file, suffix, summary)
+        if suffix == ".gif":
+            raise UsageError("an animation shows species in space, and none is recorded")
+        title = self._title("mean ± sd")
         runs = self._runs if request.runs > 1 else {name: [summary.columns[name][0]] for name in self._runs}
-        figures.save(
-            lines.draw_lines(title, request.times, runs, summary.columns if request.runs > 1 else {}), file, suffix
-        )
+        stats = {name: values for name, values in summary.columns.items() if request.runs > 1 and values.ndim == 2}
+        for name in (name for name in runs if request.columns[name].shape):  # a line for each body
+            runs[name] = list((runs[name] or summary.columns[name])[0].T)
+        return figures.save(lines.draw_lines(title, request.times, runs, stats), file, suffix)
+
+    def _title(self, of_many: str) -> str:
+        runs = self._ensemble.request.runs
+        return f"{self._ensemble.program.plan.model.name}: {f'{of_many} of {runs:,} runs' if runs > 1 else 'one run'}"
+
+    def _save_maps(self, file: IO[bytes], suffix: str, summary: Summary) -> None:
+        from rxn.runtime.plots import discs, figures, maps
+
+        plan, shown, bodies = self._ensemble.program.plan, self._first_run or mean_fields(summary), None
+        assert plan.space
+        if plan.bodies and self._outline:
+            features = {feature: shown[name] for feature, name in self._outline.items()}
+            if not self._first_run:  # only a body that is alike in all runs belongs over their mean
+                ranges = (summary.columns[name][2:] for name in self._outline.values())
+                features[EXISTS] = features[EXISTS] * np.all([least == most for least, most in ranges], axis=0)
+            bodies = discs.Discs(plan.bodies, plan.space.geometry, features)
+        title, fields = self._title("the first" if self._first_run else "mean"), {n: shown[n] for n in self._runs}
+        scene = title, plan.space.geometry, self._ensemble.request.times, fields, bodies
+        maps.animate(file, *scene) if suffix == ".gif" else figures.save(maps.draw_maps(*scene), file, suffix)

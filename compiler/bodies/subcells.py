@@ -64,7 +64,8 @@ class SubCells:
             self.owners[cell] = (is_voxel | (cell == field.outside)).select(FREE, IDLE)
             self.homes[cell] = is_voxel.select(cell, 0)
             with k.range(0, columns) as column:
-                field.places[cell * columns + column] = field.whole_place(self.homes[cell], column)
+                value = field.whole_place(self.homes[cell], column)
+                field.places[cell * columns + column] = (cell == field.outside).select(1.0, value)  # in every region
         with k.range(0, self.voxels) as voxel:
             self.blocks[voxel], self.claims[voxel] = 0, 0
         with k.range(0, self.plan.blocks) as block:

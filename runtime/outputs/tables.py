@@ -1,4 +1,7 @@
-"""Results as flat tables: a row for each run and time, and in space for each voxel too."""
+"""Results as flat tables: a row for each run and time, and in space for each voxel too.
+
+A feature of bodies has a column for each body, named as a member of a family is: `body.x[0]`.
+"""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -17,18 +20,28 @@ Table = dict[str, NDArray[Any]]
 
 def run_tables(batch: Batch, ensemble: Ensemble) -> Iterator[Table]:
     runs = np.arange(batch.first, batch.first + len(batch.samples))
-    columns = columns_of(batch, ensemble.request)
+    columns = _body_by_body(columns_of(batch, ensemble.request), ensemble)
     if ensemble.program.plan.has_stop:
         columns[free_name("stop_time", ensemble)] = batch.stop_times[:, None]
     return _flat({free_name("run", ensemble): runs[:, None]}, columns, ensemble)
 
 
 def summary_tables(summary: Summary, ensemble: Ensemble) -> Iterator[Table]:
-    columns = dict(summary.columns)
+    columns = _body_by_body(summary.columns, ensemble)
     if ensemble.program.plan.has_stop:
         columns[free_name("stop_time", ensemble)] = summary.stop_time[:, None]
     stats = {f"{name}-{stat}": values[[n]] for name, values in columns.items() for n, stat in enumerate(("mean", "sd"))}
     return _flat({}, stats, ensemble)
+
+
+def _body_by_body(columns: Table, ensemble: Ensemble) -> Table:
+    table = {}
+    for name, values in columns.items():
+        if values.ndim > 2 and ensemble.request.columns[name].feature >= 0:
+            table |= {f"{name}[{body}]": values[:, :, body] for body in range(values.shape[2])}
+        else:
+            table[name] = values
+    return table
 
 
 def _flat(leading: Table, columns: Mapping[str, NDArray[Any]], ensemble: Ensemble) -> Iterator[Table]:

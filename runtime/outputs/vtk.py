@@ -48,6 +48,8 @@ def _snapshot(geometry: Geometry, means: Mapping[str, NDArray[Any]], point: int,
     kept = geometry.is_open
     data: dict[str, Any] = {}
     for name, values in means.items():
+        if values.shape[1:] != geometry.shape:  # a feature of bodies
+            continue
         # meshio writes names unescaped, and the older format ends one at a space.
         plain, counts = quote(name, safe="[](),.!~+-"), values[point].ravel()[kept]
         data |= {plain: [counts], f"{plain}/volume": [counts / geometry.cell_volumes[kept]]}

@@ -1,9 +1,10 @@
 """Pictures of space: profiles along one axis, heat maps of two, slices through three, and animations of each.
 
-They show molecules for each unit of volume, so that voxels of unequal size compare.
+They show molecules for each unit of volume, so that voxels of unequal size compare. Room that bodies take is left out.
 """
 
 from collections.abc import Callable, Mapping
+from functools import cache
 from itertools import combinations
 from typing import IO, Any
 
@@ -19,6 +20,7 @@ from PIL import Image
 
 from rxn.compiler.space.geometry import Geometry
 from rxn.dsl.space import Lattice, Mesh
+from rxn.runtime.plots.discs import Discs
 from rxn.runtime.plots.figures import any_letters, entitle, panels
 
 MOST_FRAMES = 60
@@ -30,14 +32,16 @@ Fields = Mapping[str, NDArray[Any]]
 """Counts, as [point] and then the axes of space."""
 
 
-def draw_maps(title: str, geometry: Geometry, times: NDArray[Any], fields: Fields) -> Figure:
-    view = _View(geometry)
+def draw_maps(
+    title: str, geometry: Geometry, times: NDArray[Any], fields: Fields, bodies: Discs | None = None
+) -> Figure:
+    view = _View(geometry, bodies)
     if geometry.grid.axes == 1:
         figure, axes = panels(len(fields))
         clock = ScalarMappable(Normalize(times[0], times[-1]), _COLOURS)
         for panel, (name, counts) in zip(axes, fields.items(), strict=True):
             for point in _spread(len(times), _PROFILES):
-                panel.plot(geometry.centres[0], view.density(counts[point]), color=clock.to_rgba(times[point]))
+                panel.plot(geometry.centres[0], view.density(counts, point), color=clock.to_rgba(times[point]))
             entitle(panel, name)
         figure.colorbar(clock, ax=axes, label="time")
         figure.supxlabel("x", fontsize="medium")
@@ -47,28 +51,33 @@ def draw_maps(title: str, geometry: Geometry, times: NDArray[Any], fields: Field
         grid = figure.subplots(max(len(fields), 1), len(points), squeeze=False, sharex=True, sharey=True)
         for row, (name, counts) in zip(grid, fields.items(), strict=False):
             for panel, point in zip(row, points, strict=True):
-                density = view.density(counts[point])
-                view.show(panel, density, density)
+                view.show(panel, counts, point, view.peak(counts, point))
                 entitle(panel, f"{name}, time {times[point]:.4g}")
+    if bodies:
+        bodies.add_legend(figure)
     figure.suptitle(f"{title}, {view.caption}", parse_math=False)
     return figure
 
 
-def animate(file: IO[bytes], title: str, geometry: Geometry, times: NDArray[Any], fields: Fields) -> None:
-    view, points = _View(geometry), _spread(len(times), MOST_FRAMES)
+def animate(
+    file: IO[bytes], title: str, geometry: Geometry, times: NDArray[Any], fields: Fields, bodies: Discs | None = None
+) -> None:
+    view, points = _View(geometry, bodies), _spread(len(times), MOST_FRAMES)
     across = min(max(len(fields), 1), 3)
     down = -(-max(len(fields), 1) // across)
     figure = Figure(figsize=(max(3.8 * across, 6), 0.7 + view.height * down), layout="constrained", dpi=80)
     canvas, updates, frames = FigureCanvasAgg(figure), [], []
     for number, (name, counts) in enumerate(fields.items()):
         panel = figure.add_subplot(down, across, number + 1)
-        densities = np.array([view.density(counts[point]) for point in points])
         # A point source at the start would leave every later frame dark.
-        updates.append((view.show(panel, densities[0], densities[len(points) // 10 :]), densities))
+        top = max(view.peak(counts, point) for point in points[len(points) // 10 :])
+        updates.append(view.show(panel, counts, points[0], top))
         entitle(panel, name)
-    for frame, point in enumerate(points):
-        for update, densities in updates:
-            update(densities[frame])
+    if bodies:
+        bodies.add_legend(figure)
+    for point in points:
+        for update in updates:
+            update(point)
         figure.suptitle(f"{title}, time {times[point]:.4g}\n{view.caption}", parse_math=False, fontsize="medium")
         with any_letters():
             canvas.draw()  # type: ignore[no-untyped-call]
@@ -84,9 +93,10 @@ def _spread(count: int, most: int) -> list[int]:
 class _View:
     """The cells that a picture shows."""
 
-    def __init__(self, geometry: Geometry) -> None:
-        self.geometry, grid = geometry, geometry.grid
-        self.caption = "molecules per unit volume"
+    def __init__(self, geometry: Geometry, bodies: Discs | None) -> None:
+        self.geometry, self._bodies, grid = geometry, bodies, geometry.grid
+        self.caption = f"molecules per unit {'free ' * bool(bodies)}volume"
+        self._free = cache(lambda point: bodies.free_shares(point)[self._cells] if bodies else np.ones(()))
         self._cells: NDArray[Any] = np.arange(geometry.cells).reshape(geometry.shape)
         if isinstance(grid, Mesh):
             self._cells, self._outlines, level = _section(grid)
@@ -98,19 +108,24 @@ class _View:
             )
             self._cells = self._cells[:, :, grid.shape[2] // 2] if grid.axes == 3 else self._cells
         self.caption += f" at z = {level:.3g}" * (grid.axes == 3)
+        self._level = level
         self.height = 0.6 + 2.1 * float(np.clip(extent[1] / max(extent[0], 1e-300), 0.3, 1.3))
         self._volumes = np.where(geometry.is_open, geometry.cell_volumes, np.nan)[self._cells]
 
-    def density(self, counts: NDArray[Any]) -> NDArray[Any]:
-        return np.asarray(counts.ravel()[self._cells] / self._volumes)
+    def density(self, counts: NDArray[Any], point: int) -> NDArray[Any]:
+        return np.asarray(counts[point].ravel()[self._cells] / self._volumes / np.maximum(self._free(point), 1e-9))
 
-    def show(self, panel: Any, density: NDArray[Any], scale: NDArray[Any]) -> Callable[[NDArray[Any]], object]:
-        """Returns a function that shows other densities in its place."""
-        grid, top = self.geometry.grid, float(np.nan_to_num(scale).max()) or 1.0
+    def peak(self, counts: NDArray[Any], point: int) -> float:
+        """One molecule in the sliver of a voxel beside a body does not set the scale."""
+        return float(np.nan_to_num(self.density(counts, point) * (self._free(point) >= 0.5)).max())
+
+    def show(self, panel: Any, counts: NDArray[Any], point: int, peak: float) -> Callable[[int], object]:
+        """Returns a function that shows another point in its place."""
+        grid, top, density = self.geometry.grid, peak or 1.0, self.density(counts, point)
         if grid.axes == 1:
             panel.set(xlabel="x", ylim=(0, 1.05 * top))
             (line,) = panel.plot(self.geometry.centres[0], density)
-            return lambda values: line.set_ydata(values)
+            return lambda other: line.set_ydata(self.density(counts, other))
         style: dict[str, Any] = {"cmap": _COLOURS, "norm": Normalize(0, top)}
         if isinstance(grid, Lattice):
             width, height = (size * self.geometry.spacing for size in grid.shape[:2])
@@ -123,7 +138,15 @@ class _View:
             panel.autoscale_view()
             panel.set_aspect("equal")
         panel.figure.colorbar(artist, ax=panel, shrink=0.8)
-        return lambda values: artist.set_array(values.T)
+        discs = [self._bodies.draw(panel, point, self._level)] if self._bodies else []
+
+        def update(other: int) -> None:
+            artist.set_array(self.density(counts, other).T)
+            if self._bodies:
+                discs.pop().remove()
+                discs.append(self._bodies.draw(panel, other, self._level))
+
+        return update
 
 
 def _section(mesh: Mesh) -> tuple[NDArray[Any], NDArray[Any], float]:

@@ -116,7 +116,7 @@ class Tickets(VoxelByVoxel):
             pick = self._picks[trial] * (listed + self._excess.total)
             ticket.set((pick < listed).select((pick / self._worth).to(INT).min(self._tickets - 1), 0))
             voxel.set((pick < listed).select(self._holder[ticket], self._excess.find(pick - listed)))
-            excess.set(self._excess[voxel])
+            excess.set(self._excess[voxel.min(self.size) if self.crowd else voxel])  # the outside is past the pool
             self._waste += 3
         self._waste += 1
         self.run.tally(Tally.TRIALS)
