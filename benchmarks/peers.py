@@ -4,7 +4,9 @@ Each peer is a function that sets a model up, and returns a function from a numb
 """
 
 import json
+import re
 import sys
+import tempfile
 import time
 from collections import Counter
 from collections.abc import Callable
@@ -54,10 +56,25 @@ def gillespy2(job: Job) -> Runner:
     return run
 
 
+def bngsim_model(path: str) -> Any:
+    """It reads only rates that have names."""
+    import bngsim
+
+    text = Path(path).read_text()
+    literal = re.compile(r"(?m)^(\s*(\d+) +[\d,]+ +[\d,]+ +)([\d.][-+\d.eE]*) *$")
+    named = "".join(f"{n} rate{found[2]} {found[3]}\n" for n, found in enumerate(literal.finditer(text), 1))
+    if not named:
+        return bngsim.Model.from_net(path)
+    with tempfile.NamedTemporaryFile("w", suffix=".net") as copy:
+        copy.write(f"begin parameters\n{named}end parameters\n" + literal.sub(r"\1rate\2", text))
+        copy.flush()
+        return bngsim.Model.from_net(copy.name)
+
+
 def bngsim(job: Job) -> Runner:
     import bngsim
 
-    simulator = bngsim.Simulator(bngsim.Model.from_net(job["path"]), method="ssa", codegen=job["codegen"])
+    simulator = bngsim.Simulator(bngsim_model(job["path"]), method="ssa", codegen=job["codegen"])
     simulator.run_replicates(1, (0, job["until"] * 1e-9), 2, seed=1)  # builds its dependency graph
 
     def run(runs: int) -> list[list[float]]:
@@ -111,9 +128,43 @@ def strengths(job: Job) -> Runner:
     return lambda runs: [run(seed + 1) for seed in range(runs)]
 
 
+def rate_equations(job: Job) -> dict[str, list[float]]:
+    """Not timed: the groups of a .net file by bngsim, or the amounts of an SBML file by libRoadRunner."""
+    if job["path"].endswith(".net"):
+        import bngsim
+
+        simulator = bngsim.Simulator(bngsim.Model.from_net(job["path"]), method="ode", codegen=False)
+        result = simulator.run((0, job["until"]), job["points"], rtol=1e-9, atol=1e-12)
+        return {name: result.observables[name].tolist() for name in result.observable_names}
+    import roadrunner
+
+    runner = roadrunner.RoadRunner(job["path"])
+    runner.integrator.relative_tolerance = 1e-9
+    names = runner.model.getFloatingSpeciesIds()
+    return dict(zip(names, runner.simulate(0, job["until"], job["points"], names).T.tolist(), strict=True))
+
+
+def sampled_means(job: Job) -> dict[str, list[float]]:
+    """Not timed: the final counts of an SBML file, in each of libRoadRunner's stochastic runs."""
+    import roadrunner
+
+    runner = roadrunner.RoadRunner(job["path"])
+    runner.integrator = "gillespie"
+    runner.integrator.variable_step_size, runner.integrator.maximum_num_steps = False, 10**9
+    names, finals = runner.model.getFloatingSpeciesIds(), []
+    for seed in range(job["runs"]):
+        runner.resetAll()
+        runner.integrator.seed = seed + 1
+        finals.append(runner.simulate(0, job["until"], 2, names)[-1].tolist())
+    return {name: [final[index] for final in finals] for index, name in enumerate(names)}
+
+
 def main() -> None:
     job = json.load(sys.stdin)
-    __import__(job.get("module", job["peer"]))
+    if "seconds" not in job:
+        print(json.dumps(globals()[job["peer"]](job)))
+        return
+    __import__(job["peer"])
     start = time.perf_counter()
     run = globals()[job["peer"]](job)
     set_up, runs = time.perf_counter() - start, 1

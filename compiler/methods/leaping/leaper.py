@@ -102,7 +102,7 @@ class Leaper:
         def box(op: str, index: Any) -> Value:
             if op not in ("low", "high"):
                 return self._load(op, index)
-            count, allowed = self.counts[index], self.allowed[index]
+            count, allowed = level(index), self.allowed[index]
             return (count - allowed).max(0.0) if op == "low" else count + allowed
 
         # A law has no order to go by, so its counts are reined in until its bounds are close.

@@ -1,0 +1,96 @@
+"""The approximate methods: speed beside the exact path and GillesPy2, and accuracy against cost. One thread."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from common import MODELS, ask_peer, figure, print_table, runs_for, timed
+from networks import describe
+
+import rxn
+
+SECONDS = 1.0
+RACES = [
+    ("independent", "tau", "auto"),
+    ("cyclic_chain", "tau", "auto"),
+    ("stiff_dimerisation", "implicit-tau", "tau"),
+    ("bursting_gene", "hybrid", "auto"),
+]
+JUDGED = {
+    "gene_expression": "P",
+    "michaelis_menten": "S",
+    "oregonator": "X",
+    "bursting_gene": "P",
+    "linear_chain": "S[2]",
+}
+
+
+def load(name: str, **define: float) -> rxn.Model:
+    return rxn.load(MODELS / f"{name}.rxn", define=define)
+
+
+def seconds_a_run(simulator: rxn.Simulator, **options: Any) -> float:
+    least = simulator._program.widths[-1]
+    runs = runs_for(simulator, SECONDS, least, **options)
+    return timed(lambda: simulator.summary(runs=runs, seed=1, threads=1, **options), 2)[0] / runs
+
+
+def race(name: str, method: str, rival: str) -> list[Any]:
+    model = load(name)
+    first = model.species[0 if name != "bursting_gene" else -1].name
+    ours, theirs = (rxn.compile(model, each) for each in (method, rival))
+    row: list[Any] = [name, f"`{method}`", f"`{rival}`"]
+    for points in (101, 11):
+        row.append(
+            seconds_a_run(theirs, points=points, record=[first]) / seconds_a_run(ours, points=points, record=[first])
+        )
+    truth = rxn.compile(model, "ode").run(points=11, record=[first])[first].values[0]
+    means = ours.summary(runs=20_000 if name == "bursting_gene" else 400, points=11, seed=1, record=[first])
+    return [*row, f"{abs(means[first].sel(stat='mean').values / truth - 1).max():.2%}"]
+
+
+def against_gillespy2() -> Iterator[list[Any]]:
+    """It takes mass action of order 2 at most."""
+    for name, define in (("independent", {}), ("cyclic_chain", {"K": 1})):
+        model = load(name, **define)
+        job = describe(rxn.compile(model)) | {"peer": "gillespy2", "until": model.defaults.until, "watched": [0]}
+        answer = ask_peer(job | {"solver": "TauLeapingCSolver", "options": {"tau_tol": 0.03}, "seconds": 3}, 300)
+        assert answer
+        ours = seconds_a_run(rxn.compile(model, "tau", epsilon=0.03))
+        yield [name, 1e3 * ours, 1e3 * answer["seconds"], answer["seconds"] / ours]
+
+
+def accuracy_and_cost(name: str, species: str, methods: list[str]) -> list[str]:
+    """For each method: its speed against `auto`, and its errors in a mean and a deviation, if beyond the noise."""
+    model, runs = load(name), 1000
+    exact = rxn.compile(model, "auto")
+    cost = seconds_a_run(exact, points=11)
+
+    def finals(simulator: rxn.Simulator) -> Any:
+        return simulator.run(points=11, runs=runs, seed=1, record=[species])[species].values[:, -1].astype(float)
+
+    def error(ours: Any, theirs: Any, power: int) -> str:
+        ours, theirs = (values if power == 1 else (values - values.mean()) ** 2 for values in (ours, theirs))
+        is_seen = abs(ours.mean() - theirs.mean()) > 3 * np.sqrt((ours.var() + theirs.var()) / runs)
+        return f"{(ours.mean() / theirs.mean()) ** (1 / power) - 1:+.1%}" if is_seen else "–"
+
+    truth, row = finals(exact), [f"{name}, `{species}`"]
+    for method in methods:
+        simulator = rxn.compile(model, method)
+        if method == "ode":
+            speed = cost / timed(lambda simulator=simulator: simulator.run(points=11))[0]
+        else:
+            speed = cost / seconds_a_run(simulator, points=11)
+        sample = finals(simulator)
+        row.append(f"{figure(speed)}×, {error(sample, truth, 1)}" + f", {error(sample, truth, 2)}" * (method != "ode"))
+    return row
+
+
+if __name__ == "__main__":
+    header = ["Model", "Method", "Against", "Times as fast, 101 points", "11 points", "Largest error of a mean"]
+    print_table(header, (race(*entry) for entry in RACES))
+    print_table(["Model", "`tau`, ms a run", "GillesPy2's tau-leaping", "GillesPy2 / rxn"], against_gillespy2())
+    names = [method.name for method in rxn.methods() if not method.exact and not method.spatial]
+    print_table(
+        ["Model", *(f"`{name}`" for name in names)], (accuracy_and_cost(*item, names) for item in JUDGED.items())
+    )
