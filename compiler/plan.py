@@ -128,7 +128,7 @@ class SpacePlan:
     leaves: tuple[Expr, ...]
     """What each column of places is."""
     whole_places: tuple[NDArray[np.float64], ...]
-    """If some voxels are split into sub-cells, the places as they are before that."""
+    """If `refine` has split some of the voxels, the places as they were before that."""
     bodies: BodiesPlan | None
 
 

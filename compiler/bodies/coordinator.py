@@ -76,6 +76,8 @@ class Coordinator(Method):
             run.horizon.set(horizon)
             with k.when(~self.is_touched()):
                 self._their_next.set(run.next)
+                with k.when(run.next != run.next, rarely=True):
+                    run.values[self.bodies.plan.witness] = self.home(run.voxel) + 1
                 run.next.set(due.min(run.next))
                 loop.exit_if(~(self._their_next > due) | (due > horizon))
                 run.time.set(due)
@@ -134,7 +136,7 @@ class Coordinator(Method):
         with self.k.when(self._is_placing == 0):
             with self.k.range(first, stop) as cell:
                 self.populations.rates.refresh(cell)
-            self.populations.reweigh(self.home(first))
+                self.populations.reweigh(cell)
 
     # As a crowd
 
@@ -155,7 +157,7 @@ class Coordinator(Method):
         self._is_placing.set(0)
 
     def home(self, cell: Value) -> Value:
-        return self.cells.homes[cell]
+        return self.cells.home(cell)
 
     def parts(self, voxel: Value) -> tuple[Value, Value]:
         return self.cells.parts(voxel)
@@ -163,12 +165,22 @@ class Coordinator(Method):
     def is_free(self, cell: Value) -> Value:
         return self.cells.owners[cell] == FREE
 
-    def destination(self, cell: Value, turn: Value, species: Value, region: Value) -> Value:
-        assert self.run.field
-        target = self.cells.destination(cell, turn)
+    def place(self, cell: Value, column: Value | int) -> Value:
+        return self.cells.place(cell, column)
+
+    def destination(self, cell: Value, turn: Value) -> Value:
+        return self.cells.destination(cell, turn)
+
+    def prefetch(self, cell: Value, turn: Value) -> None:
+        field, target = self.cells.field, self.cells.destination(cell, turn)
+        field.records.prefetch(target * field.stride)
+        for each in (cell, target):
+            self.cells.owners.prefetch(each)
+
+    def meet(self, cell: Value, target: Value, species: Value, region: Value) -> Value:
         owner = self.cells.owners[target]
         if any(rule.molecule >= 0 for rule in self.bodies.plan.rules):
-            with self.k.when((owner > 0) & self.run.field.is_inside(target, region)):
+            with self.k.when((owner > 0) & self.cells.field.is_inside(target, region)):
                 self.rules.touch(owner - 1, species, cell)
         return (owner > 0).select(cell, target)
 

@@ -146,7 +146,7 @@ class Footprints:
         k, cells, cell = self.k, self.cells, self.k.variable(start)
 
         def zone(of: Value) -> Value:
-            return self._zones[self._zone_rows[species] * cells.voxels + cells.homes[of]]
+            return self._zones[self._zone_rows[species] * cells.voxels + cells.home(of)]
 
         with k.loop() as loop:
             cell.set(cells.beside(cell, direction))

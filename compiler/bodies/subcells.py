@@ -24,13 +24,14 @@ _FOR_GOOD = 1 << 31
 
 class SubCells:
     def __init__(self, run: Run, plan: BodiesPlan, changed: Callable[[Value, Value], None]) -> None:
-        """`changed` is told of each range of cells, within one voxel, whose counts or owners are new."""
+        """`changed` is told of each range of cells whose counts or owners are new."""
         assert run.field
         self.k, self.run, self.field, self.plan, self.changed = run.k, run, run.field, plan, changed
         k, geometry, axes, depth = self.k, run.field.space.geometry, plan.axes, plan.depth
         self.voxels, self.directions = len(geometry.voxels), 2 * axes
         self.owners = k.array("owners", self.field.size + 1, np.int32)
-        self.homes = k.array("homes of cells", self.field.size + 1, np.int32)
+        self._homes = k.array("homes of blocks", plan.blocks + 1, np.int32)
+        """The outside, which follows the pool, is its own home."""
         self.blocks = k.array("blocks", self.voxels + 2, np.int32)
         """The first sub-cell of each voxel, or 0 if it is whole. The outside and the walls follow the voxels."""
         self.claims = k.array("claims", self.voxels, np.int64)
@@ -53,26 +54,35 @@ class SubCells:
         leaves_of_places = run.field.space.leaves
         offsets = dict(zip(map(place, AXES), part_offsets(depth, axes, geometry.spacing), strict=False))
         scales = {VOXEL_VOLUME: 1 / plan.parts, EXITS: float(depth**2)}
+        self._sizes = {column: scales[leaf] for column, leaf in enumerate(leaves_of_places) if leaf in scales}
         self._scales = k.table("scales of places", [scales.get(leaf, 1.0) for leaf in leaves_of_places])
         shifts = [offsets.get(leaf, np.zeros(plan.parts)) for leaf in leaves_of_places]
         self._shifts = k.table("shifts of places", np.transpose(shifts).ravel())
 
     def reset(self) -> None:
-        k, field, columns = self.k, self.field, len(self.field.space.places)
+        k, field = self.k, self.field
         with k.range(0, field.size + 1) as cell:
-            is_voxel = cell < self.voxels
-            self.owners[cell] = (is_voxel | (cell == field.outside)).select(FREE, IDLE)
-            self.homes[cell] = is_voxel.select(cell, 0)
-            with k.range(0, columns) as column:
-                value = field.whole_place(self.homes[cell], column)
-                field.places[cell * columns + column] = (cell == field.outside).select(1.0, value)  # in every region
+            self.owners[cell] = ((cell < self.voxels) | (cell == field.outside)).select(FREE, IDLE)
         with k.range(0, self.voxels) as voxel:
             self.blocks[voxel], self.claims[voxel] = 0, 0
         with k.range(0, self.plan.blocks) as block:
-            self._spares[block] = field.size - (block + 1) * self.plan.parts
+            self._spares[block], self._homes[block] = field.size - (block + 1) * self.plan.parts, 0
+        self._homes[self.plan.blocks] = self.voxels
         self._spare_count.set(self.plan.blocks)
         with k.range(0, len(self._refined)) as n:
             self.claim(self._refined_table[n], _FOR_GOOD)
+
+    def home(self, cell: Value) -> Value:
+        return (cell >= self.voxels).select(self._homes[self._in_pool(cell) // self.plan.parts], cell)
+
+    def place(self, cell: Value, column: Value | int) -> Value:
+        """Worked out from the voxel's, which keeps a table for every sub-cell out of the cache."""
+        if isinstance(column, int) and column in self._sizes:
+            size = float(self.field.space.places[column][0])
+            return (cell >= self.voxels).select(size * self._sizes[column], size)
+        whole, part = self.field.whole_place(self.home(cell), column), self._in_pool(cell) % self.plan.parts
+        shift = self._shifts[part * len(self.field.space.places) + column]
+        return (cell >= self.voxels).select(whole * self._scales[column] + shift, whole)
 
     def parts(self, voxel: Value) -> tuple[Value, Value]:
         """The range of the cells that stand for a voxel."""
@@ -103,24 +113,24 @@ class SubCells:
         voxel, part = self._across(cell, direction)
         return (self.blocks[voxel] > 0).select(self.blocks[voxel] + part, NONE)
 
+    def _in_pool(self, cell: Value) -> Value:
+        return (cell - self.voxels).max(0)
+
     def _across(self, cell: Value, direction: Value) -> tuple[Value, Value]:
-        home = self.homes[cell]
-        side = (cell >= self.voxels).select(cell - self.blocks[home], self.plan.parts) * self.directions + direction
+        home, parts = self.home(cell), self.plan.parts
+        side = (cell >= self.voxels).select(self._in_pool(cell) % parts, parts) * self.directions + direction
         voxel = (self._leaves[side] != 0).select(self._neighbours[home * self.directions + direction], home)
         return voxel, self._beside[side]
 
     @subroutine()
     def _split(self, voxel: Value) -> None:
         """Each molecule goes to a sub-cell at random: even shares would be less noisy than diffusion leaves them."""
-        k, run, field, parts, columns = self.k, self.run, self.field, self.plan.parts, len(self.field.space.places)
+        k, run, field, parts = self.k, self.run, self.field, self.plan.parts
         self._spare_count -= 1
         block = self._spares[self._spare_count]
-        self.blocks[voxel], self.owners[voxel] = block, IDLE
-        with k.range(0, parts) as part:
-            self.owners[block + part], self.homes[block + part] = FREE, voxel
-            for column in k.each(columns, columns <= 8):
-                scaled = field.place(voxel, column) * self._scales[column]
-                field.places[(block + part) * columns + column] = scaled + self._shifts[part * columns + column]
+        self.blocks[voxel], self.owners[voxel], self._homes[self._in_pool(block) // parts] = block, IDLE, voxel
+        with k.range(block, block + parts) as cell:
+            self.owners[cell] = FREE
         with k.range(0, field.species) as species:
             left = field.count(voxel, species)
             with k.either(left <= 8 * parts) as (if_few, if_many):
@@ -131,6 +141,7 @@ class SubCells:
                     field.count(block + part, species).set(run.distributions.binomial(0, left, 1 / (parts - part)))
                     left -= field.count(block + part, species)
             left.set(0.0)
+        self.changed(voxel, voxel + 1)
         self.changed(block, block + parts)
         run.spend(parts * (30 + 10 * field.species))
 
@@ -145,4 +156,5 @@ class SubCells:
                 field.count(cell, species).set(0.0)
         self.blocks[voxel], self.owners[voxel], self._spares[self._spare_count] = 0, FREE, block
         self._spare_count += 1
+        self.changed(block, block + self.plan.parts)
         self.changed(voxel, voxel + 1)

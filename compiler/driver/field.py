@@ -1,10 +1,11 @@
 """The counts of every voxel, and the tables that describe the voxels."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rxn.compiler.ir import INT, Array, Builder, Operand, Value, Variable, subroutine
 from rxn.compiler.plan import ANYWHERE, Plan, SpacePlan
@@ -24,8 +25,16 @@ class Crowd(Protocol):
     def is_free(self, cell: Value) -> Value:
         """Whether it is in use, and no body covers it. Other cells hold no molecules."""
 
-    def destination(self, cell: Value, turn: Value, species: Value, region: Value) -> Value:
-        """As `Field.destination`. A molecule that would enter a body stays, and touches it."""
+    def place(self, cell: Value, column: Value | int) -> Value: ...
+
+    def destination(self, cell: Value, turn: Value) -> Value:
+        """It may be covered."""
+
+    def meet(self, cell: Value, target: Value, species: Value, region: Value) -> Value:
+        """Where a jump ends. A molecule that would enter a body stays, and touches it."""
+
+    def prefetch(self, cell: Value, turn: Value) -> None:
+        """What a jump will read, but for the counts of `cell`."""
 
     def is_touched(self) -> Value:
         """Whether a contact waits for the method to return."""
@@ -45,13 +54,12 @@ class Field:
         self.stride = self.species + 1
         self.records = k.array("field", (self.size + 1) * self.stride)
         self.crowd: Crowd | None = None
-        if space.bodies:
-            self.places = k.array("places", (self.size + 1) * len(space.places))
-        else:
-            self.places = k.table("places", np.append(np.transpose(space.places), np.ones(len(space.places) + 1)))
-        if space.geometry.is_divided:
-            self._whole_places = k.table("whole places", np.transpose(space.whole_places).ravel())
-            self._firsts = k.table("first parts", np.append(0, np.cumsum(space.geometry.depths ** len(voxels.centres))))
+        self._places = self._whole_places = self._table_of("places", space.places)
+        if space.geometry.is_divided and not space.bodies:
+            parts = space.geometry.depths ** len(voxels.centres)
+            self._whole_places = self._table_of("whole places", space.whole_places)
+            self._firsts = k.table("first parts", np.append(0, np.cumsum(parts)))
+            self._is_part = k.table("is part", np.repeat(1 * (parts > 1), parts))
         self.targets = k.table("targets of jumps", voxels.targets)
         if voxels.degree is None:
             self._starts, self._rates = k.table("first jumps", voxels.starts), k.table("jump rates", voxels.rates)
@@ -63,6 +71,10 @@ class Field:
             tracked[total.species].append((total.value, total.region))
         self._tracked = k.lists("tracked totals", tracked, fields=2) if any(tracked) else None
 
+    def _table_of(self, name: str, places: Sequence[NDArray[np.float64]]) -> Array:
+        """The outside is in every region."""
+        return self.k.table(name, np.append(np.transpose(places), np.ones(len(places) + 1)))
+
     def count(self, voxel: Value, species: Value | int) -> Variable:
         return self.records.at(voxel * self.stride + species)
 
@@ -70,7 +82,7 @@ class Field:
         return self.count(voxel, self.species)
 
     def place(self, voxel: Value, column: Value | int) -> Value:
-        return self.places[voxel * len(self.space.places) + column]
+        return self.crowd.place(voxel, column) if self.crowd else self._places[voxel * len(self.space.places) + column]
 
     def whole_place(self, voxel: Value, column: Value | int) -> Value:
         """Like `parts`, it takes a voxel of the lattice before any is split."""
@@ -79,6 +91,10 @@ class Field:
     def parts(self, voxel: Value) -> tuple[Value, Value]:
         """The range of its sub-cells, or of itself alone."""
         return self.crowd.parts(voxel) if self.crowd else (self._firsts[voxel], self._firsts[voxel + 1])
+
+    def is_part(self, voxel: Value) -> Value:
+        """Whether it is a sub-cell."""
+        return voxel >= len(self.voxels) if self.crowd else self._is_part[voxel] != 0
 
     def has_room(self, voxel: Value, region: Value | int) -> Value:
         is_inside = self.is_inside(voxel, region)
@@ -89,7 +105,8 @@ class Field:
         return self.k.value(volume.value) if volume.op == "number" else self.place(voxel, volume.value)
 
     def is_inside(self, voxel: Value, region: Value | int) -> Value:
-        if not self.space.places or (isinstance(region, int) and region == ANYWHERE):
+        has_regions = any(leaf.op == "region" for leaf in self.space.leaves) if self.crowd else self.space.places
+        if not has_regions or (isinstance(region, int) and region == ANYWHERE):
             return self.k.value(True)
         return (self.place(voxel, self.k.value(region).max(0)) != 0) | (region == ANYWHERE)
 
@@ -123,6 +140,8 @@ class Field:
 
     def destination(self, voxel: Value, share: Value) -> Value:
         """Of a jump, for a uniform `share`."""
+        if self.crowd:
+            return self.crowd.destination(voxel, share)
         if (degree := self.voxels.degree) is not None:
             return self.targets[voxel * degree + (share * degree).to(INT)]
         edge, point = self.k.variable(self._starts[voxel]), self.k.variable(share * self.exits(voxel))

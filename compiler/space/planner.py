@@ -68,7 +68,7 @@ class SpacePlanner:
         volume, exits = self._place(VOXEL_VOLUME), self._place(EXITS)
         totals = tuple(self._totals.values())
         geometry, leaves = self.geometry, tuple(leaf for leaf, found in self._places.items() if found.op == "place")
-        wholes = tuple(self._column(leaf, geometry.whole) for leaf in leaves if geometry.is_divided)
+        wholes = tuple(self._column(leaf, geometry.whole) for leaf in leaves if geometry.voxels is not geometry.whole)
         places = tuple(self._columns)
         return SpacePlan(geometry, places, volume, exits, tuple(jumps), totals, homes, fillings, leaves, wholes, bodies)
 

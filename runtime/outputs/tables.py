@@ -35,7 +35,7 @@ def summary_tables(summary: Summary, ensemble: Ensemble) -> Iterator[Table]:
 
 
 def _body_by_body(columns: Table, ensemble: Ensemble) -> Table:
-    table = {}
+    table: Table = {}
     for name, values in columns.items():
         if values.ndim > 2 and ensemble.request.columns[name].feature >= 0:
             table |= {f"{name}[{body}]": values[:, :, body] for body in range(values.shape[2])}

@@ -7,7 +7,6 @@ import numpy as np
 
 from rxn.compiler.driver.run import Method
 from rxn.compiler.ir import Value, subroutine
-from rxn.compiler.methods.spatial.nested import Nested
 from rxn.compiler.methods.spatial.rates import Rates
 
 
@@ -15,8 +14,7 @@ class VoxelByVoxel(Method):
     def __init__(self, rates: Rates) -> None:
         super().__init__(rates.run)
         k, jumps = self.k, rates.field.space.jumps
-        self.field, self.crowd, self.size = rates.field, rates.field.crowd, len(rates.field.voxels)
-        self.rates = Nested(rates, self.crowd) if self.crowd else rates
+        self.rates, self.field, self.crowd = rates, rates.field, rates.field.crowd
         self.is_faulty = k.cell("is faulty", np.int64)
         self._is_outdated = k.cell("voxels are outdated", np.int64)
         self._mover, self._region = k.columns("jumps", [[j.species for j in jumps], [j.region for j in jumps]])
@@ -36,8 +34,12 @@ class VoxelByVoxel(Method):
     def step(self) -> None:
         """As `advance`, but it may leave `run.next` as it likes once `is_faulty`."""
 
-    def total(self, voxel: Value) -> Value:
+    def unchecked_total(self, voxel: Value) -> Value:
         total = self.rates.total(voxel)
+        return self.crowd.is_free(voxel).select(total, 0.0) if self.crowd else total
+
+    def total(self, voxel: Value) -> Value:
+        total = self.unchecked_total(voxel)
         with self.k.when(~(total < math.inf), rarely=True):
             self.is_faulty.set(voxel + 1)
         return (total < math.inf).select(total, 0.0)
@@ -55,7 +57,7 @@ class VoxelByVoxel(Method):
             with if_count:
                 self.rates.update(self.run.voxel, variable)
                 self._is_outdated.set(self._is_outdated | self.is_faulty)
-                self.reweigh(self.rates.home(self.run.voxel))
+                self.reweigh(self.run.voxel)
             with if_auxiliary:
                 self._is_outdated.set(1)
 
@@ -68,7 +70,7 @@ class VoxelByVoxel(Method):
         with self.k.when(self.is_faulty == 0):
             self.step()
         with self.k.when((self.is_faulty != 0) & ~run.watched(), rarely=True):
-            run.voxel.set(self.rates.blamed(self.is_faulty - 1))
+            run.voxel.set(self.is_faulty - 1)
             run.next.set(math.nan)
 
     def must_return(self) -> Value:
@@ -78,14 +80,11 @@ class VoxelByVoxel(Method):
     def fire(self, voxel: Value, channel: Value, turn: Value) -> None:
         """`turn` is uniform, and gives a jump its direction. The caller must `reweigh` the voxel itself."""
         k, field, jumps = self.k, self.field, len(self.field.space.jumps)
-        voxel = self.rates.chosen(voxel)
         with k.either(channel < jumps) as (if_jump, if_other):
             with if_jump:
-                species = self._mover[channel]
+                species, target = self._mover[channel], field.destination(voxel, turn)
                 if self.crowd:
-                    target = self.crowd.destination(voxel, turn, species, self._region[channel])
-                else:
-                    target = field.destination(voxel, turn)
+                    target = self.crowd.meet(voxel, target, species, self._region[channel])
                 moves = (target != voxel) & field.is_inside(target, self._region[channel])
                 for place, sign in ((voxel, -1.0), (target, 1.0)):
                     field.add(place, species, moves.select(sign, 0.0))
@@ -94,7 +93,7 @@ class VoxelByVoxel(Method):
                 self.rates.update(voxel, species)
                 with k.when((target != field.outside) | (not field.voxels.absorbs)):
                     self.rates.update(target, species)
-                    self.reweigh(self.rates.home(target))
+                    self.reweigh(target)
             with if_other, k.when(channel < len(self.rates.laws)):
                 self._react(voxel, channel - jumps)
 

@@ -13,11 +13,11 @@ from rxn.compiler.structures.heap import IndexedHeap
 class NextSubvolume(VoxelByVoxel):
     def __init__(self, run: Run) -> None:
         super().__init__(exact_rates(run))
-        self._times = IndexedHeap(self.k, "voxel", self.size)
+        self._times = IndexedHeap(self.k, "voxel", self.field.size)
 
     def rebuild(self) -> None:
         self._times.clear()
-        with self.k.range(0, self.size) as voxel:
+        with self.k.range(0, self.field.size) as voxel:
             self.reweigh(voxel)
 
     @subroutine()

@@ -32,25 +32,11 @@ def is_small(plan: Plan) -> bool:
 
 
 class Rates(ABC):
-    rejects = False
-
     def __init__(self, run: Run) -> None:
         assert run.field
         self.k, self.run, self.field, self.laws = run.k, run, run.field, laws_of(run.plan)
         self.cost = 40
         """Of one firing, in roughly nanoseconds."""
-
-    def home(self, cell: Value) -> Value:
-        """The voxel whose total includes a cell. This and the next two matter only where bodies split voxels."""
-        return cell
-
-    def chosen(self, voxel: Value) -> Value:
-        """The cell of the channel that `choose` last gave."""
-        return voxel
-
-    def blamed(self, voxel: Value) -> Value:
-        """The cell that makes a total faulty."""
-        return voxel
 
     @abstractmethod
     def refresh(self, voxel: Value) -> None: ...
@@ -132,8 +118,6 @@ class Stored(Rates):
 
 class Bounded(Stored):
     """Keeps upper bounds over a box of counts, and accepts a candidate by its propensity (Thanh, 2013, section 5.2)."""
-
-    rejects = True
 
     def __init__(self, run: Run) -> None:
         super().__init__(run)

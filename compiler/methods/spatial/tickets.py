@@ -4,11 +4,14 @@ Each voxel holds enough tickets, all of one worth, to cover its total propensity
 list, and a point within what its holder's tickets are worth: below the total, that point picks the channel.
 Where counts are low a ticket is a molecule; where they are high, the list still has only a few for each voxel.
 
+Sub-cells are many times as fast as whole voxels, and so have a list, and a worth, of their own.
 What the spare tickets cannot cover goes into a tree of sums, so a sudden fast reaction costs no new list.
 Random numbers are drawn a batch ahead, which lets a large model fetch its voxels before it needs them.
 """
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 
 import numpy as np
 
@@ -23,6 +26,8 @@ from rxn.compiler.structures.sum_tree import SumTree
 BATCH = 64
 TICKETS_A_VOXEL = 6
 _SPARE_SHARE = 1 / 16
+_SWING = 4
+"""Molecules wander in and out of sub-cells, whose list has this many standard deviations more to spare."""
 _MOST_TAKEN_AT_ONCE = 16
 _CACHED_VOXELS = 2**14
 _MARGIN = 1 + 2.0**-20
@@ -32,12 +37,16 @@ _MARGIN = 1 + 2.0**-20
 class Tickets(VoxelByVoxel):
     def __init__(self, run: Run) -> None:
         super().__init__(Unrolled(run) if is_small(run.plan) else Bounded(run))
-        k, voxels = self.k, self.size
-        most = math.ceil((TICKETS_A_VOXEL + 1) * voxels * (1 + _SPARE_SHARE)) + 8
+        k, voxels = self.k, self.field.size
+        self._lists = range(1 + self.field.space.geometry.is_divided)
+        given = (TICKETS_A_VOXEL + 1) * voxels
+        most = math.ceil(given * (1 + _SPARE_SHARE) + self._lists[-1] * _SWING * math.sqrt(given)) + 8
         self._holder, self._spares = k.array("holders", most, np.int32), k.array("spare tickets", most + 1, np.int32)
         """A spare ticket is held by the voxel outside."""
-        self._tickets, self._spare_count = k.cell("tickets", np.int64), k.cell("spare count", np.int64)
-        self._worth, self._waste = k.cell("ticket worth"), k.cell("waste", np.int64)
+        self._tickets, self._spare_count = (k.array(n, len(self._lists), np.int64) for n in ("tickets", "spare count"))
+        self._worth, self._waste = k.array("ticket worth", len(self._lists)), k.cell("waste", np.int64)
+        if self._lists[-1]:
+            self._first_share, self._scales = k.cell("share of the first list"), k.array("tickets a share", 2)
         self._excess = SumTree(k, "excess", voxels + 1)
         self._streams = Streams(k, "ticket streams")
         self._waits, self._picks, self._points, self._turns = (
@@ -52,36 +61,70 @@ class Tickets(VoxelByVoxel):
 
     @subroutine()
     def rebuild(self) -> None:
-        k, field = self.k, self.field
+        for which in self._lists:
+            self._rebuild_list(which)
+        self._waste.set(0)
+        self.run.spend(40 * self.field.size)
+        if self._lists[-1]:
+            self._first_share.set(self._tickets[0] * self._worth[0] / self._listed().max(1e-300))
+            for which in self._lists:
+                self._scales[which] = (self._worth[which] > 0).select(self._listed() / self._worth[which], 0.0)
+
+    def _rebuild_list(self, which: int) -> None:
+        k, field, worth = self.k, self.field, self._worth.at(which)
         everything, wanted = k.variable(0.0), k.variable(0.0)
-        with k.range(0, self.size) as voxel:
+        with self._each_voxel(which) as voxel:
             total = self.total(voxel)
             field.spare(voxel).set(total)
             molecules = k.variable(0.0)
             with k.range(0, field.species) as species:
                 molecules += field.count(voxel, species)
-            if self.crowd:  # its molecules are in its sub-cells
-                molecules += (self.crowd.parts(voxel)[0] != voxel) * TICKETS_A_VOXEL
             everything += total
             wanted += (total > 0).select(molecules.max(1.0).min(TICKETS_A_VOXEL), 0.0)
         with k.when(~(everything < 1e300), rarely=True):
             self.is_faulty.set(self.is_faulty.max(1))
-        self._worth.set((everything * _MARGIN / wanted.max(1.0)).max((everything > 0).select(1e-300, 0.0)))
+        worth.set((everything * _MARGIN / wanted.max(1.0)).max((everything > 0).select(1e-300, 0.0)))
         given = k.variable(0)
-        with k.range(0, self.size) as voxel:
-            held = (field.spare(voxel) > 0).select(k.intrinsic("floor", field.spare(voxel) / self._worth) + 1, 0.0)
+        with self._each_voxel(which) as voxel:
+            held = (field.spare(voxel) > 0).select(k.intrinsic("floor", field.spare(voxel) / worth) + 1, 0.0)
             field.spare(voxel).set(held)
             self._excess.put(voxel, 0.0)
             with k.range(0, held.to(INT)):
-                self._holder[given] = voxel
+                self._holder[self._in_list(which, given)] = voxel
                 given += 1
-        self._excess.build()
-        self._spare_count.set((given * _SPARE_SHARE + 2).to(INT))
-        self._tickets.set(given + self._spare_count)
-        with k.range(0, self._spare_count) as n:
-            self._holder[given + n], self._spares[n] = field.outside, given + n
-        self._waste.set(0)
-        self.run.spend(40 * self.size)
+        if which == self._lists[-1]:
+            self._excess.build()
+        spares = given * _SPARE_SHARE + 2
+        self._spare_count[which] = (spares + _SWING * k.intrinsic("sqrt", given) if which else spares).to(INT)
+        self._tickets[which] = given + self._spare_count[which]
+        with k.range(0, self._spare_count[which]) as n:
+            ticket = self._in_list(which, given + n)
+            self._holder[ticket], self._spares[self._in_list(which, n)] = field.outside, ticket
+
+    @contextmanager
+    def _each_voxel(self, which: int) -> Iterator[Value]:
+        with self.k.range(0, self.field.size) as voxel:
+            with self.k.when(self._list_of(voxel) == which) if self._lists[-1] else nullcontext():
+                yield voxel
+
+    def _list_of(self, voxel: Value) -> Value | int:
+        return self.field.is_part(voxel).to(INT) if self._lists[-1] else 0
+
+    def _in_list(self, which: Value | int, index: Value) -> Value:
+        """The second list follows the first, one place apart, both among the holders and among the spares."""
+        return index + which * (self._tickets[0] + 1) if self._lists[-1] else index
+
+    def _listed(self) -> Value:
+        first, *others = (self._tickets[which] * self._worth[which] for which in self._lists)
+        return sum(others, first)
+
+    def _ticket(self, share: Value) -> Value:
+        """For a uniform `share` of what all tickets are worth."""
+        if not self._lists[-1]:
+            return (share * self._tickets[0]).to(INT)
+        which = (share >= self._first_share).to(INT)
+        index = ((share - which * self._first_share) * self._scales[which]).to(INT)
+        return self._in_list(which, index.min(self._tickets[which] - 1))
 
     def reweigh(self, voxel: Value) -> None:
         self._cover(voxel, self.total(voxel))
@@ -96,11 +139,11 @@ class Tickets(VoxelByVoxel):
             with k.when(self._done == BATCH):
                 run.next.set(run.time)
                 loop.exit_if(run.job.budget <= 0)
-                with k.when(self._waste > 4 * self.size + BATCH, rarely=True):
+                with k.when(self._waste > 4 * self.field.size + BATCH, rarely=True):
                     self.rebuild()
                     loop.exit_if(self.is_faulty != 0)
                 self._draw_batch()
-            trial, listed = self._done.get(), self._tickets * self._worth
+            trial, listed = self._done.get(), self._listed()
             run.next.set(run.time + self._waits[trial] / (listed + self._excess.total))
             loop.exit_if(run.next > run.horizon)
             run.time.set(run.next)
@@ -110,46 +153,54 @@ class Tickets(VoxelByVoxel):
 
     def _try(self, trial: Value, listed: Value) -> None:
         k, field = self.k, self.field
-        ticket = k.variable((self._picks[trial] * self._tickets).to(INT))
+        ticket = k.variable(self._ticket(self._picks[trial]))
         voxel, excess = k.variable(self._holder[ticket]), k.variable(0.0)
         with k.when(self._excess.total > 0, rarely=True):
             pick = self._picks[trial] * (listed + self._excess.total)
-            ticket.set((pick < listed).select((pick / self._worth).to(INT).min(self._tickets - 1), 0))
+            if self._lists[-1]:
+                ticket.set((pick < listed).select(self._ticket((pick / listed).min(1.0)), 0))
+            else:
+                ticket.set((pick < listed).select((pick / self._worth[0]).to(INT).min(self._tickets[0] - 1), 0))
             voxel.set((pick < listed).select(self._holder[ticket], self._excess.find(pick - listed)))
-            excess.set(self._excess[voxel.min(self.size) if self.crowd else voxel])  # the outside is past the pool
+            excess.set(self._excess[voxel])
             self._waste += 3
         self._waste += 1
         self.run.tally(Tally.TRIALS)
         with k.when(voxel != field.outside):
             here = voxel.get()
-            point = self._points[trial] * (field.spare(here) * self._worth + excess)
-            with k.when(point < self.rates.total(here)):
+            which = self._list_of(here)
+            worth, spare_count = self._worth.at(which), self._spare_count.at(which)
+            point = self._points[trial] * (field.spare(here) * worth + excess)
+            with k.when(point < self.unchecked_total(here)):
                 channel = self.rates.choose(here, point)
                 self.fire(here, channel, self._turns[trial])
                 self._waste.set((self._waste - 2).max(0))
             total = self.total(here)
-            is_surplus = ((field.spare(here) - 1) * self._worth >= total) & (self._holder[ticket] == here)
-            self._holder[ticket], self._spares[self._spare_count] = (
+            is_surplus = ((field.spare(here) - 1) * worth >= total) & (self._holder[ticket] == here)
+            self._holder[ticket], self._spares[self._in_list(which, spare_count)] = (
                 is_surplus.select(field.outside, self._holder[ticket]),
                 ticket,
             )
-            self._spare_count += is_surplus
+            spare_count += is_surplus
             field.spare(here).set(field.spare(here) - is_surplus)
             self._cover(here, total)
 
     def _cover(self, voxel: Value, total: Value) -> None:
-        with self.k.when((total > self.field.spare(voxel) * self._worth) | (self._excess.total > 0)):
+        with self.k.when(
+            (total > self.field.spare(voxel) * self._worth[self._list_of(voxel)]) | (self._excess.total > 0)
+        ):
             self._take(voxel, total)
 
     @subroutine(inline=True)
     def _take(self, voxel: Value, total: Value) -> None:
-        k, held = self.k, self.field.spare(voxel)
-        with k.when(total <= (held + _MOST_TAKEN_AT_ONCE) * self._worth), k.loop() as loop:
-            loop.exit_if((total <= held * self._worth) | (self._spare_count == 0))
-            self._spare_count -= 1
-            self._holder[self._spares[self._spare_count]] = voxel
+        k, held, which = self.k, self.field.spare(voxel), self._list_of(voxel)
+        worth, spare_count = self._worth.at(which), self._spare_count.at(which)
+        with k.when(total <= (held + _MOST_TAKEN_AT_ONCE) * worth), k.loop() as loop:
+            loop.exit_if((total <= held * worth) | (spare_count == 0))
+            spare_count -= 1
+            self._holder[self._spares[self._in_list(which, spare_count)]] = voxel
             held += 1
-        excess = (total - held * self._worth).max(0.0)
+        excess = (total - held * worth).max(0.0)
         with k.when(excess + self._excess.total > 0, rarely=True), k.when(excess != self._excess[voxel]):
             self._excess[voxel] = excess
 
@@ -161,15 +212,17 @@ class Tickets(VoxelByVoxel):
                 uniforms.store(first, streams.uniform(), Streams.COUNT)
         self._done.set(0)
         self.run.spend(BATCH * self.rates.cost)
-        if self.size <= _CACHED_VOXELS:
+        if field.size <= _CACHED_VOXELS:
             return
         # Each pass fetches what the next one reads, so that the misses of a batch overlap.
         with k.range(0, BATCH) as trial:
-            self._holder.prefetch((self._picks[trial] * self._tickets).to(INT))
-        for is_last in (False, True):
+            self._holder.prefetch(self._ticket(self._picks[trial]))
+        for is_last in (False,) if self.crowd else (False, True):
             with k.range(0, BATCH) as trial:
-                voxel = self._holder[(self._picks[trial] * self._tickets).to(INT)].min(self.size - 1)
-                if field.voxels.degree:
+                voxel = self._holder[self._ticket(self._picks[trial])].min(field.size - 1)
+                if self.crowd:
+                    self.crowd.prefetch(voxel, self._turns[trial])
+                elif field.voxels.degree:
                     edge = voxel * field.voxels.degree + (self._turns[trial] * field.voxels.degree).to(INT)
                     field.records.prefetch(field.targets[edge] * field.stride) if is_last else field.targets.prefetch(
                         edge

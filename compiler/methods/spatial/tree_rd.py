@@ -26,11 +26,11 @@ def rrd(run: Run) -> Method:
 class VoxelTree(VoxelByVoxel):
     def __init__(self, rates: Rates) -> None:
         super().__init__(rates)
-        self._tree = SumTree(self.k, "voxel sums", self.size)
+        self._tree = SumTree(self.k, "voxel sums", self.field.size)
         self._is_drawn = self.k.cell("voxel is drawn", np.int64)
 
     def rebuild(self) -> None:
-        with self.k.range(0, self.size) as voxel:
+        with self.k.range(0, self.field.size) as voxel:
             self._tree.put(voxel, self.total(voxel))
         self._tree.build()
 
@@ -55,6 +55,6 @@ class VoxelTree(VoxelByVoxel):
             voxel = tree.find(run.random.uniform() * tree.total)
             self.fire(voxel, self.rates.choose(voxel, run.random.uniform() * tree[voxel]), run.random.uniform())
             self.reweigh(voxel)
-            run.tally(Tally.TRIALS, self.rates.rejects)
+            run.tally(Tally.TRIALS, isinstance(self.rates, Bounded))
             run.spend(self.rates.cost + 100)
             loop.exit_if(self.must_return())

@@ -44,20 +44,19 @@ CASES += [(BUSY.format(space="5 x 4 x 4, boundary reflect x periodic x periodic"
 
 
 def last_cells(sim, **options):
-    """A run, and the cells in which it ends: their counts, centres and volumes."""
+    """A run, and the cells in which it ends: their counts, their centres, and which are whole voxels."""
     blocks, allocate, plan = [], Block.allocate, sim._program.plan
     offsets = sim._program.kernel(1).workspace.offsets
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Block, "allocate", lambda block: blocks.append(allocate(block)) or blocks[-1])
         data = sim.run(threads=1, **options).isel(run=0)
 
-    def rows(name, width):
-        return blocks[-1][offsets[name] :][: 8 * width * plan.voxels].view(float).reshape(-1, width)
-
-    places = dict(
-        zip((leaf.value for leaf in plan.space.leaves), rows("places", len(plan.space.leaves)).T, strict=True)
-    )
-    return data, rows("field", plan.counts + 1)[:, :-1], places
+    counts = blocks[-1][offsets["field"] :][: 8 * (plan.counts + 1) * plan.voxels].view(float)
+    homes = blocks[-1][offsets["homes of blocks"] :][: 4 * plan.bodies.blocks].view(np.int32)
+    voxels, (axes, depth) = plan.space.geometry.voxels.centres.T, (plan.bodies.axes, plan.bodies.depth)
+    parts = voxels[homes, None] + (np.array(list(np.ndindex((depth,) * axes))) + 0.5) / depth - 0.5
+    centres = np.concatenate([voxels, parts.reshape(-1, axes)])
+    return data, counts.reshape(plan.voxels, -1)[:, :-1], centres, np.arange(plan.voxels) < len(voxels)
 
 
 @pytest.mark.parametrize(("text", "method"), CASES, ids=[*EXACT, "spheres"])
@@ -70,11 +69,10 @@ def last_cells(sim, **options):
     filling=st.sampled_from([0, 3, 100]),
 )
 def test_molecules_are_conserved_and_bodies_keep_their_room(text, method, seed, mobility, diffusion, chance, filling):
-    # A law that reads the coordinates makes the kernel keep those of every sub-cell.
     axes = "xyz"[: 2 + ("x 4 x" in text)]
-    sim = simulator(f"{text}0 -> A @ {' + '.join(axes)} < 0", method)
+    sim = simulator(text, method)
     given = {"mobility": mobility, "D": diffusion, "chance": chance, "filling": filling}
-    data, counts, places = last_cells(sim, until=0.5, points=6, seed=seed, set=given)
+    data, counts, cells, is_whole = last_cells(sim, until=0.5, points=6, seed=seed, set=given)
     space = list(axes)
     assert (data["total"] == data["total"][0]).all()
     assert (
@@ -103,7 +101,7 @@ def test_molecules_are_conserved_and_bodies_keep_their_room(text, method, seed, 
     assert (np.linalg.norm((from_wall - 0.5).clip(0), axis=-1) >= radii - 1e-8).all()
 
     is_held = counts.any(axis=1)
-    held, is_whole = np.stack([places[axis] for axis in axes], axis=-1)[is_held], places["voxel_volume"][is_held] == 1
+    held, is_whole = cells[is_held], is_whole[is_held]
     for centre, radius in zip(centres[-1], radii[-1], strict=True):
         assert (distance(held - centre) >= radius + 0.5 * is_whole * (radius > 0) - 1e-8).all()
 
@@ -134,8 +132,8 @@ def test_voxels_merge_behind_a_body_which_pushes_molecules_ahead():
     along = (moved * pushed).sum(axis=0)[is_one_step]
     assert along.min() >= 0
     assert along.mean() > 1
-    _, counts, places = last_cells(sim, until=5, points=2, seed=1)
-    assert 0 < (counts.any(axis=1) & (places["voxel_volume"] < 1)).sum() <= 16 * 16
+    _, counts, _, is_whole = last_cells(sim, until=5, points=2, seed=1)
+    assert 0 < (counts.any(axis=1) & ~is_whole).sum() <= 16 * 16
 
 
 STILL = """
@@ -298,7 +296,7 @@ def test_what_cannot_honour_bodies_says_so(options):
 
 @pytest.mark.parametrize("method", EXACT)
 def test_a_run_depends_on_the_seed_and_its_number_alone(method, monkeypatch):
-    sim = simulator(CASES[0][0] + "0 -> A @ x + y < 0", method)
+    sim = simulator(CASES[0][0], method)
     expected = sim.run(until=0.4, points=2, runs=5, seed=3, threads=1).isel(time=-1)
     monkeypatch.setattr(worker, "BUDGET", 3000)
     assert sim.run(until=0.4, points=41, runs=5, seed=3, threads=2).isel(time=-1).equals(expected)
