@@ -2,7 +2,7 @@
 
 import ctypes
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -40,19 +40,39 @@ def host() -> Target:
 def translate(source: str, target: Target, form: str = "object") -> bytes:
     """Optimise IR, and give it as `llvm`, `asm` or `object`."""
     with _lock:
-        machine = _machine(target)
-        module = llvm.parse_assembly(source, llvm.create_context())
-        module.triple, module.data_layout = target.triple, str(machine.target_data)
-        module.verify()
-        options = llvm.create_pipeline_tuning_options(speed_level=2)
-        # Code is written at its width already, and loops over tables are too short to gain from unrolling.
-        options.loop_vectorization = options.loop_unrolling = options.loop_interleaving = False
-        options.slp_vectorization = False
-        passes = llvm.create_pass_builder(machine, options)
-        passes.getModulePassManager().run(module, passes)
-        if form == "object":
-            return bytes(machine.emit_object(module))
-        return str(module if form == "llvm" else machine.emit_assembly(module)).encode()
+        return _emit(llvm.parse_assembly(source, llvm.create_context()), _machine(target), form)
+
+
+def linkable(sources: Sequence[str], exports: Mapping[str, str], native: bool) -> bytes:
+    """One position-independent object for the system's linker, whose only symbols are `exports`, renamed.
+
+    Unless it is `native`, it runs on any CPU of this kind.
+    """
+    with _lock:
+        context = llvm.create_context()
+        module, *others = (llvm.parse_assembly(source, context) for source in sources)
+        for other in others:
+            module.link_in(other)
+        for value in (*module.functions, *module.global_variables):
+            if value.name in exports:
+                value.name = exports[value.name]
+            elif not value.is_declaration:
+                value.linkage = "internal"
+        return _emit(module, _machine(host() if native else Target(host().triple, "", ""), jit=False), "object")
+
+
+def _emit(module: Any, machine: Any, form: str) -> bytes:
+    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    module.verify()
+    options = llvm.create_pipeline_tuning_options(speed_level=2)
+    # Code is written at its width already, and loops over tables are too short to gain from unrolling.
+    options.loop_vectorization = options.loop_unrolling = options.loop_interleaving = False
+    options.slp_vectorization = False
+    passes = llvm.create_pass_builder(machine, options)
+    passes.getModulePassManager().run(module, passes)
+    if form == "object":
+        return bytes(machine.emit_object(module))
+    return str(module if form == "llvm" else machine.emit_assembly(module)).encode()
 
 
 class Library:
@@ -71,7 +91,7 @@ class Library:
             return signature(self._engine.get_function_address(name))
 
 
-def _machine(target: Target) -> Any:
+def _machine(target: Target, jit: bool = True) -> Any:
     if target.triple == host().triple:
         llvm.initialize_native_target()
         llvm.initialize_native_asmprinter()
@@ -79,4 +99,5 @@ def _machine(target: Target) -> Any:
         llvm.initialize_all_targets()
         llvm.initialize_all_asmprinters()
     # The JIT's default code model, since the loader may place code and constants gigabytes apart.
-    return llvm.Target.from_triple(target.triple).create_target_machine(target.cpu, target.features, opt=2, jit=True)
+    kind = {"jit": True} if jit else {"reloc": "pic", "codemodel": "small"}
+    return llvm.Target.from_triple(target.triple).create_target_machine(target.cpu, target.features, opt=2, **kind)

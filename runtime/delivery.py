@@ -1,49 +1,76 @@
 """Streams the runs of an ensemble to a file, a picture and a short table, as they finish."""
 
+import math
 from collections import deque
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
+
+import numpy as np
 
 from rxn.dsl.errors import UsageError
+from rxn.runtime.checkpoint import Checkpoint, checkpointed
 from rxn.runtime.ensemble import Ensemble
-from rxn.runtime.files import replacing
+from rxn.runtime.files import is_stream, replacing, require_writable
 from rxn.runtime.outputs import vtk
 from rxn.runtime.outputs.csv import write_csv
+from rxn.runtime.outputs.store import SUFFIXES, Target, checked_form, opened, store_in, storing
 from rxn.runtime.outputs.tables import Table, run_tables, summary_tables
-from rxn.runtime.picture import Picture, mean_fields
-from rxn.runtime.results import totals_of
-from rxn.runtime.summaries import Summariser
+from rxn.runtime.picture import MOST_RUNS, Picture, mean_fields
+from rxn.runtime.provenance import provenance
+from rxn.runtime.results import columns_of, dataset, totals_of
+from rxn.runtime.summaries import Summariser, Summary, summarising
+from rxn.runtime.worker import Batch
 
 PICTURES = (".png", ".svg", ".pdf")
+_LEAST_BYTES = {".csv": 2, ".parquet": 1, ".nc": 9}
+"""On disk for each value, with the checkpoint."""
 
 
-def deliver(ensemble: Ensemble, summary: bool, output: Path | IO[bytes] | None, plot: Path | None) -> Table | None:
+def deliver(
+    ensemble: Ensemble, summary: bool, output: Target | None, plot: Path | None, resume: bool = False
+) -> Table | None:
     """With no output, return a table for the terminal: of totals, and of means if there are several runs."""
     request, space = ensemble.request, ensemble.program.plan.space
-    form = _form(output, (".csv", *vtk.SUFFIXES) if space else (".csv",))
-    _form(plot, (*PICTURES, ".gif") if space else PICTURES)
+    form = checked_form(output, (*SUFFIXES, *vtk.SUFFIXES) if space else SUFFIXES)
+    checked_form(plot, (*PICTURES, ".gif") if space else PICTURES)
+    path = output if isinstance(output, Path) and not is_stream(output) else None
+    if resume and not path:
+        raise UsageError("--resume needs the file that the job was writing: give -o")
+    streams_runs = bool(output) and form in SUFFIXES and not summary
+    if path and streams_runs and not resume:
+        values = sum(math.prod(column.shape) for column in request.columns.values() if column.place >= 0)
+        require_writable(path, request.runs * len(request.times) * values * _LEAST_BYTES[form])
+    summariser = Summariser(request) if plot or (output and not streams_runs) else None
+    totaller = None if output else Summariser(request, of_totals=True)
+    summarisers = [each for each in (summariser, totaller) if each]
+    picture = Picture(ensemble) if plot else None
+    last: deque[Batch] = deque(maxlen=1)
     with ExitStack() as stack:
-        data_file, plot_file = (
-            stack.enter_context(replacing(to)) if isinstance(to, Path) else to for to in (output, plot)
-        )
-        streams_runs = form == ".csv" and not summary
-        summariser = Summariser(request) if plot or (data_file and not streams_runs) else None
-        totaller = Summariser(request, of_totals=True) if not data_file else None
-        picture = Picture(ensemble) if plot else None
-        with ensemble.running() as batches:
-            for watcher in (summariser, totaller, None if summary else picture):
-                batches = watcher.watching(batches) if watcher else batches
-            if data_file and streams_runs:
-                write_csv(data_file, (table for batch in batches for table in run_tables(batch, ensemble)))
-            last = deque(batches, maxlen=1)
-        result = summariser and summariser.finish()
-        if result and picture and plot and plot_file:
-            picture.save(plot_file, plot.suffix.lower(), result)
-        if result and space and data_file and isinstance(output, Path) and form in vtk.SUFFIXES:
-            vtk.write_vtk(data_file, output, space.geometry, request.times, mean_fields(result))
-        elif result and data_file and summary:
-            write_csv(data_file, summary_tables(result, ensemble))
+        settings = {"--summary": not streams_runs, "--plot": bool(summariser) and streams_runs, "format": form}
+        checkpoint = stack.enter_context(checkpointed(path, ensemble, summariser, settings, resume)) if path else None
+        first = checkpoint.runs if checkpoint else 0
+        if streams_runs or not (summary or output or (request.runs > 1 and not plot)):
+            if picture and first:
+                with ensemble.leading(min(first, MOST_RUNS)).running() as batches:
+                    deque(picture.watching(batches), maxlen=0)
+            batches = stack.enter_context(ensemble.running(first=first, paced=bool(checkpoint)))
+            for watcher in filter(None, (*summarisers, picture)):
+                batches = watcher.watching(batches)
+            if output:
+                _write_runs(batches, ensemble, output, form, checkpoint)
+            last.extend(batches)
+        else:
+            for runs in stack.enter_context(summarising(ensemble, summarisers, first, bool(checkpoint))):
+                if checkpoint:
+                    checkpoint.reached(runs)
+            if output and summariser:
+                with opened(output, checkpoint.partial if checkpoint else None) as file:
+                    _write_summary(summariser.finish(), ensemble, file, output, form)
+    if picture and plot and summariser:
+        with replacing(plot) as file:
+            picture.save(file, plot.suffix.lower(), summariser.finish())
     if not totaller:
         return None
     if summary or request.runs > 1:
@@ -51,9 +78,34 @@ def deliver(ensemble: Ensemble, summary: bool, output: Path | IO[bytes] | None, 
     return {"time": request.times} | {name: values[0] for name, values in totals_of(last[0], request).items()}
 
 
-def _form(target: Path | IO[bytes] | None, suffixes: tuple[str, ...]) -> str:
-    if not isinstance(target, Path) or (".csv" in suffixes and (target.is_char_device() or target.is_fifo())):
-        return ".csv"
-    if target.suffix.lower() not in suffixes:
-        raise UsageError(f"cannot write {target}: for this model the name must end in {' or '.join(suffixes)}")
-    return target.suffix.lower()
+def _write_runs(
+    batches: Iterator[Batch], ensemble: Ensemble, output: Target, form: str, checkpoint: Checkpoint | None
+) -> None:
+    def tables(batches: Iterable[Batch]) -> Iterator[Table]:
+        return (table for batch in batches for table in run_tables(batch, ensemble))
+
+    if not checkpoint or not isinstance(output, Path):
+        with opened(output) as file:
+            write_csv(file, tables(batches))
+    elif form == ".csv":
+        write_csv(checkpoint.spool, tables(checkpoint.following(batches)), has_header=bool(checkpoint.runs))
+        checkpoint.publish_spool(output)
+    else:
+        attributes: dict[str, Any] = {"firings": 0}
+        with replacing(output, checkpoint.partial) as file:
+            with storing(file, form, ensemble.request.runs, lambda: attributes | provenance(ensemble)) as write:
+                for batch in checkpoint.spooling(batches):
+                    runs, columns = batch.first + np.arange(len(batch.samples)), columns_of(batch, ensemble.request)
+                    part = dataset(ensemble, "run", runs, columns, batch.stop_times, batch.firings)
+                    attributes = {**part.attrs, "firings": attributes["firings"] + batch.firings}
+                    write(part)
+
+
+def _write_summary(result: Summary, ensemble: Ensemble, file: IO[bytes], output: Target, form: str) -> None:
+    space = ensemble.program.plan.space
+    if space and isinstance(output, Path) and form in vtk.SUFFIXES:
+        vtk.write_vtk(file, output, space.geometry, ensemble.request.times, mean_fields(result))
+    elif form == ".csv":
+        write_csv(file, summary_tables(result, ensemble))
+    else:
+        store_in(file, form, result.dataset(ensemble), provenance(ensemble, ["--summary"]))

@@ -1,6 +1,7 @@
 """Reads a CSV result back. The file does not state its dimensions, so they are found from the columns of keys."""
 
 import csv
+import re
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any
@@ -13,8 +14,9 @@ from numpy.typing import NDArray
 from rxn.dsl.space import AXES
 from rxn.runtime.memory import require_memory
 from rxn.runtime.outputs.csv import unguarded
-from rxn.runtime.outputs.layout import is_named
+from rxn.runtime.outputs.layout import dimensions, is_named
 from rxn.runtime.outputs.tables import Table
+from rxn.runtime.request import BODY
 
 
 def read(path: Path, record: Collection[str] | None) -> xarray.Dataset:
@@ -37,7 +39,7 @@ def read(path: Path, record: Collection[str] | None) -> xarray.Dataset:
         return xarray.Dataset({name: (_free("firing", names), values) for name, values in table.items()})
     if text := [name for name, values in table.items() if values.dtype == object]:
         raise ValueError(f"the column '{text[0]}' does not hold numbers")
-    return _with_stats(_gridded(table, names[:cut], names[cut:]))
+    return _with_bodies(_with_stats(_gridded(table, names[:cut], names[cut:])))
 
 
 def _gridded(table: Table, keys: list[str], others: list[str]) -> xarray.Dataset:
@@ -92,6 +94,20 @@ def _with_stats(flat: xarray.Dataset) -> xarray.Dataset:
     }
     ordered = {stem: variable.transpose(*swept, stat, ...) for stem, variable in stacked.items()}
     return xarray.Dataset(ordered, {**flat.coords, stat: ["mean", "sd"]})
+
+
+def _with_bodies(flat: xarray.Dataset) -> xarray.Dataset:
+    features: dict[str, list[str]] = {}
+    for name in map(str, flat.data_vars):
+        if found := re.fullmatch(rf"({BODY}_*\..+)\[\d+\]", name):
+            features.setdefault(found[1], []).append(name)
+    along, anywhere = _free(BODY, list(map(str, flat.variables))), dict.fromkeys(dimensions(flat)[1], 0)
+    for feature, names in features.items():
+        if names == [f"{feature}[{body}]" for body in range(len(names))]:
+            stacked = xarray.Variable.concat([flat.variables[name].isel(anywhere) for name in names], along)
+            flat = flat.drop_vars(names).assign({feature: stacked.transpose(..., along)})
+            flat.coords[along] = np.arange(len(names))
+    return flat
 
 
 def _free(name: str, taken: Collection[str]) -> str:

@@ -1,10 +1,10 @@
-"""What the dimensions of a result mean: swept names, then `run` or `stat`, then `time`, then those of space."""
+"""What the dimensions of a result mean: swept names, then `run` or `stat`, then `time`, then space or `body`."""
 
 from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from rxn.dsl.errors import Error
 from rxn.dsl.space import AXES
 from rxn.runtime.outputs.tables import Table
+from rxn.runtime.request import BODY
 
 if TYPE_CHECKING:
     import xarray
@@ -35,11 +36,15 @@ def is_named(name: object, *stems: str) -> bool:
 
 
 def dimensions(dataset: xarray.Dataset) -> tuple[list[str], list[str]]:
-    """Those up to `time`, and those of the largest variable after it."""
-    largest = max((v.variable for v in dataset.data_vars.values()), key=lambda v: (v.ndim, v.size), default=dataset)
-    order = list(map(str, largest.dims))
+    """Those up to `time`, and those of space."""
+    shapes = [variable.dims[: -1 if is_of_bodies(variable.dims) else None] for variable in dataset.data_vars.values()]
+    order = list(map(str, max(shapes, key=len, default=dataset.dims)))
     cut = order.index("time") + 1 if "time" in order else len(order)
-    return order[:cut], order[cut:]
+    return order[:cut], order[cut:] if shapes else []
+
+
+def is_of_bodies(dims: Sequence[object]) -> bool:
+    return len(dims) > 1 and dims[-2] == "time" and is_named(dims[-1], BODY)
 
 
 def firing_keys(dataset: xarray.Dataset) -> list[str]:
@@ -63,14 +68,14 @@ def tables_of(dataset: xarray.Dataset) -> Iterator[Table]:
     keys += [str(name) for name in dataset.coords if len(space) == 1 and name not in over and is_named(name, *AXES)]
     columns = {name: spread(dataset, name, over) for name in keys}
     for name, variable in dataset.data_vars.items():
-        if not set(variable.dims) <= {*over, stat}:
-            raise Error(f"'{name}' does not fit the rows of a CSV file; write .nc or .parquet, or leave it out")
         values = spread(dataset, name, over)
+        each = {str(name): values}
+        if is_of_bodies(variable.dims):
+            each = {f"{name}[{body}]": values[..., body] for body in range(values.shape[-1])}
         if stat and stat in variable.dims:
-            stats = dataset[stat].values.tolist()
-            columns |= {f"{name}-{which}": values[..., stats.index(which)] for which in ("mean", "sd")}
-        else:
-            columns[str(name)] = values
+            stats = {which: dataset[stat].values.tolist().index(which) for which in ("mean", "sd")}
+            each = {f"{stem}-{which}": v[..., place] for stem, v in each.items() for which, place in stats.items()}
+        columns |= each
     shape = [dataset.sizes[name] for name in over]
     depth = next(n for n in range(len(shape)) if math.prod(shape[n + 1 :]) <= _ROWS_AT_A_TIME)
     step = _ROWS_AT_A_TIME // max(1, math.prod(shape[depth + 1 :]))

@@ -54,9 +54,9 @@ def store_in(file: IO[bytes], form: str, dataset: xarray.Dataset, provenance: Ma
 
 
 @contextmanager
-def opened(target: Target) -> Iterator[IO[bytes]]:
+def opened(target: Target, partial: Path | None = None) -> Iterator[IO[bytes]]:
     if isinstance(target, Path):
-        with replacing(target) as file:
+        with replacing(target, partial) as file:
             yield file
     else:
         yield target
@@ -82,7 +82,8 @@ def storing(
         writer.finish({**attributes(), VERSION_KEY: FORMAT_VERSION})
 
 
-def fetch(path: Path, record: list[str] | None = None) -> xarray.Dataset:
+def fetch(path: Path, record: list[str] | None = None, if_held: bool = False) -> xarray.Dataset:
+    """With `if_held`, the result may have more names than `record`, or fewer."""
     if path.suffix.lower() not in SUFFIXES:
         raise UsageError(f"{path} is no result: the name must end in {' or '.join(SUFFIXES)}")
     if not path.is_file():
@@ -94,7 +95,7 @@ def fetch(path: Path, record: list[str] | None = None) -> xarray.Dataset:
         raise
     except Exception as error:  # the libraries have no one error for bad input
         raise Error(f"{path} is damaged, or is no result of rxn ({error})") from None
-    if record is None:
+    if record is None or if_held:
         return dataset
     names = list(map(str, dataset.data_vars))
     for name in set(record) - set(names):

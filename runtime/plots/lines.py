@@ -8,22 +8,34 @@ from numpy.typing import NDArray
 
 from rxn.runtime.plots.figures import entitle, panels
 
+Path = tuple[NDArray[Any], NDArray[Any]]
+"""Times, and the value that holds from each."""
+
+
+def band(stats: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
+    """One standard deviation to each side of the mean, but no further than any run went."""
+    mean, sd, least, most = stats
+    return (mean - sd).clip(least), (mean + sd).clip(None, most)
+
 
 def draw_lines(
     title: str, times: NDArray[Any], runs: Mapping[str, Sequence[NDArray[Any]]], stats: Mapping[str, NDArray[Any]]
 ) -> Figure:
     """`stats` has the mean, sd, min and max of a name, unless there is but one run."""
-    figure, axes = panels(len(runs))
-    for number, (panel, name) in enumerate(zip(axes, runs, strict=True)):
-        colour = f"C{number % 10}"
-        for run in runs[name]:
-            panel.step(times, run, where="post", color=colour, linewidth=0.4 if name in stats else 1)
+    figure = draw_paths(title, {name: [(times, run) for run in each] for name, each in runs.items()})
+    for number, (panel, name) in enumerate(zip(figure.axes, runs, strict=True)):
         if name in stats:
-            mean, sd, least, most = stats[name]
-            panel.fill_between(
-                times, (mean - sd).clip(least), (mean + sd).clip(None, most), color=colour, alpha=0.2, linewidth=0
-            )
-            panel.plot(times, mean, color="black", linewidth=1.4)
+            panel.fill_between(times, *band(stats[name]), color=f"C{number % 10}", alpha=0.2, linewidth=0)
+            panel.plot(times, stats[name][0], color="black", linewidth=1.4, marker="o" * (len(times) == 1))
+    return figure
+
+
+def draw_paths(title: str, paths: Mapping[str, Sequence[Path]]) -> Figure:
+    figure, axes = panels(len(paths))
+    for number, (panel, (name, each)) in enumerate(zip(axes, paths.items(), strict=True)):
+        for times, values in each:
+            style = {"color": f"C{number % 10}", "linewidth": 0.4 if len(each) > 1 else 1}
+            panel.plot(times, values, drawstyle="steps-post" if values.dtype.kind == "i" else "default", **style)
         entitle(panel, name)
     figure.supxlabel("time", fontsize="medium")
     figure.suptitle(title, parse_math=False)

@@ -1,8 +1,10 @@
 """What both commands share: arguments, finding the model, and turning errors into exit statuses."""
 
 import os
+import re
 import sys
 import warnings
+from collections.abc import Container
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,6 +12,7 @@ import typer
 
 import rxn
 from rxn.compiler.choice import WELL_MIXED
+from rxn.compiler.registry import METHODS
 from rxn.dsl.errors import Diagnostic, UsageError
 from rxn.dsl.readers import SUFFIXES, read_changed, read_file
 from rxn.dsl.source import decode
@@ -26,15 +29,29 @@ ModelPath = Annotated[
         metavar="[MODEL]", help="A .rxn, SBML, .net or .rxnc file. By default, the only one in this folder."
     ),
 ]
-MethodName = Annotated[str | None, typer.Option("--method", "-m", help="See 'rxn methods'. By default, auto.")]
+MethodName = Annotated[
+    str | None,
+    typer.Option("--method", "-m", help="See 'rxn methods'. By default, auto.", autocompletion=lambda: list(METHODS)),
+]
 Options = Annotated[list[str] | None, typer.Option("--option", metavar="NAME=VALUE", help="An option of the method.")]
 Defines = Annotated[list[str] | None, typer.Option("--define", metavar="NAME=VALUE", help="Override a const.")]
 Scale = Annotated[float | None, typer.Option(metavar="N", help="Molecules for each unit of amount in an SBML model.")]
 WellMixed = Annotated[bool, typer.Option("--well-mixed", help="Run a spatial model's chemistry in its whole volume.")]
+Until = Annotated[float | None, typer.Option(metavar="T", help="The last sample time.")]
+Points = Annotated[int | None, typer.Option(metavar="N", help="Sample times, with both ends. 101 by default.")]
+Runs = Annotated[int | None, typer.Option(metavar="R", help="1 by default.")]
+Seed = Annotated[int | None, typer.Option(metavar="S", help="With none, one is drawn and reported.")]
+Settings = Annotated[
+    list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Set a parameter or an initial count.")
+]
+Record = Annotated[list[str] | None, typer.Option(metavar="A,B", help="By default, all species and observables.")]
+Threads = Annotated[int | None, typer.Option(metavar="N", help="All cores by default.")]
+MaxFirings = Annotated[int | None, typer.Option(metavar="N", help="A run that needs more is an error.")]
+Cluster = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on the workers of this Dask scheduler.")]
 
 
 def application(summary: str) -> typer.Typer:
-    app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+    app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
     @app.callback(help=summary)
     def _(
@@ -93,6 +110,15 @@ def pairs(flag: str, items: list[str] | None) -> dict[str, str]:
             raise UsageError(f"{flag} takes NAME=VALUE, not '{item}'")
         found[name.strip().strip("`")] = value.strip()
     return found
+
+
+def recorded(items: list[str] | None, declared: Container[str]) -> list[str] | None:
+    """The names in --record. A comma in backticks or brackets, as in S[1,2] or A(b,c), does not split."""
+    names = []
+    for text in items or []:
+        parts = re.findall(r"(?:`[^`]*`|\[[^\]]*\]|\([^)]*\)|[^,])+", text)
+        names += [text] if text in declared else [part.strip().strip("`") for part in parts]
+    return names if items else None
 
 
 def constants(items: list[str] | None) -> dict[str, float]:

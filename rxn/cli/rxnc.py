@@ -42,6 +42,7 @@ app = application("Compile, check, explain and convert models of reaction networ
 class Emit(StrEnum):
     llvm = "llvm"
     asm = "asm"
+    c_library = "c-library"
 
 
 @app.command("compile")
@@ -53,20 +54,34 @@ def compile_command(
     define: Defines = None,
     scale: Scale = None,
     well_mixed: WellMixed = False,
-    emit: Annotated[Emit | None, typer.Option(help="Write the optimised code as text instead.")] = None,
+    emit: Annotated[
+        Emit | None, typer.Option(help="Write instead the optimised code as text, or an object file and a C header.")
+    ] = None,
+    native: Annotated[bool, typer.Option("--native", help="Let a C library use all of this CPU's features.")] = False,
 ) -> None:
     """Compile a model into a .rxnc file.
 
     Example: rxnc compile gene.rxn -m rssa --define N=50
     """
     path = model or find_model()
+    if native and emit is not Emit.c_library:
+        raise UsageError("--native goes with --emit c-library; all other code is for this CPU already")
+    if emit is Emit.c_library:
+        output = output or path.with_suffix(".o")
+        if output.suffix not in (".o", ".obj"):
+            raise UsageError(f"{output} is no name for an object file, which ends in .o; the header goes beside it")
+        refuse_overwriting(output.with_suffix(".h"), path)
     if output:
         refuse_overwriting(output, *([] if is_archive(path) and not emit else [path]))
         if output.suffix.lower() in SUFFIXES or is_archive(output) == bool(emit):
             raise UsageError(f"{output} is no name for {'text' if emit else 'a compiled model, which ends in .rxnc'}")
     simulator = open_model(path, method, option, define, scale, well_mixed)
     _check_start(simulator)
-    if emit:
+    if output and emit is Emit.c_library:
+        from rxn.runtime.c_library import write_c_library  # jinja2 is slow to import
+
+        tell(f"wrote {write_c_library(simulator._program, simulator._inputs, output, native)}")
+    elif emit:
         program = simulator._program
         text = machine.translate(program.generate(program.widths[-1]).source, machine.host(), emit.value)
         if not output:

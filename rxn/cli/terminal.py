@@ -36,19 +36,20 @@ def progress_bar() -> Iterator[Progress | None]:
         yield report
 
 
-def short_table(table: Table, width: int) -> Iterator[str]:
+def short_table(table: Table, width: int, from_top: bool = False) -> Iterator[str]:
     """Some rows, and as many columns as fit."""
     points = len(table["time"])
     rows = sorted({round(n * (points - 1) / (_MOST_ROWS - 1)) for n in range(_MOST_ROWS)})
+    rows = list(range(min(points, _MOST_ROWS))) if from_top else rows
     columns: list[list[str]] = []
     for name, values in table.items():
-        cells = [name, *(f"{v:d}" if isinstance(v, int) else f"{v:.6g}" for v in values[rows].tolist())]
+        cells = [name, *(f"{v:.6g}" if isinstance(v, float) else str(v) for v in values[rows].tolist())]
         width -= max(map(len, cells)) + 2
         if width < 0 and len(columns) > 1:
             break
         columns.append(cells)
     yield from aligned(zip(*columns, strict=True), str.rjust)
-    left_out = [f"{points - len(rows):,} times"] * (points > len(rows))
+    left_out = ["later rows" if from_top else f"{points - len(rows):,} times"] * (points > len(rows))
     left_out += [f"{len(table) - len(columns):,} columns"] * (len(table) > len(columns))
     if left_out:
         yield f"({' and '.join(left_out)} not shown; -o FILE.csv writes everything)"

@@ -18,6 +18,9 @@ NAMES = f"""param k = 1; species {", ".join(f"`{name}` = 3" for name in AWKWARD)
 `a/b` -> `=1+1` @ k; observe third = `a/b` / 3; stop when `a/b` == 0; simulate until 2, points 4, runs 6"""
 LATTICE = """space lattice 3 x 2, spacing 0.5; region `left half` = x < 1; species A = 30; diffuse A @ 1
 simulate until 1, points 3, runs 2"""
+BODIES = """space lattice 5 x 4; species A = 30; diffuse A @ 1; simulate until 1, points 3, runs 2
+body Drop radius 0.6, diffusion 1 { species fat = 5; fat -> 0 @ 1 }
+place 2 Drop"""
 
 
 def swept(make):
@@ -33,6 +36,9 @@ RESULTS = {
     "sweep": lambda: swept(simulator(NAMES).run),
     "swept summary": lambda: swept(simulator(NAMES).summary),
     "lattice": lambda: simulator(LATTICE).run(seed=1),
+    "bodies": lambda: simulator(BODIES).run(seed=1),
+    "summary of bodies": lambda: simulator(BODIES).summary(seed=1),
+    "bodies alone": lambda: simulator(BODIES).run(seed=1, record="body"),
     "lattice summary": lambda: simulator(LATTICE).summary(seed=1),
 }
 
@@ -45,6 +51,7 @@ def test_a_result_reads_back_exactly(folder, kind, suffix):
     found = rxn.open(f"r{suffix}")
     if suffix == ".csv":
         data = data.reset_coords(drop=True).drop_attrs()
+        data = data.drop_dims(set(data.dims) - {dim for v in data.values() for dim in v.dims})
         data = data.sel(stat=["mean", "sd"]) if "stat" in data.dims else data
     else:
         assert found.attrs.pop("rxn_format_version") == 1
@@ -52,7 +59,7 @@ def test_a_result_reads_back_exactly(folder, kind, suffix):
     assert [(name, v.dtype) for name, v in found.items()] == [(name, v.dtype) for name, v in data.items()]
 
 
-@pytest.mark.parametrize("text", [NAMES, LATTICE])
+@pytest.mark.parametrize("text", [NAMES, LATTICE, BODIES])
 def test_a_dataset_gives_the_csv_of_a_stream(folder, text):
     ensemble = simulator(text)._ensemble(seed=1)
     with open("streamed", "wb") as streamed, open("whole", "wb") as whole, ensemble.running() as batches:

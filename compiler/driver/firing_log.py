@@ -1,0 +1,83 @@
+"""A kernel that logs every firing of an exact method, which is not changed for it.
+
+The method is granted one firing of fuel at a time. A run does not depend on where it pauses, so it is the very run
+that the seed gives without the log. Which reaction fired is overheard from the method's tallies.
+"""
+
+import numpy as np
+
+from rxn.compiler.driver.loop import Driver
+from rxn.compiler.driver.run import Method, Run
+from rxn.compiler.ir import INT, Builder, Operand, Value, subroutine
+from rxn.compiler.job import Status
+from rxn.compiler.plan import Plan
+
+LOG, LOGGED = "firing log", "logged"
+"""In the workspace: rows of reals, and how many of those reals are filled. The runtime empties the log in a pause."""
+KEYS = 3
+"""A row has the run, the time and the reaction, and then each recorded value as it is after the firing."""
+_ROOM = 2**18
+
+
+def log_size(plan: Plan) -> int:
+    return _ROOM + KEYS + plan.counts + len(plan.outputs)
+
+
+class LoggedRun(Run):
+    def __init__(self, k: Builder, plan: Plan) -> None:
+        super().__init__(k, plan)
+        self.fired = k.cell("last fired", np.int64)
+        self.is_unlogged = k.cell("is unlogged", np.int64)
+
+    def tally_reaction(self, reaction: Value | int, firings: Operand = 1) -> None:
+        super().tally_reaction(reaction, firings)
+        change = self.k.value(firings).to(INT)
+        self.fired.set((change > 0).select(reaction, self.fired))
+        self.is_unlogged.set((change < 0).select(0, self.is_unlogged))  # the driver has turned a candidate down
+
+
+class LoggingDriver(Driver):
+    run: LoggedRun
+
+    def __init__(self, method: Method) -> None:
+        super().__init__(method)
+        k, plan = self.k, self.run.plan
+        self._log, self._logged = k.array(LOG, log_size(plan)), k.cell(LOGGED, np.int64)
+        self._outputs = self.run.expressions("logged outputs", [output.value for output in plan.outputs.values()])
+
+    @subroutine()
+    def _advance(self) -> None:
+        run = self.run
+        withheld = run.fuel - 1
+        run.fuel -= withheld
+        run.granted -= withheld
+        run.fired.set(-1)
+        super()._advance()
+        run.is_unlogged.set(run.fuel <= 0)
+        run.fuel += withheld
+        run.granted += withheld
+        with self.k.when(~run.watched()):  # or else the driver has yet to complete the firing
+            self._write_row()
+
+    @subroutine()
+    def _act(self) -> None:
+        super()._act()
+        self._write_row()
+
+    @subroutine()
+    def _write_row(self) -> None:
+        k, run, job, row = self.k, self.run, self.run.job, self._logged.get()
+        with k.when((run.is_unlogged == 0) | (job.status != Status.WORKING)):
+            k.leave()
+        run.is_unlogged.set(0)
+        for place, key in enumerate((job.first_run + run.number, run.time, run.fired)):
+            self._log[row + place] = key
+        columns = k.outside("columns", job.columns, np.int64)
+        with k.range(0, job.recorded_counts) as column:
+            self._log[row + KEYS + column] = run.values[columns[column]]
+        if run.plan.outputs and not run.field:
+            with k.range(job.recorded_counts, job.recorded) as column:
+                self._log[row + KEYS + column] = self._outputs.value(columns[column])
+        self._logged += KEYS + job.recorded
+        with k.when(self._logged >= _ROOM, rarely=True):
+            job.budget.set(0)

@@ -1,0 +1,112 @@
+"""A model as an object file and a header, for a C or C++ program that has no Python."""
+
+import hashlib
+import math
+import re
+from pathlib import Path
+
+from llvmlite import ir
+
+from rxn.compiler import machine
+from rxn.compiler.ir.memory import ALIGNMENT, Block
+from rxn.compiler.job import ENTRY, JOB, Status
+from rxn.compiler.plan import Reading
+from rxn.compiler.starting import START, write_start
+from rxn.dsl.errors import ModelError, error_at
+from rxn.runtime.files import replacing
+from rxn.runtime.firings import reaction_names
+from rxn.runtime.inputs import Inputs
+from rxn.runtime.program import Program
+from rxn.runtime.request import NO_LIMIT, make_request
+from rxn.runtime.results import VERSION
+from rxn.runtime.templates import render
+
+INTERFACE_VERSION = 1
+_MEANINGS = {
+    "OK": "no fault",
+    "BAD_ARGUMENT": "an argument is null or not a number, a name cannot be set, or the times do not rise from 0 on",
+    "BAD_START": "an initial count, the volume or the time of an event is impossible",
+    "NO_MEMORY": "out of memory",
+    Status.BAD_RATE.name: "a rate is negative, infinite or not a number",
+    Status.BAD_DELAY.name: "a delay is negative or not a number",
+    Status.BAD_ASSIGNMENT.name: "an event gives a value that is no count, or not a number",
+    Status.COUNT_TOO_LARGE.name: "a count passed 2^52",
+    Status.OUTPUT_TOO_LARGE.name: "an observable passed 2^63",
+    Status.TOO_MANY_FIRINGS.name: "the run went past max_firings",
+    Status.ENDLESS_EVENTS.name: "an endless chain of events",
+    Status.NO_WINDOW.name: "the formulas of time cannot be bounded over any span",
+    Status.BAD_FILLING.name: "a voxel is given an amount that is no count",
+    "OTHER_FAULT": "the run met a fault; rxn run with the same seed describes it",
+}
+"""A code is a place in this table, and programs hold on to it: add at the end."""
+
+
+def write_c_library(program: Program, inputs: Inputs, output: Path, native: bool) -> Path:
+    """Returns the header's path. Every name in the two files starts with that of `output`."""
+    plan, method = program.plan, program.choice.method
+    if plan.reading is Reading.DETERMINISTIC:
+        raise error_at(None, f"the method '{method.name}' cannot be a C library", "its solver is SciPy's")
+    prefix, header = _identifier(output.stem), output.with_suffix(".h")
+    kernel, start = program.generate(1), write_start(plan, inputs._of_space)
+    sources = [kernel.source, str(start.module), _constants({"tables": kernel.tables, "start_tables": start.tables})]
+    exports = {ENTRY: "kernel", START: "start", "tables": "tables", "start_tables": "start_tables"}
+    # The header's offsets hold for this object alone, so the linker is made to refuse any other.
+    hidden = f"{prefix}_{hashlib.sha256(''.join(sources).encode()).hexdigest()[:8]}"
+    exports = {name: f"{hidden}_{role}" for name, role in exports.items()}
+    code = machine.linkable(sources, exports, native)
+    request = make_request(inputs, times=[0], runs=1)
+    columns = sorted(request.columns.items(), key=lambda item: item[1].place)
+    text = render(
+        "library.h.jinja",
+        p=prefix,
+        P=prefix.upper(),
+        hidden=hidden,
+        version=VERSION,
+        interface_version=INTERFACE_VERSION,
+        method=method.name,
+        sha256=plan.model.source.sha256,
+        meanings=_MEANINGS,
+        Status=Status,
+        job=JOB.names,
+        offsets=kernel.workspace.offsets,
+        workspace=kernel.workspace.size,
+        alignment=ALIGNMENT,
+        no_limit=NO_LIMIT,
+        plan=plan,
+        request=request,
+        declarations=[(_literal(name), _is_settable(inputs, name)) for name in plan.model.declarations],
+        columns=[(_literal(name), c.place, math.prod(c.shape), c.whole) for name, c in columns],
+        reactions=list(map(_literal, reaction_names(plan))),
+    )
+    with replacing(output) as object_file, replacing(header) as header_file:
+        object_file.write(code)
+        header_file.write(text.encode("ascii"))
+    return header
+
+
+def _constants(blocks: dict[str, Block]) -> str:
+    module = ir.Module()
+    for name, block in blocks.items():
+        content = bytearray(block.allocate().tobytes() or b"\0")
+        variable = ir.GlobalVariable(module, ir.ArrayType(ir.IntType(8), len(content)), name)
+        variable.initializer, variable.global_constant = variable.value_type(content), True
+        variable.align = ALIGNMENT
+    return str(module)
+
+
+def _is_settable(inputs: Inputs, name: str) -> bool:
+    try:
+        return bool(inputs._settable(name))
+    except ModelError:
+        return False
+
+
+def _identifier(name: str) -> str:
+    plain = re.sub(r"[^A-Za-z0-9]+", "_", name).strip("_")
+    return plain if plain[:1].isalpha() else f"model_{plain}".rstrip("_")
+
+
+def _literal(name: str) -> str:
+    """UTF-8, with all in octal that could end a string, make a trigraph or upset a compiler."""
+    plain = (chr(byte) if 32 <= byte < 127 and chr(byte) not in '"\\?' else f"\\{byte:03o}" for byte in name.encode())
+    return f'"{"".join(plain)}"'

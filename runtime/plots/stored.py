@@ -1,0 +1,227 @@
+"""The pictures that `rxn plot` draws of a stored result."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import xarray
+from matplotlib.figure import Figure
+from numpy.typing import NDArray
+
+from rxn.dsl.errors import Diagnostic, UsageError, nearest
+from rxn.dsl.source import Source
+from rxn.dsl.space import AXES
+from rxn.runtime.ensemble import warn
+from rxn.runtime.moments import Moments
+from rxn.runtime.outputs.layout import dimensions, firing_keys, is_named, is_of_bodies
+from rxn.runtime.picture import MOST_MAPS, MOST_PANELS, MOST_RUNS
+from rxn.runtime.plots import charts, lines, maps
+from rxn.runtime.plots.charts import Curve
+from rxn.runtime.provenance import stored_recipe
+from rxn.runtime.recipe import Recipe
+
+_MOST_CURVES = 10
+_VALUES_AT_A_TIME = 2**22
+
+Point = dict[str, int]
+"""Of a sweep: an index along each swept dimension."""
+
+
+def draw(data: xarray.Dataset, title: str, kind: str | None, names: list[str] | None, at: float | None) -> Figure:
+    held = [str(name) for name, v in data.data_vars.items() if "time" in v.dims]
+    held = held or list(map(str, data.data_vars))[len(firing_keys(data)) :]
+    for name in set(names or ()) - set(held):
+        raise UsageError(f"the result has no '{name}' over time; {nearest(name, held) or 'check the name'}")
+    if kind == "phase" and len(names := names or held[:2]) != 2:
+        raise UsageError("a phase plane needs two names, as in --record A,B")
+    if firing_keys(data):
+        return _firings(data, title, kind, _few(names or held, MOST_PANELS, "names"))
+    if not held:
+        raise UsageError("the result holds nothing to draw")
+    names = names or [name for name in held if not is_of_bodies(data[name].dims)] or held
+    result = _Result(data, title, list(dict.fromkeys(names)), at)
+    kind = kind or result.suited_kind()
+    if at is not None and kind not in ("histogram", "sweep"):
+        raise UsageError("--at goes with --kind histogram or --kind sweep")
+    drawing: Callable[[], Figure] = getattr(result, kind)
+    return drawing()
+
+
+def _few(items: list[Any], most: int, what: str) -> list[Any]:
+    if len(items) <= most:
+        return items
+    hint = "choose them with --record" * (what == "names")
+    warn([Diagnostic(f"the plot shows {most} of {len(items)} {what}", hint=hint, severity="notice")])
+    return items[:most] if hint else [items[round(n)] for n in np.linspace(0, len(items) - 1, most)]
+
+
+def _firings(data: xarray.Dataset, title: str, kind: str | None, names: list[str]) -> Figure:
+    if kind not in (None, "trajectories", "phase"):
+        raise UsageError("a record of every firing is drawn as trajectories or as a phase plane")
+    runs, times, reactions = (data[key].values for key in firing_keys(data))
+    shown = [runs == run for run in np.unique(runs)[:MOST_RUNS]]
+    title = f"{title}: every firing" + f" of {len(shown)} runs" * (len(shown) > 1)
+    if kind == "phase":
+        return charts.draw_phase(
+            title, names, [Curve("", *(data[n].values[rows] for n in names)) for rows in shown], []
+        )
+    paths = {name: [(times[rows], data[name].values[rows]) for rows in shown] for name in names}
+    for name in [] if names else _few(sorted(set(reactions.tolist())), MOST_PANELS, "reactions"):
+        paths[f"firings of {name}"] = [(times[rows], np.cumsum(reactions[rows] == name)) for rows in shown]
+    return lines.draw_paths(title, paths)
+
+
+class _Result:
+    """It has a method for each kind of picture."""
+
+    def __init__(self, data: xarray.Dataset, title: str, names: list[str], at: float | None) -> None:
+        self._data, self._title, self._names, self._times = data, title, names, data["time"].values
+        leading, self._space = dimensions(data)
+        *self._swept, self._axis, _ = leading
+        self._is_summary = data[self._axis].dtype.kind in "OU"
+        self._runs = int(data.attrs.get("runs", 0)) if self._is_summary else data.sizes[self._axis]
+        self._has_model = "model_text" in data.attrs
+        if at is not None and not self._times[0] <= at <= self._times[-1]:
+            raise UsageError(f"--at must lie between {self._times[0]:g} and {self._times[-1]:g}")
+        self._point = -1 if at is None else int(np.argmin(abs(self._times - at)))
+
+    def suited_kind(self) -> str:
+        if self._swept:
+            return "sweep"
+        if self._fields():
+            return "map"
+        if len(self._times) == 1 and not self._is_summary:
+            return "histogram"
+        return "mean" if self._is_summary or self._runs > 1 else "trajectories"
+
+    def trajectories(self) -> Figure:
+        self._require_runs("trajectories")
+        if self._swept:
+            title = f"{self._title}: the first run at each point"
+            return self._family(title, lambda name, p: Curve(self._label(p), self._times, self._rows(name, p, 0)))
+        runs = {self._caption(name): self._rows(name, {}, slice(_MOST_CURVES)) for name in self._shown()}
+        what = "one run" if self._runs == 1 else f"{min(self._runs, _MOST_CURVES)} of {self._runs:,} runs"
+        return lines.draw_lines(f"{self._title}: {what}", self._times, {n: list(v) for n, v in runs.items()}, {})
+
+    def mean(self) -> Figure:
+        title = f"{self._title}: {self._of_runs('mean ± sd')}"
+        if self._swept:
+            return self._family(title, lambda name, p: _banded(self._label(p), self._times, self._stats(name, p)))
+        names = {self._caption(name): name for name in self._shown()}
+        runs = {c: [] if self._is_summary else list(self._rows(n, {}, slice(MOST_RUNS))) for c, n in names.items()}
+        return lines.draw_lines(title, self._times, runs, {c: self._stats(name, {}) for c, name in names.items()})
+
+    def histogram(self) -> Figure:
+        self._require_runs("a histogram")
+        points = self._points(self._swept)
+
+        def sample(name: str, point: Point) -> NDArray[Any]:
+            return np.concatenate([rows[:, self._point] for rows in self._pieces(name, point)])
+
+        samples = {self._caption(name): {self._label(p): sample(name, p) for p in points} for name in self._shown()}
+        return charts.draw_histograms(f"{self._title}: {self._runs:,} runs {self._when()}", samples)
+
+    def phase(self) -> Figure:
+        count = 0 if self._is_summary or self._swept else min(self._runs, MOST_RUNS)
+        runs = [Curve("", *(self._rows(name, {}, run) for name in self._names)) for run in range(count)]
+        points = self._points(self._swept) * (count != 1)
+        means = [Curve(self._label(p), *(self._stats(name, p)[0] for name in self._names)) for p in points]
+        what = "one run" if count == 1 else self._of_runs("mean") + f" (black), and {count} runs" * bool(count)
+        return charts.draw_phase(f"{self._title}: {what}", list(map(self._caption, self._names)), runs, means)
+
+    def sweep(self) -> Figure:
+        if not self._swept:
+            raise UsageError("this result is no sweep; 'rxn sweep' makes one")
+        across, *others = self._swept
+        values, points = self._data[across].values, self._points(others)
+        order = np.argsort(values)
+
+        def curve(name: str, point: Point) -> Curve:
+            stats = [self._stats(name, {across: index, **point})[:, self._point] for index in order]
+            return _banded(self._label(point), values[order], np.transpose(stats))
+
+        curves = {self._caption(name): [curve(name, point) for point in points] for name in self._shown()}
+        return charts.draw_curves(f"{self._title}: {self._of_runs('mean ± sd')} {self._when()}", across, curves, True)
+
+    def map(self) -> Figure:
+        if self._swept or not self._fields():
+            raise UsageError("a map needs species in space, in a result that is no sweep")
+        fields = {name: self._stats(name, {}, in_space=True)[0] for name in _few(self._fields(), MOST_MAPS, "names")}
+        space = (stored_recipe(self._data.attrs) if self._has_model else self._lattice()).prepared()[0].plan.space
+        assert space
+        return maps.draw_maps(f"{self._title}: {self._of_runs('mean')}", space.geometry, self._times, fields)
+
+    def _lattice(self) -> Recipe:
+        """A CSV file has the centres of the voxels alone."""
+        if not is_named(self._space[0], *AXES):
+            raise UsageError("a CSV file does not hold the mesh; write .nc or .parquet, or choose another --kind")
+        sizes = " x ".join(str(self._data.sizes[axis]) for axis in self._space)
+        return Recipe(
+            Source("", f"space lattice {sizes}, spacing {2 * self._data[self._space[0]].item(0)}"), "auto", {}
+        )
+
+    def _family(self, title: str, curve: Callable[[str, Point], Curve]) -> Figure:
+        points = self._points(self._swept)
+        curves = {self._caption(name): [curve(name, point) for point in points] for name in self._shown()}
+        return charts.draw_curves(title, "time", curves, False)
+
+    def _rows(self, name: str, point: Point, rows: int | slice, in_space: bool = False) -> NDArray[Any]:
+        variable = self._data.variables[name].isel({**point, self._axis: rows})
+        values, axes = variable.values, tuple(range(variable.dims.index("time") + 1, variable.ndim))
+        # In CSV an observable is repeated in every voxel, and looks like a species. The mean suits both.
+        combine = np.sum if self._has_model and not is_of_bodies(variable.dims) else np.mean
+        return values if in_space or not axes else np.asarray(combine(values, axes))
+
+    def _pieces(self, name: str, point: Point, in_space: bool = False) -> Iterator[NDArray[Any]]:
+        sizes = self._data.variables[name].sizes
+        step = max(1, _VALUES_AT_A_TIME // math.prod(n for d, n in sizes.items() if d not in (*point, self._axis)))
+        return (self._rows(name, point, slice(n, n + step), in_space) for n in range(0, sizes[self._axis], step))
+
+    def _stats(self, name: str, point: Point, in_space: bool = False) -> NDArray[np.float64]:
+        """The mean, sd, min and max, each over time."""
+        if self._is_summary:
+            found = dict(
+                zip(self._data[self._axis].values, self._rows(name, point, slice(None), in_space), strict=True)
+            )
+            # The deviations in the voxels do not give that of their total.
+            sd = found["sd"] * (1 if self._data.variables[name].dims[-1] == "time" else np.nan)
+            unknown = np.full_like(sd, np.inf)
+            return np.stack([found["mean"], sd, found.get("min", -unknown), found.get("max", unknown)])
+        shape = self._rows(name, point, 0, in_space).shape
+        moments = Moments(math.prod(shape))
+        for rows in self._pieces(name, point, in_space):
+            moments.add(rows.reshape(len(rows), -1))
+        return moments.finish().reshape(-1, *shape)
+
+    def _points(self, swept: list[str]) -> list[Point]:
+        every = [dict(zip(swept, at, strict=True)) for at in np.ndindex(*(self._data.sizes[name] for name in swept))]
+        return _few(every, _MOST_CURVES, "points of the sweep")
+
+    def _label(self, point: Point) -> str:
+        return ", ".join(f"{name} = {self._data[name].item(index):.6g}" for name, index in point.items())
+
+    def _shown(self) -> list[str]:
+        return _few(self._names, MOST_PANELS, "names")
+
+    def _fields(self) -> list[str]:
+        return [name for name in self._names if self._space and self._space[0] in self._data.variables[name].dims]
+
+    def _caption(self, name: str) -> str:
+        if is_of_bodies(self._data.variables[name].dims):
+            return f"{name}, mean over bodies"
+        return name + (", in all" if self._has_model else ", mean over voxels") * (name in self._fields())
+
+    def _of_runs(self, what: str) -> str:
+        return "one run" if self._runs == 1 else f"{what} of {self._runs:,} runs" if self._runs else what
+
+    def _when(self) -> str:
+        return f"at time {self._times[self._point]:.6g}"
+
+    def _require_runs(self, what: str) -> None:
+        if self._is_summary:
+            raise UsageError(f"a summary has no runs to draw {what} of; run again without --summary")
+
+
+def _banded(label: str, x: NDArray[Any], stats: NDArray[Any]) -> Curve:
+    return Curve(label, x, stats[0], lines.band(stats))
