@@ -1,6 +1,7 @@
 import json
 import shutil
 import subprocess
+from functools import partial
 
 import numpy as np
 import pytest
@@ -9,7 +10,10 @@ from support import command, simulator
 import rxn
 from rxn.runtime.c_library import write_c_library
 
-pytestmark = pytest.mark.skipif(not shutil.which("gcc"), reason="needs a C compiler")
+pytestmark = [
+    pytest.mark.skipif(not shutil.which("gcc"), reason="needs a C compiler"),
+    pytest.mark.filterwarnings("ignore:notice"),
+]
 
 AWKWARD = ["<script>", "=1+1", "a,b", "a/b", '*/ "q" \\ ??/ %s', "NFκB"]
 MODELS = {
@@ -86,14 +90,14 @@ def in_c(built, name, settings):
 )
 def test_c_gets_the_trajectory_of_python(built, name, settings):
     head, *columns, samples = in_c(built, name, settings).stdout.splitlines()
-    run = lambda runs: simulator(*MODELS[name]).run(times=TIMES, runs=runs, seed=SEED, set=settings)  # noqa: E731
-    data, rows = run(RUN + 1), np.reshape(list(map(float.fromhex, samples.split())), (len(TIMES), -1))
+    run = partial(simulator(*MODELS[name]).run, times=TIMES, seed=SEED, set=settings)
+    data, rows = run(runs=RUN + 1), np.reshape(list(map(float.fromhex, samples.split())), (len(TIMES), -1))
     assert [line.split(" ", 1)[1] for line in columns] == [name for name in data if name != "stop_time"]
     for first, column in (line.split(" ", 1) for line in columns):
         expected = data[column].values[RUN].reshape(len(TIMES), -1)
         assert (rows[:, int(first) :][:, : expected.shape[1]] == expected).all()
     firings, stop_time = head.split()
-    assert int(firings) == data.attrs["firings"] - run(RUN).attrs["firings"] > 0
+    assert int(firings) == data.attrs["firings"] - run(runs=RUN).attrs["firings"] > 0
     np.testing.assert_equal(float.fromhex(stop_time), data["stop_time"].values[RUN] if "stop_time" in data else np.nan)
 
 
