@@ -4,7 +4,7 @@ import re
 from importlib.resources import files
 from typing import Any, ClassVar
 
-from pygments.lexer import RegexLexer, words
+from pygments.lexer import RegexLexer, default, words
 from pygments.token import Comment, Keyword, Name, Number, Operator, Punctuation, String, Text, Whitespace
 
 from rxn.dsl.operations import FUNCTIONS
@@ -40,5 +40,5 @@ class RxnLexer(RegexLexer):
             (r"[()\[\]{},:;∅]", Punctuation),
             (r".", Text),
         ],
-        "unit": [(r"[ \t]*\[[^\[\]\n]*\]", Keyword.Type, "#pop"), (r"", Text, "#pop")],
+        "unit": [(r"[ \t]*\[[^\[\]\n]*\]", Keyword.Type, "#pop"), default("#pop")],
     }

@@ -36,7 +36,9 @@ def provenance(ensemble: Ensemble, flags: Sequence[str] = (), verb: str = "run")
 def stored_recipe(attributes: Mapping[str, Any]) -> Recipe:
     options, attached = json.loads(attributes["options"]), json.loads(attributes.get("model_attachments", "{}"))
     source = Source(
-        *(attributes[key] for key in ("model_file", "model_text", "model_format")),
+        attributes["model_file"],
+        attributes["model_text"],
+        attributes["model_format"],
         tuple(options["load"]["define"].items()),
         options["load"]["scale"],
         tuple((name, base64.b64decode(text)) for name, text in attached.items()),

@@ -75,7 +75,7 @@ def write_report(ensemble: Ensemble, output: Path) -> None:
         downloads={name: base64.b64encode(content).decode() for name, content in files.items()},
         command=repeat["command"],
         source=highlight(source.text, lexer, formatter) if len(source.text) <= _LONGEST_SHOWN else "",
-        style="\n".join(formatter.get_token_style_defs("#model")),
+        style="\n".join(formatter.get_token_style_defs("#model")),  # type: ignore[no-untyped-call]
     )
     with replacing(output) as file:
         file.write(page.encode())
@@ -86,7 +86,8 @@ def _starting(ensemble: Ensemble) -> list[_Table]:
     plan, start = ensemble.program.plan, ensemble.start(range(1))
     parameters = [(p.name, _figure(start.known[symbol(p.name)], 10), p.unit) for p in plan.model.parameters]
     headings = ("name", "value", "unit")[: 2 + any(unit for *_, unit in parameters)]
-    amounts = [(s.name, _figure(value, 10)) for s, value in zip(plan.model.species, start.values[0], strict=False)]
+    species = zip(plan.model.species, start.values[0], strict=False)
+    amounts: list[tuple[str, ...]] = [(each.name, _figure(value, 10)) for each, value in species]
     return [
         _Table("Parameters", headings, [row[: len(headings)] for row in parameters]),
         _Table("Initial amounts", ("name", "value"), [] if plan.space else amounts),

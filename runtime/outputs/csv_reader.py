@@ -67,10 +67,10 @@ def _gridded(table: Table, keys: list[str], others: list[str]) -> xarray.Dataset
             raise ValueError(f"the rows are not in the order of the column '{name}'")
         whole.coords[name] = (along, first)
     within_a_run = dict.fromkeys(list(sizes)[len(keys) - 1 :], 0)
-    for name in whole.data_vars:
-        once = whole[name].variable.isel(within_a_run)
-        if is_named(str(name).partition("-")[0], "stop_time") and once.dtype.kind == "f":
-            whole[name] = once if once.broadcast_equals(whole[name].variable) else whole[name]
+    for name in (name for name in others if is_named(name.partition("-")[0], "stop_time")):
+        once = whole[name].isel(within_a_run, drop=True)
+        if once.dtype.kind == "f" and once.broadcast_like(whole[name]).equals(whole[name]):
+            whole[name] = once
     return whole
 
 
@@ -89,8 +89,7 @@ def _with_stats(flat: xarray.Dataset) -> xarray.Dataset:
         return flat
     stat, swept = _free("stat", [*stems, *dims]), dims[: dims.index("time")]
     stacked = {
-        stem: xarray.Variable.concat([flat.variables[f"{stem}-{which}"] for which in ("mean", "sd")], stat)
-        for stem in stems
+        stem: xarray.concat([flat[f"{stem}-{which}"] for which in ("mean", "sd")], stat).variable for stem in stems
     }
     ordered = {stem: variable.transpose(*swept, stat, ...) for stem, variable in stacked.items()}
     return xarray.Dataset(ordered, {**flat.coords, stat: ["mean", "sd"]})
@@ -104,7 +103,7 @@ def _with_bodies(flat: xarray.Dataset) -> xarray.Dataset:
     along, anywhere = _free(BODY, list(map(str, flat.variables))), dict.fromkeys(dimensions(flat)[1], 0)
     for feature, names in features.items():
         if names == [f"{feature}[{body}]" for body in range(len(names))]:
-            stacked = xarray.Variable.concat([flat.variables[name].isel(anywhere) for name in names], along)
+            stacked = xarray.concat([flat[name].isel(anywhere) for name in names], along).variable
             flat = flat.drop_vars(names).assign({feature: stacked.transpose(..., along)})
             flat.coords[along] = np.arange(len(names))
     return flat

@@ -54,7 +54,7 @@ def firing_keys(dataset: xarray.Dataset) -> list[str]:
 
 def spread(dataset: xarray.Dataset, name: object, over: list[str]) -> NDArray[Any]:
     """A variable or coordinate, broadcast to the dimensions `over`, with any others of its own after those."""
-    variable = dataset.variables[name]
+    variable: Any = dataset.variables[name]
     sizes = {dimension: dataset.sizes[dimension] for dimension in (*over, *variable.dims)}
     return np.asarray(variable.set_dims(sizes).values)
 

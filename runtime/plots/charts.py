@@ -36,6 +36,7 @@ def draw_histograms(title: str, samples: Mapping[str, Mapping[str, NDArray[Any]]
                 shares, edges, fill=len(groups) == 1, color=colour, label=_kept(label), linewidth=1.2 * bool(label)
             )
         panel.xaxis.set_major_locator(MaxNLocator(6, integer=values.dtype.kind == "i", min_n_ticks=1))
+        panel.margins(x=0.03 if len(edges) > 2 else 2)
         entitle(panel, name)
     figure.supylabel("share of runs", fontsize="medium")
     return _finished(figure, axes, title)
@@ -70,12 +71,12 @@ def draw_phase(title: str, names: Sequence[str], runs: Sequence[Curve], means: S
     return _finished(figure, [panel], title)
 
 
-def _edges(values: NDArray[Any], runs: int) -> NDArray[np.float64]:
+def _edges(values: NDArray[Any], runs: int) -> Any:
     """Each bin of counts holds as many whole numbers as the next, or the picture would be a comb."""
     low, high = (float(values.min()), float(values.max())) if len(values) else (0.0, 0.0)
     bins = min(_MOST_BINS, math.ceil(2 * math.sqrt(runs)))
     if (values == np.round(values)).all():
-        width = math.ceil((high - low + 1) / bins)
+        width: float = math.ceil((high - low + 1) / bins)
         return low - 0.5 + width * np.arange((high - low) // width + 2)
     distinct = np.unique(values)
     if len(distinct) == 1:

@@ -35,7 +35,8 @@ def draw_paths(title: str, paths: Mapping[str, Sequence[Path]]) -> Figure:
     for number, (panel, (name, each)) in enumerate(zip(axes, paths.items(), strict=True)):
         for times, values in each:
             style = {"color": f"C{number % 10}", "linewidth": 0.4 if len(each) > 1 else 1}
-            panel.plot(times, values, drawstyle="steps-post" if values.dtype.kind == "i" else "default", **style)
+            are_counts = (values == values.round()).all()
+            panel.plot(times, values, drawstyle="steps-post" if are_counts else "default", **style)
         entitle(panel, name)
     figure.supxlabel("time", fontsize="medium")
     figure.suptitle(title, parse_math=False)

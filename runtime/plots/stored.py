@@ -18,8 +18,10 @@ from rxn.runtime.outputs.layout import dimensions, firing_keys, is_named, is_of_
 from rxn.runtime.picture import MOST_MAPS, MOST_PANELS, MOST_RUNS
 from rxn.runtime.plots import charts, lines, maps
 from rxn.runtime.plots.charts import Curve
+from rxn.runtime.plots.discs import Discs
 from rxn.runtime.provenance import stored_recipe
 from rxn.runtime.recipe import Recipe
+from rxn.runtime.request import body_features
 
 _MOST_CURVES = 10
 _VALUES_AT_A_TIME = 2**22
@@ -33,7 +35,7 @@ def draw(data: xarray.Dataset, title: str, kind: str | None, names: list[str] | 
     held = held or list(map(str, data.data_vars))[len(firing_keys(data)) :]
     for name in set(names or ()) - set(held):
         raise UsageError(f"the result has no '{name}' over time; {nearest(name, held) or 'check the name'}")
-    if kind == "phase" and len(names := names or held[:2]) != 2:
+    if kind == "phase" and len(names := list(dict.fromkeys(names or held[:2]))) != 2:
         raise UsageError("a phase plane needs two names, as in --record A,B")
     if firing_keys(data):
         return _firings(data, title, kind, _few(names or held, MOST_PANELS, "names"))
@@ -123,10 +125,11 @@ class _Result:
         return charts.draw_histograms(f"{self._title}: {self._runs:,} runs {self._when()}", samples)
 
     def phase(self) -> Figure:
+        x, y = self._names
         count = 0 if self._is_summary or self._swept else min(self._runs, MOST_RUNS)
-        runs = [Curve("", *(self._rows(name, {}, run) for name in self._names)) for run in range(count)]
+        runs = [Curve("", self._rows(x, {}, run), self._rows(y, {}, run)) for run in range(count)]
         points = self._points(self._swept) * (count != 1)
-        means = [Curve(self._label(p), *(self._stats(name, p)[0] for name in self._names)) for p in points]
+        means = [Curve(self._label(p), self._stats(x, p)[0], self._stats(y, p)[0]) for p in points]
         what = "one run" if count == 1 else self._of_runs("mean") + f" (black), and {count} runs" * bool(count)
         return charts.draw_phase(f"{self._title}: {what}", list(map(self._caption, self._names)), runs, means)
 
@@ -147,10 +150,20 @@ class _Result:
     def map(self) -> Figure:
         if self._swept or not self._fields():
             raise UsageError("a map needs species in space, in a result that is no sweep")
-        fields = {name: self._stats(name, {}, in_space=True)[0] for name in _few(self._fields(), MOST_MAPS, "names")}
-        space = (stored_recipe(self._data.attrs) if self._has_model else self._lattice()).prepared()[0].plan.space
-        assert space
-        return maps.draw_maps(f"{self._title}: {self._of_runs('mean')}", space.geometry, self._times, fields)
+        plan = (stored_recipe(self._data.attrs) if self._has_model else self._lattice()).prepared()[0].plan
+        assert plan.space
+        names = _few(self._fields(), MOST_MAPS, "names")
+        outline = {feature: name for name, feature in body_features(plan).items() if name in self._data}
+        scene = plan.space.geometry, self._times
+        if plan.bodies and not self._is_summary and outline.keys() >= set(range(plan.bodies.coordinates.stop)):
+            first = {name: self._rows(name, {}, 0, in_space=True) for name in (*names, *outline.values())}
+            discs = Discs(plan.bodies, scene[0], {feature: first[name] for feature, name in outline.items()})
+            title = f"{self._title}: {self._of_runs('the first')}"  # bodies go their own way in each
+            return maps.draw_maps(title, *scene, {name: first[name] for name in names}, discs)
+        fields = {name: self._stats(name, {}, in_space=True)[0] for name in names}
+        if not self._has_model:  # what is the same in every voxel may be an observable, which has no density
+            fields = {name: v for name, v in fields.items() if np.ptp(v.reshape(len(v), -1), axis=1).any()} or fields
+        return maps.draw_maps(f"{self._title}: {self._of_runs('mean')}", *scene, fields)
 
     def _lattice(self) -> Recipe:
         """A CSV file has the centres of the voxels alone."""

@@ -112,13 +112,15 @@ def pairs(flag: str, items: list[str] | None) -> dict[str, str]:
     return found
 
 
+def split_names(text: str, declared: Container[str]) -> list[str]:
+    """Split at commas, but not those in backticks or brackets, as in S[1,2] or A(b,c)."""
+    if text in declared:
+        return [text]
+    return [name.strip().strip("`") for name in re.findall(r"(?:`[^`]*`|\[[^\]]*\]|\([^)]*\)|[^,])+", text)]
+
+
 def recorded(items: list[str] | None, declared: Container[str]) -> list[str] | None:
-    """The names in --record. A comma in backticks or brackets, as in S[1,2] or A(b,c), does not split."""
-    names = []
-    for text in items or []:
-        parts = re.findall(r"(?:`[^`]*`|\[[^\]]*\]|\([^)]*\)|[^,])+", text)
-        names += [text] if text in declared else [part.strip().strip("`") for part in parts]
-    return names if items else None
+    return [name for text in items for name in split_names(text, declared)] if items else None
 
 
 def constants(items: list[str] | None) -> dict[str, float]:

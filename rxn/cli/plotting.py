@@ -1,5 +1,6 @@
 """The `plot` command."""
 
+from collections.abc import Callable
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
@@ -45,7 +46,10 @@ def plot(
     form = checked_form(output, PICTURES)
     # Only the names to be drawn are read. Whether "a,b" is one name or two is for the file to say.
     with fetch(result, record and [*record, *(recorded(record, ()) or ())], if_held=True) as data:
-        figure = stored.draw(data, result.stem, kind and kind.value, recorded(record, data.data_vars), at)
+        figure = stored.draw(data, result.stem, kind and kind.value, recorded(record, list(map(str, data))), at)
     with replacing(output) as file:
         figures.save(figure, file, form)
     tell(f"wrote {output}")
+
+
+COMMANDS: list[Callable[..., None]] = [plot]

@@ -2,6 +2,7 @@
 
 import shutil
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
 
@@ -144,3 +145,6 @@ def report(
     with connected(cluster) as executor, terminal.progress_bar() as progress:
         write_report(simulator._ensemble(progress, executor, set=given, record=names, threads=threads, **asked), output)
     tell(f"wrote {output}")
+
+
+COMMANDS: list[Callable[..., None]] = [run, report]

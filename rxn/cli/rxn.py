@@ -8,13 +8,15 @@ from typing import Annotated
 import typer
 
 from rxn.cli import judging, plotting, questions, running, terminal
-from rxn.cli.common import application, execute
+from rxn.cli.common import application, execute, split_names
 from rxn.compiler.registry import METHODS
 from rxn.dsl.errors import UsageError, nearest
 
+_names = split_names
+
 app = application("Run stochastic simulations of reaction networks.")
 
-for command in (running.run, *questions.COMMANDS, *judging.COMMANDS, plotting.plot, running.report):
+for command in (*running.COMMANDS, *questions.COMMANDS, *judging.COMMANDS, *plotting.COMMANDS):
     app.command()(command)
 
 
