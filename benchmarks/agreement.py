@@ -41,7 +41,7 @@ def against_roadrunner() -> Iterator[list[Any]]:
             job = {"peer": "sampled_means", "path": f"{folder}/model.xml", "until": until, "runs": RUNS}
             theirs = ask_peer(job, 600)
         assert theirs
-        ours = rxn.compile(model).run(until, points=2, runs=10 * RUNS, seed=1, record=list(theirs))
+        ours = rxn.compile(model).run(until, points=2, runs=10 * RUNS, seed=1, record=[s.name for s in model.species])
         finals = ours.isel(time=-1).to_array().values.T
         yield [name, len(theirs), "yes" if means_agree(finals, np.transpose(list(theirs.values())).tolist()) else "NO"]
 

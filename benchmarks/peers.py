@@ -62,11 +62,12 @@ def bngsim_model(path: str) -> Any:
 
     text = Path(path).read_text()
     literal = re.compile(r"(?m)^(\s*(\d+) +[\d,]+ +[\d,]+ +)([\d.][-+\d.eE]*) *$")
-    named = "".join(f"{n} rate{found[2]} {found[3]}\n" for n, found in enumerate(literal.finditer(text), 1))
+    first = len(re.findall(r"(?m)^\s*\d+ ", text.partition("end parameters")[0])) + 1
+    named = "".join(f"{n} rate{found[2]} {found[3]}\n" for n, found in enumerate(literal.finditer(text), first))
     if not named:
         return bngsim.Model.from_net(path)
     with tempfile.NamedTemporaryFile("w", suffix=".net") as copy:
-        copy.write(f"begin parameters\n{named}end parameters\n" + literal.sub(r"\1rate\2", text))
+        copy.write(literal.sub(r"\1rate\2", text).replace("end parameters", f"{named}end parameters"))
         copy.flush()
         return bngsim.Model.from_net(copy.name)
 
@@ -129,19 +130,13 @@ def strengths(job: Job) -> Runner:
 
 
 def rate_equations(job: Job) -> dict[str, list[float]]:
-    """Not timed: the groups of a .net file by bngsim, or the amounts of an SBML file by libRoadRunner."""
-    if job["path"].endswith(".net"):
-        import bngsim
+    """Not timed: the groups of a .net file, or else its species, by bngsim."""
+    import bngsim
 
-        simulator = bngsim.Simulator(bngsim.Model.from_net(job["path"]), method="ode", codegen=False)
-        result = simulator.run((0, job["until"]), job["points"], rtol=1e-9, atol=1e-12)
-        return {name: result.observables[name].tolist() for name in result.observable_names}
-    import roadrunner
-
-    runner = roadrunner.RoadRunner(job["path"])
-    runner.integrator.relative_tolerance = 1e-9
-    names = runner.model.getFloatingSpeciesIds()
-    return dict(zip(names, runner.simulate(0, job["until"], job["points"], names).T.tolist(), strict=True))
+    simulator = bngsim.Simulator(bngsim_model(job["path"]), method="ode", codegen=False)
+    result = simulator.run((0, job["until"]), job["points"], rtol=1e-9, atol=1e-12)
+    groups = {name: result.observables[name].tolist() for name in result.observable_names}
+    return groups or dict(zip(result.species_names, result.species.T.tolist(), strict=True))
 
 
 def sampled_means(job: Job) -> dict[str, list[float]]:
@@ -150,7 +145,7 @@ def sampled_means(job: Job) -> dict[str, list[float]]:
 
     runner = roadrunner.RoadRunner(job["path"])
     runner.integrator = "gillespie"
-    runner.integrator.variable_step_size, runner.integrator.maximum_num_steps = False, 10**9
+    runner.integrator.variable_step_size = False
     names, finals = runner.model.getFloatingSpeciesIds(), []
     for seed in range(job["runs"]):
         runner.resetAll()
