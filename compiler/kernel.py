@@ -16,6 +16,16 @@ VECTORS_IN_FLIGHT = 2
 
 
 @dataclass(frozen=True)
+class Variant(Choice):
+    """A choice whose runs are kept or driven in a way of their own."""
+
+    run: type[Run] = Run
+    driver: type[Driver] = Driver
+    width: int = 0
+    """If not 0, the lanes that it has on every CPU."""
+
+
+@dataclass(frozen=True)
 class Kernel:
     source: str
     """LLVM IR, not yet optimised."""
@@ -32,10 +42,12 @@ class Kernel:
 
 def widths(choice: Choice, target: Target) -> list[int]:
     """The numbers of lanes worth compiling for, narrowest first. All give the same runs."""
+    if isinstance(choice, Variant) and choice.width:
+        return [choice.width]
     return [1, VECTORS_IN_FLIGHT * target.vector_width] if choice.has_lanes else [1]
 
 
 def generate(choice: Choice, width: int) -> Kernel:
-    k = Builder(width)
-    Driver(choice.build(Run(k, choice.plan))).write()
+    k, variant = Builder(width), Variant(**vars(choice))
+    variant.driver(choice.build(variant.run(k, choice.plan))).write()
     return Kernel(str(k.module), width, k.workspace, k.tables, ASSIST in k.module.globals)

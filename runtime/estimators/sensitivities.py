@@ -1,0 +1,72 @@
+"""Derivatives of means, by central finite differences."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from rxn.compiler.questions.asking import unchanged
+from rxn.compiler.questions.twins import differences, twin
+from rxn.dsl.checks import Dependence
+from rxn.dsl.errors import UsageError
+from rxn.dsl.expr import symbol
+from rxn.dsl.model import Species
+from rxn.runtime.estimators.estimate import Estimate
+from rxn.runtime.estimators.question import Question, caution, listed, positive
+from rxn.runtime.estimators.terms import Goal, Term, doubt, figures, reach
+
+ESTIMATORS = ("coupled", "independent")
+DEFAULT_STEP = 0.01
+
+
+def sensitivity(
+    question: Question, wrt: str | Sequence[str], goal: Goal, estimator: str, step: float | Mapping[str, float]
+) -> Estimate:
+    names = list(dict.fromkeys(listed("wrt", wrt)))
+    if isinstance(step, Mapping) and (stray := step.keys() - set(names)):
+        raise UsageError(f"there is a step for '{min(stray)}', which is not in wrt")
+    ends = {name: _ends(question, name, step) for name in names}
+    found = []
+    for number, (name, (low, high)) in enumerate(ends.items()):
+        below, above, weight = question.settings | {name: low}, question.settings | {name: high}, 1 / (high - low)
+        if estimator == "coupled":
+            terms = [Term(question, differences, above | {twin(n): value for n, value in below.items()}, (), weight)]
+        else:
+            terms = [Term(question, unchanged, above, (0,), weight), Term(question, unchanged, below, (1,), -weight)]
+        reach(question, terms, goal, span=(number / len(names), (number + 1) / len(names)))
+        doubt(terms, [f"the differences in '{name}'"] * len(terms), "ask for more runs or a larger step")
+        subject = "the change in '{}' with '" + name.replace("{", "{{").replace("}", "}}") + "'"
+        found.append(figures(question, terms, subject))
+    if not isinstance(wrt, str):
+        axes = question.axes | {"wrt": names}
+        question.axes = {axis: axes[axis] for axis in ("expression", "wrt", "time") if axis in axes}
+    method = terms[0].design.choice.method.name
+    details = {"between": {name: list(pair) for name, pair in ends.items()}}
+    return question.estimate(list(np.stack(found, axis=2)), estimator, method, details=details)
+
+
+def _ends(question: Question, name: str, step: float | Mapping[str, float]) -> tuple[float, float]:
+    """The two values to compare. A value that is not negative stays so, and a count stays whole."""
+    question.inputs.read_settings({name: 0}, 1)  # refuses a name that cannot be set
+    model, value = question.model, float(question.start.known[symbol(name)])
+    if not np.isfinite(value):
+        raise UsageError(f"'{name}' has no one finite value to vary; set it")
+    follows, declared = Dependence(model, [symbol(name)]), model.declarations[name]
+    followers = [species for species in model.species if follows(species.value)]
+    is_discrete = question.choice.plan.is_discrete
+    is_count = is_discrete and (isinstance(declared, Species) or any(not species.rounded for species in followers))
+    value = float(round(value)) if is_discrete and isinstance(declared, Species) else value
+    if isinstance(step, Mapping) and name in step:
+        size = positive(f"the step of '{name}'", step[name])
+    else:
+        share = positive("step", DEFAULT_STEP if isinstance(step, Mapping) else step, most=1)
+        size = share * (abs(value) or 1)
+        size = max(round(size), 1) if is_count and value.is_integer() else size
+    ends = (value if 0 <= value < size else value - size), value + size
+    if ends[0] == ends[1]:
+        raise UsageError(f"a step of {size:g} is lost in the rounding of '{name}'")
+    for end in ends:
+        if question.inputs.start(question.settings | {name: end}).notices and any(s.rounded for s in followers):
+            hint = "choose a step that keeps them whole, or take the sensitivity to the species"
+            caution(f"initial counts that follow '{name}' are rounded, which distorts their difference", hint)
+            break
+    return ends

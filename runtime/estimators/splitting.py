@@ -1,0 +1,207 @@
+"""The probability of reaching a target, by splitting (the sSSA of Thanh, 2013, chapter 6).
+
+At each stage one group of runs, the scouts, picks the next level, and another finds the share that passes it. Each run
+that passes is cloned, and its clones share its weight. A run that hits the target banks its weight at once, so a poor
+level function costs work and never adds bias.
+
+Every weight goes back to one of the first runs. Their totals have the same mean and are uncorrelated, since all
+survivors get the same number of clones, and so their spread gives a standard error that allows for the cloning.
+"""
+
+import copy
+import math
+from collections.abc import Iterator
+from functools import partial
+from itertools import count
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rxn.compiler.questions.asking import SPACE, answers, obstacle, refuse
+from rxn.compiler.questions.climbing import Outcome, climbing, counting, level_function, slots
+from rxn.compiler.registry.info import DELAYS
+from rxn.dsl.errors import SimulationError, UsageError
+from rxn.dsl.text import expression_text
+from rxn.runtime.cluster import Withdrawal
+from rxn.runtime.estimators.estimate import Estimate, quantile
+from rxn.runtime.estimators.question import Question, caution
+from rxn.runtime.estimators.sums import Reals
+from rxn.runtime.estimators.tasks import Design, cut, firing_cost
+from rxn.runtime.memory import require_memory
+from rxn.runtime.request import Request
+
+ESTIMATORS = ("auto", "splitting", "plain")
+_HAVE_MORE_STATE = (SPACE, DELAYS)
+"""Than the values, which are all that a clone inherits."""
+_PASSING = 0.25
+_NOT_RARE = 0.1
+"""When this share of the scouts hit the target, it is the next level."""
+_FEWEST_SCOUTS, _MOST_SCOUTS = 64, 512
+_LEAST_WEIGHT = 1e-100
+_FEWEST_LINES = 30
+_SHOWN = 80
+_SCOUTS, _CLIMBERS, _PICKS = range(3)
+"""Streams of random numbers."""
+_Z = 1.959963984540054
+
+
+class _Climbed(NamedTuple):
+    """Runs are given by their numbers in the stage."""
+
+    hit: NDArray[np.intp]
+    passed: NDArray[np.intp]
+    states: Reals
+    """Of those that passed."""
+    peaks: Reals
+    """Of scouts alone. Infinite for a hit."""
+    firings: int
+
+
+def _climb(
+    design: Design, request: Request, runs: range, parents: Reals, clones: int, goal: float | None, stop: Withdrawal
+) -> _Climbed:
+    """Run n is a clone of parent n // `clones`, and `parents` begin with that of the first. Scouts have no goal."""
+    program, inputs, _ = design.prepared()
+    at, start = slots(program.plan), copy.copy(inputs.start(request.settings))
+    states = start.values = parents[np.arange(runs.start, runs.stop) // clones - runs.start // clones]
+    states[:, at.outcome] = Outcome.FAILED
+    edge = math.inf if goal in (None, math.inf) else np.nextafter(goal, -math.inf)
+    states[:, at.peak], states[:, at.goal] = -math.inf if goal is None else edge, edge
+    firings = design.simulate(request, runs.start, len(runs), start, stop).firings
+    hit, passed = (np.flatnonzero(states[:, at.outcome] == outcome) for outcome in (Outcome.HIT, Outcome.PASSED))
+    states[hit, at.peak] = math.inf
+    peaks = states[: len(runs) * (goal is None), at.peak].copy()
+    return _Climbed(runs.start + hit, runs.start + passed, states[passed], peaks, firings)
+
+
+def probability(question: Question, runs: int, estimator: str) -> Estimate:
+    """The question's expressions are the target, and perhaps the level function."""
+    has_level = len(question.expressions) > 1
+    if has_level and estimator == "plain":
+        raise UsageError("the estimator 'plain' has no use for a level")
+    if has_level or estimator == "splitting":
+        refuse(question.choice, "splitting", _HAVE_MORE_STATE, "the estimator 'plain'")
+    splits = estimator != "plain" and not obstacle(question.choice, _HAVE_MORE_STATE)
+    return _Splitting(question, runs, splits).estimate()
+
+
+class _Splitting:
+    def __init__(self, question: Question, runs: int, splits: bool) -> None:
+        self._question, self._runs, self._splits = question, runs, splits
+        self._design = question.design(climbing if splits else counting)
+        self._states = self._design.prepared()[1].start(question.settings).values
+        self._cost: float | None = None
+        self._rows: list[dict[str, Any]] = []
+        self._stall = ""
+        target, *given = answers(question.model)
+        function = level_function(question.model, target)
+        self._function = question.expressions[1] if given else expression_text(function, _SHOWN)
+
+    def estimate(self) -> Estimate:
+        roots, clones, weight, level = None, self._runs, 1.0, -math.inf
+        banked: list[tuple[NDArray[np.intp], float]] = []
+        for stage in count():
+            level = self._next_level(stage, level, weight) if self._splits else math.inf
+            size = len(self._states) * clones
+            if level < math.inf:
+                remedy = "ask for fewer runs"
+                require_memory(4 * self._runs * (16 + self._states[0].nbytes), "the states at a level", remedy)
+            hit, passed, states, *_ = self._launch((stage, _CLIMBERS), self._states, clones, level)
+            banked.append((hit if roots is None else roots[hit // clones], weight))
+            self._rows.append(
+                {"level": level if level < math.inf else "target", "runs": size, "passed": len(passed), "hit": len(hit)}
+            )
+            if not len(passed):
+                break
+            roots, self._states = passed if roots is None else roots[passed // clones], states
+            clones = max(round(self._runs / len(passed)), 1)
+            weight /= clones
+        lines = np.unique(np.concatenate([hits for hits, _ in banked]), return_inverse=True)[1]
+        if not len(lines):
+            raise SimulationError(self._failure())
+        return self._report(np.bincount(lines, np.concatenate([np.full(len(hits), share) for hits, share in banked])))
+
+    def _next_level(self, stage: int, level: float, weight: float) -> float:
+        """Strictly above `level`, or infinite for the target itself."""
+        scouts = min(max(self._runs // 5, _FEWEST_SCOUTS), _MOST_SCOUTS)
+        picks = np.random.default_rng(np.random.SeedSequence(self._question.request.seed, spawn_key=(stage, _PICKS)))
+        for attempt, size in enumerate((scouts, max(self._runs, 4 * scouts)) if weight > _LEAST_WEIGHT else ()):
+            parents = self._states[picks.integers(len(self._states), size=size)]
+            peaks = np.sort(self._launch((stage, _SCOUTS, attempt), parents, 1, None).peaks)
+            if peaks[-math.ceil(_NOT_RARE * size)] == math.inf:
+                return math.inf
+            higher = peaks[(peaks > (peaks[0] if stage == 0 else level)) & (peaks < math.inf)]
+            if len(higher):
+                return float(higher[-min(math.ceil(_PASSING * size), len(higher))])
+            if peaks[-1] == math.inf and attempt == 0:  # the target is the next step
+                return math.inf
+        top = level if stage else peaks[0]
+        self._stall = f"the level function '{self._function}' stalled at {top:.10g}"
+        if weight <= _LEAST_WEIGHT:
+            self._stall = f"at the level {top:.10g} of '{self._function}' the probability was below {_LEAST_WEIGHT:g}"
+        return math.inf
+
+    def _launch(self, stream: tuple[int, ...], parents: Reals, clones: int, level: float | None) -> _Climbed:
+        question, size = self._question, len(parents) * clones
+        request = question.request_for(self._design, [], question.settings, *stream)
+        # The bar cannot know how many stages are to come.
+        span = (1 - 0.9 ** stream[0], 1 - 0.9 ** (stream[0] + 1)) if level != math.inf else (1 - 0.9 ** stream[0], 1)
+        parts = []
+        for runs in self._rounds(size):
+            tasks = cut(runs, self._cost, parents[0].nbytes)
+            calls = (
+                partial(_climb, self._design, request, t, parents[t[0] // clones : t[-1] // clones + 1], clones, level)
+                for t in tasks
+            )
+            climbed = list(question.pool.map(calls, len(tasks), span if level is not None else (span[0],) * 2))
+            firings, parts = sum(part.firings for part in climbed), parts + climbed
+            self._cost = 500 + firing_cost(self._design.choice) * firings / len(runs)
+            question.firings, question.runs = question.firings + firings, question.runs + len(runs)
+        return _Climbed(*(np.concatenate(column) for column in list(zip(*parts, strict=True))[:-1]), 0)
+
+    def _rounds(self, size: int) -> Iterator[range]:
+        """The first few runs of all show what a run costs."""
+        first = 0 if self._cost else min(size, _FEWEST_SCOUTS)
+        return filter(None, (range(first), range(first, size)))
+
+    def _failure(self) -> str:
+        question, last = self._question, self._rows[-1]
+        message = f"no run reached '{question.expressions[0]}' by time {question.request.times[-1]:.10g}"
+        if not self._splits:
+            problem = obstacle(question.choice, _HAVE_MORE_STATE)
+            hint = f"splitting cannot honour {problem}, so raise runs" if problem else "use the estimator 'splitting'"
+            return f"{message}: with 95% confidence its probability is below {3 / self._runs:.2g}\n    hint: {hint}"
+        cause = self._stall or f"none of {last['runs']:,} got to the level {last['level']} of '{self._function}'"
+        hint = "it may be out of reach; if not, give more runs, or a level function that rises on the way there"
+        return f"{message}: {cause}\n    hint: {hint}"
+
+    def _report(self, totals: Reals) -> Estimate:
+        """`totals` are the weights that the first runs banked, less those that are 0."""
+        runs, is_split = self._runs, len(self._rows) > 1
+        value = float(totals.sum()) / runs
+        shares = totals / totals.sum()
+        lines = 1 / float(shares @ shares)
+        if is_split:
+            relative = math.sqrt(max(1 / lines - 1 / runs, 1 / runs**2) * runs / (runs - 1))
+            # A product of many shares is skewed, and its logarithm is not.
+            freedom = 1 / float(lines**2 * (shares**4).sum())  # Satterthwaite's, with one degree to each line
+            factor = math.exp(quantile(max(freedom, 2)) * relative)
+            error, low, high = value * relative, value / factor, min(value * factor, max(value, 1))
+        else:  # Wilson's interval
+            centre, scale = value + _Z**2 / (2 * runs), 1 + _Z**2 / runs
+            half = _Z * math.sqrt(value * (1 - value) / runs + (_Z / (2 * runs)) ** 2)
+            low, high = (centre - half) / scale, min((centre + half) / scale, 1) if value < 1 else 1
+            error = math.sqrt(value * (1 - value) / runs) or (1 - low) / _Z
+        if is_split and lines < _FEWEST_LINES:
+            message = f"the standard error is doubtful: the estimate rests on about {lines:.0f} of the first runs"
+            caution(message, "give more runs, or a better level function")
+        if self._stall and is_split:
+            caution(f"{self._stall}, short of the target", "one that rises all the way would need fewer runs")
+        return self._question.estimate(
+            [value, error, low, high],
+            "splitting" if is_split else "plain",
+            self._design.choice.method.name,
+            levels=tuple(self._rows),
+            details={"level": self._function, "effective_runs": lines} if is_split else {},
+        )
