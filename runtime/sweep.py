@@ -60,7 +60,7 @@ class _Sweep:
     ) -> None:
         if not isinstance(over, Mapping) or not over:
             raise UsageError("a sweep takes a mapping of names to lists of values, such as {'k': [0.1, 0.2]}")
-        given = options.get("set") or {}
+        given: Any = options.get("set") or {}
         if not isinstance(given, Mapping):
             raise UsageError(f"set takes a mapping of names to values, not {given!r}")
         if both := over.keys() & given.keys():
@@ -69,25 +69,30 @@ class _Sweep:
         self._axes = {name: self._values(name, values, given) for name, values in over.items()}
         self._shape = tuple(map(len, self._axes.values()))
         self._size, self._firings = math.prod(self._shape), 0
-        self._first = simulator._ensemble(**options | {"set": {**given, **self._point(0)}})
+        self._given, self._options = given, options
+        self._first = self._ensemble(0, None)
         self._request = request = self._first.request
-        self._options = options | {"seed": request.seed}
+        self._options = {**options, "seed": request.seed}
         rows = len(summaries.STATS) if summary else request.runs
         size = 8 * self._size * rows * len(request.times) * sum(math.prod(c.shape) for c in request.columns.values())
         require_memory(size, "the result", "use summary (--summary), or fewer values, names or points")
 
-    def _values(self, name: str, values: Any, given: Mapping[str, object]) -> NDArray[np.float64]:
+    def _values(self, name: str, values: Any, given: Mapping[str, Any]) -> NDArray[np.float64]:
         if not np.iterable(values) or isinstance(values, str) or not (listed := list(values)):
             raise UsageError(f"'{name}' must be swept over a list of one or more values, not {values!r}")
         if any(np.ndim(value) for value in listed):
             raise UsageError(f"'{name}' must be swept over a flat list of values")
-        fixed = {other: value for other, value in given.items() if not np.ndim(value)}  # type: ignore[call-overload]
+        fixed = {other: value for other, value in given.items() if not np.ndim(value)}
         read = [self._simulator._inputs.read_settings({name: value} | fixed, 1)[0][name] for value in listed]
         return np.array(read, float)
 
     def _point(self, index: Any) -> dict[str, Any]:
         places = np.unravel_index(index, self._shape)
         return {name: values[place] for (name, values), place in zip(self._axes.items(), places, strict=True)}
+
+    def _ensemble(self, point: int, progress: Progress | None) -> Ensemble:
+        options: dict[str, Any] = {**self._options, "set": {**self._given, **self._point(point)}}
+        return self._simulator._ensemble(progress, **options)
 
     def dataset(self) -> xarray.Dataset:
         import xarray  # slow to import
@@ -107,7 +112,7 @@ class _Sweep:
             name: ((*names, *layout[name].dims), values.reshape(*self._shape, *values.shape[1:]))
             for name, values in whole.items()
         }
-        coordinates = {**dict(zip(names, self._axes.values(), strict=True)), **layout.coords}
+        coordinates: dict[Any, Any] = {**dict(zip(names, self._axes.values(), strict=True)), **layout.coords}
         kept = ("method", "seed", "model_sha256", "rxn_version")
         attributes = {name: layout.attrs[name] for name in kept} | {"runs": request.runs, "firings": self._firings}
         return xarray.Dataset(variables, coordinates, attributes)
@@ -132,13 +137,11 @@ class _Sweep:
             yield range(point, point + 1), self._alone(point)
 
     def _alone(self, point: int) -> Arrays:
-        values = self._point(point)
-        options = self._options | {"set": {**(self._options.get("set") or {}), **values}}
         try:
-            ensemble = self._simulator._ensemble(self._reporter(point, 1), **options)
+            ensemble = self._ensemble(point, self._reporter(point, 1))
             data = summaries.summarise(ensemble).dataset(ensemble) if self._summary else results.trajectories(ensemble)
         except SimulationError as error:
-            where = ", ".join(f"{name} = {value:.10g}" for name, value in values.items())
+            where = ", ".join(f"{name} = {value:.10g}" for name, value in self._point(point).items())
             raise SimulationError(f"{error}\n    in the sweep at {where}") from None
         self._layout, self._firings = data, self._firings + data.attrs["firings"]
         return {str(name): variable.values[None] for name, variable in data.items()}

@@ -14,7 +14,7 @@ from rxn.compiler.plan import count
 from rxn.compiler.questions.asking import MARK, SPACE, STOPS, Asked, answers, asking, refuse
 from rxn.compiler.registry.info import DELAYS, Feature
 from rxn.dsl.checks import Dependence
-from rxn.dsl.expr import INFINITY, TIME, Expr, apply, substitute, symbol
+from rxn.dsl.expr import INFINITY, TIME, ZERO, Expr, apply, substitute, symbol
 from rxn.dsl.model import Event, Model, Parameter, Reaction, map_expressions
 
 T = TypeVar("T")
@@ -89,7 +89,7 @@ def _split(a: Reaction, b: Reaction) -> list[Reaction]:
     rates = [apply("min", a.rate, b.rate), apply("max", a.rate - b.rate, 0), apply("max", b.rate - a.rate, 0)]
     if a.delay and b.delay:  # a shared firing can have only one delay
         agree = apply("==", a.delay, b.delay)
-        rates = [apply("if", agree, rate, alone) for rate, alone in zip(rates, (0, a.rate, b.rate), strict=True)]
+        rates = [apply("if", agree, rate, alone) for rate, alone in zip(rates, (ZERO, a.rate, b.rate), strict=True)]
     parts = (replace(a, products=a.products + b.products), a, b)
     return [replace(part, rate=rate) for part, rate in zip(parts, rates, strict=True)]
 

@@ -82,6 +82,9 @@ def probability(question: Question, runs: int, estimator: str) -> Estimate:
         raise UsageError("the estimator 'plain' has no use for a level")
     if has_level or estimator == "splitting":
         refuse(question.choice, "splitting", _HAVE_MORE_STATE, "the estimator 'plain'")
+    if not question.choice.method.exact:
+        message = f"the method '{question.choice.method.name}' looks for the target only between its steps"
+        caution(message, "an exact method misses no brief visit")
     splits = estimator != "plain" and not obstacle(question.choice, _HAVE_MORE_STATE)
     return _Splitting(question, runs, splits).estimate()
 
@@ -120,7 +123,8 @@ class _Splitting:
         lines = np.unique(np.concatenate([hits for hits, _ in banked]), return_inverse=True)[1]
         if not len(lines):
             raise SimulationError(self._failure())
-        return self._report(np.bincount(lines, np.concatenate([np.full(len(hits), share) for hits, share in banked])))
+        weights = np.concatenate([np.full(len(hits), share) for hits, share in banked])
+        return self._report(np.bincount(lines, weights).astype(float))
 
     def _next_level(self, stage: int, level: float, weight: float) -> float:
         """Strictly above `level`, or infinite for the target itself."""
@@ -147,7 +151,7 @@ class _Splitting:
         request = question.request_for(self._design, [], question.settings, *stream)
         # The bar cannot know how many stages are to come.
         span = (1 - 0.9 ** stream[0], 1 - 0.9 ** (stream[0] + 1)) if level != math.inf else (1 - 0.9 ** stream[0], 1)
-        parts = []
+        parts: list[_Climbed] = []
         for runs in self._rounds(size):
             tasks = cut(runs, self._cost, parents[0].nbytes)
             calls = (
@@ -158,7 +162,8 @@ class _Splitting:
             firings, parts = sum(part.firings for part in climbed), parts + climbed
             self._cost = 500 + firing_cost(self._design.choice) * firings / len(runs)
             question.firings, question.runs = question.firings + firings, question.runs + len(runs)
-        return _Climbed(*(np.concatenate(column) for column in list(zip(*parts, strict=True))[:-1]), 0)
+        hit, passed, states, peaks = map(np.concatenate, list(zip(*parts, strict=True))[:-1])
+        return _Climbed(hit, passed, states, peaks, sum(part.firings for part in parts))
 
     def _rounds(self, size: int) -> Iterator[range]:
         """The first few runs of all show what a run costs."""

@@ -175,7 +175,7 @@ def _check_finite(question: Question, terms: Sequence[Term]) -> None:
 
 
 def stderr(terms: Sequence[Term]) -> Reals:
-    return np.sqrt(np.sum([term.variance / term.size for term in terms], axis=0))
+    return np.asarray(np.sqrt(sum(term.variance / term.size for term in terms)))
 
 
 def figures(question: Question, terms: Sequence[Term], subject: str = "'{}'") -> Reals:
