@@ -38,6 +38,8 @@ _PASSING = 0.25
 _NOT_RARE = 0.1
 """When this share of the scouts hit the target, it is the next level."""
 _FEWEST_SCOUTS, _MOST_SCOUTS = 64, 512
+_LAST_SCOUTS = 2**15
+"""The most that are sent before the levels are said to stall."""
 _LEAST_WEIGHT = 1e-100
 _FEWEST_LINES = 30
 _SHOWN = 80
@@ -102,37 +104,75 @@ class _Splitting:
         self._function = question.expressions[1] if given else expression_text(function, _SHOWN)
 
     def estimate(self) -> Estimate:
-        roots, clones, weight, level = None, self._runs, 1.0, -math.inf
-        banked: list[tuple[NDArray[np.intp], float]] = []
+        level = self._next_level(0, -math.inf, 1.0) if self._splits else math.inf
+        return self._split(level) if level < math.inf else self._count()
+
+    def _count(self) -> Estimate:
+        """In constant memory, with Wilson's interval."""
+        runs = self._runs
+        hits = sum(len(part.hit) for part in self._launch((0, _CLIMBERS), self._states, runs, math.inf))
+        self._note(math.inf, runs, 0, hits)
+        if not hits:
+            raise SimulationError(self._failure())
+        value = hits / runs
+        centre, scale = value + _Z**2 / (2 * runs), 1 + _Z**2 / runs
+        half = _Z * math.sqrt(value * (1 - value) / runs + (_Z / (2 * runs)) ** 2)
+        low, high = (centre - half) / scale, (centre + half) / scale if hits < runs else 1
+        return self._result("plain", [value, math.sqrt(value * (1 - value) / runs) or (1 - low) / _Z, low, high])
+
+    def _split(self, level: float) -> Estimate:
+        require_memory(4 * self._runs * (32 + self._states.nbytes), "the states at a level", "ask for fewer runs")
+        roots, clones, weight = np.arange(self._runs), self._runs, 1.0
+        banked: list[tuple[NDArray[np.intp], Reals]] = []
         for stage in count():
-            level = self._next_level(stage, level, weight) if self._splits else math.inf
-            size = len(self._states) * clones
-            if level < math.inf:
-                remedy = "ask for fewer runs"
-                require_memory(4 * self._runs * (16 + self._states[0].nbytes), "the states at a level", remedy)
-            hit, passed, states, *_ = self._launch((stage, _CLIMBERS), self._states, clones, level)
-            banked.append((hit if roots is None else roots[hit // clones], weight))
-            self._rows.append(
-                {"level": level if level < math.inf else "target", "runs": size, "passed": len(passed), "hit": len(hit)}
-            )
+            parts = list(self._launch((stage, _CLIMBERS), self._states, clones, level))
+            hit, passed, self._states = map(np.concatenate, list(zip(*parts, strict=True))[:3])
+            self._note(level, len(roots), len(passed), len(hit))
+            banked.append((roots[hit], np.full(len(hit), weight)))
             if not len(passed):
                 break
-            roots, self._states = passed if roots is None else roots[passed // clones], states
             clones = max(round(self._runs / len(passed)), 1)
-            weight /= clones
-        lines = np.unique(np.concatenate([hits for hits, _ in banked]), return_inverse=True)[1]
-        if not len(lines):
+            roots, weight = roots[passed].repeat(clones), weight / clones
+            level = self._next_level(stage + 1, level, weight)
+        totals = np.bincount(*map(np.concatenate, zip(*banked, strict=True))).astype(float)
+        if not totals.any():
             raise SimulationError(self._failure())
-        weights = np.concatenate([np.full(len(hits), share) for hits, share in banked])
-        return self._report(np.bincount(lines, weights).astype(float))
+        return self._weigh(totals)
+
+    def _weigh(self, totals: Reals) -> Estimate:
+        """From the weight that each of the first runs has banked."""
+        runs, value, shares = self._runs, float(totals.sum()) / self._runs, totals / totals.sum()
+        lines = 1 / float((shares**2).sum())
+        relative = math.sqrt(max(1 / lines - 1 / runs, 1 / runs**2) * runs / (runs - 1))
+        freedom = 1 / float(lines**2 * (shares**4).sum())  # Satterthwaite's, with one degree to each line
+        factor = math.exp(quantile(max(freedom, 2)) * relative)  # a product of shares is skewed; its logarithm is not
+        if lines < _FEWEST_LINES:
+            message = f"the standard error is doubtful: the estimate rests on about {lines:.0f} of the first runs"
+            caution(message, "give more runs, or a better level function")
+        if self._stall:
+            caution(f"{self._stall}, short of the target", "one that rises all the way would need fewer runs")
+        figures = [value, value * relative, value / factor, min(value * factor, max(value, 1))]
+        return self._result("splitting", figures, level=self._function, effective_runs=lines)
+
+    def _note(self, level: float, runs: int, passed: int, hit: int) -> None:
+        self._rows.append(
+            {"level": level if level < math.inf else "target", "runs": runs, "passed": passed, "hit": hit}
+        )
+
+    def _result(self, estimator: str, figures: list[float], **details: object) -> Estimate:
+        method = self._design.choice.method.name
+        return self._question.estimate(figures, estimator, method, levels=tuple(self._rows), details=details)
 
     def _next_level(self, stage: int, level: float, weight: float) -> float:
         """Strictly above `level`, or infinite for the target itself."""
         scouts = min(max(self._runs // 5, _FEWEST_SCOUTS), _MOST_SCOUTS)
         picks = np.random.default_rng(np.random.SeedSequence(self._question.request.seed, spawn_key=(stage, _PICKS)))
-        for attempt, size in enumerate((scouts, max(self._runs, 4 * scouts)) if weight > _LEAST_WEIGHT else ()):
+        for attempt, size in enumerate(
+            (scouts, min(max(self._runs, 4 * scouts), _LAST_SCOUTS)) if weight > _LEAST_WEIGHT else ()
+        ):
             parents = self._states[picks.integers(len(self._states), size=size)]
-            peaks = np.sort(self._launch((stage, _SCOUTS, attempt), parents, 1, None).peaks)
+            parts = self._launch((stage, _SCOUTS, attempt), parents, 1, None)
+            peaks = np.sort(np.concatenate([part.peaks for part in parts]))
             if peaks[-math.ceil(_NOT_RARE * size)] == math.inf:
                 return math.inf
             higher = peaks[(peaks > (peaks[0] if stage == 0 else level)) & (peaks < math.inf)]
@@ -146,24 +186,23 @@ class _Splitting:
             self._stall = f"at the level {top:.10g} of '{self._function}' the probability was below {_LEAST_WEIGHT:g}"
         return math.inf
 
-    def _launch(self, stream: tuple[int, ...], parents: Reals, clones: int, level: float | None) -> _Climbed:
+    def _launch(self, stream: tuple[int, ...], parents: Reals, clones: int, level: float | None) -> Iterator[_Climbed]:
         question, size = self._question, len(parents) * clones
         request = question.request_for(self._design, [], question.settings, *stream)
         # The bar cannot know how many stages are to come.
         span = (1 - 0.9 ** stream[0], 1 - 0.9 ** (stream[0] + 1)) if level != math.inf else (1 - 0.9 ** stream[0], 1)
-        parts: list[_Climbed] = []
         for runs in self._rounds(size):
             tasks = cut(runs, self._cost, parents[0].nbytes)
             calls = (
                 partial(_climb, self._design, request, t, parents[t[0] // clones : t[-1] // clones + 1], clones, level)
                 for t in tasks
             )
-            climbed = list(question.pool.map(calls, len(tasks), span if level is not None else (span[0],) * 2))
-            firings, parts = sum(part.firings for part in climbed), parts + climbed
-            self._cost = 500 + firing_cost(self._design.choice) * firings / len(runs)
-            question.firings, question.runs = question.firings + firings, question.runs + len(runs)
-        hit, passed, states, peaks = map(np.concatenate, list(zip(*parts, strict=True))[:-1])
-        return _Climbed(hit, passed, states, peaks, sum(part.firings for part in parts))
+            before = question.firings
+            for part in question.pool.map(calls, len(tasks), span if level is not None else (span[0],) * 2):
+                question.firings += part.firings
+                yield part
+            question.runs += len(runs)
+            self._cost = 500 + firing_cost(self._design.choice) * (question.firings - before) / len(runs)
 
     def _rounds(self, size: int) -> Iterator[range]:
         """The first few runs of all show what a run costs."""
@@ -180,33 +219,3 @@ class _Splitting:
         cause = self._stall or f"none of {last['runs']:,} got to the level {last['level']} of '{self._function}'"
         hint = "it may be out of reach; if not, give more runs, or a level function that rises on the way there"
         return f"{message}: {cause}\n    hint: {hint}"
-
-    def _report(self, totals: Reals) -> Estimate:
-        """`totals` are the weights that the first runs banked, less those that are 0."""
-        runs, is_split = self._runs, len(self._rows) > 1
-        value = float(totals.sum()) / runs
-        shares = totals / totals.sum()
-        lines = 1 / float(shares @ shares)
-        if is_split:
-            relative = math.sqrt(max(1 / lines - 1 / runs, 1 / runs**2) * runs / (runs - 1))
-            # A product of many shares is skewed, and its logarithm is not.
-            freedom = 1 / float(lines**2 * (shares**4).sum())  # Satterthwaite's, with one degree to each line
-            factor = math.exp(quantile(max(freedom, 2)) * relative)
-            error, low, high = value * relative, value / factor, min(value * factor, max(value, 1))
-        else:  # Wilson's interval
-            centre, scale = value + _Z**2 / (2 * runs), 1 + _Z**2 / runs
-            half = _Z * math.sqrt(value * (1 - value) / runs + (_Z / (2 * runs)) ** 2)
-            low, high = (centre - half) / scale, min((centre + half) / scale, 1) if value < 1 else 1
-            error = math.sqrt(value * (1 - value) / runs) or (1 - low) / _Z
-        if is_split and lines < _FEWEST_LINES:
-            message = f"the standard error is doubtful: the estimate rests on about {lines:.0f} of the first runs"
-            caution(message, "give more runs, or a better level function")
-        if self._stall and is_split:
-            caution(f"{self._stall}, short of the target", "one that rises all the way would need fewer runs")
-        return self._question.estimate(
-            [value, error, low, high],
-            "splitting" if is_split else "plain",
-            self._design.choice.method.name,
-            levels=tuple(self._rows),
-            details={"level": self._function, "effective_runs": lines} if is_split else {},
-        )

@@ -1,0 +1,122 @@
+"""The command `sweep`."""
+
+import math
+import re
+import shutil
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import typer
+
+from rxn.cli import terminal
+from rxn.cli.common import (
+    Cluster,
+    Defines,
+    MaxFirings,
+    MethodName,
+    ModelPath,
+    Options,
+    Points,
+    Record,
+    Runs,
+    Scale,
+    Seed,
+    Settings,
+    Threads,
+    Until,
+    WellMixed,
+    find_model,
+    open_model,
+    pairs,
+    recorded,
+    tell,
+)
+from rxn.dsl.errors import UsageError
+from rxn.runtime.cluster import connected
+from rxn.runtime.files import refuse_overwriting
+from rxn.runtime.memory import require_memory
+
+_RANGE = re.compile(r"(.+)\.\.(.+):(\d{1,15})(log)?")
+
+
+def sweep(
+    over: Annotated[
+        list[str], typer.Option(metavar="NAME=A,B,C", help="Values; or A..B:N for N even ones, or A..B:Nlog.")
+    ],
+    model: ModelPath = None,
+    until: Until = None,
+    points: Points = None,
+    runs: Runs = None,
+    seed: Seed = None,
+    method: MethodName = None,
+    option: Options = None,
+    settings: Settings = None,
+    define: Defines = None,
+    scale: Scale = None,
+    well_mixed: WellMixed = False,
+    record: Record = None,
+    summary: Annotated[bool, typer.Option("--summary", help="Means and standard deviations in place of runs.")] = False,
+    threads: Threads = None,
+    max_firings: MaxFirings = None,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", metavar="OUT.csv", help="Write the result: .csv, .parquet or .nc.")
+    ] = None,
+    cluster: Cluster = None,
+) -> None:
+    """Simulate a model at every combination of some values, with one compile.
+
+    Example: rxn sweep gene.rxn --over k=0.1,0.2,0.5 --over G=1..5:5 --runs 100 --summary -o sweep.csv
+    """
+    from rxn.runtime.outputs.store import checked_form, store
+    from rxn.runtime.provenance import provenance
+    from rxn.runtime.sweep import sweep as run_sweep
+
+    path, axes = model or find_model(prefer_compiled=True), pairs("--over", over)
+    if len(axes) < len(over):
+        raise UsageError("--over names something twice")
+    if output:
+        refuse_overwriting(output, path)
+        checked_form(output)
+    simulator = open_model(path, method, option, define, scale, well_mixed)
+    is_shown = not output and sys.stdout.isatty()
+    asked: dict[str, Any] = {"until": until, "points": points, "runs": runs, "seed": seed, "threads": threads}
+    asked |= {"set": pairs("--set", settings), "record": recorded(record, simulator.model.declarations)}
+    asked |= {"max_firings": max_firings}
+    values = {name: _values(name, text) for name, text in axes.items()}
+    with connected(cluster) as executor, terminal.progress_bar() as progress:
+        data = run_sweep(simulator, values, summary or is_shown, progress, executor=executor, **asked)
+    if seed is None:
+        tell(f"seed {data.attrs['seed']}")
+    if is_shown:
+        print("\n".join(_last_rows(data)))
+    else:
+        flags = [word for text in over for word in ("--over", text)] + ["--summary"] * summary
+        unswept = simulator._ensemble(**asked | {"seed": data.attrs["seed"]})
+        store(data, output or sys.stdout.buffer, provenance(unswept, flags, "sweep"))
+    sys.stdout.flush()
+
+
+def _values(name: str, text: str) -> list[Any]:
+    if not (span := _RANGE.fullmatch(text)):
+        return [value.strip() for value in text.split(",")]
+    try:
+        first, last = float(span[1]), float(span[2])
+    except ValueError:
+        first = last = math.nan
+    if not math.isfinite(first - last) or (span[4] and min(first, last) <= 0):
+        raise UsageError(f"cannot sweep '{name}' over {text}: the ends must be numbers, and positive with 'log'")
+    require_memory(1000 * int(span[3]), f"{int(span[3]):,} values of '{name}'", "ask for fewer")
+    spaced = (np.geomspace if span[4] else np.linspace)(first, last, int(span[3]))
+    return [float(f"{value:.15g}") for value in spaced]  # 0.3, and not its neighbour
+
+
+def _last_rows(data: Any) -> Iterator[str]:
+    """Each point at the last time. Space is left to the files."""
+    from rxn.runtime.outputs.layout import dimensions, tables_of
+
+    last = data.drop_dims(dimensions(data)[1]).isel(time=[-1])
+    yield from terminal.short_table(next(tables_of(last)), shutil.get_terminal_size().columns, from_top=True)
+    yield "(at the last time; -o FILE.csv writes all times)"
