@@ -97,3 +97,11 @@ def command(*arguments, status=0):
     assert done.returncode == status, done.stderr
     assert "Traceback" not in done.stderr or "--debug" in arguments
     return done
+
+
+def follows(sample, marginal):
+    """As `fits`, against one name's probabilities from `rxn.distribution`, at its last time."""
+    values, chances = marginal[marginal.dims[-1]].values, marginal.values[-1]
+    if (1 - chances.max()) * len(sample) < 20:
+        return (sample != values[chances.argmax()]).sum() <= 50
+    return fits(sample, stats.rv_discrete(values=(values, chances / chances.sum())))

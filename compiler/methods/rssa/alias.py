@@ -113,7 +113,8 @@ class Alias:
         is_poor = self._accepted < _POOR_ACCEPTANCE * self._trials
         has_fallen = self._accepted < 0.85 * self.table.acceptance * self._trials
         with self.k.when((rejected * TRIAL_COST > 8 * self.table.cost) & (is_poor | has_fallen), rarely=True):
-            self.table.narrowing *= has_fallen.select(1.0, 0.5)
+            # Of a table that was poor from the first, a fall may only be that no trial has passed yet.
+            self.table.narrowing *= (has_fallen & (self.table.acceptance >= _POOR_ACCEPTANCE)).select(1.0, 0.5)
             self.rebuild()
 
     def _draw_batch(self) -> None:

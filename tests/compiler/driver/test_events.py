@@ -49,6 +49,12 @@ def test_events_leave_the_seed_promise_whole(sampler):
     assert (few["Y"].values[:, ::10] == many["Y"].values[:3]).all()
 
 
+@every_exact_sampler
+def test_a_fault_that_an_event_mends_at_once_is_none(sampler):
+    text = "species X = 1, Y; X -> 0 @ 1; 0 => Y @ 10 / X; when X == 0: X = 1"
+    assert fits(sampler.final(text, "Y", 3, runs=3000), stats.poisson(30))
+
+
 def test_a_run_that_never_stops_has_no_stop_time():
     assert np.isnan(simulator("species X; stop when X > 0").run(until=1)["stop_time"]).all()
 

@@ -8,6 +8,7 @@ from scipy import linalg, stats
 from support import ROOT, every_exact_sampler, fits, has_mean, has_variance
 
 import rxn
+from rxn.runtime.results import trajectories
 
 pytestmark = every_exact_sampler
 
@@ -116,6 +117,24 @@ def test_firings_are_counted_and_limited(sampler):
     assert simulator.run(until=1, seed=1, set={"X": 500}, max_firings=500).attrs["firings"] == 500
     with pytest.raises(rxn.SimulationError, match="limit of 499 firings"):
         simulator.run(until=1, seed=1, set={"X": 500}, max_firings=499)
+
+
+def test_fast_reactions_compete_fairly_late_in_a_run(sampler):
+    """Their waits are far below the spacing of floats at that time."""
+    text = "species S = 1, A, B, C; S -> A @ 1e-9; A -> B @ 1e12; A -> C @ 3e12"
+    assert fits(sampler.final(text, "B", 1e11), stats.bernoulli(0.25))
+
+
+def test_an_endless_run_can_be_interrupted(sampler):
+    def interrupt(share):
+        if share > 0.1:
+            raise KeyboardInterrupt
+
+    simulator = sampler.compile("species X = 1; X -> 2 X @ 1")
+    before = simulator.run(until=2, seed=1)
+    with pytest.raises(KeyboardInterrupt):
+        trajectories(simulator._ensemble(interrupt, until=100, seed=1))
+    assert simulator.run(until=2, seed=1).identical(before)
 
 
 def test_the_checks_catch_a_rate_that_is_one_percent_off(sampler):
