@@ -19,12 +19,18 @@ from rxn.cli.common import (
     Defines,
     ModelPath,
     Options,
+    Record,
     Scale,
+    Seed,
+    Settings,
+    Threads,
+    Until,
     WellMixed,
     constants,
     find_model,
     open_model,
     pairs,
+    recorded,
     tell,
 )
 from rxn.compiler.registry import METHODS
@@ -34,11 +40,6 @@ from rxn.runtime.files import refuse_overwriting, replacing
 from rxn.runtime.judging import comparison, timing, tuning
 from rxn.runtime.outputs.csv import write_csv
 
-Until = Annotated[float | None, typer.Option(metavar="T", help="The end time.")]
-Settings = Annotated[
-    list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Set a parameter or an initial count.")
-]
-Record = Annotated[list[str] | None, typer.Option(metavar="A,B", help="By default, all species and observables.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 
 _MOST_ROWS = 20
@@ -114,13 +115,13 @@ def compare(
     runs: Annotated[
         int | None, typer.Option(metavar="R", help="10,000 by default, or as many as is practical.")
     ] = None,
-    seed: Annotated[int | None, typer.Option(metavar="S", help="With none, one is drawn and reported.")] = None,
+    seed: Seed = None,
     settings: Settings = None,
     define: Defines = None,
     scale: Scale = None,
     well_mixed: WellMixed = False,
     record: Record = None,
-    threads: Annotated[int | None, typer.Option(metavar="N", help="All cores by default.")] = None,
+    threads: Threads = None,
     plot: Annotated[Path | None, typer.Option(metavar="OUT.png", help="Draw the distributions.")] = None,
     as_json: AsJson = False,
 ) -> None:
@@ -143,19 +144,13 @@ def compare(
             runs=runs,
             seed=seed,
             set=pairs("--set", settings),
-            record=_recorded(record, tested.model),
+            record=recorded(record, tested.model.declarations),
             threads=threads,
         )
         if plot and picture:
             found._draw(picture, plot.suffix.lower())
     facts = {name: getattr(found, name) for name in ("method", "against", "runs", "seed", "agrees")}
     print(json.dumps(facts | {"distances": found._worst()}) if as_json else "\n".join(_comparison_lines(found)))
-
-
-def _recorded(record: list[str] | None, model: Model) -> list[str] | None:
-    from rxn.cli.rxn import _names
-
-    return record and [name for names in record for name in _names(names, model.declarations)]
 
 
 def _comparison_lines(found: comparison.Comparison) -> Iterator[str]:
@@ -203,7 +198,7 @@ def distribution(
             until,
             points=points,
             set=pairs("--set", settings),
-            record=_recorded(record, loaded),
+            record=recorded(record, loaded.declarations),
             tolerance=tolerance,
             max_states=max_states,
         )

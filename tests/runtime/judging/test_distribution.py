@@ -77,7 +77,7 @@ def test_a_fault_counts_only_where_there_is_probability():
     ("text", "options", "message"),
     [
         ("species X[1..9]; for i in 1..9: 0 -> X[i] @ 50", {"max_states": 5000}, "over 5,000 states"),
-        ("species X = 3000, Y; X <-> Y @ 1e9, 1e9", {}, "steps on .* states"),
+        ("species X[1..9]; for i in 1..9: 0 -> X[i] @ 1e9", {}, "steps on .* states"),
         ("species X; 0 -> X @ 1 after 1", {}, "cannot honour delays"),
         ("species X; at 1: X = 1", {}, "cannot honour events"),
         ("species X; 0 => X @ time", {}, "depend on time"),
