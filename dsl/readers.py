@@ -54,6 +54,8 @@ def read_changed(source: Source, define: Mapping[str, float] | None, scale: floa
 def read_source(source: Source) -> Model:
     if "\0" in source.text:
         raise error_at(Position(source, source.text.index("\0")), "this is not a text file")
+    if not source.text.strip():
+        raise ModelError(f"{source.name} is empty")
     if source.define and source.format != "rxn":
         raise ModelError(f"cannot define '{source.define[0][0]}': only .rxn models have constants; use --set")
     if source.scale is not None and source.format != "sbml":

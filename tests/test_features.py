@@ -1,0 +1,85 @@
+"""Each method honours all the features that it accepts, together in one model. The docs' table says which those are."""
+
+import math
+import re
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import pytest
+from support import ROOT, has_mean
+
+import rxn
+from rxn.compiler.choice import obstacle
+from rxn.runtime.simulator import compile_model
+
+
+class Feature(NamedTuple):
+    text: str
+    means: dict = {}  # noqa: RUF012
+    """Of totals at time 1, for each unit of the parameter `size`."""
+
+
+# Each reaction is of first order, so that its mean is the same in any space.
+COMMON = Feature(
+    """param size = 1, k = 60 [1/min]; species G = 200 * size
+    species U = 200 * size, H, T, E; U -> 0 @ k
+    G => G + H @ G * hill(size, size, 2.5); G -> G + T @ 2 * time; at 0.5: E = 50 * size""",
+    {"U": 200 / math.e, "H": 100, "T": 200, "E": 50},
+)
+OPTIONAL = {
+    "Delays": Feature("species D; G -> G + D @ 1 after 0.25", {"D": 150}),
+    "Triggers": Feature("species W; when T > 10 and time > 0.7: W = 30 * size; stop when time > 1", {"W": 30}),
+}
+DIFFUSING = "diffuse U, H, T @ 0.5\n"
+SPACES = {
+    "Well mixed": "volume 2 [fL]",
+    "Space": DIFFUSING + 'space mesh "round_cell.msh"',
+    "Refined": DIFFUSING + "space lattice 4 x 4, spacing 1; region left = x < 1; refine left by 2",
+    "Bodies": DIFFUSING + "space lattice 6 x 6, spacing 1; body Rock radius 0.6, diffusion 0.2; place 2 Rock",
+}
+
+
+def model_of(*texts):
+    return rxn.parse("\n".join([COMMON.text, *texts]))
+
+
+def accepts(method, *texts):
+    try:
+        return not obstacle(method, model_of(*texts))
+    except rxn.ModelError as error:
+        assert "a model with bodies cannot have delays" in str(error)
+        return False
+
+
+@pytest.fixture(autouse=True)
+def beside_the_mesh(monkeypatch):
+    monkeypatch.chdir(ROOT / "models")
+
+
+@pytest.mark.parametrize("space", SPACES)
+@pytest.mark.parametrize("method", rxn.methods()[1:], ids=lambda method: method.name)
+def test_all_features_at_once_in_a_sweep_on_an_executor(method, space):
+    if not accepts(method, SPACES[space]):
+        with pytest.raises(rxn.ModelError, match=r"(?s)(a space|cannot honour bodies).*use auto"):
+            compile_model(model_of(SPACES[space]), method.name, {})
+        return
+    features = [feature for feature in OPTIONAL.values() if accepts(method, SPACES[space], feature.text)]
+    compiled = compile_model(model_of(SPACES[space], *(feature.text for feature in features)), method.name, {})
+    with ThreadPoolExecutor(2) as pool:
+        data = compiled.sweep({"size": [1, 2]}, until=1, points=3, runs=60, seed=1, executor=pool).isel(time=-1)
+    for name, mean in (item for feature in (COMMON, *features) for item in feature.means.items()):
+        totals = data[name].sum(data[name].dims[2:]).values.T / [1, 2]
+        if method.name == "ode":
+            assert totals == pytest.approx(mean, rel=1e-5), name
+        else:
+            assert has_mean(totals, mean, 0 if method.exact else 0.02 * mean), name
+
+
+def test_the_table_of_methods_is_true():
+    rows = re.findall(r"(?m)^\| `([\w-]+)` \| (\w+) \|(.*)\|$", (ROOT / "docs/methods.md").read_text())
+    documented = {name: (kind, [bool(cell.strip()) for cell in cells.split("|")]) for name, kind, cells in rows}
+    for method in rxn.methods():
+        space = SPACES["Space" if method.spatial else "Well mixed"]
+        marks = [accepts(method, text) for text in SPACES.values()]
+        marks += [accepts(method, space, feature.text) for feature in OPTIONAL.values()]
+        assert documented[method.name] == ("exact" if method.exact else "approximate", marks)
