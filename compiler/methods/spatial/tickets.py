@@ -26,8 +26,6 @@ from rxn.compiler.structures.sum_tree import SumTree
 BATCH = 64
 TICKETS_A_VOXEL = 6
 _SPARE_SHARE = 1 / 16
-_SWING = 4
-"""Molecules wander in and out of sub-cells, whose list has this many standard deviations more to spare."""
 _MOST_TAKEN_AT_ONCE = 16
 _CACHED_VOXELS = 2**14
 _MARGIN = 1 + 2.0**-20
@@ -38,14 +36,16 @@ class Tickets(VoxelByVoxel):
     def __init__(self, run: Run) -> None:
         super().__init__(Unrolled(run) if is_small(run.plan) else Bounded(run))
         k, voxels = self.k, self.field.size
-        self._lists = range(1 + self.field.space.geometry.is_divided)
-        given = (TICKETS_A_VOXEL + 1) * voxels
-        most = math.ceil(given * (1 + _SPARE_SHARE) + self._lists[-1] * _SWING * math.sqrt(given)) + 8
+        geometry = self.field.space.geometry
+        self._has_two, sizes = geometry.is_divided, [len(geometry.whole), *[voxels] * geometry.is_divided]
+        self._lists = range(len(sizes))
+        self._room = [math.ceil((TICKETS_A_VOXEL + 1) * size * (1 + _SPARE_SHARE)) + 8 for size in sizes]
+        most = sum(self._room)
         self._holder, self._spares = k.array("holders", most, np.int32), k.array("spare tickets", most + 1, np.int32)
         """A spare ticket is held by the voxel outside."""
         self._tickets, self._spare_count = (k.array(n, len(self._lists), np.int64) for n in ("tickets", "spare count"))
         self._worth, self._waste = k.array("ticket worth", len(self._lists)), k.cell("waste", np.int64)
-        if self._lists[-1]:
+        if self._has_two:
             self._first_share, self._scales = k.cell("share of the first list"), k.array("tickets a share", 2)
         self._excess = SumTree(k, "excess", voxels + 1)
         self._streams = Streams(k, "ticket streams")
@@ -65,10 +65,23 @@ class Tickets(VoxelByVoxel):
             self._rebuild_list(which)
         self._waste.set(0)
         self.run.spend(40 * self.field.size)
-        if self._lists[-1]:
-            self._first_share.set(self._tickets[0] * self._worth[0] / self._listed().max(1e-300))
-            for which in self._lists:
-                self._scales[which] = (self._worth[which] > 0).select(self._listed() / self._worth[which], 0.0)
+        if self._has_two:
+            self._share_out()
+
+    def _share_out(self) -> None:
+        listed = self._listed()
+        self._first_share.set(self._tickets[0] * self._worth[0] / listed.max(1e-300))
+        for which in self._lists:
+            self._scales[which] = (self._worth[which] > 0).select(listed / self._worth[which], 0.0)
+
+    @subroutine()
+    def _lengthen(self, which: Value) -> None:
+        """By one spare ticket, if there is room. What a list needs swings as molecules pass from one to the other."""
+        with self.k.when(self._tickets[which] + 1 < (which == 0).select(*self._room)):
+            self._spares[self._in_list(which, 0)] = self._in_list(which, self._tickets[which])
+            self._spare_count[which] = 1
+            self._tickets[which] += 1
+            self._share_out()
 
     def _rebuild_list(self, which: int) -> None:
         k, field, worth = self.k, self.field, self._worth.at(which)
@@ -94,8 +107,7 @@ class Tickets(VoxelByVoxel):
                 given += 1
         if which == self._lists[-1]:
             self._excess.build()
-        spares = given * _SPARE_SHARE + 2
-        self._spare_count[which] = (spares + _SWING * k.intrinsic("sqrt", given) if which else spares).to(INT)
+        self._spare_count[which] = (given * _SPARE_SHARE + 2).to(INT)
         self._tickets[which] = given + self._spare_count[which]
         with k.range(0, self._spare_count[which]) as n:
             ticket = self._in_list(which, given + n)
@@ -104,15 +116,15 @@ class Tickets(VoxelByVoxel):
     @contextmanager
     def _each_voxel(self, which: int) -> Iterator[Value]:
         with self.k.range(0, self.field.size) as voxel:
-            with self.k.when(self._list_of(voxel) == which) if self._lists[-1] else nullcontext():
+            with self.k.when(self._list_of(voxel) == which) if self._has_two else nullcontext():
                 yield voxel
 
     def _list_of(self, voxel: Value) -> Value | int:
-        return self.field.is_part(voxel).to(INT) if self._lists[-1] else 0
+        return self.field.is_part(voxel).to(INT) if self._has_two else 0
 
-    def _in_list(self, which: Value | int, index: Value) -> Value:
-        """The second list follows the first, one place apart, both among the holders and among the spares."""
-        return index + which * (self._tickets[0] + 1) if self._lists[-1] else index
+    def _in_list(self, which: Value | int, index: Value | int) -> Value:
+        """A place among the holders, or among the spares."""
+        return self.k.value(index + which * self._room[0] if self._has_two else index)
 
     def _listed(self) -> Value:
         first, *others = (self._tickets[which] * self._worth[which] for which in self._lists)
@@ -120,7 +132,7 @@ class Tickets(VoxelByVoxel):
 
     def _ticket(self, share: Value) -> Value:
         """For a uniform `share` of what all tickets are worth."""
-        if not self._lists[-1]:
+        if not self._has_two:
             return (share * self._tickets[0]).to(INT)
         which = (share >= self._first_share).to(INT)
         index = ((share - which * self._first_share) * self._scales[which]).to(INT)
@@ -157,11 +169,14 @@ class Tickets(VoxelByVoxel):
         voxel, excess = k.variable(self._holder[ticket]), k.variable(0.0)
         with k.when(self._excess.total > 0, rarely=True):
             pick = self._picks[trial] * (listed + self._excess.total)
-            if self._lists[-1]:
-                ticket.set((pick < listed).select(self._ticket((pick / listed).min(1.0)), 0))
+            if self._has_two:
+                ticket.set(self._ticket((pick / listed).min(1.0)))
+                voxel.set(self._holder[ticket])
+                with k.when(pick >= listed):
+                    voxel.set(self._excess.find(pick - listed))
             else:
                 ticket.set((pick < listed).select((pick / self._worth[0]).to(INT).min(self._tickets[0] - 1), 0))
-            voxel.set((pick < listed).select(self._holder[ticket], self._excess.find(pick - listed)))
+                voxel.set((pick < listed).select(self._holder[ticket], self._excess.find(pick - listed)))
             excess.set(self._excess[voxel])
             self._waste += 3
         self._waste += 1
@@ -196,6 +211,9 @@ class Tickets(VoxelByVoxel):
         k, held, which = self.k, self.field.spare(voxel), self._list_of(voxel)
         worth, spare_count = self._worth.at(which), self._spare_count.at(which)
         with k.when(total <= (held + _MOST_TAKEN_AT_ONCE) * worth), k.loop() as loop:
+            if self._has_two:
+                with k.when((spare_count == 0) & (total > held * worth), rarely=True):
+                    self._lengthen(which)
             loop.exit_if((total <= held * worth) | (spare_count == 0))
             spare_count -= 1
             self._holder[self._spares[self._in_list(which, spare_count)]] = voxel
@@ -212,7 +230,7 @@ class Tickets(VoxelByVoxel):
                 uniforms.store(first, streams.uniform(), Streams.COUNT)
         self._done.set(0)
         self.run.spend(BATCH * self.rates.cost)
-        if field.size <= _CACHED_VOXELS:
+        if field.size <= _CACHED_VOXELS * (2 if self.crowd else 1):  # about half of a pool lies idle
             return
         # Each pass fetches what the next one reads, so that the misses of a batch overlap.
         with k.range(0, BATCH) as trial:
