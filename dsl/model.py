@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 MOST_REACTIONS = 5_000_000
 MOST_MOLECULES = 2**52
+COUNT_HINT = "a count is a whole number from 0 to 2^52; floor, ceil and max can make one"
 WHOLE_TOLERANCE = 1e-6  # a count this close, relatively, to a whole number is that number
 MOST_STOICHIOMETRY = 2**31 - 1
 MOST_ORDER = 170  # of one reactant under mass action: 171! is no longer a float

@@ -12,11 +12,10 @@ from rxn.compiler.job import Status
 from rxn.compiler.plan import Plan, auxiliary, constant, count
 from rxn.dsl.errors import Diagnostic, Position, SimulationError
 from rxn.dsl.expr import TIME, Expr, evaluate
-from rxn.dsl.model import Model
+from rxn.dsl.model import COUNT_HINT, Model
 from rxn.dsl.text import equation_text, event_text
 
 _LONGEST = 60
-_COUNTS = "a count is a whole number from 0 to 2^52; floor, ceil and max can make one"
 _OF_ONE_VOXEL = (Status.BAD_RATE, Status.BAD_DELAY, Status.BAD_FILLING, Status.COUNT_TOO_LARGE)
 
 
@@ -76,14 +75,14 @@ def _explain(
             subject = f"the event '{event_text(event, _LONGEST)}'"
             if index >= plan.counts:
                 return f"{subject} gives a value that is not a number", event.position, ""
-            return f"{subject} gives '{model.species[index].name}' a value that is no count", event.position, _COUNTS
+            return f"{subject} gives '{model.species[index].name}' a value that is no count", event.position, COUNT_HINT
         case Status.BAD_FILLING:
             assert plan.space
             fillings = [(filling, planned.event.position) for planned in plan.events for filling in planned.fillings]
             fillings += [(filling, model.species[filling.species].position) for filling in plan.space.fillings]
             (index, amount, _), position = fillings[culprit]
             value = evaluate(amount, known)
-            return f"'{model.species[index].name}' is given {value:.10g}, which is no count,", position, _COUNTS
+            return f"'{model.species[index].name}' is given {value:.10g}, which is no count,", position, COUNT_HINT
         case Status.COUNT_TOO_LARGE:
             species = model.species[culprit]
             maker = _fastest_maker(plan, culprit, known)

@@ -23,12 +23,11 @@ from rxn.compiler.space.planner import SpacePlanner
 from rxn.dsl.bodies import Body, Place, Rule, content
 from rxn.dsl.errors import Position, error_at
 from rxn.dsl.expr import ZERO, Expr, number, parts, substitute
-from rxn.dsl.model import Reaction
+from rxn.dsl.model import COUNT_HINT, Reaction
 from rxn.dsl.space import AXES, VOLUME, Lattice, place
 from rxn.dsl.text import equation_text, rule_text
 
 _LONGEST = 60
-_COUNTS = "a count is a whole number from 0 to 2^52; floor, ceil and max can make one"
 
 
 class BodyPlanner:
@@ -127,7 +126,7 @@ class BodyPlanner:
         contents = []
         for species in body.species:
             message = f"the initial count of '{species.name}' in '{body.name}' is {{value}}"
-            amount = self._add(self._inner(body, species.value), message, species.position, _COUNTS)
+            amount = self._add(self._inner(body, species.value), message, species.position, COUNT_HINT)
             contents.append(Effect(self._features[species.name], amount, species.rounded))
         # A step is one sub-cell long, in any direction, so this rate gives a variance of 2 D t along each axis.
         steps = self._inner(body, body.diffusion) * (2 * self._axes / self._side**2)
@@ -165,10 +164,10 @@ class BodyPlanner:
             len(self._kinds) if rule.vanishes else self._kinds.get(rule.successor, NONE),
             add(ZERO, "finds no room", "a body that grows or releases molecules needs free space around it"),
             tuple(
-                Effect(self._features[name], add(value, f"gives '{name}' {{value}}", _COUNTS), name in rounded)
+                Effect(self._features[name], add(value, f"gives '{name}' {{value}}", COUNT_HINT), name in rounded)
                 for name, value in rule.assignments
             ),
-            tuple(Effect(outer[name], add(n, f"releases {{value}} of '{name}'", _COUNTS)) for name, n in rule.releases),
+            tuple(Effect(outer[name], add(n, f"releases {{value}} of '{name}'", COUNT_HINT)) for name, n in rule.releases),
         )
 
     def _place(self, written: Place, first: int) -> PlannedPlace:

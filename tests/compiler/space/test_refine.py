@@ -79,7 +79,7 @@ def test_the_transient_of_figure_7_10_stays_close():
         simulator(FIGURE_7_10.format(depth=depth), "ode").run(times=[0, 0.5])["A"].values[0] for depth in (1, 4)
     )
     assert split[0] == pytest.approx(whole[0])
-    assert abs(split[1] - whole[1]).sum() / 2 < 0.07 * 400
+    assert abs(split[1] - whole[1]).sum() / 2 < 0.02 * 400
     assert has_mean(simulator(FIGURE_7_10.format(depth=4)).run(times=[0.5], runs=200, seed=1)["A"][:, 0], split[1])
 
 
