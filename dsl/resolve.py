@@ -45,6 +45,8 @@ class Resolver:
     """Parameters, species and formulas."""
     built_in: dict[str, Expr] = field(default_factory=lambda: {"time": TIME, "pi": number(math.pi)})
     regions: list[str] = field(default_factory=list)
+    has_unread_mesh: bool = False
+    """If so, any name may be one of its regions."""
     bodies: dict[str, dict[str, Expr]] = field(default_factory=dict)
     """The species of each kind."""
     has_units: bool = False
@@ -94,6 +96,8 @@ class Resolver:
 
     def region(self, token: Token) -> str:
         name = unquote(token)
+        if self.has_unread_mesh:
+            raise ModelError()  # which is reported
         if name not in self.regions and name not in self.statements.unread_names:
             hint = nearest(name, self.regions) or f"declare it: region {name} = x < 1"
             raise error_at(self.at(token), f"unknown region '{name}'", hint)

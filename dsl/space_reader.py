@@ -58,7 +58,9 @@ class SpaceReader:
             built_in = {"volume": VOLUME, "voxel_volume": VOXEL_VOLUME, **{axis: place(axis) for axis in axes}}
             names.built_in = built_in | names.built_in
             if node.data == "mesh":
+                names.has_unread_mesh = True
                 self._grid = self._mesh(node.children[0])
+                names.has_unread_mesh = False
                 for group in self._grid.groups:
                     self._declare_region(group)
 
@@ -88,8 +90,6 @@ class SpaceReader:
         if token is None:
             return ""
         self.require(token)
-        if self._declared.data == "mesh" and not self._grid:
-            raise ModelError()  # the mesh could not be read, which is reported
         return self.names.region(token)
 
     def placement(self, per_voxel: Token | None, region: Token | None) -> Placement:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rxn.compiler.bodies.plan import EXISTS
-from rxn.dsl.errors import Diagnostic, UsageError
+from rxn.dsl.errors import Diagnostic
 from rxn.runtime.ensemble import Ensemble, warn
 from rxn.runtime.results import columns_of
 from rxn.runtime.summaries import Summary
@@ -53,19 +53,21 @@ class Picture:
             yield batch
 
     def save(self, file: IO[bytes], suffix: str, summary: Summary) -> None:
-        from rxn.runtime.plots import figures, lines
+        from rxn.runtime.plots import figures, lines, maps
 
         request = self._ensemble.request
         if self._is_map:
             return self._save_maps(file, suffix, summary)
-        if suffix == ".gif":
-            raise UsageError("an animation shows species in space, and none is recorded")
         title = self._title("mean ± sd")
         runs = self._runs if request.runs > 1 else {name: [summary.columns[name][0]] for name in self._runs}
         stats = {name: values for name, values in summary.columns.items() if request.runs > 1 and values.ndim == 2}
-        for name in (name for name in runs if request.columns[name].shape):  # a line for each body
+        features = [name for name in runs if request.columns[name].shape]
+        if features and request.runs > 1:
+            title += f"; each body's line is {'that of the first' if runs[features[0]] else 'its mean'}"
+        for name in features:
             runs[name] = list((runs[name] or summary.columns[name])[0].T)
-        return figures.save(lines.draw_lines(title, request.times, runs, stats), file, suffix)
+        figure = lines.draw_lines(title, request.times, runs, stats)
+        return maps.still(file, figure) if suffix == ".gif" else figures.save(figure, file, suffix)
 
     def _title(self, of_many: str) -> str:
         runs = self._ensemble.request.runs

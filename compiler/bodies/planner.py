@@ -167,7 +167,9 @@ class BodyPlanner:
                 Effect(self._features[name], add(value, f"gives '{name}' {{value}}", COUNT_HINT), name in rounded)
                 for name, value in rule.assignments
             ),
-            tuple(Effect(outer[name], add(n, f"releases {{value}} of '{name}'", COUNT_HINT)) for name, n in rule.releases),
+            tuple(
+                Effect(outer[name], add(n, f"releases {{value}} of '{name}'", COUNT_HINT)) for name, n in rule.releases
+            ),
         )
 
     def _place(self, written: Place, first: int) -> PlannedPlace:

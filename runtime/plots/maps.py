@@ -79,11 +79,20 @@ def animate(
         for update in updates:
             update(point)
         figure.suptitle(f"{title}, time {times[point]:.4g}\n{view.caption}", parse_math=False, fontsize="medium")
-        with any_letters():
-            canvas.draw()  # type: ignore[no-untyped-call]
+        frames.append(_frame(canvas))
         figure.set_layout_engine("none")
-        frames.append(Image.fromarray(np.array(canvas.buffer_rgba())).convert("RGB"))  # type: ignore[no-untyped-call]
     frames[0].save(file, "GIF", save_all=True, append_images=frames[1:], duration=_MILLISECONDS_A_FRAME, loop=0)
+
+
+def still(file: IO[bytes], figure: Figure) -> None:
+    """An animation of one frame, for a result that holds nothing in space."""
+    _frame(FigureCanvasAgg(figure)).save(file, "GIF")
+
+
+def _frame(canvas: Any) -> Image.Image:
+    with any_letters():
+        canvas.draw()
+    return Image.fromarray(np.array(canvas.buffer_rgba())).convert("RGB")
 
 
 def _spread(count: int, most: int) -> list[int]:

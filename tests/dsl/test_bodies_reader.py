@@ -99,3 +99,7 @@ def test_a_law_for_one_size_of_voxel_gets_a_warning(splitting):
         with pytest.warns(rxn.ModelWarning, match="splitting voxels changes its rate"):
             rxn.parse(f"{SPACE}{splitting}; {law}")
     assert not rxn.parse(f"{SPACE}{splitting}; A => 0 @ p * A / 2; 0 => A @ voxel_volume; A + B -> 0 @ x").warnings
+
+
+def test_a_mesh_that_cannot_be_read_is_the_only_fault():
+    assert error_of('space mesh "none.msh"; species A = 1 in core; observe n = sum(A in core)').count("error") == 1
