@@ -27,8 +27,8 @@ SIZES: dict[str, list[dict[str, int]]] = {
 }
 CLAIMS = [("fully_connected", {"N": 100}, 65), ("multiscaled", {"M": 1000}, 185), ("gene_expression_hill", {}, 2.5)]
 """How many times faster than the direct method RSSA is in Thanh's thesis, section 4.3."""
-COUNTED = {"oregonator": 5, "vilar": 100, "gene_expression": 70, "multiscaled": 25, "linear_chain": 50}
-"""End times that give about half a million firings, as in the thesis's section 3.3.1."""
+COUNTED = {"oregonator": 5, "vilar": 100, "gene_expression": 70, "multiscaled": 1, "linear_chain": 50}
+"""End times that give about half a million firings, as in the thesis's section 3.3.1; fewer in the dense model."""
 
 Case = tuple[str, rxn.Model, float | None]
 

@@ -34,13 +34,16 @@ class Splits:
         members = sparse.csr_array((np.ones(exact.size, np.float32), (exact.ravel(), runs)), (bins, len(exact)))
         return _tally(tested, bins) - _tally(exact[: self.runs], bins), members @ self.signs
 
+    def _shares(self, found: float, own: Sample) -> Distances:
+        return np.array([found, *own], float) / float(self.runs)
+
     def kolmogorov_smirnov(self, tested: Sample, exact: Sample) -> Distances:
         """The largest gap between the distribution functions."""
         values, places = np.unique(exact, return_inverse=True)
         _, own = self._surpluses(places[:0], places, len(values))
         sides = np.sort(tested), np.sort(exact[: self.runs])
         below = [np.searchsorted(side, np.concatenate(sides), "right") for side in sides]
-        return np.array([abs(below[0] - below[1]).max(), *abs(own.cumsum(axis=0)).max(axis=0)]) / self.runs
+        return self._shares(abs(below[0] - below[1]).max(), abs(own.cumsum(axis=0)).max(axis=0))
 
     def histogram(self, tested: Sample, exact: Sample) -> Distances:
         """The sum of the differences in relative frequency, from 0 to 2, over bins that are about equally full."""
@@ -49,7 +52,7 @@ class Splits:
         repeated = np.array([edge for edge in edges if (exact == edge).mean() >= 1 / _BINS])
         binned = (np.searchsorted(edges, side) + np.searchsorted(repeated, side, "right") for side in (tested, exact))
         found, own = self._surpluses(next(binned), next(binned), len(edges) + len(repeated) + 1)
-        return np.array([abs(found).sum(), *abs(own).sum(axis=0)]) / self.runs
+        return self._shares(abs(found).sum(), abs(own).sum(axis=0))
 
     def mean(self, tested: Sample, exact: Sample) -> Distances:
         """Of one deterministic run from the mean, in standard deviations, or in molecules if those are larger."""
@@ -81,7 +84,7 @@ class Splits:
             freedoms[0] += np.count_nonzero(pooled) - voxels
             freedoms[1:] += np.count_nonzero(own_pooled) - voxels
         expected = freedoms * len(exact) / (len(exact) - 1)
-        return (sums - expected) / np.sqrt(2 * freedoms.clip(10))
+        return np.asarray((sums - expected) / np.sqrt(2 * freedoms.clip(10)), float)
 
 
 def _tally(binned: Sample, bins: int) -> Sample:

@@ -1,5 +1,6 @@
 """The picture of a comparison."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -33,6 +34,6 @@ def draw_histograms(title: str, samples: Mapping[str, Sequence[NDArray[Any]]], m
 def _edges(values: NDArray[Any], is_whole: bool) -> NDArray[np.float64]:
     low, high = (float(values.min()), float(values.max())) if len(values) else (0.0, 0.0)
     if is_whole or high - low <= 1e-9 * abs(high):  # each bin holds equally many whole numbers
-        width = np.ceil((high - low + 1) / _BINS)
-        return np.round(low) - 0.5 + width * np.arange(-1.0, (high - low) // width + 3)
+        width = math.ceil((high - low + 1) / _BINS)
+        return np.arange(round(low) - 0.5 - width, high + 2 * width, width, dtype=np.float64)
     return np.linspace(low, high, _BINS + 1)

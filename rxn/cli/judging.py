@@ -155,7 +155,7 @@ def compare(
 
 def _comparison_lines(found: comparison.Comparison) -> Iterator[str]:
     worst = found._worst()
-    rows = [("name", "measure", "time", "distance", "self-distance", "limit", "")]
+    rows: list[tuple[str, ...]] = [("name", "measure", "time", "distance", "self-distance", "limit", "")]
     for row in worst[:_MOST_ROWS]:
         figures = (f"{row[key]:.3g}" for key in ("distance", "self_distance", "limit"))
         rows.append((row["name"], row["measure"], f"{row['time']:g}", *figures, "differs" * row["differs"]))
