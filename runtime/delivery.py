@@ -26,6 +26,7 @@ from rxn.runtime.worker import Batch
 PICTURES = (".png", ".svg", ".pdf")
 _LEAST_BYTES = {".csv": 2, ".parquet": 1, ".nc": 9}
 """On disk for each value, with the checkpoint."""
+_PART_A_NAME, _LARGEST_PART = 2**16, 2**25
 
 
 def deliver(
@@ -94,11 +95,26 @@ def _write_runs(
         attributes: dict[str, Any] = {"firings": 0}
         with replacing(output, checkpoint.partial) as file:
             with storing(file, form, ensemble.request.runs, lambda: attributes | provenance(ensemble)) as write:
-                for batch in checkpoint.spooling(batches):
+                for batch in _joined(checkpoint.spooling(batches), ensemble):
                     runs, columns = batch.first + np.arange(len(batch.samples)), columns_of(batch, ensemble.request)
                     part = dataset(ensemble, "run", runs, columns, batch.stop_times, batch.firings)
                     attributes = {**part.attrs, "firings": attributes["firings"] + batch.firings}
                     write(part)
+
+
+def _joined(batches: Iterable[Batch], ensemble: Ensemble) -> Iterator[Batch]:
+    """A write has a cost for each name, so a result with many goes out in larger parts."""
+    least, waiting = min(_LARGEST_PART, _PART_A_NAME * len(ensemble.request.columns)), list[Batch]()
+    for batch in batches:
+        waiting.append(batch)
+        runs = range(waiting[0].first, batch.first + len(batch.samples))
+        if len(runs) * ensemble.request.bytes_per_run >= least or runs.stop == ensemble.request.runs:
+            if len(waiting) > 1:
+                samples = np.concatenate([each.samples for each in waiting])
+                stops = np.concatenate([each.stop_times for each in waiting])
+                batch = Batch(runs.start, ensemble.start(runs), samples, stops, sum(b.firings for b in waiting))
+            waiting.clear()
+            yield batch
 
 
 def _write_summary(result: Summary, ensemble: Ensemble, file: IO[bytes], output: Target, form: str) -> None:

@@ -37,7 +37,7 @@ def is_named(name: object, *stems: str) -> bool:
 
 def dimensions(dataset: xarray.Dataset) -> tuple[list[str], list[str]]:
     """Those up to `time`, and those of space."""
-    shapes = [variable.dims[: -1 if is_of_bodies(variable.dims) else None] for variable in dataset.data_vars.values()]
+    shapes = [dims[: -1 if is_of_bodies(dims) else None] for dims in (dataset.variables[name].dims for name in dataset)]
     order = list(map(str, max(shapes, key=len, default=dataset.dims)))
     cut = order.index("time") + 1 if "time" in order else len(order)
     return order[:cut], order[cut:] if shapes else []
@@ -55,6 +55,8 @@ def firing_keys(dataset: xarray.Dataset) -> list[str]:
 def spread(dataset: xarray.Dataset, name: object, over: list[str]) -> NDArray[Any]:
     """A variable or coordinate, broadcast to the dimensions `over`, with any others of its own after those."""
     variable: Any = dataset.variables[name]
+    if list(variable.dims) == over:
+        return np.asarray(variable.values)
     sizes = {dimension: dataset.sizes[dimension] for dimension in (*over, *variable.dims)}
     return np.asarray(variable.set_dims(sizes).values)
 

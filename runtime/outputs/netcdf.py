@@ -1,11 +1,10 @@
 """Results as netCDF-4, with the dimensions of the Dataset."""
 
 import io
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from pathlib import Path
 from typing import IO, Any
 
-import h5netcdf
 import h5py
 import numpy as np
 import xarray
@@ -14,15 +13,17 @@ from rxn.runtime.outputs.layout import VERSION_KEY, check_version, dimensions
 
 _CHUNK = 2**12
 _TRUE_NAME = "long_name"
+_BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable."
+_USE = np.dtype([("dataset", h5py.ref_dtype), ("dimension", np.uint32)], align=True)
 
 
 class Writer:
-    """Takes the parts of a Dataset along its first dimension, whose `length` may be unknown."""
+    """Takes the parts of a Dataset along its first dimension, whose `length` may be unknown if it is the only one."""
 
     def __init__(self, file: IO[bytes], length: int | None) -> None:
         self._guard, self._length, self._written = _Guarded(file), length, 0
-        self._file = h5netcdf.File(self._guard, "w")
-        self._arrays: dict[Any, Any] = {}
+        self._file = h5py.File(self._guard, "w", track_order=True)
+        self._arrays: dict[Hashable, Any] = {}
 
     def write(self, part: xarray.Dataset) -> None:
         axis, is_first = dimensions(part)[0][0], not self._arrays
@@ -30,13 +31,12 @@ class Writer:
             self._declare(part, axis)
         runs = slice(self._written, self._written + part.sizes[axis])
         self._written = runs.stop
-        if self._length is None:
-            self._file.resize_dimension(axis, runs.stop)
+        for array in self._arrays.values() if self._length is None else ():
+            array.resize(runs.stop, axis=0)
         for name, variable in part.variables.items():
             if variable.size and (is_first or axis in variable.dims):
                 place = tuple(runs if dimension == axis else slice(None) for dimension in variable.dims)
-                values = variable.values
-                self._arrays[name][place] = values.astype(_stored_type(values.dtype), copy=False)
+                self._arrays[name][place] = variable.values.astype(_stored_type(variable.dtype), copy=False)
         self._guard.check()
 
     def finish(self, attributes: Mapping[str, Any]) -> None:
@@ -49,19 +49,33 @@ class Writer:
         self._file.close()
 
     def _declare(self, part: xarray.Dataset, axis: str) -> None:
-        names = _stored_names(map(str, {**part.sizes, **part.variables}))
-        self._file.dimensions = {names[str(name)]: size for name, size in {**part.sizes, axis: self._length}.items()}
-        for name, variable in part.variables.items():
-            array = self._arrays[name] = self._file.create_variable(
-                names[str(name)],
-                [names[str(dimension)] for dimension in variable.dims],
-                _stored_type(variable.dtype),
-                chunks=(_CHUNK, *variable.shape[1:]) if self._length is None else None,
-            )
-            array.attrs[_TRUE_NAME] = name
+        """netCDF's dimensions are HDF5's scales. The library's own way to attach them is quadratic in the variables."""
+        sizes, arrays = {**part.sizes, axis: self._length or 0}, self._arrays
+        bare = {name: xarray.Variable(name, np.empty(0, np.float32)) for name in sizes if name not in part.variables}
+        names = _stored_names(map(str, {**sizes, **part.variables}))
+        for name, variable in {**bare, **part.variables}.items():
+            growing = {"maxshape": (None,), "chunks": (_CHUNK,)} if self._length is None else {}
+            shape, kind = [sizes[dimension] for dimension in variable.dims], _stored_type(variable.dtype)
+            arrays[name] = self._file.create_dataset(names[str(name)], shape, kind, track_order=True, **growing)
+            arrays[name].attrs[_TRUE_NAME] = name
             if variable.dtype == bool:
-                array.attrs["dtype"] = "bool"
-        if others := [names[str(name)] for name in part.coords if name not in part.sizes]:
+                arrays[name].attrs["dtype"] = "bool"
+        numbers = {name: np.int32(number) for number, name in enumerate(sizes)}
+        uses: dict[Hashable, list[Any]] = {name: [] for name in sizes}
+        for name, variable in part.variables.items():
+            arrays[name].attrs["_Netcdf4Coordinates"] = [numbers[dimension] for dimension in variable.dims]
+            if name not in sizes:
+                scales = np.empty(variable.ndim, h5py.vlen_dtype(h5py.ref_dtype))
+                for place, dimension in enumerate(variable.dims):
+                    scales[place] = np.array([arrays[dimension].ref], h5py.ref_dtype)
+                    uses[dimension].append((arrays[name].ref, place))
+                arrays[name].attrs["DIMENSION_LIST"] = scales
+        for name, number in numbers.items():
+            arrays[name].make_scale(_BARE_DIMENSION if name in bare else names[str(name)])
+            arrays[name].attrs["_Netcdf4Dimid"] = number
+            if uses[name]:
+                arrays[name].attrs["REFERENCE_LIST"] = np.array(uses[name], _USE)
+        if others := [names[str(name)] for name in part.coords if name not in sizes]:
             self._file.attrs["coordinates"] = " ".join(others)
 
 
