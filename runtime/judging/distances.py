@@ -35,7 +35,7 @@ class Splits:
         return _tally(tested, bins) - _tally(exact[: self.runs], bins), members @ self.signs
 
     def _shares(self, found: float, own: Sample) -> Distances:
-        return np.array([found, *own], float) / float(self.runs)
+        return np.array([count / self.runs for count in (found, *own.tolist())], np.float64)
 
     def kolmogorov_smirnov(self, tested: Sample, exact: Sample) -> Distances:
         """The largest gap between the distribution functions."""
