@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import signal
+import threading
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, contextmanager
 from importlib import import_module
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
@@ -77,9 +79,30 @@ def storing(
 
         yield write
         return
-    with closing(format_module(form).Writer(file, length)) as writer:
-        yield writer.write
-        writer.finish({**attributes(), VERSION_KEY: FORMAT_VERSION})
+    module = format_module(form)
+    with ExitStack() as stack:
+        with _uninterrupted():
+            writer = module.Writer(file, length)
+            stack.callback(_uninterrupted()(writer.close))
+        yield _uninterrupted()(writer.write)
+        with _uninterrupted():
+            writer.finish({**attributes(), VERSION_KEY: FORMAT_VERSION})
+
+
+@contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """Holds Ctrl-C back until the end. The libraries call back into Python, and may lose what is raised there."""
+    if threading.current_thread() is not threading.main_thread() or signal.getsignal(signal.SIGINT) is None:
+        yield
+        return
+    held = []
+    handler = signal.signal(signal.SIGINT, lambda number, _: held.append(number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if held:
+            signal.raise_signal(signal.SIGINT)
 
 
 def fetch(path: Path, record: list[str] | None = None, if_held: bool = False) -> xarray.Dataset:

@@ -1,4 +1,7 @@
+import io
+import signal
 import zlib
+from contextlib import suppress
 
 import h5py
 import numpy as np
@@ -10,7 +13,7 @@ from support import simulator
 import rxn
 from rxn.runtime.outputs.csv import write_csv
 from rxn.runtime.outputs.layout import tables_of
-from rxn.runtime.outputs.store import SUFFIXES, store
+from rxn.runtime.outputs.store import SUFFIXES, store, store_in
 from rxn.runtime.outputs.tables import run_tables
 
 AWKWARD = ["<script>", "=1+1", "a,b", "a/b", "a%2Fb", "a.b", "a", ".", "'q", 'say "x"', "x", "run", "NFκB"]
@@ -111,3 +114,15 @@ def test_a_later_format_and_a_foreign_file_are_refused(folder):
     pandas.DataFrame({"time": np.arange(3)}).to_parquet("r.parquet")
     with pytest.raises(rxn.Error, match="not written by rxn"):
         rxn.open("r.parquet")
+
+
+@pytest.mark.parametrize("suffix", [".nc", ".parquet"])
+def test_ctrl_c_is_not_lost_inside_a_library(suffix):
+    class Interrupted(io.BytesIO):
+        def write(self, data):
+            with suppress(KeyboardInterrupt):  # as happens in a finaliser
+                signal.raise_signal(signal.SIGINT)
+            return super().write(data)
+
+    with pytest.raises(KeyboardInterrupt):
+        store_in(Interrupted(), suffix, RESULTS["runs"](), None)
