@@ -8,11 +8,9 @@ from typing import Annotated
 import typer
 
 from rxn.cli import judging, plotting, questions, running, terminal
-from rxn.cli.common import application, execute, split_names
+from rxn.cli.common import application, execute
 from rxn.compiler.registry import METHODS
 from rxn.dsl.errors import UsageError, nearest
-
-_names = split_names
 
 app = application("Run stochastic simulations of reaction networks.")
 

@@ -51,6 +51,13 @@ def test_the_command_on_a_cluster(client, folder):
     assert (there.stdout, there.stderr) == (here.stdout, here.stderr)
 
 
+def test_a_sweep_from_a_cluster_reads_back(client, folder):
+    (folder / "m.rxn").write_text(TEXT)
+    arguments = ("--over", "k=6,2", "--runs", 40, "--seed", 1, "--summary", "-o", "s.parquet")
+    command("rxn", "sweep", "m.rxn", *arguments, "--cluster", client.scheduler.address)
+    assert rxn.open("s.parquet").equals(simulator(TEXT).sweep({"k": [6, 2]}, runs=40, seed=1, summary=True))
+
+
 def test_a_fault_on_a_worker_names_its_run(client):
     with pytest.raises(rxn.SimulationError, match=r"is negative .* in run 77"):
         simulator(TEXT).summary(runs=100, set={"k": np.where(np.arange(100) == 77, -1, 1)}, executor=client)
