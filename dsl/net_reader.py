@@ -170,6 +170,8 @@ class _Reader:
             node = parse_expression(self.source, spelt, line.offset + line.text.rfind(text))
             if any(Token("NAME", "log") in call.children for call in node.find_data("call")):
                 raise error_at(self._at(line), "'log' has had two meanings in BioNetGen", "write ln or log10")
+            if any(any(found.children[1:]) for found in node.find_data("number")):
+                raise error_at(self._at(line), "a .net file has no units")
             self._expressions[text] = self.names.expression(node, {})
         return self._expressions[text]
 

@@ -107,4 +107,4 @@ class OdeWorker(Worker):
         species = model.species[fastest % len(model.species)] if len(amounts) else None
         message = f"the solver gave up {where}: {str(failure).rstrip('.') or 'a rate of change overflowed'}"
         hint = f"'{species.name}' changes fastest, and stands at {amounts[fastest]:.6g}" if species else ""
-        return SimulationError(str(Diagnostic(message, species and species.position, hint)))
+        return SimulationError(str(Diagnostic(message, species.position if species else None, hint)))
