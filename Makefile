@@ -14,7 +14,8 @@ demo: $(INSTALLED)
 	$(BIN)/rxn run models/autorepressor.rxn --summary --points 11 --seed 1
 
 test: $(INSTALLED)
-	$(BIN)/pytest --quiet --numprocesses auto
+	$(BIN)/python -m compileall -q rxn $(FOLDERS)
+	$(BIN)/pytest --quiet --numprocesses auto --dist worksteal
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

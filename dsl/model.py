@@ -148,6 +148,11 @@ class Model:
     def __repr__(self) -> str:
         return f"<Model {self.name!r}: {len(self.species)} species, {len(self.reactions)} reactions>"
 
+    def _repr_html_(self) -> str:
+        from rxn.dsl.display import model_html
+
+        return model_html(self)
+
     def __reduce__(self) -> tuple[Callable[..., Model], tuple[Any, ...]]:
         # Text is small and flat; expressions may be too deep for pickle.
         from rxn.dsl.readers import read_source

@@ -1,8 +1,11 @@
 """The public functions."""
 
+from __future__ import annotations
+
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from rxn.compiler.registry import METHODS
 from rxn.compiler.registry.info import MethodInfo
@@ -11,7 +14,11 @@ from rxn.dsl.model import Model
 from rxn.dsl.readers import read_changed, read_file, read_text
 from rxn.runtime.archive import is_archive
 from rxn.runtime.ensemble import warn
+from rxn.runtime.outputs.store import fetch
 from rxn.runtime.simulator import Simulator, compile_model, open_archive
+
+if TYPE_CHECKING:
+    import xarray
 
 
 def load(
@@ -50,6 +57,16 @@ def compile(model: Model | str | os.PathLike[str], method: str | None = None, **
     simulator = compile_model(model if isinstance(model, Model) else load(model), method, options)
     simulator._program.all_kernels()
     return simulator
+
+
+def open(path: str | os.PathLike[str], *, record: Iterable[str] | None = None) -> xarray.Dataset:
+    """Read back a `.csv`, `.parquet` or `.nc` result, or only the names in `record`.
+
+    The last two keep the model's text, the seed and the options in `attrs`. A `.nc` file is read as it is used.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise UsageError(f"expected the path of a result, not {path!r}")
+    return fetch(Path(path), [record] if isinstance(record, str) else None if record is None else list(record))
 
 
 def methods() -> list[MethodInfo]:

@@ -17,8 +17,6 @@ from rxn.runtime.simulator import Simulator, compile_model
 if TYPE_CHECKING:
     import xarray
 
-__all__ = ["bench", "compare", "distribution", "tune"]
-
 Source = Model | Simulator | str | os.PathLike[str]
 Settings = Mapping[str, object] | None
 

@@ -17,8 +17,6 @@ from rxn.runtime.simulator import Simulator, compile_model, open_archive
 if TYPE_CHECKING:
     from rxn.runtime.estimators.question import Options, Question
 
-__all__ = ["Estimate", "mean", "probability", "sensitivity"]
-
 Subject = Model | Simulator | str | os.PathLike[str]
 
 

@@ -6,11 +6,13 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import pytest
 from support import ROOT
 
 import rxn
+from rxn.compiler.registry import METHODS
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
@@ -33,7 +35,8 @@ def test_the_examples_run(page, folder, monkeypatch):
             done = subprocess.run(["bash", "-euo", "pipefail", "-c", code], capture_output=True, text=True)
             assert done.returncode == 0, f"{code}\n{done.stderr}"
         elif language == "python":
-            exec(code, names)
+            with mock.patch.dict(METHODS):  # one page adds a method
+                exec(code, names)
 
 
 @every_page

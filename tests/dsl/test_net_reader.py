@@ -53,6 +53,8 @@ def test_fractional_seeds_are_rounded_with_a_notice():
     [
         (net("1 1 9 k"), "no species numbered '9'"),
         (net("1 1 2 kk"), "unknown name 'kk'"),
+        (net("1 1 2 5[nM]"), "a .net file has no units"),
+        (" \n", "is empty"),
         (net("1 1 2 MM k"), "the MM law cannot take"),
         (net("1 1 2 k")[:-12], "never ends"),
         (net("1 1 2 k", more="begin surprises\nend surprises"), "cannot read the block"),

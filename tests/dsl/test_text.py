@@ -18,7 +18,8 @@ def test_a_printed_expression_reads_back_the_same(expr):
 
 
 @pytest.mark.parametrize("path", [*ROOT.glob("models/*.rxn"), *SHARED.glob("data/net/*.net")], ids=lambda p: p.name)
-def test_a_printed_model_reads_back_the_same(path):
+def test_a_printed_model_reads_back_the_same(path, monkeypatch):
+    monkeypatch.chdir(path.parent)  # where its mesh is
     model = rxn.load(path)
     assert rxn.parse(model_text(model)) == model
 

@@ -7,7 +7,6 @@ from support import ROOT, command, simulator
 import rxn
 from rxn.compiler.choice import choose
 from rxn.compiler.kernel import generate
-from rxn.dsl.text import model_text
 
 
 def write_mesh(name, side, axes):
@@ -55,13 +54,6 @@ def test_the_code_does_not_grow_with_the_voxels():
     text = "const L = 1; space lattice L x L, spacing 1; species A = 1 per voxel; diffuse A @ 1; A -> 0 @ 1"
     small, large = (generate(choose(rxn.parse(text, define={"L": side}), "auto", {}), 1) for side in (200, 900))
     assert small.source.count("\n") == large.source.count("\n")
-
-
-@pytest.mark.parametrize("path", ["phosphorylation", "nuclear_import", "multiscaled_space"])
-def test_a_space_prints_and_reads_back(path, monkeypatch):
-    monkeypatch.chdir(ROOT / "models")
-    model = rxn.load(f"{path}.rxn")
-    assert rxn.parse(model_text(model)) == model
 
 
 @pytest.mark.parametrize(
