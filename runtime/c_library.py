@@ -5,10 +5,8 @@ import math
 import re
 from pathlib import Path
 
-from llvmlite import ir
-
 from rxn.compiler import machine
-from rxn.compiler.ir.memory import ALIGNMENT, Block
+from rxn.compiler.ir.memory import ALIGNMENT, as_constants
 from rxn.compiler.job import ENTRY, JOB, Status
 from rxn.compiler.plan import Reading
 from rxn.compiler.starting import START, write_start
@@ -48,7 +46,7 @@ def write_c_library(program: Program, inputs: Inputs, output: Path, native: bool
         raise error_at(None, f"the method '{method.name}' cannot be a C library", "its solver is SciPy's")
     prefix, header = _identifier(output.stem), output.with_suffix(".h")
     kernel, start = program.generate(1), write_start(plan, inputs._of_space)
-    sources = [kernel.source, str(start.module), _constants({"tables": kernel.tables, "start_tables": start.tables})]
+    sources = [kernel.source, str(start.module), as_constants({"tables": kernel.tables, "start_tables": start.tables})]
     exports = {ENTRY: "kernel", START: "start", "tables": "tables", "start_tables": "start_tables"}
     # The header's offsets hold for this object alone, so the linker is made to refuse any other.
     hidden = f"{prefix}_{hashlib.sha256(''.join(sources).encode()).hexdigest()[:8]}"
@@ -82,16 +80,6 @@ def write_c_library(program: Program, inputs: Inputs, output: Path, native: bool
         object_file.write(code)
         header_file.write(text.encode("ascii"))
     return header
-
-
-def _constants(blocks: dict[str, Block]) -> str:
-    module = ir.Module()
-    for name, block in blocks.items():
-        content = bytearray(block.allocate().tobytes() or b"\0")
-        variable = ir.GlobalVariable(module, ir.ArrayType(ir.IntType(8), len(content)), name)
-        variable.initializer, variable.global_constant = variable.value_type(content), True
-        variable.align = ALIGNMENT
-    return str(module)
 
 
 def _is_settable(inputs: Inputs, name: str) -> bool:

@@ -42,6 +42,17 @@ class Block:
         return block
 
 
+def as_constants(blocks: dict[str, Block]) -> str:
+    """IR that holds each block under its name, for code that has no runtime to load its tables."""
+    module = ir.Module()
+    for name, block in blocks.items():
+        content = bytearray(block.allocate().tobytes() or b"\0")
+        variable = ir.GlobalVariable(module, ir.ArrayType(BYTE, len(content)), name)
+        variable.initializer, variable.global_constant = variable.value_type(content), True
+        variable.align = ALIGNMENT
+    return str(module)
+
+
 @dataclass
 class Array:
     """Elements are stored as `dtype`, and read as reals or 64-bit integers.

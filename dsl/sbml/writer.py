@@ -27,6 +27,8 @@ _LISTS = ("Compartments", "Species", "Parameters", "InitialAssignments", "Rules"
 def sbml_text(model: Model) -> str:
     if model.not_discrete:
         raise ModelError(*model.not_discrete)
+    if model.space:
+        raise error_at(model.space.position, "SBML cannot hold a space")
     return _Writer(model).text()
 
 

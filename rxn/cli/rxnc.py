@@ -25,7 +25,7 @@ from rxn.cli.common import (
 )
 from rxn.compiler import machine
 from rxn.compiler.explain import explain
-from rxn.dsl.errors import Diagnostic, Report, UsageError, error_at
+from rxn.dsl.errors import Diagnostic, Report, UsageError
 from rxn.dsl.readers import SUFFIXES
 from rxn.dsl.text import model_text
 from rxn.runtime.archive import is_archive
@@ -141,8 +141,6 @@ def convert(
         raise UsageError(f"cannot convert to {output}: the name must end in .rxn, .xml or .sbml")
     refuse_overwriting(output, source)
     model = rxn.load(source, define=constants(define), scale=scale)
-    if model.space and form == "sbml":
-        raise error_at(model.space.position, "SBML cannot hold a space")
     if form == "sbml":
         from rxn.dsl.sbml.writer import sbml_text  # libsbml is slow to import
 

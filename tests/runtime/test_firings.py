@@ -30,8 +30,6 @@ def test_the_log_is_the_run_that_the_seed_gives(sampler, folder):
         one = log.isel(firing=log["run"].values == run)
         states = np.array([[30, 0, 0, 0], *one[COUNTS].to_array().values.T])
         assert (np.diff(states, axis=0) == [CHANGES[name] for name in one["reaction"].values]).all()
-        if sampler.method == "rssa" and dict(sampler.options).get("search", "alias") == "alias":
-            continue  # it drops the candidates in hand when its fuel runs out
         before = np.searchsorted(one["time"], plain["time"], side="right")
         assert (states[before] == plain[COUNTS].sel(run=run).to_array().values.T).all()
 

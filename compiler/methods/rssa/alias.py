@@ -98,7 +98,8 @@ class Alias:
                 self._time_batch()
                 run.time.set(self._times[self._done - 1])
                 run.next.set(run.time)
-                self.resume()
+                with k.when(has_left | run.watched()):
+                    self.resume()
                 with k.when(has_left):
                     table.narrowing.set((2 * table.narrowing).min(1.0))
                     self.rebuild()

@@ -51,8 +51,8 @@ def test_kinetic_laws(reaction, law):
 @pytest.mark.parametrize("path", sorted((ROOT / "models").glob("*.rxn")), ids=lambda path: path.stem)
 def test_the_examples_are_valid(path):
     model = rxn.load(path, define={"N": 4} if "const N" in path.read_text() else None)
-    if any(event.kind == "stop" for event in model.events):
-        with pytest.raises(rxn.ModelError, match="stop when"):
+    if model.space or any(event.kind == "stop" for event in model.events):
+        with pytest.raises(rxn.ModelError, match="cannot hold a space" if model.space else "stop when"):
             sbml_text(model)
     else:
         assert len(written(model).reactions) == len(model.reactions)
