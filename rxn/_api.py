@@ -20,6 +20,8 @@ from rxn.runtime.simulator import Simulator, compile_model, open_archive
 if TYPE_CHECKING:
     import xarray
 
+Subject = Model | Simulator | str | os.PathLike[str]
+
 
 def load(
     path: str | os.PathLike[str], *, define: Mapping[str, float] | None = None, scale: float | None = None

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING
 
 from numpy.typing import ArrayLike
 
-from rxn._api import load
+from rxn._api import Subject, load
 from rxn.dsl.errors import UsageError
 from rxn.dsl.model import Model
 from rxn.runtime.judging import comparison, timing, tuning
@@ -17,18 +16,17 @@ from rxn.runtime.simulator import Simulator, compile_model
 if TYPE_CHECKING:
     import xarray
 
-Source = Model | Simulator | str | os.PathLike[str]
 Settings = Mapping[str, object] | None
 
 BENCH_SECONDS, TUNE_SECONDS, TOLERANCE = 1.0, 20.0, 1e-8
 
 
-def _model(model: Source) -> Model:
+def _model(model: Subject) -> Model:
     return model.model if isinstance(model, Simulator) else model if isinstance(model, Model) else load(model)
 
 
 def bench(
-    model: Source,
+    model: Subject,
     until: float | None = None,
     *,
     methods: Iterable[str] | None = None,
@@ -45,7 +43,7 @@ def bench(
 
 
 def tune(
-    model: Source,
+    model: Subject,
     until: float | None = None,
     *,
     search: str | None = None,
@@ -57,7 +55,7 @@ def tune(
 
 
 def compare(
-    model: Source,
+    model: Subject,
     method: str | None = None,
     *,
     against: str | Simulator = "auto",
@@ -99,7 +97,7 @@ def compare(
 
 
 def distribution(
-    model: Source,
+    model: Subject,
     until: float | None = None,
     *,
     points: int | None = None,

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 from numpy.typing import ArrayLike
 
-from rxn._api import load
+from rxn._api import Subject, load
 from rxn.dsl.errors import UsageError, nearest
 from rxn.dsl.model import Model
 from rxn.runtime.archive import is_archive
@@ -16,8 +16,6 @@ from rxn.runtime.simulator import Simulator, compile_model, open_archive
 
 if TYPE_CHECKING:
     from rxn.runtime.estimators.question import Options, Question
-
-Subject = Model | Simulator | str | os.PathLike[str]
 
 
 def mean(

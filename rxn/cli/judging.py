@@ -15,7 +15,11 @@ import typer
 from rxn import _judging
 from rxn._api import load
 from rxn.cli import terminal
-from rxn.cli.common import (
+from rxn.cli.common import tell
+from rxn.cli.opening import find_model, open_model
+from rxn.cli.options import (
+    AsJson,
+    Compiling,
     Defines,
     ModelPath,
     Options,
@@ -27,11 +31,8 @@ from rxn.cli.common import (
     Until,
     WellMixed,
     constants,
-    find_model,
-    open_model,
     pairs,
     recorded,
-    tell,
 )
 from rxn.compiler.registry import METHODS
 from rxn.dsl.errors import UsageError
@@ -39,8 +40,6 @@ from rxn.dsl.model import Model
 from rxn.runtime.files import refuse_overwriting, replacing
 from rxn.runtime.judging import comparison, timing, tuning
 from rxn.runtime.outputs.csv import write_csv
-
-AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 
 _MOST_ROWS = 20
 
@@ -78,7 +77,7 @@ def bench(
 def _load(path: Path | None, define: list[str] | None, scale: float | None) -> Model:
     """A compiled model gives way to a changed source."""
     if (path := path or find_model()).suffix.lower() == ".rxnc":
-        return open_model(path, None, None, define, scale).model
+        return open_model(path, Compiling(define=define, scale=scale)).model
     return load(path, define=constants(define), scale=scale)
 
 
@@ -130,7 +129,7 @@ def compare(
     Example: rxn compare gene.rxn -m tau --option epsilon=0.1 --plot tau.png
     """
     path = model or find_model()
-    tested = open_model(path, method, option, define, scale, well_mixed)
+    tested = open_model(path, Compiling(method, option, define, scale, well_mixed))
     with ExitStack() as stack:
         if plot:
             refuse_overwriting(plot, path)

@@ -7,7 +7,10 @@ from typing import Annotated
 
 import typer
 
-from rxn.cli.common import recorded, tell
+from rxn.cli.common import tell
+from rxn.cli.options import (
+    recorded,
+)
 from rxn.runtime.delivery import PICTURES
 from rxn.runtime.files import replacing
 from rxn.runtime.outputs.store import checked_form, fetch

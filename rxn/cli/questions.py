@@ -1,4 +1,4 @@
-"""The commands that answer a question: `sweep`, `mean`, `probability` and `sensitivity`."""
+"""The commands that answer a question: `mean`, `probability` and `sensitivity`."""
 
 import json
 import os
@@ -12,30 +12,18 @@ import typer
 
 from rxn import _questions
 from rxn.cli import terminal
-from rxn.cli.common import (
-    Cluster,
-    Defines,
-    MaxFirings,
-    MethodName,
-    Options,
-    Scale,
-    Seed,
-    Settings,
-    Threads,
-    Until,
-    WellMixed,
-    find_model,
-    open_model,
+from rxn.cli.opening import find_model, open_model
+from rxn.cli.options import (
+    AsJson,
+    Compiling,
+    Running,
     pairs,
     recorded,
+    with_groups,
 )
-from rxn.cli.judging import AsJson
-from rxn.cli.sweeping import sweep
 from rxn.dsl.errors import UsageError
 from rxn.dsl.readers import SUFFIXES
-from rxn.runtime.cluster import connected
 from rxn.runtime.estimators.estimate import Estimate, rounded
-from rxn.runtime.simulator import Simulator
 
 Expressions = Annotated[list[str], typer.Argument(metavar="[MODEL] EXPR...", help="In the names of the model.")]
 Tolerance = Annotated[float | None, typer.Option(metavar="E", help="The standard error to reach.")]
@@ -43,65 +31,52 @@ FixedRuns = Annotated[int | None, typer.Option(metavar="R", help="In place of a 
 Grid = Annotated[int | None, typer.Option(metavar="N", help="Answer at so many times, and not just at the end.")]
 
 
+@with_groups
 def mean(
     expressions: Expressions,
     tolerance: Tolerance = None,
     runs: FixedRuns = None,
     estimator: Annotated[str, typer.Option(metavar="NAME", help="plain, antithetic or mlmc.")] = "plain",
-    until: Until = None,
     points: Grid = None,
     exact: Annotated[bool, typer.Option(help="Whether mlmc ends with an exact level, and so has no bias.")] = True,
     steps: Annotated[str | None, typer.Option(metavar="4,16,64", help="The leaps of each level of mlmc.")] = None,
     allot: Annotated[str, typer.Option(metavar="RULE", help="How mlmc shares runs: variance or scaling.")] = "variance",
-    seed: Seed = None,
-    method: MethodName = None,
-    option: Options = None,
-    settings: Settings = None,
-    define: Defines = None,
-    scale: Scale = None,
-    well_mixed: WellMixed = False,
-    threads: Threads = None,
-    max_firings: MaxFirings = None,
-    cluster: Cluster = None,
+    *,
+    running: Running,
+    compiling: Compiling,
     as_json: AsJson = False,
 ) -> None:
     """Estimate the mean of some expressions, to a given standard error.
 
     Example: rxn mean dimer_expression.rxn D --tolerance 5 --estimator mlmc
     """
-    job = _Job(locals())
+    job = _Job(expressions, running, compiling, as_json)
     own = {"tolerance": tolerance, "runs": runs, "estimator": estimator, "points": points}
     job.answer(_questions.mean, exact=exact, steps=steps and steps.split(","), allot=allot, **own)
 
 
+@with_groups
 def probability(
     expressions: Annotated[list[str], typer.Argument(metavar="[MODEL] TARGET", help="A condition on the state.")],
     level: Annotated[str | None, typer.Option(metavar="EXPR", help="What rises on the way to the target.")] = None,
     runs: Annotated[int | None, typer.Option(metavar="R", help="At each level; 10,000 by default.")] = None,
     estimator: Annotated[str, typer.Option(metavar="NAME", help="auto, splitting or plain.")] = "auto",
-    until: Until = None,
-    seed: Seed = None,
-    method: MethodName = None,
-    option: Options = None,
-    settings: Settings = None,
-    define: Defines = None,
-    scale: Scale = None,
-    well_mixed: WellMixed = False,
-    threads: Threads = None,
-    max_firings: MaxFirings = None,
-    cluster: Cluster = None,
+    *,
+    running: Running,
+    compiling: Compiling,
     as_json: AsJson = False,
 ) -> None:
     """Estimate the probability that a condition holds at some time up to the end, however rare that is.
 
     Example: rxn probability production_decay.rxn "mRNA >= 75"
     """
-    job = _Job(locals())
+    job = _Job(expressions, running, compiling, as_json)
     if len(job.expressions) > 1:
         raise UsageError('give one target, in quotes: "mRNA >= 75"')
     job.answer(_questions.probability, runs=runs, level=level, estimator=estimator)
 
 
+@with_groups
 def sensitivity(
     expressions: Expressions,
     wrt: Annotated[list[str], typer.Option(metavar="A,B", help="Parameters and species, for their initial counts.")],
@@ -111,25 +86,17 @@ def sensitivity(
         list[str] | None, typer.Option(metavar="H", help="A share of each value (0.01), or NAME=H in its own units.")
     ] = None,
     estimator: Annotated[str, typer.Option(metavar="NAME", help="coupled or independent.")] = "coupled",
-    until: Until = None,
     points: Grid = None,
-    seed: Seed = None,
-    method: MethodName = None,
-    option: Options = None,
-    settings: Settings = None,
-    define: Defines = None,
-    scale: Scale = None,
-    well_mixed: WellMixed = False,
-    threads: Threads = None,
-    max_firings: MaxFirings = None,
-    cluster: Cluster = None,
+    *,
+    running: Running,
+    compiling: Compiling,
     as_json: AsJson = False,
 ) -> None:
     """Estimate the derivatives of some means with respect to parameters and initial counts.
 
     Example: rxn sensitivity production_decay.rxn mRNA --wrt transcription,decay
     """
-    job = _Job(locals())
+    job = _Job(expressions, running, compiling, as_json)
     own: dict[str, Any] = {"tolerance": tolerance, "runs": runs, "estimator": estimator, "points": points}
     if step:
         own["step"] = step[0] if len(step) == 1 and "=" not in step[0] else pairs("--step", step)
@@ -138,27 +105,23 @@ def sensitivity(
 
 
 class _Job:
-    """What the three estimating commands do alike, from the arguments that they share."""
+    """What the three commands do alike."""
 
-    def __init__(self, given: dict[str, Any]) -> None:
-        self._given = given
-        first, *rest = words = given["expressions"]
+    def __init__(self, words: list[str], running: Running, compiling: Compiling, as_json: bool) -> None:
+        self._running, self._as_json = running, as_json
+        first, *rest = words
         has_model = Path(first).suffix.lower() in (*SUFFIXES, ".rxnc") or bool(rest and os.path.exists(first))
         self.expressions: list[str] = rest if has_model else words
         if not self.expressions:
             raise UsageError(f"give an expression after {first}")
         path = Path(first) if has_model else find_model(prefer_compiled=True)
-        chosen = (given[name] for name in ("method", "option", "define", "scale", "well_mixed"))
-        self.simulator: Simulator = open_model(path, *chosen)
+        self.simulator = open_model(path, compiling)
 
     def answer(self, estimator_of: Callable[..., Estimate], **own: Any) -> None:
-        given, texts = self._given, self.expressions
-        own |= {name: given[name] for name in ("until", "seed", "threads", "max_firings")}
-        own["set"] = pairs("--set", given["settings"])
-        with connected(given["cluster"]) as executor, terminal.progress_bar() as progress:
-            asked = texts[0] if len(texts) == 1 else texts
-            estimate = estimator_of(self.simulator, asked, executor=executor, progress=progress, **own)
-        if given["as_json"]:
+        asked = self.expressions[0] if len(self.expressions) == 1 else self.expressions
+        with self._running.under_way() as keywords:
+            estimate = estimator_of(self.simulator, asked, **keywords, **own)
+        if self._as_json:
             print(json.dumps(estimate.to_dict()))
             return
         known = {"expression": [asked], **({"wrt": [own["wrt"]]} if "wrt" in own else {})}
@@ -186,4 +149,4 @@ def _cell(value: object) -> str:
     return f"{value:.6g}" if isinstance(value, float) else f"{value:,}" if isinstance(value, int) else str(value)
 
 
-COMMANDS: list[Callable[..., None]] = [sweep, mean, probability, sensitivity]
+COMMANDS: list[Callable[..., None]] = [mean, probability, sensitivity]

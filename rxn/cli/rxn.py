@@ -7,14 +7,14 @@ from typing import Annotated
 
 import typer
 
-from rxn.cli import judging, plotting, questions, running, terminal
+from rxn.cli import judging, plotting, questions, running, sweeping, terminal
 from rxn.cli.common import application, execute
 from rxn.compiler.registry import METHODS
 from rxn.dsl.errors import UsageError, nearest
 
 app = application("Run stochastic simulations of reaction networks.")
 
-for command in (*running.COMMANDS, *questions.COMMANDS, *judging.COMMANDS, *plotting.COMMANDS):
+for command in (*running.COMMANDS, *sweeping.COMMANDS, *questions.COMMANDS, *judging.COMMANDS, *plotting.COMMANDS):
     app.command()(command)
 
 

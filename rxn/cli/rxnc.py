@@ -9,19 +9,16 @@ from typing import Annotated
 import typer
 
 import rxn
-from rxn.cli.common import (
+from rxn.cli.common import application, execute, tell
+from rxn.cli.opening import find_model, open_model
+from rxn.cli.options import (
+    Compiling,
     Defines,
     MethodName,
     ModelPath,
-    Options,
     Scale,
-    WellMixed,
-    application,
     constants,
-    execute,
-    find_model,
-    open_model,
-    tell,
+    with_groups,
 )
 from rxn.compiler import machine
 from rxn.compiler.explain import explain
@@ -46,14 +43,12 @@ class Emit(StrEnum):
 
 
 @app.command("compile")
+@with_groups
 def compile_command(
     model: ModelPath = None,
-    method: MethodName = None,
     output: Annotated[Path | None, typer.Option("--output", "-o", help="By default, MODEL with .rxnc.")] = None,
-    option: Options = None,
-    define: Defines = None,
-    scale: Scale = None,
-    well_mixed: WellMixed = False,
+    *,
+    compiling: Compiling,
     emit: Annotated[
         Emit | None, typer.Option(help="Write instead the optimised code as text, or an object file and a C header.")
     ] = None,
@@ -75,7 +70,7 @@ def compile_command(
         refuse_overwriting(output, *([] if is_archive(path) and not emit else [path]))
         if output.suffix.lower() in SUFFIXES or is_archive(output) == bool(emit):
             raise UsageError(f"{output} is no name for {'text' if emit else 'a compiled model, which ends in .rxnc'}")
-    simulator = open_model(path, method, option, define, scale, well_mixed)
+    simulator = open_model(path, compiling)
     _check_start(simulator)
     if output and emit is Emit.c_library:
         from rxn.runtime.c_library import write_c_library  # jinja2 is slow to import
@@ -102,7 +97,7 @@ def check(model: ModelPath = None, define: Defines = None, scale: Scale = None) 
     Example: rxnc check gene.rxn
     """
     path = model or find_model()
-    simulator = open_model(path, None, None, define, scale)
+    simulator = open_model(path, Compiling(define=define, scale=scale))
     _check_start(simulator)
     print(f"{path}: {len(simulator.model.species):,} species, {len(simulator.model.reactions):,} reactions, no errors")
 
@@ -119,7 +114,7 @@ def explain_command(
 
     Example: rxnc explain gene.rxn
     """
-    simulator = open_model(model or find_model(), method, None, define, scale)
+    simulator = open_model(model or find_model(), Compiling(method, define=define, scale=scale))
     program, initial = simulator._program, simulator._inputs.start({}).known
     for line in explain(program.choice, initial, None if everything else _MOST_EXPLAINED):
         print(line)

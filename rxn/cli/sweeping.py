@@ -4,7 +4,7 @@ import math
 import re
 import shutil
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -12,59 +12,38 @@ import numpy as np
 import typer
 
 from rxn.cli import terminal
-from rxn.cli.common import (
-    Cluster,
-    Defines,
-    MaxFirings,
-    MethodName,
+from rxn.cli.common import tell
+from rxn.cli.opening import find_model, open_model
+from rxn.cli.options import (
+    Compiling,
     ModelPath,
-    Options,
-    Points,
-    Record,
-    Runs,
-    Scale,
-    Seed,
-    Settings,
-    Threads,
-    Until,
-    WellMixed,
-    find_model,
-    open_model,
+    Running,
+    Sampling,
+    Summary,
     pairs,
-    recorded,
-    tell,
+    with_groups,
 )
 from rxn.dsl.errors import UsageError
-from rxn.runtime.cluster import connected
 from rxn.runtime.files import refuse_overwriting
 from rxn.runtime.memory import require_memory
 
 _RANGE = re.compile(r"(.+)\.\.(.+):(\d{1,15})(log)?")
 
 
+@with_groups
 def sweep(
     over: Annotated[
         list[str], typer.Option(metavar="NAME=A,B,C", help="Values; or A..B:N for N even ones, or A..B:Nlog.")
     ],
     model: ModelPath = None,
-    until: Until = None,
-    points: Points = None,
-    runs: Runs = None,
-    seed: Seed = None,
-    method: MethodName = None,
-    option: Options = None,
-    settings: Settings = None,
-    define: Defines = None,
-    scale: Scale = None,
-    well_mixed: WellMixed = False,
-    record: Record = None,
-    summary: Annotated[bool, typer.Option("--summary", help="Means and standard deviations in place of runs.")] = False,
-    threads: Threads = None,
-    max_firings: MaxFirings = None,
+    *,
+    running: Running,
+    sampling: Sampling,
+    compiling: Compiling,
+    summary: Summary = False,
     output: Annotated[
         Path | None, typer.Option("--output", "-o", metavar="OUT.csv", help="Write the result: .csv, .parquet or .nc.")
     ] = None,
-    cluster: Cluster = None,
 ) -> None:
     """Simulate a model at every combination of some values, with one compile.
 
@@ -80,21 +59,19 @@ def sweep(
     if output:
         refuse_overwriting(output, path)
         checked_form(output)
-    simulator = open_model(path, method, option, define, scale, well_mixed)
+    simulator = open_model(path, compiling)
     is_shown = not output and sys.stdout.isatty()
-    asked: dict[str, Any] = {"until": until, "points": points, "runs": runs, "seed": seed, "threads": threads}
-    asked |= {"set": pairs("--set", settings), "record": recorded(record, simulator.model.declarations)}
-    asked |= {"max_firings": max_firings}
+    asked = sampling.keywords(simulator.model.declarations)
     values = {name: _values(name, text) for name, text in axes.items()}
-    with connected(cluster) as executor, terminal.progress_bar() as progress:
-        data = run_sweep(simulator, values, summary or is_shown, progress, executor=executor, **asked)
-    if seed is None:
+    with running.under_way() as keywords:
+        data = run_sweep(simulator, values, summary or is_shown, **keywords, **asked)
+    if running.seed is None:
         tell(f"seed {data.attrs['seed']}")
     if is_shown:
         print("\n".join(_last_rows(data)))
     else:
         flags = [word for text in over for word in ("--over", text)] + ["--summary"] * summary
-        unswept = simulator._ensemble(**asked | {"seed": data.attrs["seed"]})
+        unswept = simulator._ensemble(**asked | running.keywords() | {"seed": data.attrs["seed"]})
         store(data, output or sys.stdout.buffer, provenance(unswept, flags, "sweep"))
     sys.stdout.flush()
 
@@ -120,3 +97,6 @@ def _last_rows(data: Any) -> Iterator[str]:
     last = data.drop_dims(dimensions(data)[1]).isel(time=[-1])
     yield from terminal.short_table(next(tables_of(last)), shutil.get_terminal_size().columns, from_top=True)
     yield "(at the last time; -o FILE.csv writes all times)"
+
+
+COMMANDS: list[Callable[..., None]] = [sweep]
