@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 from enum import IntFlag
+from functools import reduce
+from operator import or_
 
 from rxn.compiler.plan import auxiliary, constant, count
 from rxn.dsl.checks import Dependence
@@ -36,6 +38,11 @@ def _opened(node: Expr) -> tuple[Expr, ...]:
     return () if node.op in ("initial", "within") else node.args
 
 
+def _variation(node: Expr, args: list[int]) -> int:
+    """As plain integers, which combine many times faster than flags."""
+    return reduce(or_, args, int(_LEAVES.get(node.op, 0)))
+
+
 class Values:
     """All auxiliaries must be added before the first constant, so that the variables lie together."""
 
@@ -57,17 +64,11 @@ class Values:
         return read(expr, self._resolve, self._live, self._definition)
 
     def varies(self, expr: Expr) -> Varies:
-        def visit(node: Expr, args: list[int]) -> int:
-            found = int(_LEAVES.get(node.op, 0))
-            for arg in args:
-                found |= arg
-            return found
-
-        return Varies(read(expr, visit, self._varies, _opened))
+        return Varies(read(expr, _variation, self._varies, _opened))
 
     def is_constant(self, expr: Expr) -> bool:
         """Whether a live expression keeps its value between events."""
-        return self.varies(expr) <= Varies.WITH_SETTINGS
+        return read(expr, _variation, self._varies, _opened) <= Varies.WITH_SETTINGS
 
     def add_auxiliary(self, initial: Expr = ZERO) -> Expr:
         assert self.variables == self.size

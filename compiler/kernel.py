@@ -10,6 +10,7 @@ from rxn.compiler.ir import Builder
 from rxn.compiler.ir.memory import Block
 from rxn.compiler.job import ASSIST
 from rxn.compiler.machine import Target
+from rxn.dsl.collector import collector_paused
 
 VECTORS_IN_FLIGHT = 2
 """One vector alone would leave the CPU waiting on its own results."""
@@ -47,6 +48,7 @@ def widths(choice: Choice, target: Target) -> list[int]:
     return [1, VECTORS_IN_FLIGHT * target.vector_width] if choice.has_lanes else [1]
 
 
+@collector_paused()
 def generate(choice: Choice, width: int) -> Kernel:
     k, variant = Builder(width), Variant(**vars(choice))
     variant.driver(choice.build(variant.run(k, choice.plan))).write()

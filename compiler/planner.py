@@ -10,6 +10,7 @@ from rxn.compiler.indexing import Values, Varies
 from rxn.compiler.kinetics import MassAction
 from rxn.compiler.plan import ANYWHERE, Change, Channel, Filling, Handover, Output, Plan, PlannedEvent, Reading
 from rxn.compiler.space.planner import SpacePlanner
+from rxn.dsl.collector import collector_paused
 from rxn.dsl.errors import ModelError
 from rxn.dsl.expr import ONE, ZERO, Expr, apply, number, read, symbol, total
 from rxn.dsl.model import Event, Model, Reaction, Side
@@ -20,6 +21,7 @@ _MOST_WEIGHT = 2**40
 """Of the counts in an observable that is reported as an integer."""
 
 
+@collector_paused()
 def make_plan(model: Model, tolerance: float | None = None, reading: Reading = Reading.DISCRETE) -> Plan:
     """With a `tolerance`, a rate that depends on time is held constant while it changes by no more than that."""
     if model.not_discrete and reading is not Reading.DETERMINISTIC:
@@ -38,6 +40,7 @@ class _Planner:
         self.channels: list[tuple[int, Change, MassAction | Expr]] = []
         self.handovers: list[Handover] = []
         self.watched: list[Expr] = []
+        self._changeable = {species.name: index for index, species in enumerate(model.species) if not species.fixed}
         self._laws: dict[tuple[Expr, Side, bool, str], MassAction | Expr] = {}
 
     @cached_property
@@ -115,13 +118,16 @@ class _Planner:
         return kinetics.recognise(law, needs, values.is_constant) or kinetics.guarded(law, needs)
 
     def _change(self, reaction: Reaction) -> Change:
-        species, index = self.model.species, self.values.index
-        return tuple((index[name], by) for name, by in reaction.change.items() if not species[index[name]].fixed)
+        index = self._changeable
+        return tuple([(index[name], by) for name, by in reaction.change.items() if name in index])
 
     def _add_reaction(self, index: int, reaction: Reaction) -> None:
         key = (reaction.rate, reaction.reactants, reaction.mass_action, reaction.region)
         law = self._laws.get(key) or self._laws.setdefault(key, self._law(reaction))
         change = self._change(reaction)
+        if isinstance(law, MassAction) and reaction.delay is None:
+            self.channels.append((index, change, law))
+            return
         handover = Handover(index, ONE, change)
         if reaction.delay not in (None, ZERO):
             assert reaction.delay

@@ -14,9 +14,10 @@ _LONGEST_CYCLE_SHOWN = 12
 
 def check(model: Model, report: Report) -> None:
     """Add the faults of `model` to `report`. Undeclared names are left to the reader, which knows where they are."""
+    others = {name for name, declared in model.declarations.items() if not isinstance(declared, Species)}
     for reaction in model.reactions:
         with report:
-            _check_reaction(model, reaction)
+            _check_reaction(reaction, others)
     for reaction in (reaction for body in model.bodies for reaction in body.reactions):
         with report:
             _check_size(reaction)
@@ -66,9 +67,9 @@ def _refuse_cycles(model: Model) -> None:
         raise error_at(model.declarations[cycle[0]].position, message, "give one of them a value of its own") from None
 
 
-def _check_reaction(model: Model, reaction: Reaction) -> None:
+def _check_reaction(reaction: Reaction, others: set[str]) -> None:
     for name, _ in (*reaction.reactants, *reaction.products):
-        if isinstance(model.declarations.get(name), Parameter | Formula):
+        if name in others:
             hint = "only species take part in reactions; 'fixed species' declares one that never changes"
             raise error_at(reaction.position, f"'{name}' is not a species", hint)
     _check_size(reaction)

@@ -122,7 +122,7 @@ def apply(op: str, *operands: Operand) -> Expr:
         return total(operands)
     args = tuple(map(_expr, operands))
     first, last = args[0], args[-1]
-    if op in NUMERIC and all(arg.op == "number" for arg in args):
+    if first.op == last.op == "number" and op in NUMERIC and all(arg.op == "number" for arg in args):
         with np.errstate(all="ignore"):
             return number(NUMERIC[op](*(arg.value for arg in args)))
     if op == "if" and first.op == "number":
@@ -152,16 +152,19 @@ def read(
 ) -> T:
     """Visit each distinct part from the leaves up, passing `visit` the results for its operands."""
     memo = {} if memo is None else memo
-    stack = [root]
+    if root in memo:
+        return memo[root]
+    stack: list[tuple[Expr, tuple[Expr, ...] | None]] = [(root, None)]
     while stack:
-        node = stack[-1]
-        if node not in memo:
-            needed = tuple(operands(node))
-            if missing := [arg for arg in reversed(needed) if arg not in memo]:
-                stack += missing
-                continue
+        node, needed = stack.pop()
+        if needed is not None:
             memo[node] = visit(node, [memo[arg] for arg in needed])
-        stack.pop()
+        elif node not in memo:
+            if needed := tuple(operands(node)):
+                stack.append((node, needed))
+                stack += [(arg, None) for arg in reversed(needed) if arg not in memo]
+            else:
+                memo[node] = visit(node, [])
     return memo[root]
 
 

@@ -8,6 +8,7 @@ from dataclasses import replace
 from numbers import Real
 from pathlib import Path
 
+from rxn.dsl.collector import collector_paused
 from rxn.dsl.errors import ModelError, Position, UsageError, error_at, nearest
 from rxn.dsl.model import Model
 from rxn.dsl.net_reader import read_net
@@ -51,6 +52,7 @@ def read_changed(source: Source, define: Mapping[str, float] | None, scale: floa
     )
 
 
+@collector_paused()
 def read_source(source: Source) -> Model:
     if "\0" in source.text:
         raise error_at(Position(source, source.text.index("\0")), "this is not a text file")

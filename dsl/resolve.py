@@ -52,10 +52,13 @@ class Resolver:
     has_units: bool = False
     _expanding: dict[str, None] = field(default_factory=dict)
     _calls: dict[tuple[str, tuple[Expr, ...]], Expr] = field(default_factory=dict)
+    _positions: dict[int, tuple[Node | Token, Position]] = field(default_factory=dict)
     _unknown: set[int | None] = field(default_factory=set)
 
     def at(self, node: Node | Token) -> Position:
-        return locate(self.statements.source, node)
+        if id(node) not in self._positions:  # a family asks again for each of its members
+            self._positions[id(node)] = node, locate(self.statements.source, node)
+        return self._positions[id(node)][1]
 
     def expression(self, node: Node, scope: Scope) -> Expr:
         """Unknown names are reported and read as not-a-number, so that the rest is still checked."""

@@ -14,7 +14,7 @@ from rxn.compiler.plan import Plan, Reading, constant
 from rxn.dsl import units
 from rxn.dsl.checks import in_order
 from rxn.dsl.errors import Diagnostic, ModelError, Report, UsageError, error_at, nearest
-from rxn.dsl.expr import TIME, Expr, evaluate, parts, symbol
+from rxn.dsl.expr import ONE, TIME, Expr, evaluate, parts, symbol
 from rxn.dsl.model import MOST_MOLECULES, WHOLE_TOLERANCE, Formula, Parameter, Species
 
 Numbers = float | NDArray[np.float64]
@@ -130,6 +130,9 @@ class Start:
 
     def _round_counts(self, counts: NDArray[np.float64]) -> list[Diagnostic]:
         """Round in place, or refuse."""
+        if (np.floor(counts.clip(0, MOST_MOLECULES)) == counts).all():
+            counts += 0.0  # -0.0 becomes 0.0
+            return []
         with np.errstate(invalid="ignore"):
             whole = np.floor(counts) + (counts - np.floor(counts) >= 0.5)
             is_fraction = ~(np.abs(counts - whole) <= WHOLE_TOLERANCE * np.maximum(whole, 1e-3))
@@ -174,7 +177,7 @@ class Start:
     def _check_settings(self) -> None:
         report = Report()
         volume = evaluate(self._model.volume, self.known)
-        if not np.all((volume > 0) & (volume < math.inf)):
+        if self._model.volume is not ONE and not np.all((volume > 0) & (volume < math.inf)):
             report.add(
                 Diagnostic(
                     f"the volume must be positive and finite, but is {np.min(volume):g}", self._model.volume_position

@@ -4,8 +4,10 @@ import math
 import operator
 import os
 import secrets
+import sys
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from decimal import Decimal
 from fractions import Fraction
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -124,14 +126,15 @@ def _whole(name: str, value: Any, least: int, most: float) -> int:
 def _even_grid(until: Any, points: Any) -> NDArray[np.float64]:
     if until is None:
         raise UsageError("no end time: give --until (until= in Python), or write 'simulate until T' in the model")
-    if not isinstance(until, int | float | np.number) or not 0 <= until <= np.finfo(float).max:
+    if not isinstance(until, int | float | np.number) or not 0 <= until <= sys.float_info.max:
         raise UsageError(f"until must be a finite time, 0 or later, not {until!r}")
     steps = _whole("points", points, 1, NO_LIMIT) - 1
     require_memory(32 * steps, f"{points:,} points", "ask for fewer; --summary and -o save memory only across runs")
     if steps == 0:
         return np.array([float(until)])
     # From the decimal that was typed, so that a third of 0.3 is 0.1 and not its neighbour.
-    step = Fraction(repr(float(until))) / steps
+    numerator, denominator = Decimal(repr(float(until))).as_integer_ratio()
+    step = Fraction(numerator, denominator * steps)
     if max(step.numerator * steps, step.denominator) < 2**53:
         return np.arange(steps + 1.0) * step.numerator / step.denominator
     return np.linspace(0, float(until), steps + 1)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Container
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     import xarray
 
 VERSION = "0.1.0"
+_MOST_CELLS_OF_A_FRAME = 100_000
 
 
 def free_name(name: str, ensemble: Ensemble, taken: Container[str] = ()) -> str:
@@ -143,4 +145,21 @@ def dataset(
     }
     if program.plan.keeps_tallies:
         attributes |= statistics(program.plan, ensemble.tallies)
-    return xarray.Dataset(variables, {axis: labels, "time": request.times, **coordinates}, attributes)
+    if coordinates or not 0 < len(labels) * len(request.times) <= _MOST_CELLS_OF_A_FRAME:
+        return xarray.Dataset(variables, {axis: labels, "time": request.times, **coordinates}, attributes)
+    layout = tuple((name, np.ndim(values)) for name, (_, values) in variables.items())
+    frame = _frame(axis, tuple(labels.tolist()), request.times.tobytes(), layout)
+    filled = frame.copy(data={name: values for name, (_, values) in variables.items()})
+    filled.attrs = attributes
+    return filled
+
+
+@lru_cache(maxsize=16)
+def _frame(axis: str, labels: tuple[Any, ...], times: bytes, layout: tuple[tuple[str, int], ...]) -> xarray.Dataset:
+    """An empty result. Filling a copy takes a sixth of the time of making one, which counts in a fitting loop."""
+    import xarray
+
+    coordinates = {axis: np.array(labels), "time": np.frombuffer(times)}
+    shape = (len(labels), len(coordinates["time"]))
+    empty = {name: ((axis, "time")[:rank], np.broadcast_to(0, shape[:rank])) for name, rank in layout}
+    return xarray.Dataset(empty, coordinates)

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -61,7 +61,7 @@ class Worker:
         self._set(first_run=batch.first, runs=len(batch.samples), started=0, finished=0, firings=0)
         self._set(inputs=values, input_stride=values.shape[1] * (len(values) > 1))
         self._set(samples=batch.samples, stop_times=batch.stop_times)
-        with self._assisted():
+        with self._assisted() if self._job["assistants"] else nullcontext():
             self._drive(batch, at_pause)
         if self._plan.keeps_tallies:
             tallies = self._lanes("tallies", tally_count(self._plan))[:, 0]

@@ -4,10 +4,10 @@ import io
 import tempfile
 from collections.abc import Mapping
 from contextlib import redirect_stderr
+from html import escape
 from pathlib import Path
 from typing import IO, Any
 from urllib.parse import quote
-from xml.sax.saxutils import quoteattr
 
 import numpy as np
 from numpy.typing import NDArray
@@ -36,7 +36,7 @@ def write_vtk(
     for point, time in enumerate(times.tolist()):
         with replacing(folder / f"{point}.vtu") as frame:
             frame.write(_snapshot(geometry, means, point, ".vtu"))
-        entries.append(f'<DataSet timestep="{time!r}" file={quoteattr(f"{folder.name}/{point}.vtu")}/>')
+        entries.append(f'<DataSet timestep="{time!r}" file="{escape(folder.name)}/{point}.vtu"/>')
     lines = ['<VTKFile type="Collection" version="0.1"><Collection>', *entries, "</Collection></VTKFile>\n"]
     file.write("\n".join(lines).encode())
 

@@ -1,0 +1,17 @@
+"""Holds Python's cycle collector back while a model's many small objects are made."""
+
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    """It would visit them all again and again, and find nothing: a fifth of the time of compiling a large network."""
+    was_running = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_running:
+            gc.enable()
