@@ -4,25 +4,26 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from common import MODELS, ask_peer, figure, print_table, runs_for, timed
+from common import MODELS, ask_peer, figure, print_table, run_parts, runs_for, timed
 from networks import describe
 
 import rxn
 
-SECONDS = 1.0
+SECONDS = 0.4
 RACES = [
     ("independent", "tau", "auto"),
     ("cyclic_chain", "tau", "auto"),
     ("stiff_dimerisation", "implicit-tau", "tau"),
     ("bursting_gene", "hybrid", "auto"),
 ]
-JUDGED = {
-    "gene_expression": "P",
-    "michaelis_menten": "S",
-    "oregonator": "X",
-    "bursting_gene": "P",
-    "linear_chain": "S[2]",
-}
+JUDGED = [
+    ("michaelis_menten", "S", None),
+    ("gene_expression", "P", 50),
+    ("oregonator", "Y3", 1),
+    ("bursting_gene", "P", 10),
+    ("cyclic_chain", "S[0]", 1),
+]
+"""A model, a species, and an end time if the model's own would take too long."""
 
 
 def load(name: str, **define: float) -> rxn.Model:
@@ -60,14 +61,14 @@ def against_gillespy2() -> Iterator[list[Any]]:
         yield [name, 1e3 * ours, 1e3 * answer["seconds"], answer["seconds"] / ours]
 
 
-def accuracy_and_cost(name: str, species: str, methods: list[str]) -> list[str]:
+def accuracy_and_cost(name: str, species: str, until: float | None, methods: list[str]) -> list[str]:
     """For each method: its speed against `auto`, and its errors in a mean and a deviation, if beyond the noise."""
     model, runs = load(name), 1000
     exact = rxn.compile(model, "auto")
-    cost = seconds_a_run(exact, points=11)
+    cost = seconds_a_run(exact, until=until, points=11)
 
     def finals(simulator: rxn.Simulator) -> Any:
-        return simulator.run(points=11, runs=runs, seed=1, record=[species])[species].values[:, -1].astype(float)
+        return simulator.run(until, points=11, runs=runs, seed=1, record=[species])[species].values[:, -1].astype(float)
 
     def error(ours: Any, theirs: Any, power: int) -> str:
         ours, theirs = (values if power == 1 else (values - values.mean()) ** 2 for values in (ours, theirs))
@@ -78,19 +79,27 @@ def accuracy_and_cost(name: str, species: str, methods: list[str]) -> list[str]:
     for method in methods:
         simulator = rxn.compile(model, method)
         if method == "ode":
-            speed = cost / timed(lambda simulator=simulator: simulator.run(points=11))[0]
+            speed = cost / timed(lambda simulator=simulator: simulator.run(until, points=11))[0]
         else:
-            speed = cost / seconds_a_run(simulator, points=11)
+            speed = cost / seconds_a_run(simulator, until=until, points=11)
         sample = finals(simulator)
         row.append(f"{figure(speed)}×, {error(sample, truth, 1)}" + f", {error(sample, truth, 2)}" * (method != "ode"))
     return row
 
 
-if __name__ == "__main__":
+def races() -> None:
     header = ["Model", "Method", "Against", "Times as fast, 101 points", "11 points", "Largest error of a mean"]
     print_table(header, (race(*entry) for entry in RACES))
+
+
+def peer() -> None:
     print_table(["Model", "`tau`, ms a run", "GillesPy2's tau-leaping", "GillesPy2 / rxn"], against_gillespy2())
+
+
+def accuracy() -> None:
     names = [method.name for method in rxn.methods() if not method.exact and not method.spatial]
-    print_table(
-        ["Model", *(f"`{name}`" for name in names)], (accuracy_and_cost(*item, names) for item in JUDGED.items())
-    )
+    print_table(["Model", *(f"`{name}`" for name in names)], (accuracy_and_cost(*case, names) for case in JUDGED))
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, races=races, peer=peer, accuracy=accuracy)

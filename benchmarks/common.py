@@ -1,5 +1,6 @@
 """What the benchmarks share: timing, the peers' environment, and tables."""
 
+import argparse
 import json
 import os
 import subprocess
@@ -30,6 +31,18 @@ def timed(work: Callable[[], Any], repeats: int = REPEATS) -> tuple[float, Any]:
     return min(times), result
 
 
+def side_by_side(*measurements: Callable[[], float], rounds: int = 5) -> list[float]:
+    """The least of each. They take turns, so that a slow spell of the machine falls on all alike."""
+    return [min(found) for found in zip(*([each() for each in measurements] for _ in range(rounds)), strict=True)]
+
+
+def run_parts(description: str | None, **parts: Callable[[], None]) -> None:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
+    for name in parser.parse_args().only:
+        parts[name]()
+
+
 def runs_for(simulator: rxn.Simulator, seconds: float, least: int = 1, **options: Any) -> int:
     """How many runs take about `seconds` on one thread."""
     runs = least
@@ -41,7 +54,7 @@ def runs_for(simulator: rxn.Simulator, seconds: float, least: int = 1, **options
 
 
 def nanoseconds_a_firing(simulator: rxn.Simulator, runs: int, threads: int = 1, **options: Any) -> float:
-    seconds, data = timed(lambda: simulator.summary(runs=runs, seed=1, threads=threads, **options))
+    seconds, data = timed(lambda: simulator.summary(runs=runs, seed=1, threads=threads, **options), 1)
     return 1e9 * seconds / data.attrs["firings"]
 
 

@@ -19,23 +19,28 @@ class Row(NamedTuple):
     terms: list[Term]
 
 
-def factor(pairs: Mapping[int, tuple[int, ...]]) -> list[Row]:
-    """Rows for channels with the given factors. The hubs are a greedy vertex cover."""
-    partners: dict[int, dict[int, list[int]]] = {}
+def factor(pairs: Mapping[int, tuple[int, ...]], one: int) -> list[Row]:
+    """Rows for channels with the given factors. The hubs are a greedy vertex cover that starts with `one`."""
+    partners: dict[int, dict[int, list[int]]] = {one: {}}
     for channel, (a, b) in pairs.items():
         merged = partners.setdefault(a, {}).setdefault(b, [])
         partners.setdefault(b, {})[a] = merged
         merged.append(channel)
+
+    def take_row(hub: int) -> Row:
+        others = partners.pop(hub)
+        for other in others.keys() - {hub}:
+            del partners[other][hub]
+        return Row(hub, [Term(*item) for item in others.items()])
+
+    rows = [take_row(one)]
     queue = [(-len(others), hub) for hub, others in partners.items()]
     heapq.heapify(queue)
-    rows = []
     while queue:
         degree, hub = heapq.heappop(queue)
         others = partners[hub]
         if others and len(others) < -degree:
             heapq.heappush(queue, (-len(others), hub))
         elif others:
-            rows.append(Row(hub, [Term(*item) for item in others.items()]))
-            for other in others.keys() - {hub}:
-                del partners[other][hub]
+            rows.append(take_row(hub))
     return rows

@@ -7,6 +7,8 @@ in Loader's saddle-point form (2000), which loses no digits to cancellation.
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from rxn.compiler.ir.builder import Builder, subroutine
 from rxn.compiler.ir.elementary import exp, log, log_of_normal, polynomial
 from rxn.compiler.ir.memory import Array
@@ -138,24 +140,41 @@ class PoissonVectors:
         self.k, self.streams = k, Streams(k, f"{name} streams")
         self._size = -(-size // Streams.COUNT) * Streams.COUNT
         self.values = k.array(name, self._size)
+        self._means, self._draws = (k.array(f"{name} {part}", self._size + 1) for part in ("means", "candidates"))
+        self._places = k.array(f"{name} places", self._size + 1, np.int32)
 
     @subroutine()
     def draw(self) -> None:
-        """Replace each mean in `values` by a draw."""
-        k = self.k
-        with self.streams.drawing() as random, k.range(0, self._size, Streams.COUNT) as first:
-            mean = self.values.load(first, Streams.COUNT)
-            found, is_large = k.variable(mean * 0.0), mean >= _LEAST_REJECTED_MEAN
-            is_left = k.variable(is_large)
+        """Replace each mean in `values` by a draw.
+
+        Rejected means are packed together for another round, so that no vector waits on one unlucky lane.
+        """
+        k, left, width = self.k, self.k.variable(0), Streams.COUNT
+        with k.range(0, self._size) as place:
+            self._means[left], self._places[left] = self.values[place], place
+            left += self.values[place] >= _LEAST_REJECTED_MEAN
+        with self.streams.drawing() as random:
+            with k.range(0, self._size, width) as first:
+                mean = self.values.load(first, width)
+                small = (mean < _LEAST_REJECTED_MEAN).select(mean, 0.0)
+                with k.when((small > 0).any()):
+                    self.values.store(first, self._invert(random, small), width)
             with k.loop() as loop:
-                loop.exit_if(~is_left.any())
-                candidate = _poisson_candidate(random, mean.max(_LEAST_REJECTED_MEAN))
-                is_good = log_of_normal(candidate.height) <= _log_poisson(candidate.draw, mean)
-                found.set(is_left.select(candidate.draw, found))
-                is_left.set(is_left & ~(candidate.is_sure | (is_good & (candidate.draw >= 0))))
-            with k.when((~is_large & (mean > 0)).any()):
-                found += self._invert(random, is_large.select(0.0, mean))
-            self.values.store(first, found, Streams.COUNT)
+                loop.exit_if(left == 0)
+                with k.range(0, left, width) as first:
+                    mean = self._means.load(first, width).max(_LEAST_REJECTED_MEAN)
+                    draw, is_sure, height = _poisson_candidate(random, mean)
+                    is_good = is_sure | (log_of_normal(height) <= _log_poisson(draw, mean))
+                    self._draws.store(first, is_good.select(draw, -1.0), width)
+                left.set(self._keep_rejected(left.get()))
+
+    def _keep_rejected(self, count: Value) -> Value:
+        kept = self.k.variable(0)
+        with self.k.range(0, count) as n:
+            self.values[self._places[n]] = self._draws[n]
+            self._means[kept], self._places[kept] = self._means[n], self._places[n]
+            kept += self._draws[n] < 0
+        return kept.get()
 
     def _invert(self, random: Generator, mean: Value) -> Value:
         k = self.k

@@ -94,27 +94,33 @@ class Leaper:
     def allow(self, level: Callable[[Value | int], Value]) -> None:
         """How far each count may move, as a share of its `level`, with no propensity changing by much more."""
         k, network = self.k, self.network
-        for species in network.species():
+        reins = k.variable(1.0)
+
+        def reach(species: Value | int) -> Value:
             order, size = network.order(species), level(species)
-            sensitivity = (order == 3).select(2 + 1 / (size - 1).max(1.0), order.max(1))
-            self.allowed[species] = (self.tolerance * size / sensitivity).max(1.0)
+            sensitivity = order.max(1) + network.is_paired(species).select(1 / (size - 1).max(1.0), 0.0)
+            return (reins * self.tolerance * size / sensitivity).max(1.0)
 
         def box(op: str, index: Any) -> Value:
             if op not in ("low", "high"):
                 return self._load(op, index)
-            count, allowed = level(index), self.allowed[index]
-            return (count - allowed).max(0.0) if op == "low" else count + allowed
+            return (level(index) - reach(index)).max(0.0) if op == "low" else level(index) + reach(index)
 
-        # A law has no order to go by, so its counts are reined in until its bounds are close.
+        for species in network.species():
+            self.allowed[species] = reach(species)
+        # A law has no order to go by, so its counts are reined in until its bounds are close. Each law starts
+        # afresh, or those that share a count would shrink its allowance again and again.
         for law in k.each(len(network.guarded_reads.entries), network.is_unrolled):
+            reins.set(1.0)
             with k.loop() as loop:
                 low, high, doubt = network.guarded.bounds(law, box)
                 spread = (doubt == 0).select(high - low, math.inf)
                 loop.exit_if(spread <= 2.2 * self.tolerance * high)
-                shrink, widest = (2 * self.tolerance * high / spread).max(0.25).min(0.9), k.variable(1.0)
+                reins *= (2 * self.tolerance * high / spread).max(0.25).min(0.9)
+                widest = k.variable(1.0)
                 for (species,) in network.guarded_reads.over(law):
-                    self.allowed[species] = (self.allowed[species] * shrink).max(1.0)
-                    widest.set(widest.max(self.allowed[species]))
+                    self.allowed[species] = self.allowed[species].min(reach(species))
+                    widest.set(widest.max(reach(species)))
                 loop.exit_if(widest == 1)
 
     def step_for(self, species: Value | int) -> Value:

@@ -34,14 +34,17 @@ class Network:
         )
         """What the step must keep from changing much, beyond mass action."""
         self.orders = [0] * plan.counts
-        """The highest order of a channel that reads each count, with 3 for two of a kind."""
+        """The highest order of mass action that reads each count; 1 if only something else reads it."""
         for channel in channels:
-            for species in channel.factors:
-                order = len(channel.factors) + (channel.factors.count(species) > 1)
+            reaction = plan.model.reactions[channel.reaction]
+            order = reaction.order if channel.law and reaction.mass_action else len(channel.factors)
+            for species in (index for index in channel.reads if index < plan.counts):
                 self.orders[species] = max(self.orders[species], order)
+        self._paired = {c.factors[0] for c in channels if len(set(c.factors)) < len(c.factors)}
         for species in (species for read in reads for species in read):
             self.orders[species] = max(self.orders[species], 1)
-        self._orders = k.table("orders", self.orders)
+        is_paired = [int(species in self._paired) for species in range(plan.counts)]
+        self._orders, self._is_paired = k.columns("orders", [self.orders, is_paired])
 
     def channels(self) -> Iterator[Value | int]:
         return self.k.each(self.size, self.is_unrolled)
@@ -51,6 +54,10 @@ class Network:
 
     def order(self, species: Value | int) -> Value:
         return self.k.value(self.orders[species]) if isinstance(species, int) else self._orders[species]
+
+    def is_paired(self, species: Value | int) -> Value:
+        """Whether a propensity has the factor x (x - 1)."""
+        return self.k.value(species in self._paired) if isinstance(species, int) else self._is_paired[species] != 0
 
 
 def _timeless(trigger: Expr) -> list[Expr]:

@@ -3,6 +3,9 @@
 A row's weight is the ceiling of its hub times the sum of rate * ceiling over its terms (`rxn.compiler.factoring`).
 Each law is a term of its own, in a row whose hub is 1. One uniform number picks the row, the term and the
 channel, and decides acceptance.
+
+The first row has the channels with at most one reactant. Nearly every count has a term there, so it is kept out of the
+tree of rows, and its code is written out for it alone.
 """
 
 import math
@@ -12,7 +15,7 @@ from itertools import accumulate
 import numpy as np
 
 from rxn.compiler.factoring import Row, Term, factor
-from rxn.compiler.ir import Value, Variable, subroutine
+from rxn.compiler.ir import INT, Value, Variable, subroutine
 from rxn.compiler.job import Tally
 from rxn.compiler.methods.rssa.box import POOR_ACCEPTANCE, Box
 from rxn.compiler.methods.rssa.widths import WIDTH, Widths
@@ -21,6 +24,7 @@ from rxn.compiler.structures.running_list import MOST_ROUNDING
 from rxn.compiler.structures.wide_tree import Forest, depth_of
 
 TRIAL_COST, UPDATE_COST = 30, 10
+_COMPARED_AT_ONCE = 16
 
 
 class Factored:
@@ -28,11 +32,13 @@ class Factored:
         self.k, self.run, self.box, self.channels = box.k, box.run, box, box.channels
         k, run, channels = self.k, self.run, self.channels
         self._widths, self._narrows = widths, bool(widths or channels.with_laws)
-        self._rows = factor({n: pair for n, pair in enumerate(channels.pairs) if n not in channels.law_numbers})
+        pairs = {n: pair for n, pair in enumerate(channels.pairs) if n not in channels.law_numbers}
+        self._rows = factor(pairs, run.one)
         self._law_row = len(self._rows)
         self._rows.append(Row(run.one, [Term(run.one, [number]) for number in channels.with_laws]))
         self._forest = Forest(k, "factored sums", [len(self._rows), *(len(row.terms) for row in self._rows)])
         self._top_depth = depth_of(len(self._rows))
+        self._first_tree = self._forest.roots[1], depth_of(len(self._rows[0].terms))
         self._lay_out()
         self._ceiling = k.array("ceilings", run.one + 1)
         self._narrowing = k.array("narrowing", run.plan.variables)
@@ -66,14 +72,19 @@ class Factored:
         if run.plan.keeps_tallies:
             self._reaction = k.table("outcome reactions", [channel.reaction for channel in outcomes])
         self._changes = k.lists("outcome changes", [channel.change for channel in outcomes], fields=2)
-        self._rate, self._rate_up_to = k.array("term rates", len(terms)), k.array("rates up to", len(outcomes))
-        row_of = [-1] * (run.one + 1)
+        self._most_outcomes = max((len(term.channels) for term in terms), default=1)
+        self._rate = k.array("term rates", len(terms))
+        self._rate_up_to = k.array("rates up to", len(outcomes) + _COMPARED_AT_ONCE)
+        row_of, term_alone = [-1] * (run.one + 1), [-1] * (run.one + 1)
+        for place, term in enumerate(rows[0].terms):
+            term_alone[term.partner] = place
         uses: list[list[tuple[int, int, bool]]] = [[] for _ in row_of]
-        for number, row in enumerate(rows[: self._law_row]):
+        for number, row in enumerate(rows[1 : self._law_row], 1):
             row_of[row.hub] = number
             for place, term in enumerate(row.terms):
-                uses[term.partner].append((number, place, term.partner == row.hub != run.one))
-        self._row_of, self._uses = k.table("row of", row_of), k.lists("uses", uses, fields=3)
+                uses[term.partner].append((number, place, term.partner == row.hub))
+        self._row_of, self._term_alone = k.columns("row of", [row_of, term_alone])
+        self._uses = k.lists("uses", uses, fields=3)
         laws = self.channels.law_numbers
         self._laws = k.lists("law readers", [[laws[n] for n in readers if n in laws] for readers in run.plan.readers])
 
@@ -143,15 +154,10 @@ class Factored:
     def _trial(self) -> None:
         k, values = self.k, self.run.values
         point = k.variable(self.run.random.uniform() * self._total)
-        row = self._forest.find(0, self._top_depth, point)
-        self._reject_if(row >= len(self._rows))
-        hub_ceiling = self._ceiling[self._hub[row]]
-        point.set(point / hub_ceiling)
-        place = self._forest.find(self._root[row], self._depth[row], point)
-        tally_search(self.run, self._top_depth + self._depth[row])
+        row, place = self._find_term(point)
         self._reject_if(place >= self._size[row])
         term = self._first[row] + place
-        point.set(abs(point * hub_ceiling))  # below zero by rounding, it would pass any test
+        point.set(abs(point))  # below zero by rounding, it would pass any test
         outcome = k.variable(self._start[term])
         with k.either((row == self._law_row) & bool(self.channels.with_laws)) as (if_law, if_mass_action):
             with if_law:
@@ -172,6 +178,24 @@ class Factored:
         if self.channels.with_laws:  # a law must not see half a firing
             with self._changes.each(outcome) as (variable, _):
                 self._follow(variable)
+
+    def _find_term(self, point: Variable) -> tuple[Value, Value]:
+        """Its row and its place there. `point` is left as the point within it."""
+        k = self.k
+        row, place = k.variable(0), k.variable(0)
+        with k.either(point < self._row_sum[0]) as (if_first, if_other):
+            with if_first:
+                place.set(self._forest.find(*self._first_tree, point))
+            with if_other:
+                point -= self._row_sum[0]
+                row.set(self._forest.find(0, self._top_depth, point))
+                self._reject_if((row == 0) | (row >= len(self._rows)))
+                hub_ceiling = self._ceiling[self._hub[row]]
+                point.set(point / hub_ceiling)
+                place.set(self._forest.find(self._root[row], self._depth[row], point))
+                point *= hub_ceiling
+        tally_search(self.run, (row == 0).select(1, 1 + self._top_depth) + self._depth[row])
+        return row.get(), place.get()
 
     def _follow(self, variable: Value) -> None:
         with self.k.when(self.box.is_outside(variable)):
@@ -205,11 +229,16 @@ class Factored:
         """The last outcome's sum is the term's rate, which `point` is known to be below."""
         k = self.k
         left = k.variable(stop - outcome)
-        with k.loop() as loop:
-            loop.exit_if(left <= 1)
-            half = left >> 1
-            outcome += (point < self._rate_up_to[outcome + half - 1] * pairs).select(0, half)
-            left -= half
+        if self._most_outcomes > _COMPARED_AT_ONCE:
+            with k.loop() as loop:
+                loop.exit_if(left <= _COMPARED_AT_ONCE)
+                half = left >> 1
+                outcome += (point < self._rate_up_to[outcome + half - 1] * pairs).select(0, half)
+                left -= half
+        if self._most_outcomes > 1:
+            width = min(1 << (self._most_outcomes - 1).bit_length(), _COMPARED_AT_ONCE)
+            is_passed = self._rate_up_to.load(outcome, width) * pairs <= point
+            outcome += k.intrinsic("cttz", ~is_passed.mask(), kind=INT)
 
     @subroutine(inline=True)
     def _centre(self, variable: Value) -> None:
@@ -226,7 +255,12 @@ class Factored:
         k, before = self.k, self._ceiling[variable]
         self._reject_if(ceiling == before)
         self._ceiling[variable] = ceiling
-        row = self._row_of[variable]
+        term, row = self._term_alone[variable], self._row_of[variable]
+        with k.when(term >= 0):
+            amount = (ceiling - before) * self._rate[term]
+            self._forest.add(*self._first_tree, term, amount)
+            self._row_sum[0] += amount
+            self._add_to_total(amount, self._row_sum[0])
         with k.when(row >= 0):
             self._add_to_top(row, (ceiling - before) * self._row_sum[row], ceiling)
         with self._uses.each(variable) as (row, place, same):
@@ -241,9 +275,12 @@ class Factored:
         self._add_to_top(row, amount * hub_ceiling, hub_ceiling)
 
     def _add_to_top(self, row: Value, amount: Value, hub_ceiling: Value) -> None:
-        """A running sum is off by at most one rounding error of its peak for each update."""
         self._forest.add(0, self._top_depth, row, amount)
+        self._add_to_total(amount, self._row_peak[row] * hub_ceiling)
+
+    def _add_to_total(self, amount: Value, peak: Value) -> None:
+        """A running sum is off by at most one rounding error of its peak for each update."""
         self._total += amount
-        self._peak.set(self._peak.max(self._total.max(self._row_peak[row] * hub_ceiling)))
+        self._peak.set(self._peak.max(self._total.max(peak)))
         self._updates += 1
         self.run.spend(UPDATE_COST)

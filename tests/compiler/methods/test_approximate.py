@@ -139,3 +139,11 @@ def test_the_langevin_equation_takes_real_amounts_and_is_the_same_in_lanes():
 def test_what_real_amounts_cannot_honour_is_refused(method, text, cause):
     with pytest.raises(rxn.ModelError, match=f"(?s)cannot honour {cause}.*use auto, direct"):
         rxn.compile(rxn.parse(text), method)
+
+
+@pytest.mark.parametrize("arrow", ["-> {} @ 1e-12", "=> {} @ 1e-12 * S[i] * S[mod(i + 1, 8)] * S[mod(i + 2, 8)]^2"])
+def test_laws_that_share_counts_do_not_compound_their_limits_on_the_step(arrow):
+    taken, made = (" + ".join(f"S[mod(i + {n}, 8)]" for n in range(first, first + 4)) for first in (0, 4))
+    text = f"species S[0..7] = 10000; for i in 0..7: {taken} {arrow.format(made)}"
+    # Each count may move by about 75, and its variance grows by 80,000 in unit time: 14 leaps.
+    assert simulator(text, "tau", stats=True).run(until=1, points=2, seed=1).attrs["leaps"] < 30
