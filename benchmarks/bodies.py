@@ -7,8 +7,9 @@ The whole run is timed, so the bodies' own steps, splits and contacts are charge
 
 import sys
 from collections.abc import Iterator
+from functools import partial
 
-from common import nanoseconds_a_firing, print_table, runs_for
+from common import nanoseconds_a_firing, print_table, runs_for, side_by_side
 
 import rxn
 
@@ -39,7 +40,10 @@ def rows(seconds: float) -> Iterator[list[object]]:
             simulators = [rxn.compile(rxn.parse(text, define={"bodies": count}), method) for count in COUNTS]
             for mobility in (0, 0.1):
                 options = {"until": until, "points": 2, "record": ["C"], "set": {"mobility": mobility}}
-                none, *some = (nanoseconds_a_firing(s, runs_for(s, seconds, **options), **options) for s in simulators)
+                timings = [
+                    partial(nanoseconds_a_firing, s, runs_for(s, seconds, **options), **options) for s in simulators
+                ]
+                none, *some = side_by_side(*timings, rounds=3)
                 yield [shape, density, method, "moving" if mobility else "still", none, *(ns / none for ns in some)]
 
 

@@ -19,11 +19,12 @@ METHODS = [method.name for method in rxn.methods() if method.exact and not metho
 SIZES: dict[str, list[dict[str, int]]] = {
     "oregonator": [{}],
     "gene_expression_hill": [{}],
-    "fully_connected": [{"N": n} for n in (5, 8, 30)],
-    "multiscaled": [{"M": m} for m in (10, 50, 1000)],
-    "independent": [{"N": n} for n in (10, 30, 60, 600)],
-    "linear_chain": [{"N": n} for n in (11, 31, 61, 601)],
-    "cyclic_chain": [{"N": 10, "K": 2}, {"N": 30, "K": 1}, {"N": 100, "K": 2}],
+    "repressilator": [{"GENES": n} for n in (3, 15, 51)],
+    "fully_connected": [{"N": n} for n in (5, 7, 8, 30)],
+    "multiscaled": [{"M": m} for m in (10, 25, 50, 1000)],
+    "independent": [{"N": n} for n in (10, 23, 30, 600)],
+    "linear_chain": [{"N": n} for n in (11, 31, 41, 601)],
+    "cyclic_chain": [{"N": 10, "K": 2}, {"N": 30, "K": 1}, {"N": 40, "K": 1}, {"N": 60, "K": 2}, {"N": 100, "K": 2}],
 }
 CLAIMS = [("fully_connected", {"N": 100}, 65), ("multiscaled", {"M": 1000}, 185), ("gene_expression_hill", {}, 2.5)]
 """How many times faster than the direct method RSSA is in Thanh's thesis, section 4.3."""

@@ -1,28 +1,38 @@
-"""Hands a mass-action model to a peer, and checks the peer's answer against rxn's."""
+"""Hands a model to a peer, and checks the peer's answer against rxn's."""
 
 from typing import Any
 
 import numpy as np
 
 import rxn
+from rxn.dsl.expr import Expr, read
 
 WATCHED = 5
 _MOST_SIGMAS = 5
+_FORMULAS = {"+": "({} + {})", "*": "({} * {})", "repress": "(1 / (1 + ({} / {})^{}))"}
 
 
 def describe(simulator: rxn.Simulator) -> dict[str, Any]:
-    """Counts and reactions by index. As the peers want it, the constant of A + A multiplies A (A - 1)."""
+    """Counts and reactions by index. A rate is a formula or a constant; that of A + A multiplies A (A - 1)."""
     plan, values = simulator._program.plan, simulator._inputs.start({}).values[0]
+
+    def formula(node: Expr, args: list[str]) -> str:
+        if args and node.op not in _FORMULAS:
+            raise SystemExit(f"cannot hand a law with '{node.op}' to the peers")
+        if args:
+            return _FORMULAS[node.op].format(*args)
+        return (
+            f"s{node.value}" if node.op == "count" else str(values[node.value] if node.op == "constant" else node.value)
+        )
+
     reactions = []
     for channel in plan.channels:
-        if channel.law:
-            raise SystemExit(f"{plan.model.name} is not mass action of order 2 at most, which every peer takes")
         made = list(channel.factors)
         for species, by in channel.change:
             made += [species] * by
             for _ in range(-by):
                 made.remove(species)
-        reactions.append((values[channel.rate], channel.factors, made))
+        reactions.append((read(channel.law, formula) if channel.law else values[channel.rate], channel.factors, made))
     return {"counts": values[: plan.counts].astype(int).tolist(), "reactions": reactions}
 
 

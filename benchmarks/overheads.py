@@ -5,9 +5,10 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
-from common import MODELS, ask_peer, figure, nanoseconds_a_firing, print_table, runs_for, timed
+from common import MODELS, ask_peer, figure, nanoseconds_a_firing, print_table, runs_for, side_by_side, timed
 from networks import describe
 
 import rxn
@@ -16,7 +17,7 @@ HILL_CHAIN = """const N = 1; species P[0..N] = 5; simulate until 0
 for i in 1..N: 0 => P[i] @ (1 + i / N) * hill(P[i - 1], 10 + mod(i, 7), 2.5)"""
 
 
-def cold(*arguments: object) -> tuple[float, float]:
+def cold(*arguments: object, repeats: int = 3) -> tuple[float, float]:
     """The seconds and megabytes of a whole process, with an empty cache."""
 
     def once() -> float:
@@ -28,13 +29,13 @@ def cold(*arguments: object) -> tuple[float, float]:
             assert status == 0
             return usage.ru_maxrss / 1000
 
-    return timed(once)
+    return timed(once, repeats)
 
 
 def rows(networks: list[str]) -> Iterator[tuple[str, str]]:
     vilar = rxn.compile(MODELS / "vilar.rxn")
     ours, _ = cold(MODELS / "vilar.rxn")
-    peer = ask_peer(describe(vilar) | {"peer": "gillespy2", "until": 1, "watched": [0], "seconds": 0}, 120)
+    peer = ask_peer(describe(vilar) | {"peer": "gillespy2", "until": 1, "watched": [0], "seconds": 0, "flags": []}, 120)
     assert peer
     yield (
         "`rxn run` on vilar, whole process, cold cache",
@@ -45,21 +46,23 @@ def rows(networks: list[str]) -> Iterator[tuple[str, str]]:
         yield f"the same on {Path(path).stem}, until 0", f"{seconds:.2f} s, {megabytes:.0f} MB"
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "chain.rxn").write_text(HILL_CHAIN)
-        times = [cold(Path(folder, "chain.rxn"), "--define", f"N={n}")[0] for n in (6250, 12_500, 25_000)]
+        times = [cold(Path(folder, "chain.rxn"), "--define", f"N={n}", repeats=1)[0] for n in (6250, 12_500, 25_000)]
     yield "the same on 6,250, 12,500 and 25,000 Hill reactions", ", ".join(f"{seconds:.1f} s" for seconds in times)
     trivial = rxn.compile(rxn.parse("param k = 1; species X = 5; X -> 0 @ k"))
     seconds, _ = timed(lambda: [trivial.run(until=1, seed=seed, set={"k": 2}) for seed in range(1000)])
     yield "one call of `run` on a trivial model", f"{seconds:.2f} ms"
-    runs = runs_for(vilar, 4, least=64)
-    one, two = (nanoseconds_a_firing(vilar, runs, threads) for threads in (1, 2))
-    yield "two threads against one, on vilar", f"{one / two:.2f} times as fast"
     dosed = rxn.compile(rxn.parse((MODELS / "vilar.rxn").read_text() + "at 100: MA = MA + 1"))
-    yield "vilar with one timed event against none", f"{nanoseconds_a_firing(dosed, runs) / one:.2f} times the time"
+    runs, ways = runs_for(vilar, 1.5, least=64), ((vilar, 1), (vilar, 2), (dosed, 1))
+    one, two, with_event = side_by_side(*(partial(nanoseconds_a_firing, way, runs, threads) for way, threads in ways))
+    yield "two threads against one, on vilar", f"{one / two:.2f} times as fast"
+    yield "vilar with one timed event against none", f"{with_event / one:.2f} times the time"
     for path in map(Path, networks):
         if path.with_suffix(".xml").exists():
             twins = rxn.compile(path), rxn.compile(path.with_suffix(".xml"))
-            runs = runs_for(twins[0], 2, until=10)
-            net, sbml = (nanoseconds_a_firing(twin, runs, until=10, record=[]) for twin in twins)
+            runs = runs_for(twins[0], 0.5, until=10)
+            net, sbml = side_by_side(
+                *(partial(nanoseconds_a_firing, twin, runs, until=10, record=[]) for twin in twins)
+            )
             yield f"{path.stem} from SBML against its `.net` twin", f"{figure(sbml / net)} times the time"
 
 

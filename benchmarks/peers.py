@@ -16,6 +16,8 @@ from typing import Any
 Job = dict[str, Any]
 Runner = Callable[[int], list[list[float]]]
 
+_LITERAL_RATE = re.compile(r"(?m)^\s*\d+ +[\d,]+ +[\d,]+ +[\d.][-+\d.eE]* *$")
+
 
 def rebop(job: Job) -> Runner:
     import rebop
@@ -39,13 +41,18 @@ def gillespy2(job: Job) -> Runner:
 
     # It compiles with no -O flag, and has no setting for one.
     recipe = Path(gillespy2.__file__).parent / "solvers/cpp/build/SConstruct"
-    recipe.write_text(recipe.read_text().replace("['-std=c++14']", "['-std=c++14', '-O3']"))
+    flags = ["-std=c++14", *job.get("flags", ["-O3"])]
+    recipe.write_text(re.sub(r"\['-std=c\+\+14'.*?\]", str(flags), recipe.read_text()))
     model = gillespy2.Model(name="benchmark")
     model.add_species([gillespy2.Species(f"s{i}", count, mode="discrete") for i, count in enumerate(job["counts"])])
     for number, (rate, *sides) in enumerate(job["reactions"]):
         reactants, products = ({f"s{i}": count for i, count in Counter(side).items()} for side in sides)
-        model.add_parameter(gillespy2.Parameter(f"k{number}", rate))
-        model.add_reaction(gillespy2.Reaction(f"r{number}", reactants, products, rate=f"k{number}"))
+        if isinstance(rate, str):
+            law = {"propensity_function": rate.replace("^", "**")}
+        else:
+            model.add_parameter(gillespy2.Parameter(f"k{number}", rate))
+            law = {"rate": f"k{number}"}
+        model.add_reaction(gillespy2.Reaction(f"r{number}", reactants, products, **law))
     model.timespan(gillespy2.TimeSpan.linspace(job["until"], 101))
     solver = getattr(gillespy2, job.get("solver", "SSACSolver"))(model=model)
 
@@ -56,26 +63,34 @@ def gillespy2(job: Job) -> Runner:
     return run
 
 
-def bngsim_model(path: str) -> Any:
-    """It reads only rates that have names."""
+def bngsim_model(job: Job) -> Any:
+    """From the job's own .net file if bngsim can read it, which needs every rate to have a name."""
     import bngsim
 
-    text = Path(path).read_text()
-    literal = re.compile(r"(?m)^(\s*(\d+) +[\d,]+ +[\d,]+ +)([\d.][-+\d.eE]*) *$")
-    first = len(re.findall(r"(?m)^\s*\d+ ", text.partition("end parameters")[0])) + 1
-    named = "".join(f"{n} rate{found[2]} {found[3]}\n" for n, found in enumerate(literal.finditer(text), first))
-    if not named:
-        return bngsim.Model.from_net(path)
+    if job["path"].endswith(".net") and not _LITERAL_RATE.search(Path(job["path"]).read_text()):
+        return bngsim.Model.from_net(job["path"])
+    rates = {rate: f"k{n}" for n, rate in enumerate(dict.fromkeys(rate for rate, _, _ in job["reactions"]))}
+    blocks = {
+        "parameters": [f"{name} {rate}" for rate, name in rates.items() if not isinstance(rate, str)],
+        "functions": [f"{name}() {rate.replace(' ', '')}" for rate, name in rates.items() if isinstance(rate, str)],
+        "species": [f"S{i}() {count}" for i, count in enumerate(job["counts"])],
+        "reactions": [
+            " ".join([*(",".join(str(i + 1) for i in side) or "0" for side in sides), rates[rate]])
+            for rate, *sides in job["reactions"]
+        ],
+    }
+    blocks["groups"] = [f"s{i} {i + 1}" for i in range(len(job["counts"]))] if blocks["functions"] else []
     with tempfile.NamedTemporaryFile("w", suffix=".net") as copy:
-        copy.write(literal.sub(r"\1rate\2", text).replace("end parameters", f"{named}end parameters"))
-        copy.flush()
+        for block, lines in blocks.items():
+            numbered = (f"{number} {line}" for number, line in enumerate(lines, 1))
+            print(f"begin {block}", *numbered, f"end {block}", sep="\n", file=copy, flush=True)
         return bngsim.Model.from_net(copy.name)
 
 
 def bngsim(job: Job) -> Runner:
     import bngsim
 
-    simulator = bngsim.Simulator(bngsim_model(job["path"]), method="ssa", codegen=job["codegen"])
+    simulator = bngsim.Simulator(bngsim_model(job), method="ssa", codegen=job["codegen"])
     simulator.run_replicates(1, (0, job["until"] * 1e-9), 2, seed=1)  # builds its dependency graph
 
     def run(runs: int) -> list[list[float]]:
@@ -133,7 +148,7 @@ def rate_equations(job: Job) -> dict[str, list[float]]:
     """Not timed: the groups of a .net file, or else its species, by bngsim."""
     import bngsim
 
-    simulator = bngsim.Simulator(bngsim_model(job["path"]), method="ode", codegen=False)
+    simulator = bngsim.Simulator(bngsim.Model.from_net(job["path"]), method="ode", codegen=False)
     result = simulator.run((0, job["until"]), job["points"], rtol=1e-9, atol=1e-12)
     groups = {name: result.observables[name].tolist() for name in result.observable_names}
     return groups or dict(zip(result.species_names, result.species.T.tolist(), strict=True))
@@ -170,6 +185,10 @@ def main() -> None:
         if seconds > job["seconds"] / 2:
             break
         runs = max(2 * runs, int(runs * job["seconds"] / seconds))
+    for _ in range(job.get("repeats", 0)):
+        start = time.perf_counter()
+        run(runs)
+        seconds = min(seconds, time.perf_counter() - start)
     print(json.dumps({"set_up": set_up, "seconds": seconds / runs, "finals": finals}))
 
 

@@ -3,10 +3,11 @@
 import subprocess
 import sys
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
-from common import MODELS, ask_peer, figure, print_table, timed
+from common import MODELS, ask_peer, figure, print_table, side_by_side, timed
 
 import rxn
 
@@ -41,8 +42,9 @@ def against_peers() -> Iterator[list[Any]]:
 def among_ourselves() -> Iterator[tuple[str, str]]:
     lattice = {m.name: marginal_cost(rxn.compile(rxn.parse(LATTICE), m.name), 2) for m in rxn.methods() if m.spatial}
     yield "ns a firing on that lattice", ", ".join(f"`{name}` {figure(cost)}" for name, cost in lattice.items())
-    large = marginal_cost(rxn.compile(rxn.parse(LATTICE, define={"L": 100})), 0.05)
-    yield "a firing at 100 x 100 x 100 against 16 x 16 x 16", f"{large / lattice['ticket-rd']:.2f} times the time"
+    sizes = [(rxn.compile(rxn.parse(LATTICE, define={"L": side})), until) for side, until in ((16, 2), (100, 0.05))]
+    small, large = side_by_side(*(partial(marginal_cost, *size) for size in sizes), rounds=2)
+    yield "a firing at 100 x 100 x 100 against 16 x 16 x 16", f"{large / small:.2f} times the time"
     yield "memory at 100 x 100 x 100", f"{float(subprocess.check_output([sys.executable, '-c', PEAK_MEMORY])):.0f} MB"
     exact, leaping = (rxn.compile(MODELS / "radial.rxn", method) for method in ("auto", "spatial-tau"))
     slow, fast = (one_run(simulator, 5, points=21, set={"A": 10**6})[0] for simulator in (exact, leaping))

@@ -1,4 +1,4 @@
-"""Time for each firing on a folder of .net files: rxn beside its peers, and beside hand-tuned C if that is given.
+"""Time for each firing on .net files and on a Hill repressilator: rxn beside its peers, and beside hand-tuned C.
 
 One thread and 101 sample points. The exit status is 1 if a peer's means differ from rxn's.
 """
@@ -9,97 +9,140 @@ import os
 import subprocess
 import sys
 import tempfile
+from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from common import ask_peer, figure, nanoseconds_a_firing, print_table, runs_for, timed
+from chart import draw
+from common import MODELS, ask_peer, figure, nanoseconds_a_firing, print_table, runs_for, side_by_side, timed
 from networks import describe, means_agree, reference
 
 import rxn
 
 HORIZONS = {"gene_expression": 200, "vilar": 200, "multistate": 100, "fully_connected_100": 1, "fceri_gamma2": 100}
-HORIZONS |= {"dimer_expression": 1}
-PEERS = {
+HORIZONS |= {"dimer_expression": 1, "repressilator": 1000}
+PEERS: dict[str, list[dict[str, Any]]] = {
     "rebop": [{}],
     "gillespy2": [{}],
     "bngsim": [{"codegen": False}, {"codegen": False, "environment": {"BNGSIM_SSA_RECOMPUTE_ALL": "1"}}],
 }
 """Each peer's settings, of which the fastest counts."""
 SMALL = 50
-"""Reactions, up to which the unrolled yardsticks apply."""
-PEER_WORK = 2e9
+"""Reactions, up to which the unrolled yardsticks apply, and bngsim generates code too."""
+PEER_WORK = 1e9
 """Firings times reactions in one run of a peer, whose horizon is cut short to stay below this."""
+YARDSTICK_PATIENCE = 15
 
 
-def against_c(path: Path, simulator: rxn.Simulator, until: float, script: Path | None, seconds: float) -> list[Any]:
+@dataclass
+class Case:
+    """Times are nanoseconds a firing, and set-ups seconds."""
+
+    path: Path
+    until: float
+    simulator: rxn.Simulator
+    set_ups: dict[str, float]
+    times: dict[str, float] = field(default_factory=dict)
+    c_times: dict[str, float] = field(default_factory=dict)
+    alone: list[float] = field(default_factory=list)
+    """A single run of `direct`, and the scalar yardstick."""
+    agrees: bool = True
+
+    @property
+    def size(self) -> int:
+        return len(self.simulator.model.reactions)
+
+
+def prepare(path: Path, until: float) -> Case:
+    def from_cold() -> rxn.Simulator:
+        with tempfile.TemporaryDirectory() as os.environ["RXN_CACHE_DIR"]:
+            if path.stem == "repressilator":
+                return rxn.compile(rxn.parse(path.read_text().replace("n = 2", "n = 2.5")))
+            return rxn.compile(path)
+
+    set_up, simulator = timed(from_cold, 2)
+    del os.environ["RXN_CACHE_DIR"]
+    return Case(path, HORIZONS.get(path.stem, until), simulator, {"rxn": set_up})
+
+
+def against_c(case: Case, script: Path | None, seconds: float) -> None:
     def yardstick(kind: str, runs: int) -> float | None:
-        try:
-            command = [sys.executable, str(script), kind, str(path), str(until), str(runs)]
-            output = subprocess.run(["timeout", "60", *command], capture_output=True, check=True).stdout
-        except subprocess.CalledProcessError:
-            return None
-        return float(json.loads(output)["ns_per_firing"])
+        command = ["timeout", YARDSTICK_PATIENCE, sys.executable, script, kind, case.path, case.until, runs]
+        done = subprocess.run(list(map(str, command)), capture_output=True)
+        return None if done.returncode else float(json.loads(done.stdout)["ns_per_firing"])
 
-    is_small = len(simulator.model.reactions) <= SMALL
-    options = {"until": until, "record": [formula.name for formula in simulator.model.formulas] or None}
+    simulator, is_small = case.simulator, case.size <= SMALL
+    options = {"until": case.until, "points": 101, "record": [f.name for f in simulator.model.formulas] or None}
     runs = runs_for(simulator, seconds, least=16 if is_small else 1, **options)
-    ours = nanoseconds_a_firing(simulator, runs, **options)
-    kinds = (["lanes", "alias"] if is_small else ["alias", "factored"]) if script else []
-    theirs = {kind: time for kind in kinds if (time := yardstick(kind, runs))}
-    best = min(theirs, key=theirs.__getitem__, default=None)
-    row: list[Any] = [ours, f"{figure(theirs[best])} `{best}`" if best else None, ours / theirs[best] if best else None]
-    if not is_small:
-        return [*row, None, None]
-    direct, few = rxn.compile(simulator.model, "direct"), max(runs // 4, 1)
-    taken, results = timed(lambda: [direct.summary(runs=1, seed=seed, **options) for seed in range(min(few, 20))])
-    single = 1e9 * taken / sum(result.attrs["firings"] for result in results)
-    scalar = yardstick("scalar", few) if script else None
-    return [*row, single, single / scalar if scalar else None]
+    kinds = ["lanes" if is_small else "factored", "alias"] if script and case.path.suffix == ".net" else []
+    first = {kind: time for kind in kinds if (time := yardstick(kind, runs))}
+    kinds = [kind for kind, time in first.items() if time < 2 * min(first.values())]
+    ours = partial(nanoseconds_a_firing, simulator, runs, **options)
+    case.times["rxn"], *theirs = side_by_side(ours, *(partial(yardstick, kind, runs) for kind in kinds))
+    case.c_times = dict(zip(kinds, theirs, strict=True))
+    if is_small and kinds:
+        single = partial(nanoseconds_a_firing, rxn.compile(simulator.model, "direct"), 1, **options)
+        case.alone = side_by_side(single, partial(yardstick, "scalar", 1))
 
 
-def against_peers(
-    path: Path, simulator: rxn.Simulator, until: float, seconds: float, patience: float
-) -> dict[str, Any]:
-    """For each peer that answers in time: nanoseconds a firing, seconds of set-up, and whether the means agree."""
-    while simulator.summary(until, points=2, seed=1).attrs["firings"] * len(simulator.model.reactions) > PEER_WORK:
+def against_peers(case: Case, seconds: float, patience: float) -> None:
+    simulator, until = case.simulator, case.until
+    while simulator.summary(until, points=2, seed=1).attrs["firings"] * case.size > PEER_WORK:
         until /= 2
     watched, finals, firings = reference(simulator, until, runs=200)
-    job = describe(simulator) | {"path": str(path), "until": until, "watched": watched, "seconds": seconds}
-    found = {}
+    job = describe(simulator) | {"path": str(case.path), "until": until, "watched": watched}
     for peer, settings in PEERS.items():
-        answers = [ask_peer(job | {"peer": peer} | each, patience, each.get("environment")) for each in settings]
-        if best := min(filter(None, answers), key=lambda answer: answer["seconds"], default=None):
-            found[peer] = 1e9 * best["seconds"] / firings, best["set_up"], means_agree(finals, best["finals"])
-    return found
+        settings = settings + [{"codegen": True}] * (peer == "bngsim" and case.size <= SMALL)
+        asked = [job | {"peer": peer, "seconds": seconds, "repeats": 2} | each for each in settings]
+        if answers := [answer for each in asked if (answer := ask_peer(each, patience, each.get("environment")))]:
+            best = min(answers, key=lambda answer: answer["seconds"])
+            case.times[peer] = 1e9 * best["seconds"] / firings
+            case.set_ups[peer] = min(answer["set_up"] for answer in answers)
+            case.agrees &= means_agree(finals, best["finals"])
+
+
+def speed_row(case: Case) -> list[Any]:
+    ours, peers = case.times["rxn"], [case.times.get(peer) for peer in PEERS]
+    lead = min(filter(None, peers)) / ours if any(peers) else None
+    return [case.path.stem, f"{case.size:,}", f"`{case.simulator.method}`", ours, *peers, lead]
+
+
+def yardstick_row(case: Case) -> list[Any]:
+    kind = min(case.c_times, key=case.c_times.__getitem__)
+    alone = [case.alone[0], case.alone[0] / case.alone[1]] if case.alone else [None, None]
+    return [case.path.stem, f"{figure(case.c_times[kind])} ({kind})", case.times["rxn"] / case.c_times[kind], *alone]
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("paths", type=Path, nargs="+", help=".net files, or folders of them")
+    parser.add_argument("paths", type=Path, nargs="*", help=".net files, or folders of them")
     parser.add_argument("--until", type=float, default=10, help="the horizon of a network that is not a known one")
     parser.add_argument("--yardstick", type=Path, help="a script that times C: KIND NET UNTIL RUNS gives JSON")
-    parser.add_argument("--seconds", type=float, default=2, help="for each timing")
-    parser.add_argument("--patience", type=float, default=60, help="seconds to wait for a peer; 0 skips the peers")
+    parser.add_argument("--seconds", type=float, default=0.5, help="for each timing")
+    parser.add_argument("--patience", type=float, default=45, help="seconds to wait for a peer; 0 skips the peers")
+    parser.add_argument("--chart", type=Path, help="a picture to write")
     args = parser.parse_args()
     paths = [found for path in args.paths for found in (path.glob("*.net") if path.is_dir() else [path])]
-    speeds, set_ups, all_agree = [], [], True
-    for path in sorted(paths, key=os.path.getsize):
+    cases = []
+    for path in (MODELS / "repressilator.rxn", *paths):
         print(f"timing {path.stem}", file=sys.stderr)
-        with tempfile.TemporaryDirectory() as os.environ["RXN_CACHE_DIR"]:
-            set_up, simulator = timed(lambda path=path: rxn.compile(path), 1)
-            until = HORIZONS.get(path.stem, args.until)
-            ours, *with_c = against_c(path, simulator, until, args.yardstick, args.seconds)
-        found = against_peers(path, simulator, until, args.seconds, args.patience) if args.patience else {}
-        times, waits, agreements = zip(*(found.get(peer, (None, None, True)) for peer in PEERS), strict=True)
-        lead = min(filter(None, times)) / ours if found else None
-        speeds.append([path.stem, f"{len(simulator.model.reactions):,}", simulator.method, ours, *times, lead])
-        speeds[-1] += [("yes" if all(agreements) else "NO") if found else None]
-        set_ups.append([path.stem, *with_c, set_up, *waits])
-        all_agree &= all(agreements)
-    print_table(["Network", "Reactions", "Method", "rxn", *PEERS, "Fastest peer / rxn", "Means agree"], speeds)
-    header = ["Network", "Best C", "rxn / C", "One run", "One run / scalar C"]
-    print_table([*header, *(f"Set-up: {name}" for name in ("rxn", *PEERS))], set_ups)
-    return 0 if all_agree else 1
+        cases.append(case := prepare(path, args.until))
+        against_c(case, args.yardstick, args.seconds)
+        if args.patience:
+            against_peers(case, args.seconds, args.patience)
+    cases.sort(key=lambda case: case.size)
+    print_table(["Network", "Reactions", "Method", "rxn", *PEERS, "Fastest peer / rxn"], map(speed_row, cases))
+    header = ["Network", "Best C", "rxn / C", "One run alone", "One run / scalar C"]
+    print_table(header, (yardstick_row(case) for case in cases if case.c_times))
+    names = ["rxn", *PEERS]
+    print_table(["Set-up, s", *names], ([case.path.stem, *map(case.set_ups.get, names)] for case in cases))
+    if args.chart:
+        best_c = {case.path.stem: {"hand-tuned C": min(case.c_times.values())} for case in cases if case.c_times}
+        draw({case.path.stem: case.times | best_c.get(case.path.stem, {}) for case in cases}, args.chart)
+    if differing := [case.path.stem for case in cases if not case.agrees]:
+        print(f"A peer's means differ from rxn's on {', '.join(differing)}")
+    return int(bool(differing))
 
 
 if __name__ == "__main__":

@@ -6,8 +6,8 @@ from functools import partial
 from typing import Any
 
 from rxn.compiler.bodies.coordinator import Coordinator
+from rxn.compiler.costs import fastest_exact
 from rxn.compiler.driver.run import Method, Run
-from rxn.compiler.methods import direct
 from rxn.compiler.options import Option
 from rxn.compiler.plan import Plan, Reading
 from rxn.compiler.planner import make_plan
@@ -18,8 +18,6 @@ from rxn.dsl.errors import UsageError, error_at, nearest
 from rxn.dsl.model import Model
 from rxn.dsl.readers import in_own_units
 
-MOST_CHANNELS_FOR_DIRECT = 40
-"""Up to here `direct` in vector lanes is the faster on ensembles."""
 WELL_MIXED, STATS = "well_mixed", "stats"
 """Options that every method takes."""
 
@@ -62,7 +60,7 @@ def choose(model: Model, name: str, given: Mapping[str, object]) -> Choice:
     plan = replace(plan, keeps_tallies=True) if keeps_tallies else plan
     if name != "auto":
         return Choice(plan, method, options, "it was asked for")
-    name, reason = _fastest(plan)
+    name, reason = fastest_exact(plan)
     return Choice(plan, METHODS[name], _options(METHODS[name], {}), reason)
 
 
@@ -71,14 +69,6 @@ def obstacle(method: MethodInfo, model: Model) -> str:
     if bool(model.space) != method.spatial and not method._takes_any_space:
         return "is for well-mixed models, and this one has a space" if model.space else "needs a model with a space"
     return next((f"cannot honour {feature.name}" for feature in method._refuses if feature.is_in(model)), "")
-
-
-def _fastest(plan: Plan) -> tuple[str, str]:
-    if plan.space:
-        return "ticket-rd", "its cost does not grow with the number of voxels"
-    if len(plan.channels) <= MOST_CHANNELS_FOR_DIRECT and direct.is_small(plan):
-        return "direct", "the model is small enough to unroll, with one run in each vector lane"
-    return "rssa", "the model is too large to evaluate every propensity at each step"
 
 
 def _options(method: MethodInfo, given: Mapping[str, object]) -> dict[str, Any]:

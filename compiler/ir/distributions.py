@@ -158,14 +158,11 @@ class PoissonVectors:
                 mean = self.values.load(first, width)
                 small = (mean < _LEAST_REJECTED_MEAN).select(mean, 0.0)
                 with k.when((small > 0).any()):
-                    self.values.store(first, self._invert(random, small), width)
+                    self.values.store(first, _invert_lanes(random, small), width)
             with k.loop() as loop:
                 loop.exit_if(left == 0)
                 with k.range(0, left, width) as first:
-                    mean = self._means.load(first, width).max(_LEAST_REJECTED_MEAN)
-                    draw, is_sure, height = _poisson_candidate(random, mean)
-                    is_good = is_sure | (log_of_normal(height) <= _log_poisson(draw, mean))
-                    self._draws.store(first, is_good.select(draw, -1.0), width)
+                    self._draws.store(first, _poisson_trial(random, self._means.load(first, width)), width)
                 left.set(self._keep_rejected(left.get()))
 
     def _keep_rejected(self, count: Value) -> Value:
@@ -176,17 +173,37 @@ class PoissonVectors:
             kept += self._draws[n] < 0
         return kept.get()
 
-    def _invert(self, random: Generator, mean: Value) -> Value:
-        k = self.k
-        rest, chance, found, count = (k.variable(start) for start in (random.uniform(), exp(-mean), mean * 0.0, 0.0))
-        with k.loop() as loop:
-            rest -= chance
-            goes_on = (rest >= 0) & (chance > _NEGLIGIBLE)
-            loop.exit_if(~goes_on.any())
-            found += goes_on
-            count += 1
-            chance *= mean * (1 / count)
-        return found.get()
+
+def poisson_lanes(random: Generator, mean: Value) -> Value:
+    """For a vector of means, each with its own generator."""
+    k, is_large = random.k, mean >= _LEAST_REJECTED_MEAN
+    found = k.variable(is_large.select(-1.0, 0.0))
+    with k.when((~is_large & (mean > 0)).any()):
+        found += _invert_lanes(random, is_large.select(0.0, mean))
+    with k.loop() as loop:
+        loop.exit_if(~(found < 0).any())
+        found.set((found < 0).select(_poisson_trial(random, mean), found))
+    return found.get()
+
+
+def _poisson_trial(random: Generator, mean: Value) -> Value:
+    """A draw at a large mean, or a negative number if it is rejected."""
+    mean = mean.max(_LEAST_REJECTED_MEAN)
+    draw, is_sure, height = _poisson_candidate(random, mean)
+    return (is_sure | (log_of_normal(height) <= _log_poisson(draw, mean))).select(draw, -1.0)
+
+
+def _invert_lanes(random: Generator, mean: Value) -> Value:
+    k = random.k
+    rest, chance, found, count = (k.variable(start) for start in (random.uniform(), exp(-mean), mean * 0.0, 0.0))
+    with k.loop() as loop:
+        rest -= chance
+        goes_on = (rest >= 0) & (chance > _NEGLIGIBLE)
+        loop.exit_if(~goes_on.any())
+        found += goes_on
+        count += 1
+        chance *= mean * (1 / count)
+    return found.get()
 
 
 class _Candidate(NamedTuple):

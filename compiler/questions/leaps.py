@@ -9,8 +9,8 @@ from dataclasses import replace
 
 from rxn.compiler.choice import Choice
 from rxn.compiler.driver.run import Method, Run
-from rxn.compiler.ir import Array, Value
-from rxn.compiler.ir.distributions import PoissonVectors
+from rxn.compiler.ir import REAL, Array, Value, subroutine
+from rxn.compiler.ir.distributions import poisson_lanes
 from rxn.compiler.ir.elementary import next_up
 from rxn.compiler.ir.random import Streams
 from rxn.compiler.kernel import Variant
@@ -94,11 +94,9 @@ class _Leaps(Method):
         self._changes = k.lists("changes", [channel.change for channel in channels], fields=2)
         self._fine, self._coarse = k.array("fine", self._count), k.array("coarse", self._count)
         self._steps, self._coarse_due = k.cell("steps"), k.cell("coarse due")
-        self._poisson = PoissonVectors(k, "leaps", 1)
 
     def start(self) -> None:
         with self.k.when(self.run.time == 0):  # it is called after an event that sets a parameter, too
-            self._poisson.streams.seed(self.run.random)
             self._steps.set(0.0)
             self._coarse_due.set(0.0)
 
@@ -140,9 +138,7 @@ class _Leaps(Method):
                 for species, by in self._changes.over(reaction + first):
                     self.run.values[species] += firings * by
 
+    @subroutine(REAL)
     def _draw(self, mean: Value) -> Value:
-        self._poisson.values[0] = (mean > 0).select(mean, 0.0)
-        with self.k.when((mean > 0).any()):
-            self._poisson.draw()
-            self.run.fuel -= mean > 0
-        return self._poisson.values[0]
+        self.run.fuel -= mean > 0
+        return poisson_lanes(self.run.random, (mean > 0).select(mean, 0.0))

@@ -6,7 +6,8 @@ from generated import fill
 from scipy import stats
 from support import SIGNIFICANCE, fits, has_mean
 
-from rxn.compiler.ir.distributions import STREAM_WORDS, Distributions, PoissonVectors
+from rxn.compiler.ir.distributions import STREAM_WORDS, Distributions, PoissonVectors, poisson_lanes
+from rxn.compiler.ir.random import Streams
 
 MEANS = [1e-6, 1e-3, 0.3, 4, 9.99, 10, 12.5, 70, 1e3, 1e6, 1e9]
 DRAWS = 200_000
@@ -31,12 +32,22 @@ def with_samplers(draw):
     return emit
 
 
+def seeded_once(streams, generator):
+    is_seeded = streams.k.cell("is seeded")
+    with streams.k.when(is_seeded == 0):
+        streams.seed(generator)
+        is_seeded.set(1)
+    return streams
+
+
+def in_lanes(means, generator):
+    with seeded_once(Streams(means.k, "lanes"), generator).drawing() as random:
+        return poisson_lanes(random, means)
+
+
 def in_vectors(means, generator):
     poissons = PoissonVectors(means.k, "draws", 8)
-    is_seeded = means.k.cell("is seeded")
-    with means.k.when(is_seeded == 0):
-        poissons.streams.seed(generator)
-        is_seeded.set(1)
+    seeded_once(poissons.streams, generator)
     poissons.values.store(0, means, 8)
     poissons.draw()
     return poissons.values.load(0, 8)
@@ -48,12 +59,13 @@ def test_poisson(mean):
     assert fits(sample, stats.poisson(mean))
 
 
-def test_poisson_in_vectors_of_mixed_means():
-    samples = fill(in_vectors, np.tile([0, *MEANS[1:]], DRAWS), width=8).reshape(DRAWS, -1).T
+@pytest.mark.parametrize("emit", [in_vectors, in_lanes])
+def test_poisson_in_vectors_of_mixed_means(emit):
+    samples = fill(emit, np.tile([0, *MEANS[1:]], DRAWS), width=8).reshape(DRAWS, -1).T
     assert not samples[0].any()
     for mean, sample in zip(MEANS[1:], samples[1:], strict=True):
         assert fits(sample, stats.poisson(mean)), mean
-    assert fits(fill(in_vectors, np.full(draws_for(1e-6), 1e-6), width=8), stats.poisson(1e-6))
+    assert fits(fill(emit, np.full(draws_for(1e-6), 1e-6), width=8), stats.poisson(1e-6))
 
 
 @pytest.mark.parametrize("chance", [1e-7, 0.3, 0.5, 0.98])
