@@ -29,7 +29,7 @@ PEERS: dict[str, list[dict[str, Any]]] = {
 }
 """Each peer's settings, of which the fastest counts."""
 SMALL = 50
-"""Reactions, up to which the unrolled yardsticks apply, and bngsim generates code too."""
+"""Reactions, up to which the unrolled yardsticks apply."""
 PEER_WORK = 1e9
 """Firings times reactions in one run of a peer, whose horizon is cut short to stay below this."""
 YARDSTICK_PATIENCE = 15
@@ -93,7 +93,6 @@ def against_peers(case: Case, seconds: float, patience: float) -> None:
     watched, finals, firings = reference(simulator, until, runs=200)
     job = describe(simulator) | {"path": str(case.path), "until": until, "watched": watched}
     for peer, settings in PEERS.items():
-        settings = settings + [{"codegen": True}] * (peer == "bngsim" and case.size <= SMALL)
         asked = [job | {"peer": peer, "seconds": seconds, "repeats": 2} | each for each in settings]
         if answers := [answer for each in asked if (answer := ask_peer(each, patience, each.get("environment")))]:
             best = min(answers, key=lambda answer: answer["seconds"])

@@ -60,8 +60,11 @@ class Field:
             self._whole_places = self._table_of("whole places", space.whole_places)
             self._firsts = k.table("first parts", np.append(0, np.cumsum(parts)))
             self._is_part = k.table("is part", np.repeat(1 * (parts > 1), parts))
-        self.targets = k.table("targets of jumps", voxels.targets)
-        if voxels.degree is None:
+        if voxels.degree is not None:
+            numbers, stencils = voxels.stencils()  # they stay in the cache, where all the targets would not
+            self._stencil_of, self._stencils = k.table("stencil of", numbers), k.table("stencils", stencils.ravel())
+        else:
+            self._targets = k.table("targets of jumps", voxels.targets)
             self._starts, self._rates = k.table("first jumps", voxels.starts), k.table("jump rates", voxels.rates)
         is_plain = self.size == space.geometry.cells and not space.geometry.is_divided
         self._homes = None if is_plain else k.table("homes", voxels.homes)
@@ -129,10 +132,14 @@ class Field:
         """The target of each of a voxel's jumps, and its rate at D = 1."""
         if (degree := self.voxels.degree) is None:
             with self.k.range(self._starts[voxel], self._starts[voxel + 1]) as edge:
-                yield self.targets[edge], self._rates[edge]
+                yield self._targets[edge], self._rates[edge]
         else:
-            with self.k.range(voxel * degree, (voxel + 1) * degree) as edge:
-                yield self.targets[edge], self.k.value(float(self.voxels.rates[:1].sum()))
+            with self.k.range(0, degree) as side:
+                yield self._neighbour(voxel, side, degree), self.k.value(float(self.voxels.rates[:1].sum()))
+
+    def _neighbour(self, voxel: Value, side: Value, degree: int) -> Value:
+        target = voxel + self._stencils[self._stencil_of[voxel] * degree + side]
+        return target.min(len(self.voxels)) if self.voxels.absorbs else target
 
     def exits(self, voxel: Value) -> Value:
         exits = self.space.exits
@@ -143,13 +150,13 @@ class Field:
         if self.crowd:
             return self.crowd.destination(voxel, share)
         if (degree := self.voxels.degree) is not None:
-            return self.targets[voxel * degree + (share * degree).to(INT)]
+            return self._neighbour(voxel, (share * degree).to(INT), degree)
         edge, point = self.k.variable(self._starts[voxel]), self.k.variable(share * self.exits(voxel))
         with self.k.loop() as loop:
             point -= self._rates[edge]
             loop.exit_if((point < 0) | (edge + 1 == self._starts[voxel + 1]))
             edge += 1
-        return self.targets[edge]
+        return self._targets[edge]
 
     def total(self, species: Value, region: Value | int, span: tuple[Operand, Operand] | None = None) -> Value:
         total = self.k.variable(0.0)

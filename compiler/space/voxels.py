@@ -42,6 +42,17 @@ class Voxels:
         """The number of each voxel's targets, if all have as many, at one rate."""
         return int(self.starts[1]) if is_even(np.diff(self.starts)) and is_even(self.rates) else None
 
+    def stencils(self) -> tuple[NDArray[np.int64], NDArray[np.int32]]:
+        """With a `degree`: the number of each voxel's stencil, and the stencils, which are targets less their voxel.
+
+        The offset of the outside is `len(self)`, so a target is capped at that.
+        """
+        targets = self.targets.reshape(len(self), -1)
+        offsets = np.where(targets == len(self), targets, targets - np.arange(len(self), dtype=np.int32)[:, None])
+        is_new = np.append(True, (offsets[1:] != offsets[:-1]).any(axis=1))  # which spares sorting them all
+        rows, numbers = np.unique(offsets[is_new], axis=0, return_inverse=True)
+        return numbers.ravel()[np.cumsum(is_new) - 1], rows
+
     @cached_property
     def absorbs(self) -> bool:
         return bool((self.targets == len(self)).any())

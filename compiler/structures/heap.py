@@ -6,6 +6,8 @@ import numpy as np
 
 from rxn.compiler.ir import Builder, Operand, Value, subroutine
 
+_CACHED_ITEMS = 2**14
+
 
 class IndexedHeap:
     def __init__(self, k: Builder, name: str, items: int) -> None:
@@ -42,6 +44,9 @@ class IndexedHeap:
             hole.set(parent)
         with k.loop() as sink:
             sink.exit_if(2 * hole > self._size)
+            if self._size > _CACHED_ITEMS:  # three levels down, all that lies under the hole is one cache line
+                for array in (self._time, self._item):
+                    array.prefetch((8 * hole).min(self._size))
             child = 2 * hole + (self._time[2 * hole + 1] < self._time[2 * hole])
             sink.exit_if(~(self._time[child] < time))
             self._put(hole, self._time[child], self._item[child])

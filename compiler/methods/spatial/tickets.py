@@ -9,7 +9,6 @@ What the spare tickets cannot cover goes into a tree of sums, so a sudden fast r
 Random numbers are drawn a batch ahead, which lets a large model fetch its voxels before it needs them.
 """
 
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 
@@ -39,7 +38,7 @@ class Tickets(VoxelByVoxel):
         geometry = self.field.space.geometry
         self._has_two, sizes = geometry.is_divided, [len(geometry.whole), *[voxels] * geometry.is_divided]
         self._lists = range(len(sizes))
-        self._room = [math.ceil((TICKETS_A_VOXEL + 1) * size * (1 + _SPARE_SHARE)) + 8 for size in sizes]
+        self._room = [(TICKETS_A_VOXEL + 2) * size + 8 for size in sizes]
         most = sum(self._room)
         self._holder, self._spares = k.array("holders", most, np.int32), k.array("spare tickets", most + 1, np.int32)
         """A spare ticket is held by the voxel outside."""
@@ -65,10 +64,11 @@ class Tickets(VoxelByVoxel):
             self._rebuild_list(which)
         self._waste.set(0)
         self.run.spend(40 * self.field.size)
-        if self._has_two:
-            self._share_out()
+        self._share_out()
 
     def _share_out(self) -> None:
+        if not self._has_two:
+            return
         listed = self._listed()
         self._first_share.set(self._tickets[0] * self._worth[0] / listed.max(1e-300))
         for which in self._lists:
@@ -76,8 +76,8 @@ class Tickets(VoxelByVoxel):
 
     @subroutine()
     def _lengthen(self, which: Value) -> None:
-        """By one spare ticket, if there is room. What a list needs swings as molecules pass from one to the other."""
-        with self.k.when(self._tickets[which] + 1 < (which == 0).select(*self._room)):
+        """By one spare ticket, if there is room."""
+        with self.k.when(self._tickets[which] + 1 < (which == 0).select(self._room[0], self._room[-1])):
             self._spares[self._in_list(which, 0)] = self._in_list(which, self._tickets[which])
             self._spare_count[which] = 1
             self._tickets[which] += 1
@@ -165,18 +165,12 @@ class Tickets(VoxelByVoxel):
 
     def _try(self, trial: Value, listed: Value) -> None:
         k, field = self.k, self.field
-        ticket = k.variable(self._ticket(self._picks[trial]))
+        ticket = self._ticket(self._picks[trial])
         voxel, excess = k.variable(self._holder[ticket]), k.variable(0.0)
         with k.when(self._excess.total > 0, rarely=True):
-            pick = self._picks[trial] * (listed + self._excess.total)
-            if self._has_two:
-                ticket.set(self._ticket((pick / listed).min(1.0)))
-                voxel.set(self._holder[ticket])
-                with k.when(pick >= listed):
-                    voxel.set(self._excess.find(pick - listed))
-            else:
-                ticket.set((pick < listed).select((pick / self._worth[0]).to(INT).min(self._tickets[0] - 1), 0))
-                voxel.set((pick < listed).select(self._holder[ticket], self._excess.find(pick - listed)))
+            pick = self.run.random.uniform() * (listed + self._excess.total)
+            with k.when(pick >= listed):
+                voxel.set(self._excess.find(pick - listed))
             excess.set(self._excess[voxel])
             self._waste += 3
         self._waste += 1
@@ -211,9 +205,8 @@ class Tickets(VoxelByVoxel):
         k, held, which = self.k, self.field.spare(voxel), self._list_of(voxel)
         worth, spare_count = self._worth.at(which), self._spare_count.at(which)
         with k.when(total <= (held + _MOST_TAKEN_AT_ONCE) * worth), k.loop() as loop:
-            if self._has_two:
-                with k.when((spare_count == 0) & (total > held * worth), rarely=True):
-                    self._lengthen(which)
+            with k.when((spare_count == 0) & (total > held * worth), rarely=True):
+                self._lengthen(which)
             loop.exit_if((total <= held * worth) | (spare_count == 0))
             spare_count -= 1
             self._holder[self._spares[self._in_list(which, spare_count)]] = voxel
@@ -235,15 +228,10 @@ class Tickets(VoxelByVoxel):
         # Each pass fetches what the next one reads, so that the misses of a batch overlap.
         with k.range(0, BATCH) as trial:
             self._holder.prefetch(self._ticket(self._picks[trial]))
-        for is_last in (False,) if self.crowd else (False, True):
-            with k.range(0, BATCH) as trial:
-                voxel = self._holder[self._ticket(self._picks[trial])].min(field.size - 1)
-                if self.crowd:
-                    self.crowd.prefetch(voxel, self._turns[trial])
-                elif field.voxels.degree:
-                    edge = voxel * field.voxels.degree + (self._turns[trial] * field.voxels.degree).to(INT)
-                    field.records.prefetch(field.targets[edge] * field.stride) if is_last else field.targets.prefetch(
-                        edge
-                    )
-                if not is_last:
-                    field.records.prefetch(voxel * field.stride)
+        with k.range(0, BATCH) as trial:
+            voxel = self._holder[self._ticket(self._picks[trial])].min(field.size - 1)
+            field.records.prefetch(voxel * field.stride)
+            if self.crowd:
+                self.crowd.prefetch(voxel, self._turns[trial])
+            elif field.voxels.degree:
+                field.records.prefetch(field.destination(voxel, self._turns[trial]) * field.stride)
