@@ -3,19 +3,22 @@ BIN := .venv/bin
 INSTALLED := .venv/installed
 FOLDERS := grammar dsl compiler runtime models
 
-.PHONY: demo test lint types
+# Byte code is written as it is needed, which halves the time of installing.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test test-all lint types
 
 $(INSTALLED): pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --editable ".[dev]"
+	$(BIN)/pip install --quiet --no-compile --editable ".[dev]"
 	touch $@
 
 demo: $(INSTALLED)
 	$(BIN)/rxn run models/autorepressor.rxn --summary --points 11 --seed 1
 
-test: $(INSTALLED)
-	$(BIN)/python -m compileall -q rxn $(FOLDERS)
-	$(BIN)/pytest --quiet --numprocesses auto --dist worksteal
+test: SELECTION := -m "not thorough"
+test test-all: $(INSTALLED)
+	$(BIN)/pytest --quiet --numprocesses auto --dist worksteal $(SELECTION)
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

@@ -1,10 +1,14 @@
 """What the tests share: the list of exact samplers, and statistical assertions."""
 
+import io
 import subprocess
 import sys
+import warnings
 from functools import lru_cache
+from importlib import import_module
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -42,7 +46,15 @@ class Sampler(NamedTuple):
 EXACT = [Sampler(m.name) for m in rxn.methods() if m.exact and not m.spatial and m.name != "auto"]
 EXACT += [Sampler("direct", ballast=True), *(Sampler("rssa", (("search", s),)) for s in ("alias", "factored"))]
 EXACT += [Sampler("rssa", (("search", "linear"),)), Sampler("rssa", (("search", "tree"), ("low_width", 3)))]
-every_exact_sampler = pytest.mark.parametrize("sampler", EXACT, ids=str)
+_ON_SHARED_LOOPS = {"first-reaction", "sorting", "tree", "huffman", "composition-rejection", "rssa-linear", "tree-rd"}
+
+
+def tiered(samplers):
+    """Those whose loop is that of another sampler are left to `make test-all`."""
+    return [pytest.param(each, marks=[pytest.mark.thorough] * (str(each) in _ON_SHARED_LOOPS)) for each in samplers]
+
+
+every_exact_sampler = pytest.mark.parametrize("sampler", tiered(EXACT), ids=str)
 
 
 @lru_cache(maxsize=32)
@@ -92,10 +104,13 @@ def command_line(name, *arguments):
 
 
 def command(*arguments, status=0):
-    """Run `rxn` or `rxnc` as a process."""
-    done = subprocess.run(command_line(*arguments), capture_output=True, text=True, timeout=120)
+    """Run `rxn` or `rxnc` in this process, which spares a second of imports."""
+    streams = [io.TextIOWrapper(io.BytesIO(), "utf-8", write_through=True) for _ in range(2)]
+    with mock.patch.multiple(sys, argv=list(map(str, arguments)), stdout=streams[0], stderr=streams[1]):
+        with warnings.catch_warnings(action="default"), pytest.raises(SystemExit) as ended:
+            import_module(f"rxn.cli.{arguments[0]}").main()
+    done = subprocess.CompletedProcess(arguments, ended.value.code, *(s.buffer.getvalue().decode() for s in streams))
     assert done.returncode == status, done.stderr
-    assert "Traceback" not in done.stderr or "--debug" in arguments
     return done
 
 

@@ -2,6 +2,7 @@
 
 import os
 import re
+import shlex
 import shutil
 import subprocess
 import sys
@@ -9,12 +10,13 @@ from pathlib import Path
 from unittest import mock
 
 import pytest
-from support import ROOT
+from support import ROOT, command
 
 import rxn
 from rxn.compiler.registry import METHODS
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+_PLAIN_COMMANDS = r'(rxnc? ([-\w .,=:]|"[^"$`]*")+\n)+'
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 
 
@@ -31,6 +33,9 @@ def test_the_examples_run(page, folder, monkeypatch):
             assert not rxn.load(path).warnings
         elif language == "c":
             Path(re.match(r"/\* (\S+)", code)[1]).write_text(code)
+        elif language == "sh" and re.fullmatch(_PLAIN_COMMANDS, code):
+            for line in code.splitlines():
+                command(*shlex.split(line))
         elif language == "sh":
             done = subprocess.run(["bash", "-euo", "pipefail", "-c", code], capture_output=True, text=True)
             assert done.returncode == 0, f"{code}\n{done.stderr}"

@@ -6,10 +6,11 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import pytest
-from support import ROOT, has_mean
+from support import ROOT, has_mean, tiered
 
 import rxn
 from rxn.compiler.choice import obstacle
+from rxn.compiler.registry import METHODS
 from rxn.runtime.simulator import compile_model
 
 
@@ -57,8 +58,9 @@ def beside_the_mesh(monkeypatch):
 
 
 @pytest.mark.parametrize("space", SPACES)
-@pytest.mark.parametrize("method", rxn.methods()[1:], ids=lambda method: method.name)
-def test_all_features_at_once_in_a_sweep_on_an_executor(method, space):
+@pytest.mark.parametrize("name", tiered(method.name for method in rxn.methods()[1:]))
+def test_all_features_at_once_in_a_sweep_on_an_executor(name, space):
+    method = METHODS[name]
     if not accepts(method, SPACES[space]):
         with pytest.raises(rxn.ModelError, match=r"(?s)(a space|cannot honour bodies).*use auto"):
             compile_model(model_of(SPACES[space]), method.name, {})
@@ -67,12 +69,12 @@ def test_all_features_at_once_in_a_sweep_on_an_executor(method, space):
     compiled = compile_model(model_of(SPACES[space], *(feature.text for feature in features)), method.name, {})
     with ThreadPoolExecutor(2) as pool:
         data = compiled.sweep({"size": [1, 2]}, until=1, points=3, runs=60, seed=1, executor=pool).isel(time=-1)
-    for name, mean in (item for feature in (COMMON, *features) for item in feature.means.items()):
-        totals = data[name].sum(data[name].dims[2:]).values.T / [1, 2]
+    for species, mean in (item for feature in (COMMON, *features) for item in feature.means.items()):
+        totals = data[species].sum(data[species].dims[2:]).values.T / [1, 2]
         if method.name == "ode":
-            assert totals == pytest.approx(mean, rel=1e-5), name
+            assert totals == pytest.approx(mean, rel=1e-5), species
         else:
-            assert has_mean(totals, mean, 0 if method.exact else 0.02 * mean), name
+            assert has_mean(totals, mean, 0 if method.exact else 0.02 * mean), species
 
 
 def test_the_table_of_methods_is_true():

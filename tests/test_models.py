@@ -7,8 +7,10 @@ from rxn.runtime.simulator import compile_model
 
 @pytest.mark.filterwarnings("error::rxn.ModelWarning")
 @pytest.mark.parametrize("path", sorted(ROOT.glob("models/*.rxn")), ids=lambda path: path.stem)
-def test_an_example_runs_as_it_stands(path):
-    data = compile_model(rxn.load(path), None, {}).run(runs=1, seed=1)
+@pytest.mark.parametrize("share", [0.2, pytest.param(1, marks=pytest.mark.thorough)])
+def test_an_example_runs_as_it_stands(path, share):
+    model = rxn.load(path)
+    data = compile_model(model, None, {}).run(share * model.defaults.until, runs=1, seed=1)
     assert data.attrs["firings"] > 0
     assert path.read_text().startswith(f"model {path.stem}\n# ")
 

@@ -68,7 +68,8 @@ def test_faults_leave_files_as_they_were(folder, arguments, status, message):
 
 
 def test_debug_shows_the_traceback():
-    assert "Traceback" in command("rxn", "run", "absent.rxn", "--debug", status=1).stderr
+    done = subprocess.run(command_line("rxn", "run", "absent.rxn", "--debug"), capture_output=True, text=True)
+    assert done.returncode == 1 and "Traceback" in done.stderr
 
 
 def test_several_models_need_a_name(folder):

@@ -95,6 +95,7 @@ def test_a_solver_that_fails_says_where_and_why(text, message):
 
 
 @needs_shared
+@pytest.mark.thorough
 def test_the_semantic_cases_of_the_sbml_test_suite():
     done = subprocess.run([sys.executable, SHARED / "conformance.py", "semantic"], capture_output=True, text=True)
     assert done.returncode == 0, done.stdout

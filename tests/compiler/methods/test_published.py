@@ -5,13 +5,13 @@ import runpy
 import numpy as np
 import pytest
 from scipy import stats
-from support import ROOT, SHARED, SIGMAS, fits, has_mean, has_variance, needs_shared, simulator
+from support import ROOT, SHARED, SIGMAS, fits, has_mean, has_variance, needs_shared, simulator, tiered
 
 import rxn
 from rxn.compiler.planner import make_plan
 
 METHODS = [m.name for m in rxn.methods() if m.exact and not m.spatial and m.name != "auto"]
-every_method = pytest.mark.parametrize("method", METHODS)
+every_method = pytest.mark.parametrize("method", tiered(METHODS))
 CASES = sorted(SHARED.glob("data/dsmts/*/*.xml"))
 
 

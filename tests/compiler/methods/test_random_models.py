@@ -3,7 +3,8 @@
 from functools import cache
 
 import numpy as np
-from support import every_exact_sampler, follows
+import pytest
+from support import EXACT, follows
 
 import rxn
 
@@ -42,7 +43,7 @@ def solved(seed):
     return rxn.distribution(rxn.parse(random_model(seed)), UNTIL, tolerance=1e-7).drop_vars("error_bound")
 
 
-@every_exact_sampler
+@pytest.mark.parametrize("sampler", EXACT, ids=str)
 def test_random_models_follow_the_master_equation(sampler):
     seeds = (1, 2, 3)
     data = sampler.compile("\n".join(map(random_model, seeds))).run(times=[UNTIL], runs=5000, seed=1)

@@ -5,21 +5,21 @@ import math
 import numpy as np
 import pytest
 from scipy import linalg, stats
-from support import fits, has_mean, has_variance, simulator
+from support import fits, has_mean, has_variance, simulator, tiered
 
 import rxn
 
 EXACT = [m.name for m in rxn.methods() if m.spatial and m.exact]
 APPROXIMATE = [m.name for m in rxn.methods() if m.spatial and not m.exact]
-every_exact_method = pytest.mark.parametrize("method", EXACT)
-every_method = pytest.mark.parametrize("method", EXACT + APPROXIMATE)
+every_exact_method = pytest.mark.parametrize("method", tiered(EXACT))
+every_method = pytest.mark.parametrize("method", tiered(EXACT + APPROXIMATE))
 LATTICE = """space lattice 16 x 16 x 16, spacing 1, boundary periodic
     species A = 20 per voxel, B = 20 per voxel, C; diffuse A, B, C @ 1; A + B <-> C @ 0.01, 0.1"""
 TWO_TRIANGLES = "OFF\n4 2 0\n0 0 0\n0 2 0\n-1 1 0\n3 1 0\n3 0 1 2\n3 0 1 3\n"
 
 
 @every_method
-@pytest.mark.parametrize("spacing", [1, 0.25])
+@pytest.mark.parametrize("spacing", [pytest.param(1, marks=pytest.mark.thorough), 0.25])
 def test_the_mean_square_displacement(method, spacing):
     text = f"""space lattice 81 x 81, spacing {spacing}; species A = 20000 in spot; diffuse A @ 0.75
         region spot = abs(x - {40.5 * spacing}) + abs(y - {40.5 * spacing}) < 0.1"""
