@@ -12,7 +12,6 @@ from rxn.dsl.model import Formula, Model
 
 
 class Varies(IntFlag):
-    NEVER = 0
     WITH_SETTINGS = 1
     """With parameters that events set."""
     WITH_STATE = 2

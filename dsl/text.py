@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from itertools import groupby
 
@@ -209,3 +210,11 @@ def _reaction_lines(reactions: tuple[Reaction, ...]) -> Iterator[str]:
     for equation, reaction in zip(equations, reactions, strict=True):
         delay = f" after {expression_text(reaction.delay)}" if reaction.delay else ""
         yield f"{equation:{width}} @ {expression_text(reaction.rate)}{delay}{_placed(reaction.region)}"
+
+
+def reaction_names(model: Model) -> list[str]:
+    """A reaction's label, or else its equation. Those that would share a name are numbered."""
+    names = [reaction.label or equation_text(reaction) for reaction in model.reactions]
+    names += [f"diffusion of {diffusion.species}" for diffusion in (model.space.diffusions if model.space else ())]
+    uses = Counter(names)
+    return [name if uses[name] == 1 else f"{name} #{number}" for number, name in enumerate(names, 1)]

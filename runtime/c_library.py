@@ -11,8 +11,8 @@ from rxn.compiler.job import ENTRY, JOB, Status
 from rxn.compiler.plan import Reading
 from rxn.compiler.starting import START, write_start
 from rxn.dsl.errors import ModelError, error_at
+from rxn.dsl.text import reaction_names
 from rxn.runtime.files import replacing
-from rxn.runtime.firings import reaction_names
 from rxn.runtime.inputs import Inputs
 from rxn.runtime.program import Program
 from rxn.runtime.request import NO_LIMIT, make_request
@@ -74,7 +74,7 @@ def write_c_library(program: Program, inputs: Inputs, output: Path, native: bool
         request=request,
         declarations=[(_literal(name), _is_settable(inputs, name)) for name in plan.model.declarations],
         columns=[(_literal(name), c.place, math.prod(c.shape), c.whole) for name, c in columns],
-        reactions=list(map(_literal, reaction_names(plan))),
+        reactions=list(map(_literal, reaction_names(plan.model))),
     )
     with replacing(output) as object_file, replacing(header) as header_file:
         object_file.write(code)

@@ -9,6 +9,7 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 from rxn.dsl.errors import Error, SimulationError, UsageError
+from rxn.runtime.results import VERSION
 
 _CONNECT_SECONDS = 10
 
@@ -40,6 +41,12 @@ def connected(address: str | None) -> Iterator[Any]:
         raise Error(f"cannot reach a Dask scheduler at {address}: {error}") from None
     with client:
         yield client
+
+
+def require_version(sender: str) -> None:
+    """On a worker."""
+    if sender != VERSION:
+        raise SimulationError(f"a worker has rxn {VERSION}, and this is {sender}; install the same on both")
 
 
 def slots(executor: Executor) -> int:

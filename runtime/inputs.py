@@ -159,6 +159,8 @@ class Start:
         first = {int(index): amounts[run, index] for run, index in np.argwhere(~is_sound)[::-1]}
         if first:
             raise ModelError(*(self._count_fault(self._model.species[index], first[index]) for index in sorted(first)))
+        if reading is Reading.DETERMINISTIC and self._model.source.scale:
+            return [Diagnostic("'ode' keeps the SBML file's own units, and takes no scale", severity="notice")]
         return []
 
     def _count_fault(self, species: Species, value: float) -> Diagnostic:

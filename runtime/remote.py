@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from rxn.dsl.errors import Diagnostic, SimulationError
-from rxn.runtime.cluster import Withdrawal, cluster_faults, slots
+from rxn.dsl.errors import Diagnostic
+from rxn.runtime.cluster import Withdrawal, cluster_faults, require_version, slots
 from rxn.runtime.ensemble import POLL_SECONDS, Ensemble, Progress, warn
 from rxn.runtime.inputs import Inputs
 from rxn.runtime.program import Program
@@ -133,8 +133,7 @@ class _Task:
     withdrawal: Withdrawal
 
     def simulate(self) -> _Outcome:
-        if self.version != VERSION:
-            raise SimulationError(f"a worker has rxn {VERSION}, and this is {self.version}; install the same on both")
+        require_version(self.version)
         program, inputs = self.recipe.prepared()
         part = Ensemble(program, inputs, self.request, self.withdrawal.check, numbered_from=self.first)
         began = time.perf_counter()

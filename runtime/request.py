@@ -101,6 +101,11 @@ def make_request(
     )
 
 
+def refuse_unknown(given: Iterable[str], known: Iterable[str]) -> None:
+    for name in sorted({*given} - {*known}):
+        raise UsageError(f"unknown argument '{name}'; a parameter is given as set={{'{name}': ...}}")
+
+
 def _first(*values: Any) -> Any:
     return next((value for value in values if value is not None), None)
 

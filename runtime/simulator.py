@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, TypedDict, Unpack
 from numpy.typing import ArrayLike
 
 from rxn.compiler.choice import WELL_MIXED, choose
-from rxn.dsl.errors import Diagnostic, UsageError
+from rxn.dsl.errors import Diagnostic
 from rxn.dsl.model import Model
 from rxn.dsl.readers import read_source
 from rxn.runtime import archive, results, summaries
@@ -21,7 +21,7 @@ from rxn.runtime.inputs import Inputs
 from rxn.runtime.program import Program
 from rxn.runtime.recipe import Recipe
 from rxn.runtime.remote import RemoteEnsemble
-from rxn.runtime.request import make_request
+from rxn.runtime.request import make_request, refuse_unknown
 
 if TYPE_CHECKING:
     import xarray
@@ -105,10 +105,7 @@ class Simulator:
         return simulator
 
     def _ensemble(self, progress: Progress | None = None, executor: Any = None, **options: Any) -> Ensemble:
-        if unknown := options.keys() - {"until", *RunOptions.__annotations__}:
-            raise UsageError(
-                f"unknown argument '{min(unknown)}'; a parameter is given as set={{'{min(unknown)}': ...}}"
-            )
+        refuse_unknown(options, ["until", *RunOptions.__annotations__])
         recipe = Recipe(self._archive.source, self._archive.method, self._archive.options)
         arguments = (self._program, self._inputs, make_request(self._inputs, **options), progress, recipe)
         return Ensemble(*arguments) if (pool := as_executor(executor)) is None else RemoteEnsemble(*arguments, pool)

@@ -16,8 +16,7 @@ from numpy.typing import NDArray
 
 from rxn.runtime.ensemble import Ensemble
 from rxn.runtime.memory import require_memory
-from rxn.runtime.moments import Arrays
-from rxn.runtime.moments import Moments as Moments
+from rxn.runtime.moments import Arrays, Moments
 from rxn.runtime.remote import RemoteEnsemble
 from rxn.runtime.request import Request
 from rxn.runtime.results import columns_of, dataset, totals_of

@@ -19,6 +19,7 @@ from rxn.dsl.model import Species
 from rxn.runtime import results, summaries
 from rxn.runtime.ensemble import Ensemble, Progress
 from rxn.runtime.memory import require_memory
+from rxn.runtime.moments import Moments
 from rxn.runtime.worker import Worker
 
 if TYPE_CHECKING:
@@ -170,6 +171,6 @@ class _Sweep:
 
 
 def _stats(rows: NDArray[Any], are_stops: bool) -> NDArray[np.float64]:
-    moments = summaries.Moments(rows[0].size)
+    moments = Moments(rows[0].size)
     moments.add(rows[~np.isnan(rows), None] if are_stops else rows.reshape(len(rows), -1))
     return moments.finish().reshape(-1, *rows.shape[1:])

@@ -15,7 +15,7 @@ from rxn.runtime.cluster import as_executor
 from rxn.runtime.ensemble import Progress, warn
 from rxn.runtime.estimators.estimate import Estimate
 from rxn.runtime.estimators.tasks import Design, Pool
-from rxn.runtime.request import Request, make_request
+from rxn.runtime.request import Request, make_request, refuse_unknown
 from rxn.runtime.simulator import Simulator
 
 DEFAULT_RUNS = 10_000
@@ -42,10 +42,7 @@ class Question:
         executor: Any = None,
         **options: Any,
     ) -> None:
-        if unknown := options.keys() - Options.__annotations__.keys():
-            raise UsageError(
-                f"unknown argument '{min(unknown)}'; a parameter is given as set={{'{min(unknown)}': ...}}"
-            )
+        refuse_unknown(options, Options.__annotations__)
         if isinstance(given := options.get("set"), Mapping) and any(np.ndim(value) for value in given.values()):
             raise UsageError("an estimator chooses its own runs, so each name in set takes one value")
         self.expressions = listed("expressions", expressions)

@@ -17,11 +17,11 @@ import numpy as np
 
 from rxn.compiler.choice import Choice, choose
 from rxn.compiler.questions.asking import Asked, Rewrite, asking, unchanged
-from rxn.dsl.errors import Diagnostic, SimulationError
+from rxn.dsl.errors import Diagnostic
 from rxn.dsl.queries import read_queries
 from rxn.dsl.readers import read_source
 from rxn.dsl.source import Source
-from rxn.runtime.cluster import Withdrawal, cluster_faults, slots
+from rxn.runtime.cluster import Withdrawal, cluster_faults, require_version, slots
 from rxn.runtime.ensemble import POLL_SECONDS, Progress
 from rxn.runtime.inputs import Inputs, Start
 from rxn.runtime.program import Program
@@ -55,8 +55,7 @@ class Design:
 
     def prepared(self) -> tuple[Program, Inputs, list[Diagnostic]]:
         """With the warnings on its expressions."""
-        if self.version != VERSION:
-            raise SimulationError(f"a worker has rxn {VERSION}, and this is {self.version}; install the same on both")
+        require_version(self.version)
         with _lock:
             return _prepared(self)
 

@@ -15,11 +15,11 @@ from rxn.compiler.choice import WELL_MIXED
 from rxn.compiler.plan import Reading
 from rxn.compiler.registry import METHODS
 from rxn.dsl.errors import UsageError, error_at
-from rxn.runtime.delivery import PICTURES
 from rxn.runtime.ensemble import Ensemble, Progress
 from rxn.runtime.files import replacing
 from rxn.runtime.memory import require_memory
-from rxn.runtime.picture import MOST_PANELS
+from rxn.runtime.outputs.store import checked_form
+from rxn.runtime.plots import MOST_PANELS, PICTURES
 from rxn.runtime.request import make_request
 from rxn.runtime.results import columns_of, totals_of
 from rxn.runtime.simulator import Simulator
@@ -89,8 +89,7 @@ class Comparison:
 
 
 def picture_path(path: str | os.PathLike[str]) -> Path:
-    if Path(path).suffix.lower() not in PICTURES:
-        raise UsageError(f"cannot write {path}: the name must end in {' or '.join(PICTURES)}")
+    checked_form(Path(path), PICTURES)
     return Path(path)
 
 

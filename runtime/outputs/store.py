@@ -43,7 +43,7 @@ def checked_form(target: Target | None, suffixes: tuple[str, ...] = SUFFIXES) ->
 
 
 def store(dataset: xarray.Dataset, path: Target, provenance: Mapping[str, Any] | None = None) -> None:
-    """`provenance` joins the attributes, which CSV cannot hold. `rxn.runtime.provenance` makes one."""
+    """`provenance` joins the attributes, which CSV cannot hold. `rxn.runtime.outputs.provenance` makes one."""
     form = checked_form(path)
     with opened(path) as file:
         store_in(file, form, dataset, provenance)

@@ -15,11 +15,10 @@ from rxn.dsl.space import AXES
 from rxn.runtime.ensemble import warn
 from rxn.runtime.moments import Moments
 from rxn.runtime.outputs.layout import dimensions, firing_keys, is_named, is_of_bodies
-from rxn.runtime.picture import MOST_MAPS, MOST_PANELS, MOST_RUNS
-from rxn.runtime.plots import charts, lines, maps
+from rxn.runtime.outputs.provenance import stored_recipe
+from rxn.runtime.plots import MOST_MAPS, MOST_PANELS, MOST_RUNS, charts, lines, maps
 from rxn.runtime.plots.charts import Curve
 from rxn.runtime.plots.discs import Discs
-from rxn.runtime.provenance import stored_recipe
 from rxn.runtime.recipe import Recipe
 from rxn.runtime.request import body_features
 

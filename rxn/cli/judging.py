@@ -40,6 +40,7 @@ from rxn.dsl.model import Model
 from rxn.runtime.files import refuse_overwriting, replacing
 from rxn.runtime.judging import comparison, timing, tuning
 from rxn.runtime.outputs.csv import write_csv
+from rxn.runtime.outputs.store import checked_form
 
 _MOST_ROWS = 20
 
@@ -188,8 +189,7 @@ def distribution(
     loaded = _load(path := model or find_model(), define, scale)
     if output:
         refuse_overwriting(output, path)
-        if output.suffix.lower() != ".csv":
-            raise UsageError(f"cannot write {output}: the name must end in .csv")
+        checked_form(output, (".csv",))
     with ExitStack() as stack:
         file = output and stack.enter_context(replacing(output))
         data = _judging.distribution(

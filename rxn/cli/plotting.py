@@ -11,9 +11,9 @@ from rxn.cli.common import tell
 from rxn.cli.options import (
     recorded,
 )
-from rxn.runtime.delivery import PICTURES
 from rxn.runtime.files import replacing
 from rxn.runtime.outputs.store import checked_form, fetch
+from rxn.runtime.plots import PICTURES
 
 
 class Kind(StrEnum):

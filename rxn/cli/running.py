@@ -21,10 +21,10 @@ from rxn.cli.options import (
 )
 from rxn.compiler.choice import STATS
 from rxn.dsl.errors import UsageError
-from rxn.runtime.checkpoint import saved_seed
-from rxn.runtime.delivery import deliver
+from rxn.runtime.delivering.checkpoint import saved_seed
+from rxn.runtime.delivering.firings import deliver_firings
+from rxn.runtime.delivering.runs import deliver
 from rxn.runtime.files import refuse_overwriting
-from rxn.runtime.firings import deliver_firings
 from rxn.runtime.outputs.store import checked_form
 from rxn.runtime.stats import statistics_rows
 
@@ -95,7 +95,7 @@ def report(
 
     Example: rxn report gene.rxn --runs 1000 -o gene.html
     """
-    from rxn.runtime.report import write_report  # matplotlib is slow to import
+    from rxn.runtime.delivering.report import write_report  # matplotlib is slow to import
 
     path = model or find_model(prefer_compiled=True)
     output = output or path.with_suffix(".html")

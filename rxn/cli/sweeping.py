@@ -49,8 +49,8 @@ def sweep(
 
     Example: rxn sweep gene.rxn --over k=0.1,0.2,0.5 --over G=1..5:5 --runs 100 --summary -o sweep.csv
     """
+    from rxn.runtime.outputs.provenance import provenance
     from rxn.runtime.outputs.store import checked_form, store
-    from rxn.runtime.provenance import provenance
     from rxn.runtime.sweep import sweep as run_sweep
 
     path, axes = model or find_model(prefer_compiled=True), pairs("--over", over)

@@ -7,6 +7,7 @@ import pytest
 from support import SHARED, needs_shared, simulator
 
 import rxn
+from rxn.dsl.sbml.writer import sbml_text
 
 
 def solve(text, until, points=2, set=None, **options):
@@ -99,3 +100,9 @@ def test_a_solver_that_fails_says_where_and_why(text, message):
 def test_the_semantic_cases_of_the_sbml_test_suite():
     done = subprocess.run([sys.executable, SHARED / "conformance.py", "semantic"], capture_output=True, text=True)
     assert done.returncode == 0, done.stdout
+
+
+def test_a_scale_is_not_dropped_in_silence():
+    model = rxn.parse(sbml_text(rxn.parse("species A = 5; A -> 0 @ 1")), scale=10)
+    with pytest.warns(rxn.ModelWarning, match="takes no scale"):
+        assert rxn.compile(model, "ode").run(until=1)["A"][0, 0] == 5

@@ -131,3 +131,12 @@ def test_ctrl_c_ends_a_run_and_leaves_the_simulator_working(method, runs):
         compiled.run(until=100, runs=runs, seed=1)
     assert time.monotonic() - started < 10  # left alone, it would take months
     assert compiled.run(until=2, runs=runs, seed=1).identical(before)
+
+
+def test_results_of_one_shape_share_nothing_that_can_change():
+    sim = rxn.compile(rxn.parse("species X = 50; X -> 0 @ 1; stop when X == 45"))
+    first = sim.run(until=1, runs=2, seed=1)
+    kept = first.copy(deep=True)
+    second = sim.run(until=1, runs=2, seed=2)
+    second["X"][:], second["X"].attrs["note"], second["time"].attrs["units"], second.attrs["seed"] = 0, "", "s", 0
+    assert first.identical(kept) and sim.run(until=1, runs=2, seed=1).identical(kept)

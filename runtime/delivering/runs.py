@@ -10,20 +10,20 @@ from typing import IO, Any
 import numpy as np
 
 from rxn.dsl.errors import UsageError
-from rxn.runtime.checkpoint import Checkpoint, checkpointed
+from rxn.runtime.delivering.checkpoint import Checkpoint, checkpointed
+from rxn.runtime.delivering.picture import Picture, mean_fields
 from rxn.runtime.ensemble import Ensemble
 from rxn.runtime.files import is_stream, replacing, require_writable
 from rxn.runtime.outputs import vtk
 from rxn.runtime.outputs.csv import write_csv
+from rxn.runtime.outputs.provenance import provenance
 from rxn.runtime.outputs.store import SUFFIXES, Target, checked_form, opened, store_in, storing
 from rxn.runtime.outputs.tables import Table, run_tables, summary_tables
-from rxn.runtime.picture import MOST_RUNS, Picture, mean_fields
-from rxn.runtime.provenance import provenance
+from rxn.runtime.plots import MOST_RUNS, PICTURES
 from rxn.runtime.results import columns_of, dataset, totals_of
 from rxn.runtime.summaries import Summariser, Summary, summarising
 from rxn.runtime.worker import Batch
 
-PICTURES = (".png", ".svg", ".pdf")
 _LEAST_BYTES = {".csv": 2, ".parquet": 1, ".nc": 9}
 """On disk for each value, with the checkpoint."""
 _PART_A_NAME, _LARGEST_PART = 2**16, 2**25

@@ -9,11 +9,10 @@ from numpy.typing import NDArray
 from rxn.compiler.bodies.plan import EXISTS
 from rxn.dsl.errors import Diagnostic
 from rxn.runtime.ensemble import Ensemble, warn
+from rxn.runtime.plots import MOST_MAPS, MOST_PANELS, MOST_RUNS
 from rxn.runtime.results import columns_of
 from rxn.runtime.summaries import Summary
 from rxn.runtime.worker import Batch
-
-MOST_PANELS, MOST_MAPS, MOST_RUNS = 12, 6, 5
 
 
 def mean_fields(summary: Summary) -> dict[str, NDArray[Any]]:

@@ -5,7 +5,7 @@ import pytest
 from support import command, every_exact_sampler, simulator
 
 import rxn
-from rxn.runtime.firings import deliver_firings
+from rxn.runtime.delivering.firings import deliver_firings
 
 TEXT = """param k = 1; species A = 30, B, C, n, D
 make: 0 -> A @ 20; `=pair, up`: 2 A -> B @ 0.02; twin: 2 A -> C @ 0.01; decay: B => 0 @ k * sqrt(B)

@@ -15,11 +15,11 @@ from pygments.lexers import TextLexer
 from rxn.dsl.display import MOST_ROWS, model_html
 from rxn.dsl.expr import symbol
 from rxn.dsl.highlight import RxnLexer
+from rxn.runtime.delivering.picture import Picture
 from rxn.runtime.ensemble import Ensemble
 from rxn.runtime.files import replacing
-from rxn.runtime.picture import MOST_PANELS, Picture
-from rxn.runtime.plots import charts, figures
-from rxn.runtime.provenance import provenance
+from rxn.runtime.outputs.provenance import provenance
+from rxn.runtime.plots import MOST_PANELS, charts, figures
 from rxn.runtime.results import totals_of
 from rxn.runtime.summaries import STATS, Summariser
 from rxn.runtime.templates import render

@@ -21,7 +21,7 @@ from rxn.compiler.ir.memory import compact
 from rxn.dsl.errors import Diagnostic, Error
 from rxn.runtime.ensemble import Ensemble, warn
 from rxn.runtime.files import real, replacing, settle, writing
-from rxn.runtime.provenance import running
+from rxn.runtime.outputs.provenance import running
 from rxn.runtime.results import VERSION
 from rxn.runtime.summaries import Summariser
 from rxn.runtime.worker import Batch

@@ -9,7 +9,7 @@ from support import command, simulator
 
 import rxn
 from rxn.dsl.display import model_html
-from rxn.runtime.firings import deliver_firings
+from rxn.runtime.delivering.firings import deliver_firings
 from rxn.runtime.outputs.store import store
 from rxn.runtime.plots.stored import draw
 

@@ -1,6 +1,5 @@
 """Streams every firing of some runs to a file: its run, time and reaction, and the state that it leaves."""
 
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -8,18 +7,16 @@ from typing import Any
 import numpy as np
 
 from rxn.compiler.driver.firing_log import KEYS, LOG, LOGGED, LoggedRun, LoggingDriver, log_size
-from rxn.compiler.ir import Builder
-from rxn.compiler.kernel import Kernel
-from rxn.compiler.plan import Plan
+from rxn.compiler.kernel import Variant
 from rxn.compiler.registry import METHODS
 from rxn.dsl.errors import UsageError, error_at
 from rxn.dsl.expr import symbol
-from rxn.dsl.text import equation_text
+from rxn.dsl.text import reaction_names
 from rxn.runtime.ensemble import Ensemble
+from rxn.runtime.outputs.provenance import provenance
 from rxn.runtime.outputs.store import Target, checked_form, opened, storing
 from rxn.runtime.outputs.tables import Table
 from rxn.runtime.program import Program
-from rxn.runtime.provenance import provenance
 from rxn.runtime.results import dataset, free_name
 from rxn.runtime.worker import Batch, Worker
 
@@ -39,22 +36,6 @@ def deliver_firings(ensemble: Ensemble, output: Target | None) -> Table | None:
     return None
 
 
-def reaction_names(plan: Plan) -> list[str]:
-    """A reaction's label, or else its equation. Those that would share a name are numbered."""
-    model = plan.model
-    names = [reaction.label or equation_text(reaction) for reaction in model.reactions]
-    names += [f"diffusion of {diffusion.species}" for diffusion in (model.space.diffusions if model.space else ())]
-    uses = Counter(names)
-    return [name if uses[name] == 1 else f"{name} #{number}" for number, name in enumerate(names, 1)]
-
-
-class _LoggingProgram(Program):
-    def generate(self, width: int) -> Kernel:
-        k = Builder(width)
-        LoggingDriver(self.choice.build(LoggedRun(k, self.plan))).write()
-        return Kernel(str(k.module), width, k.workspace, k.tables, shares_runs=False)
-
-
 class _Logging(Ensemble):
     """On one thread, so that firings come in order."""
 
@@ -68,10 +49,11 @@ class _Logging(Ensemble):
             raise error_at(None, "--every-firing cannot record a model with bodies", "sample it with --points")
         if choice.plan.space and request.columns:
             raise UsageError("in space, --every-firing records times and reactions alone; leave out --record")
-        program = _LoggingProgram(replace(choice, plan=replace(choice.plan, keeps_tallies=True)))
+        tallied = replace(choice.plan, keeps_tallies=True)
+        program = Program(Variant(tallied, choice.method, choice.options, choice.reason, LoggedRun, LoggingDriver))
         request = replace(request, threads=1, times=request.times[-1:])
         super().__init__(program, plain.inputs, request, plain._progress, numbered_from=0)
-        self._plain, self._names = plain, np.array(reaction_names(choice.plan), object)
+        self._plain, self._names = plain, np.array(reaction_names(choice.plan.model), object)
         self.attributes: dict[str, Any] = {}
 
     def stream(self, take: Callable[[Table], object]) -> None:

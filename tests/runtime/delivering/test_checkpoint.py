@@ -12,9 +12,10 @@ import pytest
 from support import command, command_line, simulator
 
 import rxn
-from rxn.runtime import checkpoint, ensemble, files
-from rxn.runtime.delivery import deliver
-from rxn.runtime.provenance import stored_recipe
+from rxn.runtime import ensemble, files
+from rxn.runtime.delivering import checkpoint
+from rxn.runtime.delivering.runs import deliver
+from rxn.runtime.outputs.provenance import stored_recipe
 
 TEXT = """const N = 2; param k = 5; species X = N, `a/b`; 0 -> X @ k; X -> `a/b` @ 1; observe third = X / 3
 stop when `a/b` > 40; simulate until 10, points 20"""
