@@ -3,11 +3,12 @@
 The costs are nanoseconds a firing in an ensemble, fitted to the families of `benchmarks/exact_methods.py`.
 """
 
-from rxn.compiler.lowering import is_multiplied
+from rxn.compiler.lowering import is_series
 from rxn.compiler.methods import direct
+from rxn.compiler.methods.lookups import CAPACITY, tabulated_parts
 from rxn.compiler.plan import Plan
 from rxn.dsl.checks import in_order
-from rxn.dsl.expr import TIME, Expr, evaluate, parts, symbol
+from rxn.dsl.expr import TIME, evaluate, parts, symbol
 
 _SCARCE = 10
 
@@ -22,14 +23,10 @@ def fastest_exact(plan: Plan) -> tuple[str, str]:
 
 
 def _in_lanes(plan: Plan) -> float:
-    laws = parts(*(channel.law for channel in plan.channels if channel.law))
-    return 1.5 + 0.13 * (len(plan.channels) + plan.variables) + sum(4 if _is_series(part) else 0.05 for part in laws)
-
-
-def _is_series(node: Expr) -> bool:
-    if node.op in ("^", "hill", "repress"):
-        return not is_multiplied(node.args[-1])
-    return node.op in ("exp", "log", "log10", "sin", "cos", "tan", "tanh")
+    laws, start = [channel.law for channel in plan.channels if channel.law], _initial_counts(plan)
+    looked_up = set(parts(*(part for part, count in tabulated_parts(laws).items() if start[count.value] < CAPACITY)))
+    of_laws = sum(0.05 if not is_series(part) else 0.6 if part in looked_up else 4 for part in parts(*laws))
+    return 1.5 + 0.13 * (len(plan.channels) + plan.variables) + of_laws
 
 
 def _by_rejection(plan: Plan) -> float:
@@ -40,8 +37,12 @@ def _by_rejection(plan: Plan) -> float:
 
 
 def _has_scarce_reactant(plan: Plan) -> bool:
+    counts = zip(plan.model.species, plan.readers, _initial_counts(plan), strict=False)
+    return any(0 < count < _SCARCE for species, readers, count in counts if readers and not species.fixed)
+
+
+def _initial_counts(plan: Plan) -> list[float]:
     start = {TIME: 0.0}
     for name in in_order(plan.model):
         start[symbol(name)] = evaluate(plan.model.declarations[name].value, start)
-    read = (species for species, readers in zip(plan.model.species, plan.readers, strict=False) if readers)
-    return any(0 < start[symbol(species.name)] < _SCARCE for species in read if not species.fixed)
+    return [start[symbol(species.name)] for species in plan.model.species]

@@ -1,7 +1,7 @@
 """The value reading: an expression as instructions."""
 
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 
 from rxn.compiler.ir import FLAG, REAL, Builder, Value, elementary
@@ -20,13 +20,27 @@ def is_multiplied(exponent: Expr) -> bool:
     return exponent.op == "number" and exponent.value.is_integer() and abs(exponent.value) <= MOST_MULTIPLIED
 
 
-def lower(k: Builder, roots: Sequence[Expr], leaves: Leaves, rates: bool = False) -> list[Value]:
-    """Each of `roots` as a real.
+def is_series(node: Expr) -> bool:
+    """Whether it takes tens of instructions."""
+    if node.op in ("^", "hill", "repress"):
+        return not is_multiplied(node.args[-1])
+    return node.op in ("exp", "log", "log10", "sin", "cos", "tan", "tanh")
 
-    In `rates`, exp, log and powers are inlined, and may be off in their last bits. Where those bits could decide
-    something, as in floor(2^n) or 2^n - 8, and in all other expressions, they come from the C library.
+
+def fragile_parts(rates: Sequence[Expr]) -> set[Expr]:
+    """Those whose last bits could decide something, as in floor(2^n) or 2^n - 8."""
+    return set(parts(*filter(_magnifies_rounding, parts(*rates))))
+
+
+def lower(
+    k: Builder, roots: Sequence[Expr], leaves: Leaves, rates: bool = False, known: Mapping[Expr, Value] | None = None
+) -> list[Value]:
+    """Each of `roots` as a real, given any parts that are already `known`.
+
+    In `rates`, exp, log and powers are inlined, and may be off in their last bits. In their fragile parts,
+    and in all other expressions, they come from the C library.
     """
-    fragile = set(parts(*(node for node in parts(*roots) if not rates or _magnifies_rounding(node))))
+    fragile = fragile_parts(roots) if rates else set(parts(*roots))
 
     def visit(node: Expr, args: list[Value]) -> Value:
         if not args:
@@ -38,7 +52,7 @@ def lower(k: Builder, roots: Sequence[Expr], leaves: Leaves, rates: bool = False
             return args[0].to(FLAG).select(args[1], args[2])
         return _arithmetic(k, node, [arg.to(REAL) for arg in args], node in fragile)
 
-    memo: dict[Expr, Value] = {}
+    memo = dict(known or {})
     return [k.in_lanes(read(root, visit, memo).to(REAL)) for root in roots]
 
 

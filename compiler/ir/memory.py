@@ -86,6 +86,15 @@ class Array:
         widen = {"f": code.fpext, "i": code.sext, "u": code.zext}[self.dtype.kind]
         return Value(self.k, widen(value, shaped(self._kind, width)))
 
+    def gather(self, indices: Value) -> Value:
+        """One real for each lane, from an array that all lanes share."""
+        if indices.width == 1:
+            return self.load(indices, 1)
+        gathered = shaped(REAL, indices.width)(ir.Undefined)
+        for lane in range(indices.width):
+            gathered = self.k.emit.insert_element(gathered, self.load(indices.element(lane), 1).ir, INDEX(lane))
+        return Value(self.k, gathered)
+
     def store(self, index: Value | int, value: Operand, width: int) -> None:
         code = self.k.emit
         narrow = code.fptrunc if self._kind == REAL else code.trunc

@@ -147,6 +147,9 @@ class Value:
     def any(self) -> Value:
         return self.mask() != 0
 
+    def all(self) -> Value:
+        return (~self).mask() == 0
+
 
 Operand = Value | float
 

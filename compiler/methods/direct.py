@@ -13,6 +13,7 @@ from rxn.compiler.driver.run import Method, Run
 from rxn.compiler.ir import REAL, Value
 from rxn.compiler.lowering import lower
 from rxn.compiler.methods.channels import Channels
+from rxn.compiler.methods.lookups import Lookups
 from rxn.compiler.methods.stepping import OneAtATime, tally_search
 from rxn.compiler.plan import Plan
 from rxn.compiler.shapes import size
@@ -56,6 +57,7 @@ class Unrolled(Method):
         super().__init__(run)
         self._changes = [dict(channel.change) for channel in self.plan.channels]
         self._words = _pack(self._changes)
+        self._lookups = Lookups(run, [channel.law for channel in self.plan.channels if channel.law])
         self._drawn = self.k.array("drawn", len(self._words), np.int64)
         self._is_drawn = self.k.cell("is drawn", np.int64)
         if self.plan.keeps_tallies:
@@ -96,7 +98,8 @@ class Unrolled(Method):
     def _draw(self) -> None:
         k, run, channels = self.k, self.run, self.plan.channels
         wait, share = run.random.exponential(), run.random.uniform()
-        propensities = lower(k, [c.propensity for c in channels], lambda leaf: run.values[leaf.value], rates=True)
+        laws, known = [channel.propensity for channel in channels], self._lookups.values()
+        propensities = lower(k, laws, lambda leaf: run.values[leaf.value], rates=True, known=known)
         sums = running_sums(propensities) or [k.in_lanes(0.0)]
         total = abs(sums[-1])  # a total of -0.0 would send the clock backwards
         is_sound = total < math.inf
