@@ -46,6 +46,7 @@ def run_parts(description: str | None, **parts: Callable[[], None]) -> None:
 def runs_for(simulator: rxn.Simulator, seconds: float, least: int = 1, **options: Any) -> int:
     """How many runs take about `seconds` on one thread."""
     runs = least
+    simulator.summary(runs=runs, seed=1, threads=1, **options)  # compiles the code for this many
     while True:
         taken, _ = timed(lambda runs=runs: simulator.summary(runs=runs, seed=1, threads=1, **options), 1)
         if taken > seconds / 4:

@@ -1,10 +1,12 @@
 """Time for each firing on .net files and on a Hill repressilator: rxn beside its peers, and beside hand-tuned C.
 
-One thread and 101 sample points. The exit status is 1 if a peer's means differ from rxn's.
+One thread and 101 sample points. A figure marked ~ is from the first part of a run, where a whole one would take
+too long. The exit status is 1 if a peer's means differ from rxn's.
 """
 
 import argparse
 import json
+import math
 import os
 import subprocess
 import sys
@@ -44,6 +46,7 @@ class Case:
     simulator: rxn.Simulator
     set_ups: dict[str, float]
     times: dict[str, float] = field(default_factory=dict)
+    horizons: dict[str, float] = field(default_factory=dict)
     c_times: dict[str, float] = field(default_factory=dict)
     alone: list[float] = field(default_factory=list)
     """A single run of `direct`, and the scalar yardstick."""
@@ -87,24 +90,41 @@ def against_c(case: Case, script: Path | None, seconds: float) -> None:
 
 
 def against_peers(case: Case, seconds: float, patience: float) -> None:
-    simulator, until = case.simulator, case.until
-    while simulator.summary(until, points=2, seed=1).attrs["firings"] * case.size > PEER_WORK:
-        until /= 2
-    watched, finals, firings = reference(simulator, until, runs=200)
-    job = describe(simulator) | {"path": str(case.path), "until": until, "watched": watched}
-    for peer, settings in PEERS.items():
-        asked = [job | {"peer": peer, "seconds": seconds, "repeats": 2} | each for each in settings]
+    def firings_by(until: float) -> int:
+        return int(case.simulator.summary(until, points=2, seed=1).attrs["firings"])
+
+    def horizon(most_firings: float) -> float:
+        until = case.until
+        while firings_by(until) > most_firings:
+            until /= 2
+        return until
+
+    short = horizon(PEER_WORK / case.size)
+    time_peers(case, list(PEERS), short, seconds, patience)
+    # A firing's cost changes as a run goes on, so the peer that counts gets as much of the run as it has time for.
+    if fastest := min(PEERS.keys() & case.times, key=case.times.__getitem__, default=None):
+        longer = horizon(1e9 * patience / 3 / case.times[fastest])
+        if longer > short:
+            time_peers(case, [fastest], longer, seconds, 3 * patience, repeats=0)
+
+
+def time_peers(case: Case, peers: list[str], until: float, seconds: float, patience: float, repeats: int = 2) -> None:
+    watched, finals, firings = reference(case.simulator, until, runs=100)
+    job = describe(case.simulator) | {"path": str(case.path), "until": until, "watched": watched}
+    for peer in peers:
+        asked = [job | {"peer": peer, "seconds": seconds, "repeats": repeats} | each for each in PEERS[peer]]
         if answers := [answer for each in asked if (answer := ask_peer(each, patience, each.get("environment")))]:
             best = min(answers, key=lambda answer: answer["seconds"])
-            case.times[peer] = 1e9 * best["seconds"] / firings
-            case.set_ups[peer] = min(answer["set_up"] for answer in answers)
+            case.times[peer], case.horizons[peer] = 1e9 * best["seconds"] / firings, until
+            case.set_ups[peer] = min(case.set_ups.get(peer, math.inf), *(answer["set_up"] for answer in answers))
             case.agrees &= means_agree(finals, best["finals"])
 
 
 def speed_row(case: Case) -> list[Any]:
-    ours, peers = case.times["rxn"], [case.times.get(peer) for peer in PEERS]
-    lead = min(filter(None, peers)) / ours if any(peers) else None
-    return [case.path.stem, f"{case.size:,}", f"`{case.simulator.method}`", ours, *peers, lead]
+    ours, peers = case.times["rxn"], {peer: case.times.get(peer) for peer in PEERS}
+    lead = min(filter(None, peers.values())) / ours if any(peers.values()) else None
+    cells = ["~" * (case.horizons.get(peer, case.until) < case.until) + figure(time) for peer, time in peers.items()]
+    return [case.path.stem, f"{case.size:,}", f"`{case.simulator.method}`", ours, *cells, lead]
 
 
 def yardstick_row(case: Case) -> list[Any]:

@@ -13,7 +13,7 @@ import numpy as np
 from llvmlite import ir
 from numpy.typing import ArrayLike, DTypeLike
 
-from rxn.compiler.ir.memory import Array, Block, compact
+from rxn.compiler.ir.memory import ALIGNMENT, Array, Block, compact
 from rxn.compiler.ir.values import FLAG, INT, REAL, Kind, Operand, Value, Variable, alike, as_value, shaped
 
 POINTER = ir.PointerType()
@@ -189,6 +189,8 @@ class Builder:
         yield [Value(self, argument) for argument in function.args[2:]]
         self.emit.unreachable() if returns else self.emit.ret_void()
         self.emit = outer
+        if any(isinstance(step.type, ir.VectorType) for block in function.blocks for step in block.instructions):
+            function.attributes.alignstack = ALIGNMENT  # or spilled vectors straddle cache lines in most processes
 
     def leave(self, result: Operand | None = None) -> None:
         """Return from the function being written."""

@@ -54,3 +54,9 @@ def test_a_unit_gives_the_scalar_runs(unit, method, monkeypatch):
     native = Target(machine.host().triple, target.cpu, target.features)
     monkeypatch.setattr(machine, "host", lambda: native)
     assert compile_model(rxn.parse(MODEL), method, {}).run(50, runs=40, seed=1, threads=1).identical(expected)
+
+
+def test_spilled_vectors_are_aligned():
+    choice, target = choose(rxn.load(ROOT / "models/vilar.rxn"), "direct", {}), UNITS["avx512"][0]
+    code = machine.translate(kernel.generate(choice, 16).source, target, "asm").decode()
+    assert set(re.findall(r"vmov(?:dq)?([au])\w+\s+%zmm\d+, \d*\(%rsp\)", code)) == {"a"}
