@@ -27,7 +27,7 @@ SEARCHES = ("auto", "linear", "tree", "alias", "factored")
 _FIRST_STINT = 2
 """The factored search's turn, which grows each time the alias search fails to earn its keep."""
 _LONGEST_STINT = 200
-_LOAN = 2
+_LOAN = 1
 """What the alias search may lose against the factored one before it hands back."""
 _MOST_SAVED = 30
 
@@ -98,11 +98,11 @@ class Rssa(Method):
         if self._search != "alias":
             self._take_turn(self._factored, self._leave_factored_if_due)
 
-    def _take_turn(self, search: Alias | Factored, hand_over: Callable[[], Value]) -> None:
+    def _take_turn(self, search: Alias | Factored, hand_over: Callable[[int], Value]) -> None:
         with self.k.when(self._is_outdated != 0):
             search.rebuild()
             self._is_outdated.set(0)
-        search.advance(hand_over if self._search == "auto" else lambda: self.k.value(False))
+        search.advance(hand_over if self._search == "auto" else lambda _: self.k.value(False))
 
     def _close_accounts(self) -> tuple[Value, Value]:
         """The work and the firings since the last call."""
@@ -111,8 +111,8 @@ class Rssa(Method):
         self._firings.set(self.run.fuel)
         return work, firings
 
-    def _leave_factored_if_due(self) -> Value:
-        is_due = self._work - self.run.job.budget > self._stint
+    def _leave_factored_if_due(self, coming: int) -> Value:
+        is_due = self._work - self.run.job.budget + coming > self._stint
         with self.k.when(is_due, rarely=True):
             work, firings = self._close_accounts()
             self._rival_cost.set(work / firings.max(1))
@@ -120,16 +120,16 @@ class Rssa(Method):
             self._switch()
         return is_due
 
-    def _leave_alias_if_in_debt(self) -> Value:
+    def _leave_alias_if_in_debt(self, coming: int) -> Value:
         work, firings = self._close_accounts()
         credit = self._credit + firings * self._rival_cost.min(self._rebuild_cost / 4) - work
         self._credit.set(credit.min(_MOST_SAVED * self._rebuild_cost))
         with self.k.when(credit >= _MOST_SAVED * self._rebuild_cost):
             self._stint.set(_FIRST_STINT * self._rebuild_cost)
-        with self.k.when(credit < 0, rarely=True):
+        with self.k.when(credit < coming, rarely=True):
             self._stint.set((4 * self._stint).min(_LONGEST_STINT * self._rebuild_cost))
             self._switch()
-        return credit < 0
+        return credit < coming
 
     def _switch(self) -> None:
         self._is_alias.set(self._is_alias ^ 1)

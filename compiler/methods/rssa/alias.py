@@ -75,13 +75,14 @@ class Alias:
         self._end.set(self.run.time)
         self._done.set(BATCH)
 
-    def advance(self, has_stint_ended: Callable[[], Value]) -> None:
+    def advance(self, has_stint_ended: Callable[[int], Value]) -> None:
+        """`has_stint_ended` is told the work that going on would take at once."""
         k, run, table = self.k, self.run, self.table
         with k.loop() as loop:
             with k.when(self._done == BATCH):
                 run.time.set(self._end)
                 run.next.set(((table.total < math.inf) & (self.box.faulty == 0)).select(self._end, math.nan))
-                loop.exit_if((run.next != run.next) | (run.job.budget <= 0) | has_stint_ended())
+                loop.exit_if((run.next != run.next) | (run.job.budget <= 0) | has_stint_ended(0))
                 self._reprice_if_wasteful()
                 self._draw_batch()
             due = k.variable(BATCH)
@@ -102,6 +103,7 @@ class Alias:
                     self.resume()
                 with k.when(has_left):
                     table.narrowing.set((2 * table.narrowing).min(1.0))
+                    loop.exit_if(has_stint_ended(table.cost))
                     self.rebuild()
                 loop.exit_if(must_stop)
             with k.when((self._done == due) & (due < BATCH)):
