@@ -82,7 +82,7 @@ def against_c(case: Case, script: Path | None, seconds: float) -> None:
     first = {kind: time for kind in kinds if (time := yardstick(kind, runs))}
     kinds = [kind for kind, time in first.items() if time < 2 * min(first.values())]
     ours = partial(nanoseconds_a_firing, simulator, runs, **options)
-    case.times["rxn"], *theirs = side_by_side(ours, *(partial(yardstick, kind, runs) for kind in kinds))
+    case.times["rxn"], *theirs = side_by_side(ours, *(partial(yardstick, kind, runs) for kind in kinds), rounds=10)
     case.c_times = dict(zip(kinds, theirs, strict=True))
     if is_small and kinds:
         single = partial(nanoseconds_a_firing, rxn.compile(simulator.model, "direct"), 1, **options)
