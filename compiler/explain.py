@@ -50,7 +50,7 @@ def explain(choice: Choice, initial: Mapping[Expr, Any], most: int | None) -> It
         yield from _rest(len(model.events), most)
     laws = conservation_laws(model)
     yield ""
-    yield "conservation laws" + " (of the reactions alone)" * (plan.has_agenda or bool(plan.space))
+    yield "conservation laws" + " (of the reactions alone)" * bool(plan.events or plan.has_delays or plan.space)
     for weights in laws[:most]:
         conserved = total(w * symbol(name) if w > 0 else -(-w * symbol(name)) for name, w in weights.items())
         at_start = "" if plan.space else f" = {number_text(evaluate(conserved, dict(initial)))}"

@@ -222,7 +222,7 @@ class Plan:
     @property
     def has_agenda(self) -> bool:
         """Whether the driver ever has to act at a time of its own."""
-        return bool(self.events or self.handovers)
+        return bool(self.events or self.handovers or self.window)
 
     @cached_property
     def readers(self) -> list[list[int]]:

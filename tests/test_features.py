@@ -1,4 +1,4 @@
-"""Each method honours all the features that it accepts, together in one model. The docs' table says which those are."""
+"""Each method honours all the features that it accepts, alone and together. The docs' table says which those are."""
 
 import math
 import re
@@ -31,6 +31,13 @@ OPTIONAL = {
     "Delays": Feature("species D; G -> G + D @ 1 after 0.25", {"D": 150}),
     "Triggers": Feature("species W; when T > 10 and time > 0.7: W = 30 * size; stop when time > 1", {"W": 30}),
 }
+ALONE = {
+    "time": ("0 -> X @ 1000 * exp(-time) + (if time > 1.5 and time < 1.501 then 1e6 else 0)", 2000 - 1000 / math.e**2),
+    "event": ("param k = 1000; 0 -> X @ k; at 0.7: k = 0", 700),
+    "delay": ("0 -> X @ 1000 after 1.5", 500),
+    "trigger": ("0 -> X @ 1000; when time > 1.2: X = 0", 800),
+}
+"""Each with the mean of X at time 2."""
 DIFFUSING = "diffuse U, H, T @ 0.5\n"
 SPACES = {
     "Well mixed": "volume 2 [fL]",
@@ -75,6 +82,23 @@ def test_all_features_at_once_in_a_sweep_on_an_executor(name, space):
             assert totals == pytest.approx(mean, rel=1e-5), species
         else:
             assert has_mean(totals, mean, 0 if method.exact else 0.02 * mean), species
+
+
+@pytest.mark.parametrize("feature", ALONE)
+@pytest.mark.parametrize("name", tiered(method.name for method in rxn.methods()[1:]))
+def test_each_feature_alone(name, feature):
+    """A model gets only the parts of the driver that it needs, so one feature can hide what another lacks."""
+    method, (text, mean) = METHODS[name], ALONE[feature]
+    model = rxn.parse("species X; " + text + "; space lattice 1, spacing 1" * method.spatial)
+    if obstacle(method, model):
+        with pytest.raises(rxn.ModelError, match="cannot honour"):
+            compile_model(model, name, {})
+        return
+    finals = compile_model(model, name, {}).run(2, points=2, runs=100, seed=1)["X"].values[:, -1].ravel()
+    if name == "ode":
+        assert finals == pytest.approx(mean, rel=1e-5)
+    else:
+        assert has_mean(finals, mean, 0 if method.exact else 0.02 * mean)
 
 
 def test_the_table_of_methods_is_true():
