@@ -1,6 +1,6 @@
 """The reaction rate equations, and in space their mean field.
 
-`rxn.runtime.ode` does the stepping, in the kernel's pauses, through three more entry points that read the run's
+`rxn.runtime.ode` does the stepping, in the kernel's pauses, through more entry points that read the run's
 state. Samples, events and faults remain the driver's.
 """
 
@@ -13,19 +13,12 @@ from rxn.compiler.driver.run import Method, Run
 from rxn.compiler.ir import INT, Value
 from rxn.compiler.ir.elementary import next_up
 from rxn.compiler.methods.slopes import Slopes
-from rxn.compiler.plan import Plan
-from rxn.dsl.expr import Expr, parts
-from rxn.dsl.operations import COMPARISONS
+from rxn.compiler.pieces import law_pieces, trigger_pieces
 
-RATES, SLOPES, GAPS = "rxn_rates", "rxn_slopes", "rxn_gaps"
-"""Each fills the array of its own name: as [voxel][species], [voxel][slope] and [gap]."""
+RATES, SLOPES = "rxn_rates", "rxn_slopes"
+TRIGGER_PIECES, LAW_PIECES = "rxn_trigger_pieces", "rxn_law_pieces"
+"""Each fills the array of its own name: as [voxel][species], [voxel][slope], [piece] and [voxel][piece]."""
 FLUXES, RESTART = "ode fluxes", "ode restart"
-
-
-def gaps_of(plan: Plan) -> list[Expr]:
-    """The differences across the comparisons in triggers. While none changes sign, no trigger changes."""
-    triggers = [planned.trigger for planned in plan.events if planned.event.kind in ("when", "stop")]
-    return [part.args[0] - part.args[1] for part in parts(*triggers) if part.op in COMPARISONS]
 
 
 class Ode(Method):
@@ -34,7 +27,7 @@ class Ode(Method):
         self._restart = self.k.cell(RESTART, np.int64)
         self._write_rates()
         self._write_slopes()
-        self._write_gaps()
+        self._write_pieces()
 
     def start(self) -> None:
         pass
@@ -79,8 +72,11 @@ class Ode(Method):
         with self._entry(SLOPES), run.everywhere(), k.range(0, len(slopes.entries)) as entry:
             values[run.voxel * len(slopes.entries) + entry] = slopes.value(entry)
 
-    def _write_gaps(self) -> None:
-        gaps = gaps_of(self.plan)
-        table, values = self.run.expressions("gaps", gaps), self.k.array(GAPS, len(gaps))
-        with self._entry(GAPS), self.k.range(0, len(gaps)) as gap:
-            values[gap] = table.value(gap)
+    def _write_pieces(self) -> None:
+        k, run, of_triggers, of_laws = self.k, self.run, trigger_pieces(self.plan), law_pieces(self.plan)
+        table, values = run.expressions("trigger pieces", of_triggers), k.array(TRIGGER_PIECES, len(of_triggers))
+        with self._entry(TRIGGER_PIECES), k.range(0, len(of_triggers)) as piece:
+            values[piece] = table.value(piece)
+        table, values = run.expressions("law pieces", of_laws), k.array(LAW_PIECES, self.plan.voxels * len(of_laws))
+        with self._entry(LAW_PIECES), run.everywhere(), k.range(0, len(of_laws)) as piece:
+            values[run.voxel * len(of_laws) + piece] = table.value(piece)

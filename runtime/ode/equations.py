@@ -7,11 +7,15 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from rxn.compiler.methods.ode import FLUXES, GAPS, RATES, SLOPES, gaps_of
+from rxn.compiler.methods.ode import FLUXES, LAW_PIECES, RATES, SLOPES, TRIGGER_PIECES
 from rxn.compiler.methods.slopes import slopes_of
+from rxn.compiler.pieces import law_pieces, trigger_pieces
 from rxn.compiler.plan import ANYWHERE, Plan
 
 Reals = NDArray[np.float64]
+
+_LOOKS = 4
+"""At the pieces, within each step."""
 
 
 class Equations:
@@ -26,8 +30,8 @@ class Equations:
         if plan.space:
             self._state = array("field", voxels * (species + 1)).reshape(voxels, -1)[:, :species]
         slopes = slopes_of(plan)
-        self.has_gaps = bool(gaps := gaps_of(plan))
-        sizes = {RATES: voxels * species, SLOPES: voxels * len(slopes), GAPS: len(gaps)}
+        sizes = {RATES: voxels * species, SLOPES: voxels * len(slopes)}
+        sizes |= {TRIGGER_PIECES: len(trigger_pieces(plan)), LAW_PIECES: voxels * len(law_pieces(plan))}
         self._outputs = {name: (entry(name), array(name, size)) for name, size in sizes.items()}
         self.fluxes = array(FLUXES, voxels * len(plan.channels)).reshape(voxels, len(plan.channels))
         terms = [(row, s.species, n, by) for n, s in enumerate(slopes) for row, by in plan.channels[s.channel].change]
@@ -68,10 +72,32 @@ class Equations:
         reacting = sparse.csc_array((terms, self._places), (self.size, self.size))
         return reacting if self._diffusion is None else reacting + self._diffusion
 
-    def signs(self, time: float, state: Reals) -> bytes:
-        """On which side each comparison in a trigger stands."""
-        gaps = self._call(GAPS, time, state)
-        return (gaps > 0).tobytes() + (gaps < 0).tobytes()
+    def fluxes_at(self, time: float, state: Reals) -> Reals:
+        self._call(RATES, time, state)
+        return self.fluxes.copy()
+
+    def pieces(self, which: str, time: float, state: Reals) -> bytes:
+        """Of `TRIGGER_PIECES` or `LAW_PIECES`."""
+        return (self._call(which, time, state) + 0.0).tobytes()
+
+    def first_crossing(
+        self, which: str, at: Callable[[float], Reals], start: float, end: float, before: bytes | None = None
+    ) -> float | None:
+        """The first float at which the pieces are not those from `before`, or else those at the start."""
+        if not len(self._outputs[which][1]):
+            return None
+        low, before = start, before or self.pieces(which, start, at(start))
+
+        def differs(time: float) -> bool:
+            return self.pieces(which, time, at(time)) != before
+
+        for high in np.linspace(start, end, _LOOKS + 1)[1:].tolist():
+            if differs(high):
+                while low < (middle := (low + high) / 2) < high:
+                    low, high = (low, middle) if differs(middle) else (middle, high)
+                return float(high)
+            low = high
+        return None
 
     def _call(self, name: str, time: float, state: Reals) -> Reals:
         self._time[0], self._state[:] = time, state.reshape(self._state.shape)

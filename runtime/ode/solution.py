@@ -3,11 +3,13 @@
 import warnings
 from collections import deque
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from scipy import integrate
 
+from rxn.compiler.methods.ode import LAW_PIECES
 from rxn.runtime.ode.equations import Equations, Reals
 from rxn.runtime.ode.turns import Turns, shortest_span
 
@@ -15,6 +17,7 @@ _SOLVERS = {"lsoda": integrate.LSODA, "bdf": integrate.BDF, "radau": integrate.R
 _MOST_DENSE = 500
 """Up to this many unknowns LSODA's dense Jacobian is the faster."""
 _STUCK_STEPS = 500
+_MOST_CROSSINGS = 16
 
 
 class Undefined(Exception):
@@ -59,9 +62,33 @@ class Solution:
         elif solver.status == "failed" or not np.isfinite(solver.y).all():
             raise GaveUp(str(complaints[-1].message) if complaints else message or "an amount overflowed")
         else:
-            dense = solver.dense_output()
-            self.at = lambda time: dense(time - origin)
-            self._arrive(stop if solver.status == "finished" else min(origin + solver.t, stop), solver.y.copy())
+            dense, end = solver.dense_output(), stop if solver.status == "finished" else min(origin + solver.t, stop)
+            self._accept(lambda time: dense(time - origin), end, solver.y.copy())
+
+    def _accept(self, at: Callable[[float], Reals], end: float, state: Reals) -> None:
+        """Unless the step has passed over a pulse. It is then taken again, to end inside that."""
+        if (pulse := self._hidden_pulse(at, end)) is None:
+            self.at = at
+            self._arrive(end, state)
+        else:
+            self._stops.append(pulse)
+            self._solver = None
+
+    def _hidden_pulse(self, at: Callable[[float], Reals], end: float) -> float | None:
+        """A time, at or between jumps and turns of the laws, when one is not between its values at the step's ends."""
+        equations, start = self._equations, self.reached
+        crossings = [start]
+        while len(crossings) <= _MOST_CROSSINGS and crossings[-1] < end:
+            crossings.append(equations.first_crossing(LAW_PIECES, at, crossings[-1], end) or end)
+        if crossings[1:] in ([], [end]):
+            return None
+        low, high = np.sort([equations.fluxes_at(time, at(time)) for time in (start, end)], axis=0)
+        slack = 100 * self._tolerances["rtol"] * np.maximum(-low, high) + self._tolerances["atol"] / (end - start)
+        for time in (time for pair in pairwise(crossings[1:]) for time in (pair[0], sum(pair) / 2) if time < end):
+            fluxes = equations.fluxes_at(time, at(time))
+            if ((fluxes < low - slack) | (fluxes > high + slack)).any():
+                return time
+        return None
 
     def _is_stuck(self) -> bool:
         self._recent.append(self.reached)

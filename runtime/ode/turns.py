@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rxn.compiler.intervals import Interval, bounds
-from rxn.compiler.methods.ode import gaps_of
+from rxn.compiler.pieces import compared_in_triggers
 from rxn.compiler.plan import Plan, constant
 from rxn.dsl.expr import TIME, Expr, evaluate, parts, read
 
@@ -23,7 +23,8 @@ _ROUNDING = 1e-12
 
 class Turns:
     def __init__(self, plan: Plan) -> None:
-        roots = [*(channel.law for channel in plan.channels if channel.law), *gaps_of(plan)]
+        roots = [channel.law for channel in plan.channels if channel.law]
+        roots += [comparison.args[0] - comparison.args[1] for comparison in compared_in_triggers(plan)]
         roots += [planned.trigger for planned in plan.events]
         span = {TIME: Interval(TIME, _END)}
         self._terms = {term: bounds(term, span.get, lambda end: end in (TIME, _END)) for term in _clock_terms(roots)}

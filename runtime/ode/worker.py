@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rxn.compiler.methods.ode import RESTART
+from rxn.compiler.methods.ode import RESTART, TRIGGER_PIECES
 from rxn.dsl.errors import Diagnostic, SimulationError
 from rxn.runtime.faults import rate_of
 from rxn.runtime.ode.equations import Equations
@@ -16,8 +16,6 @@ from rxn.runtime.program import LoadedKernel, Program
 from rxn.runtime.request import Request
 from rxn.runtime.worker import Batch, Worker
 
-_LOOKS = 4
-"""At the triggers, within each step."""
 _STEPS_A_PAUSE = 10
 _STALL_STEPS = 5000
 _STALL_SHARE = 1e-5
@@ -46,7 +44,7 @@ class OdeWorker(Worker):
             return
         if self._restart[0, 0]:
             self._restart[0, 0] = 0
-            self._signs = equations.signs(time, equations.state)
+            self._pieces = equations.pieces(TRIGGER_PIECES, time, equations.state)
             self._solution = Solution(equations, self._turns, max(self._request.times[-1], horizon), **self._options)
         try:
             time = self._advance(time, horizon)
@@ -62,27 +60,14 @@ class OdeWorker(Worker):
                 self._count_step(time)
                 solution.step()
             before, time = time, min(solution.reached, horizon)
-            if (crossing := self._first_crossing(before, time)) is not None:
+            crossing = self._equations.first_crossing(TRIGGER_PIECES, solution.at, before, time, self._pieces)
+            if crossing is not None:
                 time = crossing
                 break
             if time == horizon:
                 break
-        self._signs = self._equations.signs(time, solution.at(time))
+        self._pieces = self._equations.pieces(TRIGGER_PIECES, time, solution.at(time))
         return time
-
-    def _first_crossing(self, low: float, end: float) -> float | None:
-        """The first float at which a comparison stands on another side."""
-
-        def differs(time: float) -> bool:
-            return self._equations.signs(time, self._solution.at(time)) != self._signs
-
-        for high in np.linspace(low, end, _LOOKS + 1)[1:].tolist() if self._equations.has_gaps else ():
-            if differs(high):
-                while low < (middle := (low + high) / 2) < high:
-                    low, high = (low, middle) if differs(middle) else (middle, high)
-                return float(high)
-            low = high
-        return None
 
     def _count_step(self, time: float) -> None:
         self._steps += 1

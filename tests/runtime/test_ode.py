@@ -55,6 +55,37 @@ def test_no_pulse_is_stepped_over(law, area):
     assert solve(f"species X; 0 => X @ {law}", 10_000)["X"][-1] == pytest.approx(area, rel=1e-5)
 
 
+@pytest.mark.parametrize("solver", ["lsoda", "bdf", "radau"])
+@pytest.mark.parametrize(
+    ("law", "area"),
+    [
+        ("if time > T and time < T + 1 then 100 else 0", 100),
+        ("if mod(time, T / 5) < 1 and time > 5 then 1 else 0", 9),
+        ("if X > 50 and X < 50.001 then 1000 else 0", 1),
+        ("exp(-((X - 50) / 2)^2)", 2 * math.sqrt(math.pi)),
+        ("max(0, 1 - abs(X - 50))", 1),
+        ("max(0, (X - 50) * (51 - X))", 1 / 6),
+        ("if sin(X) > 0.999 then 1 else 0", 16 * 2 * math.acos(0.999)),
+    ],
+)
+def test_no_pulse_that_follows_an_amount_is_stepped_over(law, area, solver):
+    data = solve(f"fixed species T = 50; species X, N; 0 -> X @ 1; 0 => N @ {law}", 100, solver=solver)
+    assert data["N"][-1] == pytest.approx(area, rel=1e-5)
+
+
+def test_a_pulse_in_each_voxel():
+    text = "space lattice 3, spacing 1; species X, N; 0 => X @ x; 0 => N @ if X > 20 and X < 21 then 1 else 0"
+    assert solve(text, 100)["N"][-1].values == pytest.approx([2, 2 / 3, 2 / 5], rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("trigger", "count"),
+    [("mod(X, 10) > 5", 20), ("mod(floor(X), 2) > 0.5", 100), ("cos(X) < -0.99", 32), ("(X - 50)^2 < 0.01", 1)],
+)
+def test_a_trigger_that_turns_with_an_amount(trigger, count):
+    assert solve(f"species X, N; 0 -> X @ 1; when {trigger}: N = N + 1", 199.9)["N"][-1] == pytest.approx(count)
+
+
 def test_events_fall_on_their_roots():
     text = """param first = 0, brief = 0, band = 0; species X = 1, n; X -> 0 @ 1
         when X < 0.5: X = 1, n = n + 1, first = if n == 0 then time else first

@@ -1,0 +1,54 @@
+"""Numbers the pieces between the jumps and turns of a formula.
+
+A solver's step can pass over a whole pulse, and find the formula the same at both ends. The number of the piece
+is then not the same. Formulas of time alone are left to `rxn.runtime.ode.turns`.
+"""
+
+import math
+from collections.abc import Iterator
+
+from rxn.compiler.plan import Plan
+from rxn.dsl.expr import Expr, apply, parts, read
+from rxn.dsl.operations import COMPARISONS
+
+
+def compared_in_triggers(plan: Plan) -> list[Expr]:
+    triggers = [planned.trigger for planned in plan.events if planned.event.kind in ("when", "stop")]
+    return [part for part in parts(*triggers) if part.op in COMPARISONS]
+
+
+def trigger_pieces(plan: Plan) -> list[Expr]:
+    """While none changes, no trigger changes."""
+    comparisons = compared_in_triggers(plan)
+    return list(dict.fromkeys([*(_side(*part.args) for part in comparisons), *_pieces(comparisons)]))
+
+
+def law_pieces(plan: Plan) -> list[Expr]:
+    return list(dict.fromkeys(_pieces([channel.law for channel in plan.channels if channel.law])))
+
+
+def _pieces(roots: list[Expr]) -> Iterator[Expr]:
+    moves: dict[Expr, bool] = {}
+    for root in roots:
+        read(root, lambda node, args: any(args) or node.op in ("count", "auxiliary"), moves)
+
+    def may_change_sign(node: Expr) -> bool:
+        return any(part.op == "+" and moves[part] for part in parts(node))
+
+    for node in (node for node in moves if node.args and moves[node]):
+        first, last = node.args[0], node.args[-1]
+        match node.op:
+            case op if op in COMPARISONS:
+                yield _side(first, last)
+            case "mod":
+                yield apply("floor", first / last)
+            case "sin" | "cos" | "tan":
+                yield apply("floor", first / (math.pi / 2))
+            case "abs" | "^" if may_change_sign(first):
+                yield _side(first, 0)
+            case "*" if first.op == last.op == "+" and moves[first] and moves[last]:
+                yield from (_side(first, 0), _side(last, 0))
+
+
+def _side(a: Expr, b: Expr | float) -> Expr:
+    return apply(">", a, b) - apply("<", a, b)
