@@ -16,6 +16,7 @@ from rxn.dsl.checks import in_order
 from rxn.dsl.errors import Diagnostic, ModelError, Report, UsageError, error_at, nearest
 from rxn.dsl.expr import ONE, TIME, Expr, evaluate, parts, symbol
 from rxn.dsl.model import MOST_MOLECULES, WHOLE_TOLERANCE, Formula, Parameter, Species
+from rxn.runtime.fillings import rounding_notices
 
 Numbers = float | NDArray[np.float64]
 """One value, or one for each run."""
@@ -106,7 +107,7 @@ class Start:
 
     def __init__(self, inputs: Inputs, settings: Mapping[str, Numbers]) -> None:
         plan, model = inputs.plan, inputs.model
-        self._model, self._settings = model, settings
+        self._plan, self._model, self._settings = plan, model, settings
         self.known = inputs.declared_values(settings)
         runs = max((np.size(value) for value in settings.values()), default=1)
         self.values = np.zeros((runs, plan.size))
@@ -117,7 +118,7 @@ class Start:
             if filling.amount is not constant(filling.species) and model.species[filling.species].name not in settings:
                 self.values[:, filling.species] = 0  # the kernel works it out for each voxel
         counts = self.values[:, : plan.counts]
-        self.notices = self._round_counts(counts) if plan.is_discrete else self._check_amounts(counts, plan.reading)
+        self._notices = self._round_counts(counts) if plan.is_discrete else self._check_amounts(counts, plan.reading)
         if plan.inputs:
             self.known = {leaf: value for leaf, value in self.known.items() if not leaf.args}
             counts = self.values[0, : plan.counts] if runs == 1 else self.values[:, : plan.counts].T
@@ -127,6 +128,10 @@ class Start:
                 float(expr.value in settings) if expr is pinned(expr.value) else evaluate(expr, self.known)
             )
         self._check_settings()
+
+    @cached_property
+    def notices(self) -> list[Diagnostic]:
+        return [*self._notices, *rounding_notices(self._plan, self.values[0])]
 
     def _round_counts(self, counts: NDArray[np.float64]) -> list[Diagnostic]:
         """Round in place, or refuse."""
