@@ -85,6 +85,9 @@ class _Sweep:
             raise UsageError(f"'{name}' must be swept over a flat list of values")
         fixed = {other: value for other, value in given.items() if not np.ndim(value)}
         read = [self._simulator._inputs.read_settings({name: value} | fixed, 1)[0][name] for value in listed]
+        distinct, uses = np.unique(np.array(read), return_counts=True)
+        if uses.max() > 1:
+            raise UsageError(f"'{name}' takes the value {distinct[uses.argmax()]:g} twice; a value labels its result")
         return np.array(read, float)
 
     def _point(self, index: Any) -> dict[str, Any]:

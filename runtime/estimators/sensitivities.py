@@ -52,8 +52,10 @@ def _ends(question: Question, name: str, step: float | Mapping[str, float]) -> t
         raise UsageError(f"'{name}' has no one finite value to vary; set it")
     follows, declared = Dependence(model, [symbol(name)]), model.declarations[name]
     followers = [species for species in model.species if follows(species.value)]
+    assigned = {target for event in model.events for target, amount in event.assignments if follows(amount)}
+    counted = [*followers, *(species for species in model.species if species.name in assigned)]
     is_discrete = question.choice.plan.is_discrete
-    is_count = is_discrete and (isinstance(declared, Species) or any(not species.rounded for species in followers))
+    is_count = is_discrete and (isinstance(declared, Species) or any(not species.rounded for species in counted))
     value = float(round(value)) if is_discrete and isinstance(declared, Species) else value
     if isinstance(step, Mapping) and name in step:
         size = positive(f"the step of '{name}'", step[name])

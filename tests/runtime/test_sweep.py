@@ -46,6 +46,7 @@ def test_a_fault_names_its_point():
         ({"k": []}, {}, "one or more"),
         ({"k": 3}, {}, "one or more"),
         ({"k": [[1, 2]]}, {}, "flat list"),
+        ({"k": [1, 2, 1]}, {}, "the value 1 twice"),
         ({"k": ["fast"]}, {}, "a number"),
         ({"kk": [1]}, {}, "did you mean 'k'"),
         ({"k": [1]}, {"set": {"k": 2}}, "both swept and set"),

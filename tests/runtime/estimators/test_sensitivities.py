@@ -58,3 +58,10 @@ def test_a_rounded_count_is_flagged():
     model = simulator("param c = 10; rounded species X = c; X -> 0 @ 1")
     with pytest.warns(rxn.ModelWarning, match="same in all"), pytest.warns(rxn.ModelWarning, match="are rounded"):
         rxn.sensitivity(model, "X", "c", until=1, runs=100, estimator="coupled", seed=1)
+
+
+def test_a_dose_moves_by_whole_molecules(agrees):
+    model = simulator("param dose = 10; species A; at 1: A = A + dose; A -> 0 @ 1")
+    found = rxn.sensitivity(model, "A", "dose", until=2, runs=4000, seed=1)
+    assert found.details["between"]["dose"] == [9, 11]
+    assert agrees(found, 1 / math.e)
