@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from rxn.dsl.bodies import Body, Place, Rule
 from rxn.dsl.errors import Diagnostic, Position, Report, error_at
-from rxn.dsl.expr import ONE, TIME, Expr, apply, number, read, rebuild, symbol
-from rxn.dsl.model import Event, Model, Parameter, Reaction, Species
+from rxn.dsl.expr import ONE, TIME, ZERO, Expr, apply, number, read, rebuild, symbol
+from rxn.dsl.model import Event, Formula, Model, Parameter, Reaction, Species
 from rxn.dsl.operations import COMPARISONS
 from rxn.dsl.space import VOLUME, VOXEL_VOLUME, Lattice, Placement, Region, Space, within
 from rxn.dsl.space_checks import reached
@@ -43,6 +43,9 @@ class Measured(NamedTuple):
     dimension: Dimension = COUNT
     slack: Slack = Slack.NONE
     has_unit: bool = False
+    counts: float = 0
+    """The power of the species in it that are still counts."""
+    has_time_unit: bool = False
 
 
 def convert_units(model: Model, report: Report) -> Model:
@@ -99,8 +102,13 @@ class _Units:
     def declared(self, name: str) -> Measured:
         declaration = self.model.declarations[name]
         with self.blame(declaration.position):
-            return self.measure(declaration.value)
+            return self._as_declared(name, self.measure(declaration.value))
         return Measured(declaration.value)
+
+    def _as_declared(self, name: str, value: Measured) -> Measured:
+        """An observable has no place whose unit would settle how its species are read."""
+        declaration = self.model.declarations[name]
+        return self._settled(value) if isinstance(declaration, Formula) and declaration.observed else value
 
     def parameter(self, parameter: Parameter) -> Parameter:
         value = self.declared(parameter.name)
@@ -206,13 +214,39 @@ class _Units:
     def _through_volume(self, value: Measured, length: float, most: float) -> Measured:
         """`value` times the power of the volume, between 0 and `most`, that comes nearest to `length`."""
         power = min(max((length - value.dimension.length) / 3, min(most, 0)), max(most, 0))
+        return self._times_volume(value, power)
+
+    def _settled(self, value: Measured) -> Measured:
+        """Counts that stand against a concentration, as in A / K, are concentrations too."""
+        return self._times_volume(value, -_opposed(value.counts, value.dimension.concentration))
+
+    def _product(self, op: str, a: Measured, b: Measured) -> Measured:
+        """A rate constant settles nothing: in `on * G`, G may be a number of genes."""
+        sign, has_counts = 1 if op == "*" else -1, a.counts or b.counts
+        if not b.dimension.time:
+            a = self._times_volume(a, -_opposed(a.counts, sign * b.dimension.concentration))
+        if not a.dimension.time:
+            b = self._times_volume(b, -_opposed(b.counts, sign * a.dimension.concentration))
+        result = Measured(
+            apply(op, a.expr, b.expr),
+            a.dimension.times(b.dimension, sign),
+            max(a.slack, b.slack),
+            a.has_unit or b.has_unit,
+            a.counts + sign * b.counts,
+            a.has_time_unit or b.has_time_unit,
+        )
+        result = result if result.dimension.time else self._settled(result)
+        return result._replace(has_unit=False) if has_counts and result.dimension == COUNT else result
+
+    def _times_volume(self, value: Measured, power: float) -> Measured:
         if not power:
             return value
         if self.model.space and any(part.op == "within" for part in reached(self.model, value.expr)):
             hint = "compare sum(A in REGION) / sum(volume in REGION) with a number of molecules for each um^3"
             raise error_at(self.position, "a total in a region cannot be mixed with a concentration", hint)
         expr = value.expr * self.volume**power if power > 0 else value.expr / self.volume**-power
-        return value._replace(expr=expr, dimension=value.dimension.times(Dimension(3, 0, -1), power))
+        dimension = value.dimension.times(Dimension(3, 0, -1), power)
+        return value._replace(expr=expr, dimension=dimension, counts=value.counts + power)
 
     def _operands(self, node: Expr) -> tuple[Expr, ...]:
         declaration = self.model.declarations.get(node.value) if node.op == "symbol" else None
@@ -223,25 +257,26 @@ class _Units:
         if op == "quantity":
             if node.value[1].concentration:
                 self.first_concentration = self.first_concentration or self.position
-            return Measured(number(node.value[0]), node.value[1], has_unit=True)
+            return Measured(number(node.value[0]), node.value[1], has_unit=True, has_time_unit=bool(node.value[1].time))
         if op == "symbol" and args:
             if args[0].has_unit or not isinstance(self.model.declarations[node.value], Parameter):
-                return args[0]._replace(expr=node)
+                return self._as_declared(node.value, args[0])._replace(expr=node)
             is_volume = node is self.model.volume
             return Measured(node, self.size, has_unit=True) if is_volume else Measured(node, slack=Slack.ANY)
         if op in ("place", "volume"):
             return Measured(node, self.size if node in (VOLUME, VOXEL_VOLUME) else LENGTH, Slack.ANY)
         if op == "within":
             return args[0]._replace(expr=node)
+        if op == "symbol":
+            return Measured(node, counts=1)
         if not args:
             return Measured(node, DURATION if node is TIME else COUNT, Slack.TIME if op == "number" else Slack.NONE)
         if op in ("*", "/"):
-            a, b = args
-            dimension = a.dimension.times(b.dimension, 1 if op == "*" else -1)
-            return Measured(apply(op, a.expr, b.expr), dimension, max(a.slack, b.slack), a.has_unit or b.has_unit)
+            return self._product(op, *args)
         if op == "sqrt" or (op == "^" and node.args[1].op == "number"):
-            dimension = COUNT.times(args[0].dimension, 0.5 if op == "sqrt" else node.args[1].value)
-            return args[0]._replace(expr=rebuild(node, [arg.expr for arg in args]), dimension=dimension)
+            base, power = args[0], 0.5 if op == "sqrt" else node.args[1].value
+            raised = rebuild(node, [arg.expr for arg in args])
+            return base._replace(expr=raised, dimension=COUNT.times(base.dimension, power), counts=base.counts * power)
         if op in ("neg", "abs", "initial"):
             return args[0]._replace(expr=apply(op, args[0].expr))
         if op == "mm":
@@ -264,12 +299,14 @@ class _Units:
 
     def _alike(self, values: list[Measured]) -> tuple[Measured, list[Expr]]:
         """Values that are added or compared, brought to one unit. Beside a concentration, a count becomes one."""
+        if any(not value.has_unit and value.slack and value.expr is not ZERO for value in values):
+            values = list(map(self._settled, values))  # in `off + on * A`, a plain `off` is for each second
         stated = [value for value in values if value.has_unit]
         if not stated:
             agree = len({value.dimension for value in values}) == 1
-            return values[0]._replace(slack=max(value.slack for value in values) if agree else Slack.ANY), [
-                value.expr for value in values
-            ]
+            slack = max(value.slack for value in values) if agree else Slack.ANY
+            counts = max((value.counts for value in values), key=abs)
+            return values[0]._replace(slack=slack, counts=counts), [value.expr for value in values]
         lead = min(stated, key=lambda value: (-abs(value.dimension.concentration), value.slack))
         exprs = []
         for value in values:
@@ -281,11 +318,20 @@ class _Units:
                 raise error_at(self.position, message, f"expected [{lead.dimension}] on both sides")
             if moved.slack < lead.slack and moved.dimension.length == lead.dimension.length:
                 lead = lead._replace(dimension=lead.dimension._replace(time=moved.dimension.time), slack=moved.slack)
+            if not lead.dimension.concentration:
+                lead = lead._replace(counts=max(lead.counts, moved.counts, key=abs))
             exprs.append(moved.expr)
         return lead, exprs
 
 
+def _opposed(counts: float, concentration: float) -> float:
+    """The power of the counts that a power of concentration cancels."""
+    return math.copysign(min(abs(counts), abs(concentration)), counts) if counts * concentration < 0 else 0
+
+
 def _fits(value: Measured, wanted: Dimension) -> bool:
+    if value.has_time_unit and value.dimension.time * wanted.time < 0:  # as in `at 1/2 [h]`
+        return False
     return (value.dimension.length == wanted.length or value.slack == Slack.ANY) and (
         value.dimension.time == wanted.time or value.slack >= Slack.TIME
     )

@@ -162,6 +162,9 @@ class Resolver:
         value = float(ascii_signs(digits))
         if math.isinf(value):
             raise error_at(self.at(digits), "this number is too large", "the largest is about 1.8e308")
+        return self.number(value, unit)
+
+    def number(self, value: float, unit: Token | None) -> Expr:
         if unit is None:
             return number(value)
         self.has_units = True

@@ -13,7 +13,7 @@ from rxn.dsl.body_reader import BodyReader
 from rxn.dsl.checks import check
 from rxn.dsl.dimensions import convert_units, duration
 from rxn.dsl.errors import Position, Report, error_at, nearest
-from rxn.dsl.expr import NAN, ONE, ZERO, number, parts
+from rxn.dsl.expr import NAN, ONE, ZERO, Expr, number, parts
 from rxn.dsl.model import (
     EVENT_OPTIONS,
     MOST_REACTIONS,
@@ -120,13 +120,26 @@ class _Reader:
 
     def _define_constants(self) -> None:
         constants = self.names.constants
-        overridden = dict(self.source.define)
-        for name, value in overridden.items():
+        written = dict(constants)
+        for name, value in dict(self.source.define).items():
             with self.report:
                 if name not in constants:
                     hint = nearest(name, constants) or "parameters and species are set at run time, with --set"
                     raise error_at(None, f"cannot define '{name}': the model has no such const", hint)
-                constants[name] = number(value)
+                constants[name] = self._defined(written[name], value)
+        for name, _ in self.source.define:
+            with self.report:
+                node = written.get(name)
+                formula = self.names.expression(node, {}) if isinstance(node, Tree) and node.data != "number" else NAN
+                if any(part.op == "quantity" for part in parts(formula)):
+                    hint = "write it as one number with a unit, or define what it is computed from"
+                    raise error_at(None, f"cannot define '{name}': its unit comes from a formula", hint)
+
+    def _defined(self, written: Node | Expr, value: float) -> Expr:
+        """In the unit that the constant is written in."""
+        if isinstance(written, Tree) and written.data == "number" and any(written.children[1:]):
+            return self.names.number(value, written.children[1])
+        return number(value)
 
     def _refuse_oversized(self) -> None:
         stack: list[tuple[Node, list[families.Clause], Scope]] = [(node, [], {}) for node in self.statements.nodes]

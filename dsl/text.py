@@ -14,6 +14,7 @@ from rxn.dsl.space import AROUND_BODIES, Lattice, Space
 
 _IF, _OR, _AND, _NOT, _COMPARE, _SUM, _PRODUCT, _SIGNED, _POWER, _ATOM = range(10)
 _INFIX = {"or": _OR, "and": _AND, "*": _PRODUCT, "/": _PRODUCT, **dict.fromkeys(COMPARISONS, _COMPARE)}
+_INDEX = "(0|-?[1-9][0-9]*)"
 _KEYWORD = re.compile(r"if|then|else|and|or|not|for|in|where")
 _WIDTH = 110
 
@@ -21,7 +22,7 @@ _WIDTH = 110
 def name_text(name: str) -> str:
     return (
         name
-        if re.fullmatch(r"[^\W\d]\w*(\[-?[0-9]+(,-?[0-9]+)*\])?", name) and not _KEYWORD.fullmatch(name)
+        if re.fullmatch(rf"[^\W\d]\w*(\[{_INDEX}(,{_INDEX})*\])?", name) and not _KEYWORD.fullmatch(name)
         else f"`{name}`"
     )
 

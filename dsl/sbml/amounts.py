@@ -24,7 +24,7 @@ class Unit(NamedTuple):
 
 class Amounts:
     def __init__(self, document: Document, continuous: bool) -> None:
-        self._document, self._model, self._continuous = document, document.model, continuous
+        self._document, self._model, self.continuous = document, document.model, continuous
         self.scales: dict[str, float] = {}
         """The molecules for one unit of each species."""
         self.molar: set[str] = set()
@@ -46,7 +46,7 @@ class Amounts:
     def _add(self, species: Part) -> bool:
         """Whether the unit of `species` is known."""
         name = species.getId()
-        if self._continuous:
+        if self.continuous:
             self.scales[name] = 1.0
             return True
         written = species.getSubstanceUnits() or self._model.getSubstanceUnits()

@@ -6,12 +6,16 @@ A species is kept as an amount, in molecules if the reading is discrete. All els
 from collections.abc import Iterator, Mapping
 
 from rxn.dsl.errors import Diagnostic, Report, error_at, nearest
-from rxn.dsl.expr import ONE, TIME, ZERO, Expr, apply, names_in, number, substitute, symbol
+from rxn.dsl.expr import ONE, TIME, ZERO, Expr, apply, names_in, number, read, rebuild, substitute, symbol
 from rxn.dsl.model import Declaration, Formula, Parameter, Species
+from rxn.dsl.operations import COMPARISONS
 from rxn.dsl.sbml.amounts import Amounts
 from rxn.dsl.sbml.document import Document, Part
 from rxn.dsl.sbml.elements import Element
 from rxn.dsl.sbml.mathml import Mathematics
+
+_TIE = 1e-15
+"""The share by which rounding can part a concentration from a threshold that it equals."""
 
 
 def references(reaction: Part) -> list[Part]:
@@ -32,6 +36,8 @@ class Symbols:
         self._reactions = {reaction.getId() for reaction in model.getListOfReactions()}
         self.quantities: dict[str, Part] = {}
         """What formulas may read, by id."""
+        self._inexact: set[Expr] = set()
+        """The values of species that take a division."""
         self._taken = {"time"}
         self._index_quantities()
         self._clock_namesake = self.fresh("time") if "time" in self.quantities else ""
@@ -61,12 +67,32 @@ class Symbols:
             return local.get(ci.text) or self.value(ci.text, None)
 
         math = self.document.math(part)
-        return self._mathematics.expression(math, lookup) if math else None
+        expr = self._mathematics.expression(math, lookup) if math else None
+        return read(expr, self._with_ties) if expr and self._inexact else expr
+
+    def _with_ties(self, node: Expr, args: list[Expr]) -> Expr:
+        """33 molecules in a size of 1.1 are a concentration of 30, though the quotient falls just short."""
+        if node.op not in COMPARISONS or self._inexact.isdisjoint(node.args):
+            return rebuild(node, args)
+        a, b = args
+        low, high = (b + sign * _TIE * apply("abs", b) for sign in (-1, 1))
+        if node.op in ("==", "!=") and self.amounts.continuous:
+            return rebuild(node, args)
+        if node.op in ("==", "!="):
+            is_tie = apply("and", apply(">=", a, low), apply("<=", a, high))
+            return is_tie if node.op == "==" else apply("not", is_tie)
+        return apply(node.op, a, low if node.op in ("<", ">=") else high)
 
     def value(self, sid: str, user: Part | None) -> Expr:
         """What an id stands for in a formula."""
         stored = self.stored(sid, user)
-        return stored / self.unit(sid) if sid in self.species else stored
+        if sid not in self.species:
+            return stored
+        value = stored / self.unit(sid)
+        size = written_value(self.quantities[self.species[sid].getCompartment()]) if self.is_concentration(sid) else 1
+        if size != 1 or self.amounts.scales.get(sid, 1) != 1:
+            self._inexact.add(value)
+        return value
 
     def stored(self, sid: str, user: Part | None) -> Expr:
         """The symbol that holds a quantity."""

@@ -1,7 +1,9 @@
 """The `rxnc` command: everything about a model short of running it."""
 
 import math
+import os
 import sys
+from dataclasses import replace
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
@@ -23,7 +25,9 @@ from rxn.cli.options import (
 from rxn.compiler import machine
 from rxn.compiler.explain import explain
 from rxn.dsl.errors import Diagnostic, Report, UsageError
+from rxn.dsl.model import Model
 from rxn.dsl.readers import SUFFIXES
+from rxn.dsl.space import Mesh
 from rxn.dsl.text import model_text
 from rxn.runtime.archive import is_archive
 from rxn.runtime.ensemble import warn
@@ -141,10 +145,18 @@ def convert(
 
         text = sbml_text(model)
     else:
-        text = model_text(model)
+        text = model_text(_moved(model, source.parent, output.parent))
     with replacing(output) as file:
         file.write(text.encode())
     tell(f"wrote {output}")
+
+
+def _moved(model: Model, before: Path, after: Path) -> Model:
+    """A model names its mesh from the folder that it is in."""
+    if not model.space or not isinstance(mesh := model.space.grid, Mesh) or Path(mesh.path).is_absolute():
+        return model
+    path = Path(os.path.relpath((before / mesh.path).resolve(), after.resolve())).as_posix()
+    return replace(model, space=replace(model.space, grid=replace(mesh, path=path)))
 
 
 def _check_start(simulator: Simulator) -> None:

@@ -133,3 +133,9 @@ def test_a_terminal_gets_a_progress_bar_and_ctrl_c_leaves_no_file(model, folder)
         process.send_signal(signal.SIGINT)
         assert process.wait(10) == 130
     assert list(folder.iterdir()) == [model]
+
+
+def test_a_converted_model_finds_its_mesh(folder):
+    command("rxnc", "convert", str(ROOT / "models/nuclear_import.rxn"), "copy.rxn")
+    copy, original = (rxn.load(path).space.grid for path in ("copy.rxn", ROOT / "models/nuclear_import.rxn"))
+    assert (copy.points == original.points).all()

@@ -29,3 +29,8 @@ def test_events_delays_and_odd_names_read_back():
         `x:y`: `a b` + 2 `if` <-> S[1] @ k, 2 after 1, 0
         at 1: k = 2; every 2: S[2] = 1; when S[1] > 3 with skip_start, cancellable: k = 0; stop when time > 9""")
     assert rxn.parse(model_text(model)) == model
+
+
+def test_a_name_that_only_looks_indexed_is_quoted():
+    model = rxn.parse("param `S[03]` = 2, `S[3]` = 4, `S[-0]` = 1")
+    assert rxn.parse(model_text(model)) == model

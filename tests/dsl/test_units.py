@@ -59,3 +59,56 @@ def test_set_takes_a_unit():
 )
 def test_a_unit_must_fit_its_place(text, message):
     assert message in error_of(text)
+
+
+MIXED = """volume 10 [fL]; param K = 100 [nM], affinity = 0.01 [1/nM], on = 0.01 [1/(nM*s)], off = 1, q = 0.001
+    species A = 1000, B = 100 [nM], C\n"""
+CELL = 10 * PER_NANOMOLAR_FEMTOLITRE
+
+
+@pytest.mark.parametrize(
+    ("formula", "expected"),
+    [
+        ("B / (K + B)", 0.5),
+        ("1 / (1 + B / K)", 0.5),
+        ("K / B", 1),
+        ("B / 1 [nM]", 100),
+        ("B^2 / (K^2 + B^2)", 0.5),
+        ("affinity * B / (1 + B * affinity)", 0.5),
+        ("on * B / (off + on * B)", 0.5),
+        ("A * B / K", 1000),
+        ("on * A * B", 1000),
+    ],
+)
+def test_a_count_against_a_concentration_is_one_too(formula, expected):
+    data = simulator(f"{MIXED}observe value = {formula}", "ode").run(times=[0])
+    assert data["value"].item() == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("reaction", "rate"),
+    [
+        ("0 -> C @ 2 / (1 + B / K)", 10),
+        ("0 => C @ 2 * affinity * B / (1 + affinity * B)", 1),
+        ("0 => C @ 2 [nM/s] * B / (K + B)", CELL),
+        ("A => A + C @ q * A * B / (K + B)", 0.5),
+        ("2 A -> 2 A + C @ q / (1 + B / K)", 25),
+        ("2 A -> 2 A + C @ 0.001 [um^3/s] * B / (K + B)", 25),
+        ("2 A -> 2 A + C @ on * B / (K + B)", 0.005 * 1000**2 / CELL),
+        ("A -> A + C @ on * B", 1000),
+    ],
+)
+def test_such_ratios_in_rates(reaction, rate):
+    assert simulator(MIXED + reaction, "ode").run(times=[1])["C"].item() == pytest.approx(rate)
+
+
+@pytest.mark.parametrize("text", ["at 1/2 [h]: A = 1", "0 -> A @ 1 after n/2 [h]", "A -> 0 @ 1/10 [1/min]"])
+def test_a_fraction_does_not_turn_its_unit_over_in_silence(text):
+    assert "cannot have the unit" in error_of("param n = 1; species A; " + text)
+
+
+def test_a_defined_constant_keeps_its_unit():
+    text = "const T = 1 [min], later = 2 * T; param p = later"
+    assert evaluate(rxn.parse(text, define={"T": 2}).parameters[0].value, {}) == 240
+    with pytest.raises(rxn.ModelError, match="its unit comes from a formula"):
+        rxn.parse(text, define={"later": 2})

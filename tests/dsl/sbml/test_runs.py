@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 from support import fits
 
+import rxn
 from rxn.runtime.simulator import compile_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::rxn.ModelWarning")
@@ -59,3 +60,17 @@ def test_events_on_concentrations_and_compartments(sbml):
 def test_simultaneous_events(sbml, options, expected):
     model = sbml().species("A", 1).species("B", 0).event("A == 1", "1", B="A", **options).event("A == 1", "2", A="2")
     assert final(model)["B"] == expected
+
+
+@pytest.mark.parametrize(("size", "level", "count"), [(1.1, 30, 33), (0.07, 100, 7)])
+@pytest.mark.parametrize(("sign", "extra"), [(">=", 0), ("==", 0), (">", 1)])
+def test_a_concentration_meets_its_threshold_at_the_right_count(sbml, size, level, count, sign, extra):
+    model = sbml(size=size).concentration("A", 0).species("N", 0).reaction("-> A", "100")
+    data = rxn.compile(model.event(f"A {sign} {level}", N="A * cell").read()).run(2, points=2, seed=1)
+    assert data["N"][0, -1] == count + extra
+
+
+@pytest.mark.parametrize("method", ["direct", "ode"])
+def test_a_concentration_on_its_threshold_is_on_neither_side(sbml, method):
+    model = sbml(size=1.1).concentration("A", 30).species("N", 0).event("A < 30", N="1").event("A > 30", N="2")
+    assert not rxn.compile(rxn.parse(model.text()), method).run(1, points=2)["N"].any()
