@@ -12,6 +12,7 @@ from rxn.compiler.options import Option
 from rxn.compiler.plan import Plan, Reading
 from rxn.compiler.planner import make_plan
 from rxn.compiler.registry import METHODS
+from rxn.compiler.registry.approximate import EQUALITY
 from rxn.compiler.registry.info import TOLERANCE, MethodInfo
 from rxn.compiler.space.well_mixed import well_mixed
 from rxn.dsl.errors import UsageError, error_at, nearest
@@ -56,6 +57,8 @@ def choose(model: Model, name: str, given: Mapping[str, object]) -> Choice:
         mixing = ", or --well-mixed (well_mixed=True) for the same chemistry in the whole volume"
         hint = f"use {others}" + mixing * (bool(model.space) and not method.spatial and not model.places)
         raise error_at(None, f"the method '{name}' {problem}", hint)
+    if (fixed := next(filter(options.get, ("tau", "firings")), None)) and EQUALITY.is_in(model):
+        raise error_at(None, f"leaps that '{fixed}' fixes cannot honour {EQUALITY.name}", "use >= or <=")
     plan = make_plan(model, None if method.exact else options.get("epsilon", TOLERANCE), method._reading)
     plan = replace(plan, keeps_tallies=True) if keeps_tallies else plan
     if name != "auto":

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from rxn.compiler.indexing import Values, Varies
 from rxn.compiler.intervals import Interval, bounds
 from rxn.compiler.plan import Window
-from rxn.dsl.expr import NAN, TIME, Expr, apply, read, rebuild, total
+from rxn.dsl.expr import INFINITY, NAN, TIME, ZERO, Expr, apply, parts, read, rebuild, total
 
 MOST_CANDIDATES = 1.0
 """Expected in one window. A wider window wastes candidates, and a narrower one is opened more often."""
@@ -34,6 +34,8 @@ class Envelopes:
         self._rates: list[tuple[int, Expr]] = []
         self._gaps: list[Expr] = []
         self._unsure: list[Expr] = []
+        self._mixed: list[Interval] = []
+        """The formulas of time in those `midway` laws that also read the state."""
 
     def rate(self, reaction: int, law: Expr) -> Envelope:
         low, high, doubt = self._over_window(law)
@@ -47,7 +49,13 @@ class Envelopes:
     def midway(self, reaction: int, law: Expr, tolerance: float) -> Expr:
         floor, gap, _ = self.rate(reaction, law)
         self._gaps[-1] = apply("if", apply("<=", gap, tolerance * floor), 0, gap / tolerance**2)
+        if Varies.WITH_STATE in self._values.varies(law):
+            self._mixed += [term for leaf, term in self._terms.items() if leaf.value in parts(law)]
         return floor + gap / 2
+
+    def outgrown(self) -> Expr:
+        """Whether the state has moved to where `midway` is no longer close, as when it has switched a rate on."""
+        return apply(">", total(self._gaps) * self._span, 2 * MOST_CANDIDATES) if self._mixed else ZERO
 
     def may_change(self, condition: Expr, held: Expr) -> Expr:
         """Whether `condition` may differ from `held` anywhere in the window."""
@@ -56,9 +64,13 @@ class Envelopes:
         self._unsure.append(apply("and", self._span, apply("or", doubt, differs)))
         return self._unsure[-1]
 
-    def window(self) -> Window:
+    def window(self, tolerance: float | None) -> Window:
+        """With a `tolerance`, formulas of time must keep within it whatever the state is."""
         waste = apply("if", total(self._unsure), NAN, total(self._gaps) * self._span / MOST_CANDIDATES)
-        return Window(self._end.value, self._span.value, tuple(self._bounds), tuple(self._rates), waste)
+        terms = dict.fromkeys(self._mixed) if tolerance else ()
+        loose = total(apply(">", high - low, (tolerance or 0) * apply("abs", low)) for low, high, _ in terms)
+        share = apply("if", loose, (tolerance or 1) ** 2, INFINITY)
+        return Window(self._end.value, self._span.value, tuple(self._bounds), tuple(self._rates), waste, share)
 
     def _over_window(self, expr: Expr) -> Interval:
         """Parts that depend on time alone are bounded once a window, not at every firing."""

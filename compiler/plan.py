@@ -156,6 +156,8 @@ class Window:
     """The reactions that depend on time, and their exact propensities."""
     waste: Expr
     """How loose the bounds are. A window fits up to 1, and never if this is not a number."""
+    longest: Expr
+    """As a share of the whole run."""
 
 
 class Output(NamedTuple):
@@ -246,6 +248,9 @@ class Plan:
             return e._replace(trigger=change(e.trigger), assignments=pairs(e.assignments), fillings=filled(e.fillings))
 
         window, space = self.window, self.space
+        if window:
+            window = replace(window, bounds=pairs(window.bounds), rates=pairs(window.rates))
+            window = replace(window, waste=change(window.waste), longest=change(window.longest))
         if space:
             jumps = tuple(jump._replace(rate=change(jump.rate)) for jump in space.jumps)
             bodies = space.bodies and replace(space.bodies, expressions=tuple(map(change, space.bodies.expressions)))
@@ -256,8 +261,7 @@ class Plan:
             outputs={name: output._replace(value=change(output.value)) for name, output in self.outputs.items()},
             events=tuple(map(event, self.events)),
             handovers=tuple(h._replace(chance=change(h.chance), delay=change(h.delay)) for h in self.handovers),
-            window=window
-            and replace(window, bounds=pairs(window.bounds), rates=pairs(window.rates), waste=change(window.waste)),
+            window=window,
             watch=change(self.watch),
             space=space,
         )

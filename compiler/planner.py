@@ -8,7 +8,7 @@ from rxn.compiler.bodies.planner import BodyPlanner
 from rxn.compiler.envelopes import Envelopes
 from rxn.compiler.indexing import Values, Varies
 from rxn.compiler.kinetics import MassAction
-from rxn.compiler.plan import ANYWHERE, Change, Channel, Filling, Handover, Output, Plan, PlannedEvent, Reading
+from rxn.compiler.plan import ANYWHERE, Change, Channel, Filling, Handover, Output, Plan, PlannedEvent, Reading, Window
 from rxn.compiler.space.planner import SpacePlanner
 from rxn.dsl.collector import collector_paused
 from rxn.dsl.errors import ModelError
@@ -80,6 +80,7 @@ class _Planner:
                 channels.append(Channel(index, change, law=law.law() if is_discrete else law.flux()))
         for index, jump in enumerate(space.jumps if space else (), len(self.model.reactions)):
             rate_constants.setdefault(jump.diffusivity, index)
+        window = self._window() if "envelopes" in vars(self) else None
         plan = Plan(
             self.model,
             tuple(channels),
@@ -91,12 +92,18 @@ class _Planner:
             events=events,
             handovers=tuple(self.handovers),
             signal=self.signal if self.handovers else -1,
-            window=self.envelopes.window() if "envelopes" in vars(self) else None,
+            window=window,
             watch=total(self.watched),
             space=space,
             reading=self.reading,
         ).map(values.hoist)
         return replace(plan, size=values.size, derived=tuple(values.derived.items()))
+
+    def _window(self) -> Window:
+        """In space a step does not stop for the state of one voxel, so a window must suit any state."""
+        if not self.space:
+            self.watched.append(self.envelopes.outgrown())
+        return self.envelopes.window(self.tolerance if self.space else None)
 
     def _law(self, reaction: Reaction) -> MassAction | Expr:
         values = self.values

@@ -101,6 +101,10 @@ class Run:
         """Its one generator, number 0, is `random`."""
         return Distributions(self.k, self._words)
 
+    @property
+    def until(self) -> Value:
+        return self.k.outside("times", self.job.times)[self.job.points - 1]
+
     def watched(self) -> Value:
         """Whether the last firing left the driver something to do."""
         return self.k.value(False) if self.plan.watch is ZERO else self._watch.value(0).to(FLAG)

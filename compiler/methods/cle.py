@@ -5,6 +5,7 @@ either way, as the amounts allow: so none turns negative, and conserved sums sta
 """
 
 import math
+from typing import Any
 
 from rxn.compiler.driver.run import Run
 from rxn.compiler.ir import INT, Array, Value, Variable
@@ -27,6 +28,7 @@ class Langevin(Approximate):
         super().__init__(run)
         k, self._tolerance, self._fixed = self.k, epsilon, tau
         self._network, self._slopes = Network(run), Slopes(run)
+        self._switches = k.lists("switches", [self._network.switches])
         self._rates, self._noise = (k.array(f"cle {name}", self._network.size + 1) for name in ("rates", "noise"))
         self._trial, self._drift, self._variance, self._scale, self._decay = (
             k.array(f"cle {name}", self.plan.counts) for name in ("trial", "drift", "variance", "scale", "decay")
@@ -98,6 +100,7 @@ class Langevin(Approximate):
             share = (rate / order).min(1.0)
             for read, _ in self._slopes.of(channel):
                 self._scale[read] = (values[read] * share).min(self._scale[read])
+        self._keep_from_switches()
         step = self._variable(math.inf)
         for species in network.species():
             allowed = (self._tolerance * self._scale[species]).max(1.0)
@@ -105,3 +108,29 @@ class Langevin(Approximate):
             speed = speed.max(self._decay[species] * (1 / (RELAXATIONS * self._tolerance)))
             step.set((network.order(species) > 0).select((1 / speed).min(step), step))
         return step.get()
+
+    def _keep_from_switches(self) -> None:
+        """Slopes do not show a threshold, so its counts are reined in until it is out of reach."""
+        k, network, values, scale = self.k, self._network, self.run.values, self._scale
+        reins, margin = self._variable(1.0), k.variable(1.0)
+
+        def reach(species: Value | int) -> Value:
+            return (reins * self._tolerance * values[species]).max(1.0)
+
+        def box(op: str, index: Any) -> Value:
+            if op not in ("low", "high"):
+                return self.run.load(op, index)
+            return (values[index] + (-margin if op == "low" else margin) * reach(index)).max(0.0)
+
+        for (law,) in self._switches.over(0 if network.is_unrolled or not network.switches else k.value(0)):
+            reins.set(1.0)
+            margin.set(network.margins[law])
+            with k.loop() as loop:
+                low, high, doubt = network.guarded.bounds(law, box)
+                is_near = (doubt != 0) | (high - low > 2.2 * margin * self._tolerance * high)
+                widest = self._variable(1.0)
+                for (species,) in network.guarded_reads.over(law):
+                    scale[species] = (reins * values[species]).min(scale[species])
+                    widest.set(widest.max(reach(species)))
+                loop.exit_if(~(is_near & (widest > 1)).any())
+                reins.set((is_near & (widest > 1)).select(reins * 0.25, reins))

@@ -27,7 +27,7 @@ def _tests_equality(model: Model) -> bool:
     return any(read(event.trigger, visit, operands=operands)[1] for event in model.events)
 
 
-_EQUALITY = Feature("'==' or '!=' on an amount in a trigger", _tests_equality)
+EQUALITY = Feature("'==' or '!=' on an amount in a trigger", _tests_equality)
 _MANY_SPECIES = Feature(
     f"over {implicit_tau.MOST_SPECIES:,} species", lambda model: len(model.species) > implicit_tau.MOST_SPECIES
 )
@@ -68,7 +68,7 @@ APPROXIMATE = [
         cle.Langevin,
         exact=False,
         options={"epsilon": EPSILON, "tau": FIXED_STEP},
-        _refuses=(DELAYS, _EQUALITY),
+        _refuses=(DELAYS, EQUALITY),
         _has_lanes=cle.has_lanes,
         _reading=Reading.LANGEVIN,
     ),
@@ -84,7 +84,7 @@ APPROXIMATE = [
             "rtol": Positive("the relative tolerance", 1e-8, most=0.1),
             "atol": Positive("the absolute tolerance, which otherwise follows the smallest amount", None),
         },
-        _refuses=(DELAYS, _EQUALITY, BODIES),
+        _refuses=(DELAYS, EQUALITY, BODIES),
         _takes_any_space=True,
         _reading=Reading.DETERMINISTIC,
     ),

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from rxn.compiler.methods.leaping.network import is_switch
 from rxn.compiler.questions.asking import unchanged
 from rxn.compiler.questions.leaps import CAP, STEP, correction, leaps
 from rxn.compiler.questions.twins import twin
@@ -77,6 +78,10 @@ def multilevel_mean(question: Question, goal: Goal, exact: bool, steps: Sequence
     ladder = [] if not question.request.times[-1] else given or survey.ladder(goal.tolerance)
     if not ladder:
         warn([Diagnostic("leaps would save no work on this model, so all runs are exact", severity="notice")])
+    elif not exact and (cause := _hidden_bias(question)):
+        message = f"leaps of all lengths can miss {cause} alike, which hides their bias; so the exact level is kept"
+        warn([Diagnostic(message, severity="notice")])
+        exact = True
     elif not exact and not given:
         ladder = [ladder[0] * _REFINEMENT**level for level in range(3)]  # the fewest that show how the bias falls
     ends = [0, *ladder, *[0] * (exact or not ladder)]
@@ -141,6 +146,13 @@ class _Survey:
                 break
             effort += finer.effort
         return best_ladder
+
+
+def _hidden_bias(question: Question) -> str:
+    plan = question.choice.plan
+    if plan.window:
+        return "a rate that depends on time"
+    return "a jump in a rate law" * any(is_switch(channel.law) for channel in plan.channels if channel.law)
 
 
 def _read_steps(steps: Any) -> list[int]:

@@ -14,7 +14,8 @@ class Equilibria:
     """Channels with the same change count as one direction.
 
     Balance alone would also pass an unstable state, which an implicit step would hold still. So a pair must restore
-    its counts well within their size, and be much faster than any other pair that drives it.
+    its counts well within their size, and be much faster than any other pair that drives it. Such a step also
+    smothers the pair's noise, so no other law or trigger may change much within that noise.
     """
 
     def __init__(self, leaper: Leaper, slopes: Slopes) -> None:
@@ -23,7 +24,8 @@ class Equilibria:
         alike: dict[Change, list[int]] = {}
         for number, channel in enumerate(plan.channels):
             alike.setdefault(tuple(sorted(channel.change)), []).append(number)
-        members, changes, drivers = [], [], []
+        members, changes, drivers, watched = [], [], [], []
+        guards = list(zip(leaper.network.guards, leaper.network.guarded_reads.entries, strict=True))
         for change, forward in alike.items():
             opposite = tuple((species, -by) for species, by in change)
             if opposite in alike and change < opposite:
@@ -31,7 +33,11 @@ class Equilibria:
                 changes.append(change)
                 read = {index for channel, _ in members[-1] for index in plan.channels[channel].reads}
                 drivers.append(sorted(index for index in read - dict(change).keys() if index < plan.counts))
+                own = {plan.channels[channel].law for channel, _ in members[-1]}
+                by_others = {index for law, reads in guards if law not in own for index in reads}
+                watched.append([item for item in change if item[0] in by_others])
         self._count = len(members)
+        self._watched = k.lists("pair watched", watched, fields=2)
         self._members, self._changes = k.lists("pairs", members, fields=2), k.lists("pair changes", changes, fields=2)
         self._drivers = k.lists("pair drivers", drivers)
         self._rates, self._fastest = k.array("pair rates", self._count), k.array("fastest pairs", plan.counts)
@@ -67,4 +73,6 @@ class Equilibria:
         spread = k.intrinsic("sqrt", gross / (2 * rate))  # in firings, and not a number if the pair does not relax
         with self._changes.each(pair) as (species, by):
             is_fit.set(is_fit & (3 * spread * abs(by + 0.0) < leaper.counts[species]))
+        with self._watched.each(pair) as (species, by):
+            is_fit.set(is_fit & (spread * abs(by + 0.0) < 2 * leaper.allowed[species]))
         return (is_fit & (abs(net) <= _IMBALANCE * leaper.tolerance * gross / 2)).select(rate, 0.0)

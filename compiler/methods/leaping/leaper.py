@@ -94,7 +94,7 @@ class Leaper:
     def allow(self, level: Callable[[Value | int], Value]) -> None:
         """How far each count may move, as a share of its `level`, with no propensity changing by much more."""
         k, network = self.k, self.network
-        reins = k.variable(1.0)
+        reins, margin = k.variable(1.0), k.variable(1.0)
 
         def reach(species: Value | int) -> Value:
             order, size = network.order(species), level(species)
@@ -104,7 +104,7 @@ class Leaper:
         def box(op: str, index: Any) -> Value:
             if op not in ("low", "high"):
                 return self._load(op, index)
-            return (level(index) - reach(index)).max(0.0) if op == "low" else level(index) + reach(index)
+            return (level(index) + (-margin if op == "low" else margin) * reach(index)).max(0.0)
 
         for species in network.species():
             self.allowed[species] = reach(species)
@@ -112,11 +112,12 @@ class Leaper:
         # afresh, or those that share a count would shrink its allowance again and again.
         for law in k.each(len(network.guarded_reads.entries), network.is_unrolled):
             reins.set(1.0)
+            margin.set(network.margins[law])
             with k.loop() as loop:
                 low, high, doubt = network.guarded.bounds(law, box)
                 spread = (doubt == 0).select(high - low, math.inf)
-                loop.exit_if(spread <= 2.2 * self.tolerance * high)
-                reins *= (2 * self.tolerance * high / spread).max(0.25).min(0.9)
+                loop.exit_if(spread <= 2.2 * margin * self.tolerance * high)
+                reins *= (2 * margin * self.tolerance * high / spread).max(0.25).min(0.9)
                 widest = k.variable(1.0)
                 for (species,) in network.guarded_reads.over(law):
                     self.allowed[species] = self.allowed[species].min(reach(species))

@@ -6,8 +6,11 @@ from rxn.compiler.driver.run import Run
 from rxn.compiler.ir import Value
 from rxn.compiler.methods import direct
 from rxn.dsl.expr import TIME, Expr, parts
+from rxn.dsl.operations import COMPARISONS
 
 _MOST_UNROLLED = 16
+_SWITCH_MARGIN = 4.0
+"""How many steps away a switch is kept, so that the noise of one step does not carry a count over it."""
 
 
 class Network:
@@ -26,7 +29,10 @@ class Network:
         self.signal = k.table("leap signals", [dict(channel.change).get(plan.signal, 0) for channel in channels])
         triggers = [e.trigger for e in plan.events if e.event.kind in ("when", "stop") and not plan.space]
         guarded = [channel.law for channel in channels if channel.law]
-        guarded += [part for trigger in triggers for part in _timeless(trigger)]
+        guarded += [part for trigger in triggers for part in _thresholds(trigger)]
+        self.guards = guarded
+        self.switches = [number for number, law in enumerate(guarded) if is_switch(law)]
+        self.margins = k.table("margins", [_SWITCH_MARGIN if is_switch(law) else 1.0 for law in guarded])
         reads = [[part.value for part in parts(law) if part.op == "count"] for law in guarded]
         self.guarded, self.guarded_reads = (
             run.expressions("guarded", guarded, rates=True),
@@ -60,6 +66,14 @@ class Network:
         return self.k.value(species in self._paired) if isinstance(species, int) else self._is_paired[species] != 0
 
 
-def _timeless(trigger: Expr) -> list[Expr]:
-    """The trigger, or the counts in it if it also reads the clock."""
-    return [part for part in parts(trigger) if part.op == "count"] if TIME in parts(trigger) else [trigger]
+def is_switch(law: Expr) -> bool:
+    """Whether it jumps at some count, which its slopes do not show."""
+    jumps = (part for part in parts(law) if part.op in (*COMPARISONS, "floor", "ceil", "mod"))
+    return any(part.op == "count" for part in parts(*jumps))
+
+
+def _thresholds(trigger: Expr) -> list[Expr]:
+    """The trigger. If it also reads the clock, which may allow it within a step: its comparisons, and its counts."""
+    if TIME not in parts(trigger):
+        return [trigger]
+    return [part for part in parts(trigger) if part.op == "count" or (part.op in COMPARISONS and is_switch(part))]

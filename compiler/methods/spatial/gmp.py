@@ -1,17 +1,21 @@
 """The Gillespie multi-particle method (Rodríguez and others, 2006; Jeschke, 2010, section 3.3.2).
 
 Reactions fire exactly within each voxel. At fixed intervals all molecules of a species jump at once, which leaves
-every other voxel of a lattice empty around a point source. Smoothing moves half of them twice as often instead.
+every other voxel of a lattice empty around a point source. Smoothing moves half of them twice as often instead,
+and fewer still where the run would otherwise have few intervals.
 """
 
 from rxn.compiler.driver.run import Run
+from rxn.compiler.ir import Value
 from rxn.compiler.methods.spatial.splitting import Splitting
+
+_FEWEST_INTERVALS = 64
 
 
 class MultiParticle(Splitting):
     def __init__(self, run: Run, smooth: bool) -> None:
         super().__init__(run, None, 0)
-        self._leaving = 0.5 if smooth else 1.0
+        self._smooth = smooth
         self._owed = self.k.array("jumps owed", len(self.jumps))
         """The share of its interval that has passed, for each jump."""
 
@@ -26,15 +30,19 @@ class MultiParticle(Splitting):
         with k.when(self.is_reacting == 0):
             span = k.variable(run.horizon - run.time)
             with k.range(0, len(self.jumps)) as jump:
-                span.set(((1 - self._owed[jump]) * self._leaving / self.fastest(jump)).min(span))
+                span.set(((1 - self._owed[jump]) * self._interval(jump)).min(span))
             self.begin_reacting(span)
         with k.when(self.has_reacted()):
             self.merge()
             with k.range(0, len(self.jumps)) as jump:
-                owed = self._owed[jump] + self.span * self.fastest(jump) / self._leaving
+                owed = self._owed[jump] + self.span / self._interval(jump)
                 is_due = owed > 1 - 1e-9
                 self._owed[jump] = is_due.select(0.0, owed)
-                self.jump_spans[jump] = is_due.select(self._leaving / self.fastest(jump) * (1 + 1e-15), 0.0)
+                self.jump_spans[jump] = is_due.select(self._interval(jump) * (1 + 1e-15), 0.0)
             self.team.do(self.move)
             self.merge()
             self.move_on(self.span)
+
+    def _interval(self, jump: Value) -> Value:
+        fastest = self.fastest(jump)
+        return (0.5 / fastest).min(self.run.until / _FEWEST_INTERVALS) if self._smooth else 1 / fastest

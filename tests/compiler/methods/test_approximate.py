@@ -147,3 +147,48 @@ def test_laws_that_share_counts_do_not_compound_their_limits_on_the_step(arrow):
     text = f"species S[0..7] = 10000; for i in 0..7: {taken} {arrow.format(made)}"
     # Each count may move by about 75, and its variance grows by 80,000 in unit time: 14 leaps.
     assert simulator(text, "tau", stats=True).run(until=1, points=2, seed=1).attrs["leaps"] < 30
+
+
+SWITCHED_ON = "species A = 10000, B; A -> 0 @ 1; 0 => B @ if A < 5000 and time < 0.75 then 10000 else 0"
+
+
+@pytest.mark.parametrize("method", [*STOCHASTIC, "spatial-tau", "gmp"])
+def test_a_rate_of_time_that_the_state_switches_on(method):
+    space = "; space lattice 1, spacing 1" * (method not in STOCHASTIC)
+    slack = 1e4 * math.log(2) * 0.03 / 2 if method == "k-leap" else 25  # its error is of first order
+    assert has_mean(final(SWITCHED_ON + space, method, 2, 100)["B"].values.ravel(), 1e4 * (0.75 - math.log(2)), slack)
+    text = "species G = 1, H, B; G -> H @ 0.1; H -> H + B @ if time < 10 then 100 else 0"
+    if method != "cle":
+        assert has_mean(final(text + space, method, 20, 4000)["B"].values.ravel(), 1000 / math.e, 2)
+
+
+@every_method
+def test_steps_shorten_before_a_threshold(method):
+    text = """species A = 1e6, B, C, D; 0 -> A @ 1e4; when A > 1005000: B = A - 1e6
+        when A > 1007000 and A < 1007020 and time < 5: C = 1
+        0 => D @ if A > 1002000 and A < 1003000 then 1000 else 0"""
+    data = final(text, method, 1, 200)
+    assert abs(data["B"] - 5001).max() < 6
+    assert data["C"].all()
+    assert has_mean(data["D"], 100, 1)
+
+
+@pytest.mark.parametrize("method", DISCRETE)
+def test_no_leap_passes_over_an_equality(method):
+    assert final("species A = 1000, B; 0 -> A @ 1000; when A == 2000: B = 1", method, 2, 500)["B"].all()
+
+
+@pytest.mark.parametrize(("method", "options"), FIXED[:2], ids=str)
+def test_fixed_leaps_refuse_an_equality(method, options):
+    with pytest.raises(rxn.ModelError, match="cannot honour '=='"):
+        simulator("species A; 0 -> A @ 1000; when A == 2000: A = 0", method, **options)
+
+
+def test_implicit_steps_keep_the_noise_that_a_law_feels():
+    text = "species A = 1e4, B = 1e4, C; A -> B @ 100; B -> A @ 100; 0 => C @ (A - B)^2 / 100"
+    assert has_mean(final(text, "implicit-tau", 1, 20)["C"], 200, 4)
+
+
+def test_gmp_diffuses_in_a_short_run():
+    data = final("space lattice 2, spacing 1; region l = x < 1; species A = 1e5 in l; diffuse A @ 0.01", "gmp", 10, 20)
+    assert has_mean(data["A"][:, 1], 5e4 * (1 - math.exp(-0.2)), 30)

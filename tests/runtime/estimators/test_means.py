@@ -146,3 +146,11 @@ def test_sums_merge_to_those_of_all_the_rows():
     deviations = rows - rows.mean(axis=0)
     assert np.allclose(merged.variance, rows.var(axis=0, ddof=1))
     assert np.allclose(merged.kurtosis, (deviations**4).mean(axis=0) / rows.var(axis=0) ** 2)
+
+
+@pytest.mark.parametrize("condition", ["time > 0.3 and time < 0.31", "X > 3000 and X < 3101"])
+def test_the_exact_level_stays_where_all_leaps_would_miss_a_pulse(condition, agrees):
+    model = simulator(f"species X, A; 0 -> X @ 1e4; 0 => A @ 1e4 + (if {condition} then 1e5 else 0)")
+    with pytest.warns(rxn.ModelWarning, match="the exact level is kept"):
+        found = rxn.mean(model, "A", until=1, estimator="mlmc", exact=False, steps=[1, 4], tolerance=20, seed=1)
+    assert agrees(found, 11_000)
