@@ -138,7 +138,7 @@ class _Reader:
     def _defined(self, written: Node | Expr, value: float) -> Expr:
         """In the unit that the constant is written in."""
         if isinstance(written, Tree) and written.data == "number" and any(written.children[1:]):
-            return self.names.number(value, written.children[1])
+            return self.names.number(value, cast(Token, written.children[1]))
         return number(value)
 
     def _refuse_oversized(self) -> None:
