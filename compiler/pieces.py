@@ -29,8 +29,16 @@ def law_pieces(plan: Plan) -> list[Expr]:
 
 def _pieces(roots: list[Expr]) -> Iterator[Expr]:
     moves: dict[Expr, bool] = {}
+    sums: dict[Expr, tuple[Expr, ...]] = {}
+
+    def sums_among_factors(node: Expr, args: list[tuple[Expr, ...]]) -> tuple[Expr, ...]:
+        if node.op in ("*", "/", "neg"):
+            return tuple(dict.fromkeys(factor for arg in args for factor in arg))
+        return (node,) if node.op == "+" and moves[node] else ()
+
     for root in roots:
         read(root, lambda node, args: any(args) or node.op in ("count", "auxiliary"), moves)
+        read(root, sums_among_factors, sums)
 
     def may_change_sign(node: Expr) -> bool:
         return any(part.op == "+" and moves[part] for part in parts(node))
@@ -38,7 +46,7 @@ def _pieces(roots: list[Expr]) -> Iterator[Expr]:
     for node in (node for node in moves if node.args and moves[node]):
         first, last = node.args[0], node.args[-1]
         match node.op:
-            case op if op in COMPARISONS:
+            case op if op in (*COMPARISONS, "min", "max"):
                 yield _side(first, last)
             case "mod":
                 yield apply("floor", first / last)
@@ -46,8 +54,8 @@ def _pieces(roots: list[Expr]) -> Iterator[Expr]:
                 yield apply("floor", first / (math.pi / 2))
             case "abs" | "^" if may_change_sign(first):
                 yield _side(first, 0)
-            case "*" if first.op == last.op == "+" and moves[first] and moves[last]:
-                yield from (_side(first, 0), _side(last, 0))
+            case "*" if sums[first] and sums[last]:
+                yield from (_side(factor, 0) for factor in sums[node])
 
 
 def _side(a: Expr, b: Expr | float) -> Expr:

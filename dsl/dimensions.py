@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from rxn.dsl.bodies import Body, Place, Rule
 from rxn.dsl.errors import Diagnostic, Position, Report, error_at
-from rxn.dsl.expr import ONE, TIME, ZERO, Expr, apply, number, read, rebuild, symbol
+from rxn.dsl.expr import ONE, TIME, ZERO, Expr, apply, number, parts, read, rebuild, symbol
 from rxn.dsl.model import Event, Formula, Model, Parameter, Reaction, Species
 from rxn.dsl.operations import COMPARISONS
 from rxn.dsl.space import VOLUME, VOXEL_VOLUME, Lattice, Placement, Region, Space, within
@@ -112,6 +112,9 @@ class _Units:
 
     def parameter(self, parameter: Parameter) -> Parameter:
         value = self.declared(parameter.name)
+        if VOLUME in parts(value.expr) and VOLUME not in parts(parameter.value):
+            message = f"'{parameter.name}' turns a concentration into a count, which differs from place to place"
+            self.report.add(Diagnostic(message, parameter.position, "declare it with 'let'"))
         return replace(parameter, value=value.expr, unit=str(value.dimension) if value.has_unit else "")
 
     def species(self, species: Species) -> Species:
@@ -203,9 +206,10 @@ class _Units:
         return written.expr * within(VOLUME, placement.region)
 
     def fit(self, value: Measured, wanted: Dimension, place: str) -> Expr:
-        if not value.has_unit:
+        if not value.has_unit and not (value.counts and wanted.concentration):
             return value.expr
         fitted = self._through_volume(value, wanted.length, value.dimension.concentration)
+        fitted = self._through_volume(fitted, wanted.length, -fitted.counts)
         if not _fits(fitted, wanted):
             expected = _FAMILIAR.get(wanted[:2], f"[{wanted}]")  # type: ignore[arg-type]
             raise error_at(self.position, f"{place} cannot have the unit {value.dimension}", f"expected {expected}")
@@ -227,12 +231,14 @@ class _Units:
             a = self._times_volume(a, -_opposed(a.counts, sign * b.dimension.concentration))
         if not a.dimension.time:
             b = self._times_volume(b, -_opposed(b.counts, sign * a.dimension.concentration))
+        per_volume = _opposed(a.counts, sign * _volumes(b)) + sign * _opposed(b.counts, sign * _volumes(a))
+        dimension = a.dimension.times(b.dimension, sign)
         result = Measured(
             apply(op, a.expr, b.expr),
-            a.dimension.times(b.dimension, sign),
+            dimension if dimension.length or dimension.time else COUNT,
             max(a.slack, b.slack),
             a.has_unit or b.has_unit,
-            a.counts + sign * b.counts,
+            a.counts + sign * b.counts - per_volume,
             a.has_time_unit or b.has_time_unit,
         )
         result = result if result.dimension.time else self._settled(result)
@@ -267,7 +273,7 @@ class _Units:
             return Measured(node, self.size if node in (VOLUME, VOXEL_VOLUME) else LENGTH, Slack.ANY)
         if op == "within":
             return args[0]._replace(expr=node)
-        if op == "symbol":
+        if op in ("symbol", "content"):
             return Measured(node, counts=1)
         if not args:
             return Measured(node, DURATION if node is TIME else COUNT, Slack.TIME if op == "number" else Slack.NONE)
@@ -291,7 +297,8 @@ class _Units:
         if op in ("^", "floor", "ceil"):
             base = self._through_volume(args[0], 0, args[0].dimension.concentration)
             result = apply(op, base.expr, *(self._pure(arg, op) for arg in args[1:]))
-            return Measured(result, slack=Slack.ANY) if op == "^" else base._replace(expr=result)
+            slack = base.slack if base.dimension == COUNT else Slack.ANY
+            return Measured(result, slack=slack) if op == "^" else base._replace(expr=result)
         return Measured(apply(op, *(self._pure(arg, op) for arg in args)))
 
     def _pure(self, value: Measured, op: str) -> Expr:
@@ -324,9 +331,15 @@ class _Units:
         return lead, exprs
 
 
-def _opposed(counts: float, concentration: float) -> float:
-    """The power of the counts that a power of concentration cancels."""
-    return math.copysign(min(abs(counts), abs(concentration)), counts) if counts * concentration < 0 else 0
+def _opposed(counts: float, power: float) -> float:
+    """The power of the counts that a power of concentration, or of volume, cancels."""
+    return math.copysign(min(abs(counts), abs(power)), counts) if counts * power < 0 else 0
+
+
+def _volumes(value: Measured) -> float:
+    """Its power, if it is a volume. A count that is divided by one is a concentration already."""
+    length, time, concentration = value.dimension
+    return length / 3 if not (time or concentration or length % 3) else 0
 
 
 def _fits(value: Measured, wanted: Dimension) -> bool:

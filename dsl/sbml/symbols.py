@@ -6,7 +6,7 @@ A species is kept as an amount, in molecules if the reading is discrete. All els
 from collections.abc import Iterator, Mapping
 
 from rxn.dsl.errors import Diagnostic, Report, error_at, nearest
-from rxn.dsl.expr import ONE, TIME, ZERO, Expr, apply, names_in, number, read, rebuild, substitute, symbol
+from rxn.dsl.expr import ONE, TIME, ZERO, Expr, apply, names_in, number, parts, read, rebuild, substitute, symbol
 from rxn.dsl.model import Declaration, Formula, Parameter, Species
 from rxn.dsl.operations import COMPARISONS
 from rxn.dsl.sbml.amounts import Amounts
@@ -72,10 +72,10 @@ class Symbols:
 
     def _with_ties(self, node: Expr, args: list[Expr]) -> Expr:
         """33 molecules in a size of 1.1 are a concentration of 30, though the quotient falls just short."""
-        if node.op not in COMPARISONS or self._inexact.isdisjoint(node.args):
+        if node.op not in COMPARISONS or self._inexact.isdisjoint(parts(node)):
             return rebuild(node, args)
         a, b = args
-        low, high = (b + sign * _TIE * apply("abs", b) for sign in (-1, 1))
+        low, high = (apply(pick, b * (1 - _TIE), b * (1 + _TIE)) for pick in ("min", "max"))
         if node.op in ("==", "!=") and self.amounts.continuous:
             return rebuild(node, args)
         if node.op in ("==", "!="):

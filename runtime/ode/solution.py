@@ -88,7 +88,7 @@ class Solution:
             fluxes = equations.fluxes_at(time, at(time))
             if ((fluxes < low - slack) | (fluxes > high + slack)).any():
                 return time
-        return None
+        return crossings[-1] if crossings[-1] < end else None  # the rest of the step is not examined
 
     def _is_stuck(self) -> bool:
         self._recent.append(self.reached)

@@ -96,6 +96,10 @@ def test_a_count_against_a_concentration_is_one_too(formula, expected):
         ("2 A -> 2 A + C @ 0.001 [um^3/s] * B / (K + B)", 25),
         ("2 A -> 2 A + C @ on * B / (K + B)", 0.005 * 1000**2 / CELL),
         ("A -> A + C @ on * B", 1000),
+        ("0 -> C @ 2 [1/s] * A * B / (K + B)", 1000),
+        ("param n = 2.5; 0 -> C @ 2 [1/s] * A * B^n / (K^n + B^n)", 1000),
+        ("param n = 2.5; 0 -> C @ 2 [1/s] * A / (1 + (K / B)^n)", 1000),
+        ("param L = 1 [nM]; at 0: L = B; 0 => C @ hill(B, L, 1)", 0.5),
     ],
 )
 def test_such_ratios_in_rates(reaction, rate):
@@ -112,3 +116,32 @@ def test_a_defined_constant_keeps_its_unit():
     assert evaluate(rxn.parse(text, define={"T": 2}).parameters[0].value, {}) == 240
     with pytest.raises(rxn.ModelError, match="its unit comes from a formula"):
         rxn.parse(text, define={"later": 2})
+
+
+IN_SPACE = "space lattice 2 x 2 x 1, spacing 2; region r = x < 2; param K = 50 [nM], n = 2; species A = 100 [nM], P\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("0 => P @ (A / volume) / K", 4 * 2),
+        ("0 => P @ 3 / (1 + A / volume / K)", 4),
+        ("0 => P @ 3 * (A / volume) / (K + A / volume)", 4 * 2),
+        ("let Kn = K^n; 0 => P @ 5 * A^n / (Kn + A^n)", 4 * 4),
+        ("at 0: P = sum(A in r) / sum(volume in r) / 1 [nM]", 100),
+    ],
+)
+def test_concentrations_in_space(text, expected):
+    assert simulator(IN_SPACE + text, "ode").run(times=[1])["P"].sum() == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("param Kn = K^n", "declare it with 'let'"),
+        ("2 A -> P @ 1 [1/s] * A / (K^n + A^n)", "expected [1/(M*s)]"),
+        ("body B radius 1 { species Q }; place 1 B; observe o = sum(Q in B) / K", "mixed with a concentration"),
+    ],
+)
+def test_a_concentration_with_no_one_reading_is_refused(text, message):
+    assert message in error_of(IN_SPACE + text)

@@ -67,8 +67,8 @@ class Network:
 
 
 def is_switch(law: Expr) -> bool:
-    """Whether it jumps at some count, which its slopes do not show."""
-    jumps = (part for part in parts(law) if part.op in (*COMPARISONS, "floor", "ceil", "mod"))
+    """Whether it jumps or bends at some count, which its slopes elsewhere do not show."""
+    jumps = (part for part in parts(law) if part.op in (*COMPARISONS, "floor", "ceil", "mod", "min", "max", "abs"))
     return any(part.op == "count" for part in parts(*jumps))
 
 

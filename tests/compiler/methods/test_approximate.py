@@ -192,3 +192,10 @@ def test_implicit_steps_keep_the_noise_that_a_law_feels():
 def test_gmp_diffuses_in_a_short_run():
     data = final("space lattice 2, spacing 1; region l = x < 1; species A = 1e5 in l; diffuse A @ 0.01", "gmp", 10, 20)
     assert has_mean(data["A"][:, 1], 5e4 * (1 - math.exp(-0.2)), 30)
+
+
+@every_method
+def test_steps_shorten_before_a_kink(method):
+    made = final("species A, B; 0 -> A @ 1e4; 0 => B @ 10 * max(0, 1000 - abs(A - 5e5))", method, 100, 100)["B"]
+    assert has_mean(made, 1000, 20)
+    assert made.std() < 60

@@ -74,3 +74,9 @@ def test_a_concentration_meets_its_threshold_at_the_right_count(sbml, size, leve
 def test_a_concentration_on_its_threshold_is_on_neither_side(sbml, method):
     model = sbml(size=1.1).concentration("A", 30).species("N", 0).event("A < 30", N="1").event("A > 30", N="2")
     assert not rxn.compile(rxn.parse(model.text()), method).run(1, points=2)["N"].any()
+
+
+@pytest.mark.parametrize("condition", ["A < INF", "A > -INF", "2 * A >= 60"])
+def test_other_comparisons_of_a_concentration(sbml, condition):
+    model = sbml(size=1.1).concentration("A", 30).species("N", 0).event(condition, N="1")
+    assert rxn.compile(model.read()).run(1, points=2)["N"][0, -1] == 1
