@@ -269,8 +269,10 @@ class _Units:
                 return self._as_declared(node.value, args[0])._replace(expr=node)
             is_volume = node is self.model.volume
             return Measured(node, self.size, has_unit=True) if is_volume else Measured(node, slack=Slack.ANY)
-        if op in ("place", "volume"):
-            return Measured(node, self.size if node in (VOLUME, VOXEL_VOLUME) else LENGTH, Slack.ANY)
+        if node in (VOLUME, VOXEL_VOLUME):
+            return Measured(node, self.size)
+        if op == "place":
+            return Measured(node, LENGTH, Slack.ANY)
         if op == "within":
             return args[0]._replace(expr=node)
         if op in ("symbol", "content"):
@@ -297,6 +299,9 @@ class _Units:
         if op in ("^", "floor", "ceil"):
             base = self._through_volume(args[0], 0, args[0].dimension.concentration)
             result = apply(op, base.expr, *(self._pure(arg, op) for arg in args[1:]))
+            if op == "^" and _volumes(base) < 0 and self.first_concentration:
+                message = "beside concentrations, a count for each volume can be raised only to a number"
+                raise error_at(self.position, message, "raise the count itself, as in A^n / (K^n + A^n), or use hill")
             slack = base.slack if base.dimension == COUNT else Slack.ANY
             return Measured(result, slack=slack) if op == "^" else base._replace(expr=result)
         return Measured(apply(op, *(self._pure(arg, op) for arg in args)))

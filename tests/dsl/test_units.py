@@ -124,7 +124,7 @@ IN_SPACE = "space lattice 2 x 2 x 1, spacing 2; region r = x < 2; param K = 50 [
 @pytest.mark.parametrize(
     ("text", "expected"),
     [
-        ("0 => P @ (A / volume) / K", 4 * 2),
+        ("0 => P @ 3 * (A / volume) / K", 4 * 6),
         ("0 => P @ 3 / (1 + A / volume / K)", 4),
         ("0 => P @ 3 * (A / volume) / (K + A / volume)", 4 * 2),
         ("let Kn = K^n; 0 => P @ 5 * A^n / (Kn + A^n)", 4 * 4),
@@ -138,6 +138,8 @@ def test_concentrations_in_space(text, expected):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
+        ("0 => P @ 3 [nM/s] * (A / volume) / K", "expected [1/s]"),
+        ("0 => P @ (A / volume)^n / (K^n + (A / volume)^n)", "raise the count itself"),
         ("param Kn = K^n", "declare it with 'let'"),
         ("2 A -> P @ 1 [1/s] * A / (K^n + A^n)", "expected [1/(M*s)]"),
         ("body B radius 1 { species Q }; place 1 B; observe o = sum(Q in B) / K", "mixed with a concentration"),
