@@ -109,7 +109,7 @@ def against_peers(case: Case, seconds: float, patience: float) -> None:
 
 
 def time_peers(case: Case, peers: list[str], until: float, seconds: float, patience: float, repeats: int = 2) -> None:
-    watched, finals, firings = reference(case.simulator, until, runs=100)
+    watched, finals, firings = reference(case.simulator, until, runs=200)
     job = describe(case.simulator) | {"path": str(case.path), "until": until, "watched": watched}
     for peer in peers:
         asked = [job | {"peer": peer, "seconds": seconds, "repeats": repeats} | each for each in PEERS[peer]]

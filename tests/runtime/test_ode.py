@@ -65,6 +65,7 @@ def test_no_pulse_is_stepped_over(law, area):
         ("exp(-((X - 50) / 2)^2)", 2 * math.sqrt(math.pi)),
         ("max(0, 1 - abs(X - 50))", 1),
         ("exp(-2 * (X - 50) * (X - 50))", math.sqrt(math.pi / 2)),
+        ("max(0, (X - 50) * (51 - X))", 1 / 6),
         ("max(0, min(X - 50, 51 - X))", 1 / 4),
         ("if X > 90 and X < 92 and mod(X, 1) < 0.5 then 1 else 0", 1),
         ("if sin(X) > 0.999 then 1 else 0", 16 * 2 * math.acos(0.999)),
@@ -86,6 +87,7 @@ def test_a_pulse_in_each_voxel():
         ("mod(X, 10) > 5", 20),
         ("mod(floor(X), 2) > 0.5", 100),
         ("cos(X) < -0.99", 32),
+        ("(X - 50)^2 < 0.01", 1),
         ("2 * (X - 50) * (X - 51) < 0", 1),
     ],
 )
