@@ -17,27 +17,29 @@ def fastest_exact(plan: Plan) -> tuple[str, str]:
     """Its name, and why."""
     if plan.space:
         return "ticket-rd", "its cost does not grow with the number of voxels"
-    if direct.is_small(plan) and _in_lanes(plan) <= _by_rejection(plan):
-        return "direct", "the model is small enough to unroll, with one run in each vector lane"
+    if direct.is_small(plan):
+        start = _initial_counts(plan)
+        if _in_lanes(plan, start) <= _by_rejection(plan, start):
+            return "direct", "the model is small enough to unroll, with one run in each vector lane"
     return "rssa", "evaluating every propensity at each step would cost more than rejection does"
 
 
-def _in_lanes(plan: Plan) -> float:
-    laws, start = [channel.law for channel in plan.channels if channel.law], _initial_counts(plan)
+def _in_lanes(plan: Plan, start: list[float]) -> float:
+    laws = plan.laws
     looked_up = set(parts(*(part for part, count in tabulated_parts(laws).items() if start[count.value] < CAPACITY)))
     of_laws = sum(0.05 if not is_series(part) else 0.6 if part in looked_up else 4 for part in parts(*laws))
     return 1.5 + 0.13 * (len(plan.channels) + plan.variables) + of_laws
 
 
-def _by_rejection(plan: Plan) -> float:
+def _by_rejection(plan: Plan, start: list[float]) -> float:
     """A law takes a trial off the path with no branch. A scarce reactant, or the driver, keeps outdating the bounds."""
     changes = max((len(channel.change) for channel in plan.channels), default=0)
     laws = sum(bool(channel.law) for channel in plan.channels) / max(len(plan.channels), 1)
-    return 5 + 2 * min(changes, 3) + 25 * laws + 30 * (bool(plan.handovers) or _has_scarce_reactant(plan))
+    return 5 + 2 * min(changes, 3) + 25 * laws + 30 * (bool(plan.handovers) or _has_scarce_reactant(plan, start))
 
 
-def _has_scarce_reactant(plan: Plan) -> bool:
-    counts = zip(plan.model.species, plan.readers, _initial_counts(plan), strict=False)
+def _has_scarce_reactant(plan: Plan, start: list[float]) -> bool:
+    counts = zip(plan.model.species, plan.readers, start, strict=False)
     return any(0 < count < _SCARCE for species, readers, count in counts if readers and not species.fixed)
 
 

@@ -34,7 +34,7 @@ class Envelopes:
         self._rates: list[tuple[int, Expr]] = []
         self._gaps: list[Expr] = []
         self._unsure: list[Expr] = []
-        self._mixed: list[Interval] = []
+        self._mixed: dict[Interval, None] = {}
         """The formulas of time in those `midway` laws that also read the state."""
 
     def rate(self, reaction: int, law: Expr) -> Envelope:
@@ -50,7 +50,8 @@ class Envelopes:
         floor, gap, _ = self.rate(reaction, law)
         self._gaps[-1] = apply("if", apply("<=", gap, tolerance * floor), 0, gap / tolerance**2)
         if Varies.WITH_STATE in self._values.varies(law):
-            self._mixed += [term for leaf, term in self._terms.items() if leaf.value in parts(law)]
+            clocks = (Expr("clock", value=part) for part in parts(law))
+            self._mixed |= dict.fromkeys(self._terms[clock] for clock in clocks if clock in self._terms)
         return floor + gap / 2
 
     def outgrown(self) -> Expr:
@@ -67,10 +68,11 @@ class Envelopes:
     def window(self, tolerance: float | None) -> Window:
         """With a `tolerance`, formulas of time must keep within it whatever the state is."""
         waste = apply("if", total(self._unsure), NAN, total(self._gaps) * self._span / MOST_CANDIDATES)
-        terms = dict.fromkeys(self._mixed) if tolerance else ()
-        loose = total(apply(">", high - low, (tolerance or 0) * apply("abs", low)) for low, high, _ in terms)
-        share = apply("if", loose, (tolerance or 1) ** 2, INFINITY)
-        return Window(self._end.value, self._span.value, tuple(self._bounds), tuple(self._rates), waste, share)
+        longest = INFINITY
+        if tolerance:
+            loose = total(apply(">", high - low, tolerance * apply("abs", low)) for low, high, _ in self._mixed)
+            longest = apply("if", loose, tolerance**2, INFINITY)
+        return Window(self._end.value, self._span.value, tuple(self._bounds), tuple(self._rates), waste, longest)
 
     def _over_window(self, expr: Expr) -> Interval:
         """Parts that depend on time alone are bounded once a window, not at every firing."""

@@ -24,7 +24,7 @@ def trigger_pieces(plan: Plan) -> list[Expr]:
 
 
 def law_pieces(plan: Plan) -> list[Expr]:
-    return list(dict.fromkeys(_pieces([channel.law for channel in plan.channels if channel.law])))
+    return list(dict.fromkeys(_pieces(plan.laws)))
 
 
 def _pieces(roots: list[Expr]) -> Iterator[Expr]:

@@ -21,6 +21,7 @@ from numpy.typing import NDArray
 
 from rxn.compiler.bodies.plan import BodiesPlan
 from rxn.compiler.space.geometry import Geometry
+from rxn.dsl.errors import Position
 from rxn.dsl.expr import ZERO, Expr, parts, product
 from rxn.dsl.model import Event, Model
 
@@ -212,6 +213,17 @@ class Plan:
     def cells(self) -> int:
         """The numbers in one sample of a species."""
         return self.space.geometry.cells if self.space else 1
+
+    @property
+    def laws(self) -> list[Expr]:
+        return [channel.law for channel in self.channels if channel.law]
+
+    @property
+    def fillings(self) -> list[tuple[Filling, Position | None]]:
+        """Those of the events and then the initial ones, as the driver numbers them, and where each is written."""
+        found = [(filling, planned.event.position) for planned in self.events for filling in planned.fillings]
+        initial = self.space.fillings if self.space else ()
+        return found + [(filling, self.model.species[filling.species].position) for filling in initial]
 
     @property
     def has_delays(self) -> bool:

@@ -77,10 +77,7 @@ def _explain(
                 return f"{subject} gives a value that is not a number", event.position, ""
             return f"{subject} gives '{model.species[index].name}' a value that is no count", event.position, COUNT_HINT
         case Status.BAD_FILLING:
-            assert plan.space
-            fillings = [(filling, planned.event.position) for planned in plan.events for filling in planned.fillings]
-            fillings += [(filling, model.species[filling.species].position) for filling in plan.space.fillings]
-            (index, amount, _), position = fillings[culprit]
+            (index, amount, _), position = plan.fillings[culprit]
             value = evaluate(amount, known)
             return f"'{model.species[index].name}' is given {value:.10g}, which is no count,", position, COUNT_HINT
         case Status.COUNT_TOO_LARGE:

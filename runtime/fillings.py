@@ -15,11 +15,9 @@ from rxn.dsl.model import WHOLE_TOLERANCE
 def rounding_notices(plan: Plan, values: NDArray[np.float64]) -> Iterator[Diagnostic]:
     if not (space := plan.space) or not plan.is_discrete:
         return
-    fillings = [(filling, plan.model.species[filling.species].position) for filling in space.fillings]
-    fillings += [(filling, planned.event.position) for planned in plan.events for filling in planned.fillings]
     size = len(space.geometry.whole)
     places = [column[:size] for column in space.whole_places or space.places]
-    for (index, amount, region), position in fillings:
+    for (index, amount, region), position in plan.fillings:
         species = plan.model.species[index]
         if not species.rounded:
             continue

@@ -30,7 +30,8 @@ class Windows:
         self._bound_index = k.table("window bound index", [index for index, _ in window.bounds])
         self._rates = run.expressions("timed rates", [rate for _, rate in window.rates], rates=True)
         self._reaction = k.table("timed reactions", [reaction for reaction, _ in window.rates])
-        self._waste = run.expressions("window waste", [window.waste, window.longest], rates=True)
+        self._waste = run.expressions("window waste", [window.waste], rates=True)
+        self._longest = run.expressions("longest window", [window.longest], rates=True)
 
     def reset(self) -> None:
         self._narrow.set(0)
@@ -59,7 +60,7 @@ class Windows:
             waste = k.variable(0.0)
             with run.everywhere():
                 waste += self._waste.value(0)
-            is_long = self._span > self._waste.value(1) * run.until
+            is_long = self._span > self._longest.value(0) * run.until
             loop.exit_if((self._span == 0) | ((waste <= run.plan.voxels) & ~is_long))
             span *= 0.5
         self._narrow.set((self._span <= run.time * _NARROW).select(self._narrow + 1, 0))

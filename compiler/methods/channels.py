@@ -21,7 +21,7 @@ class Channels:
         self.with_laws = [number for number, channel in enumerate(channels) if channel.law]
         """The channels that are not plain mass action."""
         self.law_numbers = {channel: law for law, channel in enumerate(self.with_laws)}
-        laws = [channel.law for channel in channels if channel.law]
+        laws = run.plan.laws
         self.laws = run.expressions("laws", laws, rates=True)
         self.law_cost = 10 + 2 * max(
             (size(law, most=_LARGEST_COUNTED) for law in set(laws[:: 1 + len(laws) // 50])), default=0

@@ -5,7 +5,6 @@ either way, as the amounts allow: so none turns negative, and conserved sums sta
 """
 
 import math
-from typing import Any
 
 from rxn.compiler.driver.run import Run
 from rxn.compiler.ir import INT, Array, Value, Variable
@@ -112,25 +111,21 @@ class Langevin(Approximate):
     def _keep_from_switches(self) -> None:
         """Slopes do not show a threshold, so its counts are reined in until it is out of reach."""
         k, network, values, scale = self.k, self._network, self.run.values, self._scale
-        reins, margin = self._variable(1.0), k.variable(1.0)
+        reins = self._variable(1.0)
 
         def reach(species: Value | int) -> Value:
             return (reins * self._tolerance * values[species]).max(1.0)
 
-        def box(op: str, index: Any) -> Value:
-            if op not in ("low", "high"):
-                return self.run.load(op, index)
-            return (values[index] + (-margin if op == "low" else margin) * reach(index)).max(0.0)
-
         for (law,) in self._switches.over(0 if network.is_unrolled or not network.switches else k.value(0)):
             reins.set(1.0)
-            margin.set(network.margins[law])
+            margin = network.margins[law]
             with k.loop() as loop:
-                low, high, doubt = network.guarded.bounds(law, box)
+                low, high, doubt = network.bounds_within(law, self.run.load, values.__getitem__, reach)
                 is_near = (doubt != 0) | (high - low > 2.2 * margin * self._tolerance * high)
                 widest = self._variable(1.0)
                 for (species,) in network.guarded_reads.over(law):
                     scale[species] = (reins * values[species]).min(scale[species])
                     widest.set(widest.max(reach(species)))
-                loop.exit_if(~(is_near & (widest > 1)).any())
-                reins.set((is_near & (widest > 1)).select(reins * 0.25, reins))
+                must_shrink = is_near & (widest > 1)
+                loop.exit_if(~must_shrink.any())
+                reins.set(must_shrink.select(reins * 0.25, reins))

@@ -57,7 +57,7 @@ class Unrolled(Method):
         super().__init__(run)
         self._changes = [dict(channel.change) for channel in self.plan.channels]
         self._words = _pack(self._changes)
-        self._lookups = Lookups(run, [channel.law for channel in self.plan.channels if channel.law])
+        self._lookups = Lookups(run, self.plan.laws)
         self._drawn = self.k.array("drawn", len(self._words), np.int64)
         self._is_drawn = self.k.cell("is drawn", np.int64)
         if self.plan.keeps_tallies:

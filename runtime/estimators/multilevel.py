@@ -152,7 +152,7 @@ def _hidden_bias(question: Question) -> str:
     plan = question.choice.plan
     if plan.window:
         return "a rate that depends on time"
-    return "a threshold in a rate law" * any(is_switch(channel.law) for channel in plan.channels if channel.law)
+    return "a threshold in a rate law" * any(map(is_switch, plan.laws))
 
 
 def _read_steps(steps: Any) -> list[int]:

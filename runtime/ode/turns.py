@@ -23,8 +23,7 @@ _ROUNDING = 1e-12
 
 class Turns:
     def __init__(self, plan: Plan) -> None:
-        roots = [channel.law for channel in plan.channels if channel.law]
-        roots += [comparison.args[0] - comparison.args[1] for comparison in compared_in_triggers(plan)]
+        roots = [*plan.laws, *(comparison.args[0] - comparison.args[1] for comparison in compared_in_triggers(plan))]
         roots += [planned.trigger for planned in plan.events]
         span = {TIME: Interval(TIME, _END)}
         self._terms = {term: bounds(term, span.get, lambda end: end in (TIME, _END)) for term in _clock_terms(roots)}

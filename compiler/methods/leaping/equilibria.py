@@ -1,9 +1,12 @@
 """Finds the pairs of opposite channels that are in partial equilibrium (Cao, Gillespie and Petzold, 2007)."""
 
+from collections import defaultdict
+
 from rxn.compiler.ir import Value, subroutine
 from rxn.compiler.methods.leaping.leaper import Leaper
 from rxn.compiler.methods.slopes import Slopes
 from rxn.compiler.plan import Change
+from rxn.dsl.expr import Expr
 
 _IMBALANCE = 2
 """Times the tolerance: the share by which the two directions may differ."""
@@ -25,7 +28,10 @@ class Equilibria:
         for number, channel in enumerate(plan.channels):
             alike.setdefault(tuple(sorted(channel.change)), []).append(number)
         members, changes, drivers, watched = [], [], [], []
-        guards = list(zip(leaper.network.guards, leaper.network.guarded_reads.entries, strict=True))
+        guards_of: defaultdict[int, set[Expr]] = defaultdict(set)
+        for law, reads in zip(leaper.network.guards, leaper.network.guarded_reads.entries, strict=True):
+            for species in reads:
+                guards_of[species].add(law)
         for change, forward in alike.items():
             opposite = tuple((species, -by) for species, by in change)
             if opposite in alike and change < opposite:
@@ -34,8 +40,7 @@ class Equilibria:
                 read = {index for channel, _ in members[-1] for index in plan.channels[channel].reads}
                 drivers.append(sorted(index for index in read - dict(change).keys() if index < plan.counts))
                 own = {plan.channels[channel].law for channel, _ in members[-1]}
-                by_others = {index for law, reads in guards if law not in own for index in reads}
-                watched.append([item for item in change if item[0] in by_others])
+                watched.append([(species, by) for species, by in change if not guards_of[species] <= own])
         self._count = len(members)
         self._watched = k.lists("pair watched", watched, fields=2)
         self._members, self._changes = k.lists("pairs", members, fields=2), k.lists("pair changes", changes, fields=2)

@@ -6,7 +6,7 @@ with propensities extrapolated through the midpoint (Hu, Li and Min, 2011), so i
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from rxn.compiler.driver.run import Run
 from rxn.compiler.ir import Array, Operand, Value
@@ -94,17 +94,12 @@ class Leaper:
     def allow(self, level: Callable[[Value | int], Value]) -> None:
         """How far each count may move, as a share of its `level`, with no propensity changing by much more."""
         k, network = self.k, self.network
-        reins, margin = k.variable(1.0), k.variable(1.0)
+        reins = k.variable(1.0)
 
         def reach(species: Value | int) -> Value:
             order, size = network.order(species), level(species)
             sensitivity = order.max(1) + network.is_paired(species).select(1 / (size - 1).max(1.0), 0.0)
             return (reins * self.tolerance * size / sensitivity).max(1.0)
-
-        def box(op: str, index: Any) -> Value:
-            if op not in ("low", "high"):
-                return self._load(op, index)
-            return (level(index) + (-margin if op == "low" else margin) * reach(index)).max(0.0)
 
         for species in network.species():
             self.allowed[species] = reach(species)
@@ -112,9 +107,9 @@ class Leaper:
         # afresh, or those that share a count would shrink its allowance again and again.
         for law in k.each(len(network.guarded_reads.entries), network.is_unrolled):
             reins.set(1.0)
-            margin.set(network.margins[law])
+            margin = network.margins[law]
             with k.loop() as loop:
-                low, high, doubt = network.guarded.bounds(law, box)
+                low, high, doubt = network.bounds_within(law, self._load, level, reach)
                 spread = (doubt == 0).select(high - low, math.inf)
                 loop.exit_if(spread <= 2.2 * margin * self.tolerance * high)
                 reins *= (2 * margin * self.tolerance * high / spread).max(0.25).min(0.9)

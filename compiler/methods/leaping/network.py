@@ -1,12 +1,18 @@
 """The channels of a plan, as methods that step all of them at once need them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
 
 from rxn.compiler.driver.run import Run
 from rxn.compiler.ir import Value
 from rxn.compiler.methods import direct
+from rxn.compiler.shapes import Load
 from rxn.dsl.expr import TIME, Expr, parts
 from rxn.dsl.operations import COMPARISONS
+
+OfSpecies = Callable[[Value | int], Value]
 
 _MOST_UNROLLED = 16
 _SWITCH_MARGIN = 4.0
@@ -28,11 +34,11 @@ class Network:
         self.changes = k.lists("leap changes", changes, fields=2)
         self.signal = k.table("leap signals", [dict(channel.change).get(plan.signal, 0) for channel in channels])
         triggers = [e.trigger for e in plan.events if e.event.kind in ("when", "stop") and not plan.space]
-        guarded = [channel.law for channel in channels if channel.law]
-        guarded += [part for trigger in triggers for part in _thresholds(trigger)]
-        self.guards = guarded
+        guarded = self.guards = [*plan.laws, *(part for trigger in triggers for part in _thresholds(trigger))]
         self.switches = [number for number, law in enumerate(guarded) if is_switch(law)]
-        self.margins = k.table("margins", [_SWITCH_MARGIN if is_switch(law) else 1.0 for law in guarded])
+        margins = np.ones(len(guarded))
+        margins[self.switches] = _SWITCH_MARGIN
+        self.margins = k.table("margins", margins)
         reads = [[part.value for part in parts(law) if part.op == "count"] for law in guarded]
         self.guarded, self.guarded_reads = (
             run.expressions("guarded", guarded, rates=True),
@@ -57,6 +63,17 @@ class Network:
 
     def species(self) -> Iterator[Value | int]:
         return self.k.each(self.plan.counts, self.is_unrolled)
+
+    def bounds_within(self, law: Value | int, load: Load, level: OfSpecies, reach: OfSpecies) -> list[Value]:
+        """Of a guarded law, while each count keeps within its `reach`, times the law's margin, of its `level`."""
+        margin = self.margins[law]
+
+        def box(op: str, index: Any) -> Value:
+            if op not in ("low", "high"):
+                return load(op, index)
+            return (level(index) + (-margin if op == "low" else margin) * reach(index)).max(0.0)
+
+        return self.guarded.bounds(law, box)
 
     def order(self, species: Value | int) -> Value:
         return self.k.value(self.orders[species]) if isinstance(species, int) else self._orders[species]

@@ -98,11 +98,11 @@ class Rssa(Method):
         if self._search != "alias":
             self._take_turn(self._factored, self._leave_factored_if_due)
 
-    def _take_turn(self, search: Alias | Factored, hand_over: Callable[[int], Value]) -> None:
+    def _take_turn(self, search: Alias | Factored, hand_over: Callable[..., Value]) -> None:
         with self.k.when(self._is_outdated != 0):
             search.rebuild()
             self._is_outdated.set(0)
-        search.advance(hand_over if self._search == "auto" else lambda _: self.k.value(False))
+        search.advance(hand_over if self._search == "auto" else lambda *_: self.k.value(False))
 
     def _close_accounts(self) -> tuple[Value, Value]:
         """The work and the firings since the last call."""
@@ -111,8 +111,8 @@ class Rssa(Method):
         self._firings.set(self.run.fuel)
         return work, firings
 
-    def _leave_factored_if_due(self, coming: int) -> Value:
-        is_due = self._work - self.run.job.budget + coming > self._stint
+    def _leave_factored_if_due(self) -> Value:
+        is_due = self._work - self.run.job.budget > self._stint
         with self.k.when(is_due, rarely=True):
             work, firings = self._close_accounts()
             self._rival_cost.set(work / firings.max(1))

@@ -133,7 +133,7 @@ class Factored:
                 before = self.box.ceiling[law]
                 self._add(self.k.value(self._law_row), law, self.box.bound(law) - before)
 
-    def advance(self, has_stint_ended: Callable[[int], Value]) -> None:
+    def advance(self, has_stint_ended: Callable[[], Value]) -> None:
         k, run = self.k, self.run
         with k.loop() as loop:
             with k.when(self._is_drawn == 0):
@@ -148,7 +148,7 @@ class Factored:
             run.spend(TRIAL_COST)
             run.tally(Tally.TRIALS)
             self._trial()
-            loop.exit_if((run.fuel <= 0) | run.watched() | has_stint_ended(0))
+            loop.exit_if((run.fuel <= 0) | run.watched() | has_stint_ended())
 
     @subroutine(inline=True)
     def _trial(self) -> None:
