@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
-FOLDERS := grammar dsl compiler runtime models
+LINKS := .venv/links
+FOLDERS := grammar dsl compiler runtime analysis models
 
 # Byte code is written as it is needed, which halves the time of installing.
 unexport PYTHONDONTWRITEBYTECODE
@@ -13,19 +14,22 @@ $(INSTALLED): pyproject.toml
 	$(BIN)/pip install --quiet --no-compile --editable ".[dev]"
 	touch $@
 
-demo: $(INSTALLED)
+# Editors and type checkers cannot follow setuptools' package-dir, so they get links laid out as the installed package.
+$(LINKS): $(INSTALLED) api
+	rm -rf $@ && mkdir -p $@/rxn
+	ln -s $(addprefix ../../../,$(filter-out %/__pycache__,$(wildcard api/*)) $(FOLDERS)) $@/rxn
+	echo "$(CURDIR)/$@" > "$$($(BIN)/python -c 'import site; print(site.getsitepackages()[0])')/rxn-links.pth"
+
+demo: $(LINKS)
 	$(BIN)/rxn run models/autorepressor.rxn --summary --points 11 --seed 1
 
 test: SELECTION := -m "not thorough"
-test test-all: $(INSTALLED)
+test test-all: $(LINKS)
 	$(BIN)/pytest --quiet --numprocesses auto --dist worksteal $(SELECTION)
 
-lint: $(INSTALLED)
+lint: $(LINKS)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 
-# mypy cannot follow setuptools' package-dir, so it reads links laid out as the installed package.
-types: $(INSTALLED)
-	rm -rf build/types && mkdir -p build/types/rxn
-	ln -s $(foreach path,$(wildcard rxn/*) $(FOLDERS),"$(CURDIR)/$(path)") build/types/rxn
-	cd build/types && ../../$(BIN)/mypy --strict --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache -p rxn
+types: $(LINKS)
+	cd $(LINKS) && ../bin/mypy --strict --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache -p rxn

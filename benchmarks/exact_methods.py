@@ -13,7 +13,7 @@ from common import MODELS, figure, print_table
 from well_mixed import HORIZONS
 
 import rxn
-from rxn.runtime.judging.timing import measure
+from rxn.analysis.benchmarking.timing import measure
 
 METHODS = [method.name for method in rxn.methods() if method.exact and not method.spatial and method.name != "auto"]
 SIZES: dict[str, list[dict[str, int]]] = {

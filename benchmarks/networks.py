@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 import rxn
-from rxn.dsl.expr import Expr, read
+from rxn.dsl.model.expressions import Expr, fold
 
 WATCHED = 5
-_MOST_SIGMAS = 5
+_MAX_SIGMAS = 5
 _FORMULAS = {"+": "({} + {})", "*": "({} * {})", "repress": "(1 / (1 + ({} / {})^{}))"}
 
 
@@ -32,7 +32,7 @@ def describe(simulator: rxn.Simulator) -> dict[str, Any]:
             made += [species] * by
             for _ in range(-by):
                 made.remove(species)
-        reactions.append((read(channel.law, formula) if channel.law else values[channel.rate], channel.factors, made))
+        reactions.append((fold(channel.law, formula) if channel.law else values[channel.rate], channel.factors, made))
     return {"counts": values[: plan.counts].astype(int).tolist(), "reactions": reactions}
 
 
@@ -46,4 +46,4 @@ def reference(simulator: rxn.Simulator, until: float, runs: int) -> tuple[list[i
 
 def means_agree(ours: np.ndarray, theirs: list[list[float]]) -> bool:
     error = ours.std(axis=0, ddof=1) * np.sqrt(1 / len(ours) + 1 / len(theirs))
-    return bool(np.all(abs(ours.mean(axis=0) - np.mean(theirs, axis=0)) <= _MOST_SIGMAS * error))
+    return bool(np.all(abs(ours.mean(axis=0) - np.mean(theirs, axis=0)) <= _MAX_SIGMAS * error))

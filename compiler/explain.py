@@ -3,15 +3,15 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from rxn.compiler import kinetics
-from rxn.compiler.choice import Choice
-from rxn.compiler.conservation import conservation_laws
-from rxn.compiler.intervals import Interval, bounds
-from rxn.compiler.plan import count
-from rxn.dsl.expr import TIME, Expr, evaluate, read, rebuild, substitute, symbol, total
-from rxn.dsl.model import Formula, Model, Reaction, Species
-from rxn.dsl.space import VOXEL_VOLUME
-from rxn.dsl.text import equation_text, event_text, expression_text, name_text, number_text
+from rxn.compiler.expressions.intervals import Interval, bounds
+from rxn.compiler.methods.choice import Choice
+from rxn.compiler.plan import kinetics
+from rxn.compiler.plan.conservation import conservation_laws
+from rxn.compiler.plan.plan import count
+from rxn.dsl.language.printer import equation_text, event_text, expression_text, name_text, number_text
+from rxn.dsl.model.expressions import TIME, Expr, evaluate, fold, rebuild, substitute, symbol, total
+from rxn.dsl.model.model import Formula, Model, Reaction, Species
+from rxn.dsl.model.space import VOXEL_VOLUME
 
 _LONGEST = 200
 
@@ -87,5 +87,5 @@ def _bounds(model: Model, law: Expr, initial: Mapping[Expr, Any]) -> Interval:
         return args[0] if args and not node.args else rebuild(node, args)
 
     return bounds(
-        read(law, inline, operands=definition), box, lambda leaf: leaf.op == "end" or bool(initial.get(leaf, -1) >= 0)
+        fold(law, inline, operands=definition), box, lambda leaf: leaf.op == "end" or bool(initial.get(leaf, -1) >= 0)
     )

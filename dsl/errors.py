@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import difflib
+import inspect
 import re
+import traceback
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, takewhile
 from typing import Literal, NamedTuple
 
 from rxn.dsl.source import Source
 
-MOST_SHOWN = 50
+MAX_SHOWN = 50
 _EXCERPT_WIDTH = 100
-_MOST_CANDIDATES = 20_000
+_MAX_CANDIDATES = 20_000
 
 
 class Position(NamedTuple):
@@ -75,8 +78,8 @@ class ModelError(Error):
         self.diagnostics = tuple(Diagnostic(fault) if isinstance(fault, str) else fault for fault in faults)
 
     def __str__(self) -> str:
-        more = len(self.diagnostics) - MOST_SHOWN
-        return "\n".join(map(str, self.diagnostics[:MOST_SHOWN])) + (f"\n... and {more} more" if more > 0 else "")
+        more = len(self.diagnostics) - MAX_SHOWN
+        return "\n".join(map(str, self.diagnostics[:MAX_SHOWN])) + (f"\n... and {more} more" if more > 0 else "")
 
 
 class SimulationError(Error):
@@ -89,6 +92,14 @@ class UsageError(Error, ValueError):
 
 class ModelWarning(UserWarning):
     """The model runs, but may not mean what its author thinks."""
+
+
+def warn(diagnostics: Iterable[Diagnostic]) -> None:
+    """Issue each as a `ModelWarning` that points at the line from which rxn was called."""
+    for diagnostic in diagnostics:
+        modules = [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(inspect.currentframe())]
+        is_own = (module.partition(".")[0] in ("rxn", "contextlib", "functools") for module in modules)
+        warnings.warn(str(diagnostic), ModelWarning, stacklevel=1 + sum(takewhile(bool, is_own)))
 
 
 def error_at(position: Position | None, message: str, hint: str = "") -> ModelError:
@@ -109,7 +120,7 @@ class Report:
     def __enter__(self) -> None:
         pass
 
-    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> bool:
+    def __exit__(self, kind: object, error: BaseException | None, _: object) -> bool:
         if not isinstance(error, ModelError):
             return False
         for diagnostic in error.diagnostics:
@@ -130,7 +141,7 @@ class Report:
 
 def nearest(name: str, known: Iterable[str]) -> str:
     """A hint naming the closest of `known`, or nothing."""
-    candidates = {other.casefold(): other for other in islice(known, _MOST_CANDIDATES)}
+    candidates = {other.casefold(): other for other in islice(known, _MAX_CANDIDATES)}
     close = difflib.get_close_matches(name.casefold()[:200], candidates, n=1, cutoff=0.5)
     return f"did you mean '{candidates[close[0]]}'?" if close else ""
 

@@ -6,18 +6,18 @@ import re
 from pathlib import Path
 
 from rxn.compiler import machine
+from rxn.compiler.abi import ENTRY, JOB, Status
+from rxn.compiler.driver.initial_values import START, write_start
 from rxn.compiler.ir.memory import ALIGNMENT, as_constants
-from rxn.compiler.job import ENTRY, JOB, Status
-from rxn.compiler.plan import Reading
-from rxn.compiler.starting import START, write_start
+from rxn.compiler.plan.plan import Semantics
 from rxn.dsl.errors import ModelError, error_at
-from rxn.dsl.text import reaction_names
+from rxn.dsl.language.printer import reaction_names
+from rxn.runtime.execution.inputs import Inputs
+from rxn.runtime.execution.request import NO_LIMIT, make_request
 from rxn.runtime.files import replacing
-from rxn.runtime.inputs import Inputs
 from rxn.runtime.program import Program
-from rxn.runtime.request import NO_LIMIT, make_request
-from rxn.runtime.results import VERSION
 from rxn.runtime.templates import render
+from rxn.runtime.version import VERSION
 
 INTERFACE_VERSION = 1
 _MEANINGS = {
@@ -42,7 +42,7 @@ _MEANINGS = {
 def write_c_library(program: Program, inputs: Inputs, output: Path, native: bool) -> Path:
     """Returns the header's path. Every name in the two files starts with that of `output`."""
     plan, method = program.plan, program.choice.method
-    if plan.reading is Reading.DETERMINISTIC:
+    if plan.semantics is Semantics.DETERMINISTIC:
         raise error_at(None, f"the method '{method.name}' cannot be a C library", "its solver is SciPy's")
     prefix, header = _identifier(output.stem), output.with_suffix(".h")
     kernel, start = program.generate(1), write_start(plan, inputs._of_space)

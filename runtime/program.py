@@ -4,17 +4,17 @@ import threading
 from collections.abc import Callable, Mapping
 from functools import partial
 
-from rxn.compiler import kernel, machine
-from rxn.compiler.choice import Choice
-from rxn.compiler.job import ENTRY
+from rxn.compiler import machine, pipeline
+from rxn.compiler.abi import ENTRY
+from rxn.compiler.methods.choice import Choice
 from rxn.runtime import cache
 
-_FEWEST_RUNS_FOR_LANES = 4
+_MIN_RUNS_FOR_LANES = 4
 """On one thread. Fewer finish sooner one after another."""
 
 
 class LoadedKernel:
-    def __init__(self, generated: kernel.Kernel, known_code: Mapping[str, bytes]) -> None:
+    def __init__(self, generated: pipeline.Kernel, known_code: Mapping[str, bytes]) -> None:
         self.width, self.workspace = generated.width, generated.workspace
         self.key = generated.key(machine.host())
         code = known_code.get(self.key) or cache.fetch(self.key)
@@ -38,13 +38,13 @@ class LoadedKernel:
 class Program:
     def __init__(self, choice: Choice, known_code: Mapping[str, bytes] | None = None) -> None:
         self.choice, self.plan = choice, choice.plan
-        self.widths = kernel.widths(self.choice, machine.host())
+        self.widths = pipeline.widths(self.choice, machine.host())
         self._known_code = known_code or {}
         self._loaded: dict[int, LoadedKernel] = {}
         self._lock = threading.Lock()
 
-    def generate(self, width: int) -> kernel.Kernel:
-        return kernel.generate(self.choice, width)
+    def generate(self, width: int) -> pipeline.Kernel:
+        return pipeline.generate(self.choice, width)
 
     def kernel(self, width: int) -> LoadedKernel:
         with self._lock:
@@ -56,4 +56,4 @@ class Program:
         return [self.kernel(width) for width in self.widths]
 
     def kernel_for(self, runs: int, threads: int) -> LoadedKernel:
-        return self.kernel(self.widths[-1] if runs >= _FEWEST_RUNS_FOR_LANES * threads else 1)
+        return self.kernel(self.widths[-1] if runs >= _MIN_RUNS_FOR_LANES * threads else 1)

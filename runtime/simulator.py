@@ -10,18 +10,19 @@ from typing import TYPE_CHECKING, Any, TypedDict, Unpack
 
 from numpy.typing import ArrayLike
 
-from rxn.compiler.choice import WELL_MIXED, choose
-from rxn.dsl.errors import Diagnostic
-from rxn.dsl.model import Model
-from rxn.dsl.readers import read_source
-from rxn.runtime import archive, results, summaries
-from rxn.runtime.cluster import as_executor
-from rxn.runtime.ensemble import Ensemble, Progress, warn
-from rxn.runtime.inputs import Inputs
+from rxn.compiler.methods.choice import WELL_MIXED, choose
+from rxn.dsl.errors import Diagnostic, warn
+from rxn.dsl.formats import read_source
+from rxn.dsl.model.model import Model
+from rxn.runtime.execution.cluster import as_executor
+from rxn.runtime.execution.ensemble import Ensemble, Progress
+from rxn.runtime.execution.inputs import Inputs
+from rxn.runtime.execution.recipe import Recipe
+from rxn.runtime.execution.remote import RemoteEnsemble
+from rxn.runtime.execution.request import make_request, refuse_unknown
 from rxn.runtime.program import Program
-from rxn.runtime.recipe import Recipe
-from rxn.runtime.remote import RemoteEnsemble
-from rxn.runtime.request import make_request, refuse_unknown
+from rxn.runtime.results import datasets, summaries
+from rxn.runtime.storage import archive
 
 if TYPE_CHECKING:
     import xarray
@@ -72,7 +73,7 @@ class Simulator:
             max_firings: a run that needs more is an error.
             executor: a Dask client or a `concurrent.futures` executor to do the runs. The result is the same.
         """
-        return results.trajectories(self._ensemble(until=until, **options))
+        return datasets.trajectories(self._ensemble(until=until, **options))
 
     def summary(self, until: float | None = None, **options: Unpack[RunOptions]) -> xarray.Dataset:
         """As `run`, in constant memory, with the dimension `stat` (mean, sd, min, max) in place of `run`."""
@@ -88,7 +89,7 @@ class Simulator:
         **options: Unpack[RunOptions],
     ) -> xarray.Dataset:
         """As `run`, or `summary`, at every combination of the values in `over`, with one more dimension a name."""
-        from rxn.runtime.sweep import sweep
+        from rxn.runtime.results.sweeps import sweep
 
         return sweep(self, over, summary, until=until, **options)
 

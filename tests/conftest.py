@@ -9,7 +9,8 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session", autouse=True)
 def private_cache(tmp_path_factory):
-    os.environ["RXN_CACHE_DIR"] = str(tmp_path_factory.mktemp("cache"))
+    """RXN_TEST_CACHE_DIR keeps machine code from one run of the tests to the next."""
+    os.environ["RXN_CACHE_DIR"] = os.environ.get("RXN_TEST_CACHE_DIR") or str(tmp_path_factory.mktemp("cache"))
 
 
 @pytest.fixture

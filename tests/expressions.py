@@ -2,8 +2,8 @@
 
 from hypothesis import strategies as st
 
-from rxn.dsl.expr import apply, number, symbol
-from rxn.dsl.operations import COMPARISONS, FUNCTIONS
+from rxn.dsl.model.expressions import apply, number, symbol
+from rxn.dsl.model.operations import COMPARISONS, FUNCTIONS
 
 X, Y = symbol("x"), symbol("y")
 ARITY = {name: len(arguments) for name, arguments in FUNCTIONS.items() if name != "initial"}

@@ -11,7 +11,7 @@ def fill(emit, inputs, width=1):
     """`emit(x, generator)` for each x of `inputs`."""
     values = np.array(inputs, float)
     k = Builder(1)
-    address, words = k.cell("address", np.int64), k.array("generator", WORDS, np.int64)
+    address, words = k.scalar("address", np.int64), k.array("generator", WORDS, np.int64)
     with k.function("fill", INT):
         generator, array = Generator(k, [words.at(word) for word in range(WORDS)]), k.outside("values", address)
         generator.seed(k.value(1), k.value(0))

@@ -13,7 +13,7 @@ import pytest
 from support import ROOT, command
 
 import rxn
-from rxn.compiler.registry import METHODS
+from rxn.compiler.methods.registry import METHODS
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 _PLAIN_COMMANDS = r'(rxnc? ([-\w .,=:]|"[^"$`]*")+\n)+'

@@ -1,4 +1,4 @@
-"""Each method honours all the features that it accepts, alone and together. The docs' table says which those are."""
+"""Each method supports all the features that it accepts, alone and together. The docs' table says which those are."""
 
 import math
 import re
@@ -9,8 +9,8 @@ import pytest
 from support import ROOT, has_mean, tiered
 
 import rxn
-from rxn.compiler.choice import obstacle
-from rxn.compiler.registry import METHODS
+from rxn.compiler.methods.choice import obstacle
+from rxn.compiler.methods.registry import METHODS
 from rxn.runtime.simulator import compile_model
 
 
@@ -69,7 +69,7 @@ def beside_the_mesh(monkeypatch):
 def test_all_features_at_once_in_a_sweep_on_an_executor(name, space):
     method = METHODS[name]
     if not accepts(method, SPACES[space]):
-        with pytest.raises(rxn.ModelError, match=r"(?s)(a space|cannot honour bodies).*use auto"):
+        with pytest.raises(rxn.ModelError, match=r"(?s)(a space|cannot support bodies).*use auto"):
             compile_model(model_of(SPACES[space]), method.name, {})
         return
     features = [feature for feature in OPTIONAL.values() if accepts(method, SPACES[space], feature.text)]
@@ -91,7 +91,7 @@ def test_each_feature_alone(name, feature):
     method, (text, mean) = METHODS[name], ALONE[feature]
     model = rxn.parse("species X; " + text + "; space lattice 1, spacing 1" * method.spatial)
     if obstacle(method, model):
-        with pytest.raises(rxn.ModelError, match="cannot honour"):
+        with pytest.raises(rxn.ModelError, match="cannot support"):
             compile_model(model, name, {})
         return
     finals = compile_model(model, name, {}).run(2, points=2, runs=100, seed=1)["X"].values[:, -1].ravel()

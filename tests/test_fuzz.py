@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from support import ROOT
 
 import rxn
-from rxn.dsl.text import model_text
+from rxn.dsl.language.printer import model_text
 from rxn.runtime.simulator import compile_model, open_archive
 
 pytestmark = pytest.mark.filterwarnings("ignore::rxn.ModelWarning")

@@ -10,19 +10,19 @@ from itertools import accumulate
 
 import numpy as np
 
+from rxn.compiler.abi import Status
 from rxn.compiler.bodies.footprints import Footprints
 from rxn.compiler.bodies.motion import Motion
-from rxn.compiler.bodies.plan import BodiesPlan
 from rxn.compiler.bodies.rules import Rules
 from rxn.compiler.bodies.state import Bodies
 from rxn.compiler.bodies.subcells import FREE, SubCells
 from rxn.compiler.driver.limits import is_rate
 from rxn.compiler.driver.run import Method, Run
 from rxn.compiler.ir import Value, subroutine
-from rxn.compiler.job import Status
 from rxn.compiler.methods.spatial.exact import VoxelByVoxel
+from rxn.compiler.plan.body_plan import BodiesPlan
 from rxn.compiler.structures.heap import IndexedHeap
-from rxn.dsl.model import MOST_MOLECULES
+from rxn.dsl.model.model import MAX_MOLECULES
 
 
 class Coordinator(Method):
@@ -38,7 +38,7 @@ class Coordinator(Method):
         populations = build()
         assert isinstance(populations, VoxelByVoxel)
         self.populations = populations
-        self._their_next, self._is_placing = k.cell("next of populations"), k.cell("is placing", np.int64)
+        self._their_next, self._is_placing = k.scalar("next of populations"), k.scalar("is placing", np.int64)
         self._times, self._totals = IndexedHeap(k, "body", plan.count), k.array("totals of bodies", plan.count)
         """A total of 0 at a finite time is no firing: the body's rules and rates are only to be looked at anew."""
         channels = [channel for kind in plan.kinds for channel in kind.channels]
@@ -93,7 +93,7 @@ class Coordinator(Method):
         with k.either(self.is_touched()) as (if_touched, otherwise):
             with if_touched:
                 rules.touched.set(0)
-                run.fuel -= 1
+                run.firings_left -= 1
                 rules.answer_touch(body)
             with otherwise, k.when(self._totals[body] > 0):
                 self._fire(body)
@@ -113,13 +113,13 @@ class Coordinator(Method):
             chosen.set((propensity > 0).select(channel, chosen))
             point -= propensity
         with k.when(chosen == self._first_channel[kind]):
-            run.fuel -= self.motion.step(body)
+            run.firings_left -= self.motion.step(body)
             k.leave()
-        run.fuel -= 1
+        run.firings_left -= 1
         with self._changes.each(chosen) as (feature, by):
             count = bodies.feature(body, feature)
             count += by
-            bodies.fail_if(count > float(MOST_MOLECULES), self._law[chosen] + 1)
+            bodies.fail_if(count > float(MAX_MOLECULES), self._law[chosen] + 1)
 
     def _schedule(self, body: Value) -> None:
         k, run, bodies, kind, total = self.k, self.run, self.bodies, self.bodies.kind(body), self.k.variable(0.0)

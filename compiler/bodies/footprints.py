@@ -10,12 +10,12 @@ from contextlib import ExitStack, contextmanager
 
 import numpy as np
 
-from rxn.compiler.bodies.plan import NONE
 from rxn.compiler.bodies.state import Bodies
 from rxn.compiler.bodies.subcells import FREE, SubCells
 from rxn.compiler.ir import FLAG, INT, Value, subroutine
+from rxn.compiler.plan.body_plan import NONE
 from rxn.compiler.space.refinement import part_offsets
-from rxn.dsl.space import Lattice
+from rxn.dsl.model.space import Lattice
 
 _TOUCHING = 1 - 1e-9
 """Bodies that touch do not overlap, whatever rounding says."""

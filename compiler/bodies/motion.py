@@ -3,8 +3,8 @@
 import numpy as np
 
 from rxn.compiler.bodies.footprints import Footprints
-from rxn.compiler.bodies.plan import NONE
 from rxn.compiler.ir import FLAG, INT, Value, subroutine
+from rxn.compiler.plan.body_plan import NONE
 
 _TRIES, _TRIES_A_BODY = 500_000, 100
 """For all the bodies of a run together, which so gives up within a second."""
@@ -19,7 +19,7 @@ class Motion:
         self._cells = k.table("cells for bodies", np.concatenate(list(cells.values())))
         rows = [(place.point, firsts[place.region], len(cells[place.region])) for place in places]
         self._point, self._first_cell, self._cell_count = k.columns("points", zip(*rows, strict=True))
-        self._tries = k.cell("tries", np.int64)
+        self._tries = k.scalar("tries", np.int64)
 
     def reset(self) -> None:
         self._tries.set(_TRIES + _TRIES_A_BODY * self.bodies.plan.count)

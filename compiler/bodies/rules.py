@@ -3,8 +3,8 @@
 import numpy as np
 
 from rxn.compiler.bodies.motion import Motion
-from rxn.compiler.bodies.plan import CENTRE, EXISTS, KIND, LONGEST_CHAIN, NONE
 from rxn.compiler.ir import Value, subroutine
+from rxn.compiler.plan.body_plan import CENTRE, EXISTS, KIND, LONGEST_CHAIN, NONE
 
 _LARGE_RELEASE = 2.0**20
 """More than this could take a count past its limit sooner than the driver expects."""
@@ -38,9 +38,9 @@ class Rules:
         self._initial, self._is_rounded = k.columns("initial contents", contents.reshape(-1, 2).T)
         self._most_triggers = max(map(len, triggers))
         self._held = k.array("conditions held", plan.count * self._most_triggers, np.uint8)
-        self.touched = k.cell("touched", np.int64)
+        self.touched = k.scalar("touched", np.int64)
         """1 + the body whose contact rule is due, or 0."""
-        self._due_rule, self._due_cell = k.cell("due rule", np.int64), k.cell("due cell", np.int64)
+        self._due_rule, self._due_cell = k.scalar("due rule", np.int64), k.scalar("due cell", np.int64)
 
     @subroutine()
     def touch(self, body: Value, species: Value, cell: Value) -> None:

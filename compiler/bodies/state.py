@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from rxn.compiler.bodies.plan import CENTRE, EXISTS, KIND, BodiesPlan
 from rxn.compiler.driver.limits import as_count
-from rxn.compiler.driver.placing import fail_in_crowd_if
+from rxn.compiler.driver.placement import fail_in_crowd_if
 from rxn.compiler.driver.run import Run
 from rxn.compiler.ir import INT, REAL, Operand, Value, Variable, subroutine
+from rxn.compiler.plan.body_plan import CENTRE, EXISTS, KIND, BodiesPlan
 
 
 class Bodies:

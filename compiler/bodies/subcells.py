@@ -9,12 +9,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rxn.compiler.bodies.plan import NONE, BodiesPlan
 from rxn.compiler.driver.run import Run
 from rxn.compiler.ir import INT, Operand, Value, subroutine
-from rxn.compiler.space.planner import EXITS
+from rxn.compiler.plan.body_plan import NONE, BodiesPlan
+from rxn.compiler.plan.space_planner import EXITS
 from rxn.compiler.space.refinement import part_indices, part_offsets
-from rxn.dsl.space import AXES, VOXEL_VOLUME, place
+from rxn.dsl.model.space import AXES, VOXEL_VOLUME, place
 
 FREE, IDLE = 0, -1
 """Owners. A cell that a body covers has 1 + the body's number; a split voxel and a spare sub-cell are idle."""
@@ -35,7 +35,7 @@ class SubCells:
         self.blocks = k.array("blocks", self.voxels + 2, np.int32)
         """The first sub-cell of each voxel, or 0 if it is whole. The outside and the walls follow the voxels."""
         self.claims = k.array("claims", self.voxels, np.int64)
-        self._spares, self._spare_count = k.array("spare blocks", plan.blocks, np.int32), k.cell("spares", np.int64)
+        self._spares, self._spare_count = k.array("spare blocks", plan.blocks, np.int32), k.scalar("spares", np.int64)
         neighbours = geometry.neighbours
         self._neighbours = k.table("neighbours", np.where(neighbours < 0, self.voxels + 1, neighbours).ravel())
         self._refined = np.flatnonzero(geometry.depths > 1)

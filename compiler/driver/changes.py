@@ -11,7 +11,7 @@ from rxn.compiler.ir.builder import Lists
 class Changes:
     def __init__(self, method: Method, limits: Limits) -> None:
         self.k, self.run, self._method, self._limits = method.k, method.run, method, limits
-        self._stale = self.k.cell("stale", np.int64)
+        self._stale = self.k.scalar("stale", np.int64)
         derived = self.run.plan.derived
         self._derived = self.run.expressions("derived", [formula for _, formula in derived])
         self._derived_index = self.k.table("derived index", [index for index, _ in derived])

@@ -5,11 +5,11 @@ from itertools import accumulate
 
 import numpy as np
 
+from rxn.compiler.abi import Status
 from rxn.compiler.driver.changes import Changes
 from rxn.compiler.driver.limits import as_count
-from rxn.compiler.driver.placing import Placing
+from rxn.compiler.driver.placement import Placer
 from rxn.compiler.ir import FLAG, Value, subroutine
-from rxn.compiler.job import Status
 
 LONGEST_CHAIN = 100_000
 """Of events at one instant, beyond one for each event of the model."""
@@ -19,14 +19,14 @@ _AT, _EVERY, _WHEN, _STOP = range(len(_KINDS))
 
 
 class Events:
-    def __init__(self, changes: Changes, placing: Placing | None) -> None:
+    def __init__(self, changes: Changes, placing: Placer | None) -> None:
         self.k, self.run, self._changes, self._placing = changes.k, changes.run, changes, placing
         k, plan = self.k, self.run.plan
         events = plan.events
         assignments = [assignment for planned in events for assignment in planned.assignments]
-        self.next_due = k.cell("next event")
-        self.stopped = k.cell("stopped", np.int64)
-        self._chain, self._chain_start = k.cell("chain", np.int64), k.cell("chain start")
+        self.next_due = k.scalar("next event")
+        self.stopped = k.scalar("stopped", np.int64)
+        self._chain, self._chain_start = k.scalar("chain", np.int64), k.scalar("chain start")
         self._pending = k.array("pending events", len(events), np.int64)
         self._staged = k.array("staged", len(assignments))
         self._triggers = self.run.expressions("triggers", [planned.trigger for planned in events])

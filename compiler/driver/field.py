@@ -7,9 +7,9 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from rxn.compiler.expressions.shapes import Load
 from rxn.compiler.ir import INT, Array, Builder, Operand, Value, Variable, subroutine
-from rxn.compiler.plan import ANYWHERE, Plan, SpacePlan
-from rxn.compiler.shapes import Load
+from rxn.compiler.plan.plan import ANYWHERE, Plan, SpacePlan
 
 
 class Crowd(Protocol):

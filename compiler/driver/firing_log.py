@@ -6,11 +6,11 @@ that the seed gives without the log. Which reaction fired is overheard from the 
 
 import numpy as np
 
+from rxn.compiler.abi import Status
 from rxn.compiler.driver.loop import Driver
 from rxn.compiler.driver.run import Method, Run
 from rxn.compiler.ir import INT, Builder, Operand, Value, subroutine
-from rxn.compiler.job import Status
-from rxn.compiler.plan import Plan
+from rxn.compiler.plan.plan import Plan
 
 LOG, LOGGED = "firing log", "logged"
 """In the workspace: rows of reals, and how many of those reals are filled. The runtime empties the log in a pause."""
@@ -26,8 +26,8 @@ def log_size(plan: Plan) -> int:
 class LoggedRun(Run):
     def __init__(self, k: Builder, plan: Plan) -> None:
         super().__init__(k, plan)
-        self.fired = k.cell("last fired", np.int64)
-        self.is_unlogged = k.cell("is unlogged", np.int64)
+        self.fired = k.scalar("last fired", np.int64)
+        self.is_unlogged = k.scalar("is unlogged", np.int64)
 
     def tally_reaction(self, reaction: Value | int, firings: Operand = 1) -> None:
         super().tally_reaction(reaction, firings)
@@ -42,20 +42,20 @@ class LoggingDriver(Driver):
     def __init__(self, method: Method) -> None:
         super().__init__(method)
         k, plan = self.k, self.run.plan
-        self._log, self._logged = k.array(LOG, log_size(plan)), k.cell(LOGGED, np.int64)
+        self._log, self._logged = k.array(LOG, log_size(plan)), k.scalar(LOGGED, np.int64)
         self._outputs = self.run.expressions("logged outputs", [output.value for output in plan.outputs.values()])
 
     @subroutine()
     def _advance(self) -> None:
         run = self.run
-        withheld = run.fuel - 1
-        run.fuel -= withheld
-        run.granted -= withheld
+        withheld = run.firings_left - 1
+        run.firings_left -= withheld
+        run.next_check -= withheld
         run.fired.set(-1)
         super()._advance()
-        run.is_unlogged.set(run.fuel <= 0)
-        run.fuel += withheld
-        run.granted += withheld
+        run.is_unlogged.set(run.firings_left <= 0)
+        run.firings_left += withheld
+        run.next_check += withheld
         with self.k.when(~run.watched()):  # or else the driver has yet to complete the firing
             self._write_row()
 

@@ -1,14 +1,14 @@
-"""The limits on counts, firings and rate constants, at no cost to a method but the `fuel` that it counts down."""
+"""Enforces the limits on counts, firings and rate constants. A method only counts `firings_left` down."""
 
 import math
 
+from rxn.compiler.abi import Status
 from rxn.compiler.driver.run import Run
 from rxn.compiler.ir import INT, Value, subroutine
-from rxn.compiler.job import Status
-from rxn.compiler.plan import Plan, Reading
-from rxn.dsl.model import MOST_MOLECULES, WHOLE_TOLERANCE
+from rxn.compiler.plan.plan import Plan, Semantics
+from rxn.dsl.model.model import MAX_MOLECULES, WHOLE_TOLERANCE
 
-_ROOMY = MOST_MOLECULES / 2
+_ROOMY = MAX_MOLECULES / 2
 """Fuel is granted as if some count were this large already, so the driver may raise any count up to it."""
 
 
@@ -19,17 +19,20 @@ def is_rate(value: Value) -> Value:
 def as_count(plan: Plan, value: Value, is_rounded: Value) -> tuple[Value, Value]:
     """The nearest count, and whether it may stand for `value`."""
     if not plan.is_discrete:
-        return value, is_rate(value) if plan.reading is Reading.LANGEVIN else value == value
+        return value, is_rate(value) if plan.semantics is Semantics.LANGEVIN else value == value
     whole = value.k.intrinsic("round", value) + 0.0
     is_near = (abs(value - whole) <= WHOLE_TOLERANCE * whole.max(1e-3)) | is_rounded
-    return whole, is_near & (whole >= 0) & (whole <= float(MOST_MOLECULES))
+    return whole, is_near & (whole >= 0) & (whole <= float(MAX_MOLECULES))
 
 
 class Limits:
     def __init__(self, run: Run) -> None:
         self.k, self.run = run.k, run
         plan = run.plan
-        changes = [*(channel.change for channel in plan.channels), *(handover.now for handover in plan.handovers)]
+        changes = [
+            *(channel.change for channel in plan.channels),
+            *(deferred.now for deferred in plan.deferred_firings),
+        ]
         self._most_gained = max((by for change in changes for _, by in change if by > 0), default=1)
         self._constants = self.k.columns(
             "rate constants", [list(plan.rate_constants), list(plan.rate_constants.values())]
@@ -37,11 +40,11 @@ class Limits:
 
     @property
     def firings(self) -> Value:
-        return self.run.granted - self.run.fuel
+        return self.run.next_check - self.run.firings_left
 
     def reset(self) -> None:
-        self.run.granted.set(0)
-        self.run.fuel.set(0)
+        self.run.next_check.set(0)
+        self.run.firings_left.set(0)
 
     def note(self, count: Value) -> None:
         """Allow for a count that the driver has set."""
@@ -49,16 +52,19 @@ class Limits:
             self.run.check_limits_soon()
 
     @subroutine()
-    def refuel(self) -> None:
+    def check(self) -> None:
         k, run = self.k, self.run
         firings, largest = self.firings, k.variable(_ROOMY)
         run.fail_if(firings > run.job.max_firings, Status.TOO_MANY_FIRINGS)
-        with run.everywhere(), k.range(0, run.plan.counts * (run.plan.reading is not Reading.DETERMINISTIC)) as species:
-            run.fail_if(run.count(species) > float(MOST_MOLECULES), Status.COUNT_TOO_LARGE, species)
+        with (
+            run.everywhere(),
+            k.range(0, run.plan.counts * (run.plan.semantics is not Semantics.DETERMINISTIC)) as species,
+        ):
+            run.fail_if(run.count(species) > float(MAX_MOLECULES), Status.COUNT_TOO_LARGE, species)
             largest.set(largest.max(run.count(species)))
-        safe = (MOST_MOLECULES - largest.to(INT)) // self._most_gained
-        run.fuel.set(safe.min(run.job.max_firings - firings) + 1)
-        self.run.granted.set(firings + run.fuel)
+        safe = (MAX_MOLECULES - largest.to(INT)) // self._most_gained
+        run.firings_left.set(safe.min(run.job.max_firings - firings) + 1)
+        self.run.next_check.set(firings + run.firings_left)
 
     def check_rate_constants(self) -> None:
         index, reaction = self._constants

@@ -2,17 +2,17 @@
 
 import math
 
+from rxn.compiler.abi import ENTRY, Status
 from rxn.compiler.driver.changes import Changes
+from rxn.compiler.driver.deferred import DeferredFirings
 from rxn.compiler.driver.events import Events
-from rxn.compiler.driver.handovers import Handovers
 from rxn.compiler.driver.limits import Limits
-from rxn.compiler.driver.placing import Placing
+from rxn.compiler.driver.placement import Placer
 from rxn.compiler.driver.run import Method
 from rxn.compiler.driver.sampling import Sampler
 from rxn.compiler.driver.windows import Windows
 from rxn.compiler.ir import INT, Value, subroutine
 from rxn.compiler.ir.elementary import next_up
-from rxn.compiler.job import ENTRY, Status
 
 
 class Driver:
@@ -24,9 +24,9 @@ class Driver:
         self.limits = Limits(self.run)
         self.sampler = Sampler(self.run)
         self.changes = Changes(method, self.limits)
-        self.placing = Placing(self.run, self.run.field) if self.run.field else None
+        self.placing = Placer(self.run, self.run.field) if self.run.field else None
         self.events = Events(self.changes, self.placing) if plan.events else None
-        self.handovers = Handovers(self.changes) if plan.handovers else None
+        self.deferred_firings = DeferredFirings(self.changes) if plan.deferred_firings else None
         self.windows = Windows(self.changes, plan.window) if plan.window else None
 
     def write(self) -> None:
@@ -63,20 +63,20 @@ class Driver:
             with k.when(must_act):
                 self._act()
                 run.leave_if_failed()
-            with k.when(run.fuel <= 0):
-                self.limits.refuel()
+            with k.when(run.firings_left <= 0):
+                self.limits.check()
                 run.leave_if_failed()
             stopped = self.events.stopped != 0 if self.events else k.value(False)
-            is_faulty, agenda = run.next != run.next, stopped.select(math.inf, self._agenda())
+            is_faulty, scheduled = run.next != run.next, stopped.select(math.inf, self._next_scheduled())
             holds_until = stopped.select(math.inf, is_faulty.select(next_up(run.time), run.next))
-            self.sampler.record(holds_until, is_faulty.select(math.inf, agenda))
+            self.sampler.record(holds_until, is_faulty.select(math.inf, scheduled))
             run.leave_if_failed()
             with k.when(self.sampler.finished):
                 self._finish(stopped)
                 loop.repeat_if(True)
             run.fail_if(is_faulty, Status.BAD_RATE)
-            loop.exit_if((agenda > run.next) | (not run.plan.has_agenda))
-            run.time.set(agenda)
+            loop.exit_if((scheduled > run.next) | (not run.plan.has_event_queue))
+            run.time.set(scheduled)
             must_act.set(True)
 
     @subroutine()
@@ -92,7 +92,7 @@ class Driver:
         run.time.set(0.0)
         run.next.set(0.0)
         run.random.seed(job.seed, (job.first_run + run.number) % (job.period == 0).select(-1, job.period))
-        for part in (self.limits, self.sampler, self.events, self.handovers, self.windows):
+        for part in (self.limits, self.sampler, self.events, self.deferred_firings, self.windows):
             if part:
                 part.reset()
         self.changes.constants_changed()
@@ -103,8 +103,8 @@ class Driver:
     def _act(self) -> None:
         """Do all that falls on `run.time`."""
         k, run = self.k, self.run
-        if self.handovers:
-            self.handovers.take()
+        if self.deferred_firings:
+            self.deferred_firings.take()
             run.leave_if_failed()
         if self.events:
             self.events.settle()
@@ -116,9 +116,9 @@ class Driver:
             run.leave_if_failed()
         self.changes.finish()
 
-    def _agenda(self) -> Value:
+    def _next_scheduled(self) -> Value:
         """The next time at which the driver must act, whatever fires."""
-        times = [part.next_due for part in (self.events, self.handovers) if part]
+        times = [part.next_due for part in (self.events, self.deferred_firings) if part]
         earliest = self.windows.end.get() if self.windows else self.k.value(math.inf)
         for time in times:
             earliest = earliest.min(time)

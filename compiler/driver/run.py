@@ -8,20 +8,20 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from rxn.compiler.abi import JOB, Status, Tally, tally_count
 from rxn.compiler.driver.field import Field
+from rxn.compiler.expressions.shapes import ExpressionTable
 from rxn.compiler.ir import FLAG, Builder, Operand, Value, Variable
 from rxn.compiler.ir.distributions import Distributions
 from rxn.compiler.ir.random import WORDS, Generator
-from rxn.compiler.job import JOB, Status, Tally, tally_count
-from rxn.compiler.plan import Plan
-from rxn.compiler.shapes import ExpressionTable
-from rxn.dsl.expr import ZERO, Expr
+from rxn.compiler.plan.plan import Plan
+from rxn.dsl.model.expressions import ZERO, Expr
 
 SINKS = 16
 
 
 class Job:
-    """The fields of `rxn.compiler.job.JOB`, as variables."""
+    """The fields of `rxn.compiler.abi.JOB`, as variables."""
 
     def __init__(self, k: Builder) -> None:
         names = JOB.names or ()
@@ -45,21 +45,21 @@ class Run:
         """The index of a value that is always 1, and stands in for a missing reactant."""
         self.sinks = range(self.one + 1, self.one + 1 + SINKS)
         """Indices of values that nothing reads, which pad the rows of tables."""
-        self.live = k.cell("live", np.int64)
-        self.number = k.cell("number", np.int64)
+        self.live = k.scalar("live", np.int64)
+        self.number = k.scalar("number", np.int64)
         """Counted from the job's first run."""
-        self.time = k.cell("time")
+        self.time = k.scalar("time")
         """Of the last change of state."""
-        self.next = k.cell("next")
+        self.next = k.scalar("next")
         """The state holds at least until then. Not a number if a rate is faulty."""
-        self.horizon = k.cell("horizon")
-        self.fuel = k.cell("fuel", np.int64)
+        self.horizon = k.scalar("horizon")
+        self.firings_left = k.scalar("firings left", np.int64)
         """The firings left before the driver must check its limits."""
-        self.granted = k.cell("granted", np.int64)
+        self.next_check = k.scalar("next check", np.int64)
         """The firings so far, and the fuel."""
         self._words = k.array("generator", WORDS, np.int64)
         self.random = Generator(k, [self._words.at(word) for word in range(WORDS)])
-        self.voxel = k.cell("voxel", np.int64)
+        self.voxel = k.scalar("voxel", np.int64)
         """In space, the one whose counts the driver sees: that of a firing handed over, or of a fault."""
         self.field = Field(k, plan, plan.space, self.values, self.time) if plan.space else None
         self._watch = self.expressions("watch", [plan.watch])
@@ -110,7 +110,7 @@ class Run:
         return self.k.value(False) if self.plan.watch is ZERO else self._watch.value(0).to(FLAG)
 
     def must_stop(self) -> Value:
-        return ~(self.next <= self.horizon) | (self.fuel <= 0) | self.watched()
+        return ~(self.next <= self.horizon) | (self.firings_left <= 0) | self.watched()
 
     def tally(self, what: Tally, amount: Operand = 1) -> None:
         """Like the two below, it writes no code unless statistics are asked for."""
@@ -126,8 +126,8 @@ class Run:
             self._tallies[len(Tally) + reaction] += firings
 
     def check_limits_soon(self) -> None:
-        self.granted -= self.fuel
-        self.fuel.set(0)
+        self.next_check -= self.firings_left
+        self.firings_left.set(0)
 
     def spend(self, work: Operand) -> None:
         self.job.budget -= work
@@ -168,7 +168,7 @@ class Method(ABC):
 
     @abstractmethod
     def advance(self) -> None:
-        """Fire, taking one from `run.fuel` each time, until `run.must_stop()` or the job's budget is spent.
+        """Fire, taking one from `run.firings_left` each time, until `run.must_stop()` or the job's budget is spent.
 
         On return `run.next` is up to date, and so is `run.time` unless it was the horizon or the budget that ended
         the call. A firing drawn for after the horizon must be kept for the next call, so that a trajectory

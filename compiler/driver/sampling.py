@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
+from rxn.compiler.abi import Status
 from rxn.compiler.driver.field import Crowd
 from rxn.compiler.driver.run import Run
+from rxn.compiler.expressions.shapes import ExpressionTable
 from rxn.compiler.ir import INT, REAL, Operand, Value, subroutine
-from rxn.compiler.job import Status
-from rxn.compiler.shapes import ExpressionTable
 
 SAME_INSTANT = 1 + 2.0**-50
 """Times this close differ by rounding alone: the third event of `every 0.1` belongs to the sample at 0.3."""
@@ -17,8 +17,8 @@ SAME_INSTANT = 1 + 2.0**-50
 class Sampler:
     def __init__(self, run: Run) -> None:
         self.k, self.run = run.k, run
-        self._taken = self.k.cell("samples taken", np.int64)
-        self._time = self.k.cell("sample time")
+        self._taken = self.k.scalar("samples taken", np.int64)
+        self._time = self.k.scalar("sample time")
         outputs = run.plan.outputs.values()
         self._outputs = ExpressionTable(self.k, "outputs", [output.value for output in outputs], self._load)
         self._is_whole = self.k.table("whole outputs", [int(output.whole) for output in outputs])
@@ -31,14 +31,14 @@ class Sampler:
         self._taken.set(0)
 
     @subroutine(inline=True)
-    def record(self, before: Operand, agenda: Operand) -> None:
+    def record(self, before: Operand, scheduled: Operand) -> None:
         """Take the samples that precede `before` and the driver's next appointment, and set the horizon."""
         k, run = self.k, self.run
         with k.loop() as loop:
             loop.exit_if(self.finished)
             time = k.outside("times", run.job.times)[self._taken]
-            is_clear = time * SAME_INSTANT + math.ulp(0) < agenda if run.plan.has_agenda else k.value(True)
-            run.horizon.set(is_clear.select(time, agenda))
+            is_clear = time * SAME_INSTANT + math.ulp(0) < scheduled if run.plan.has_event_queue else k.value(True)
+            run.horizon.set(is_clear.select(time, scheduled))
             loop.exit_if(~is_clear | (time >= before))
             self._write(time)
             self._taken += 1

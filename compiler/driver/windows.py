@@ -1,4 +1,4 @@
-"""Chooses the windows of time over which `rxn.compiler.envelopes` bounds rates and triggers.
+"""Chooses the windows of time over which `rxn.compiler.plan.time_bounds` bounds rates and triggers.
 
 A window is halved until it fits. Ahead of a switch, windows so close in on it down to neighbouring floats,
 which is how a trigger fires at its true instant however briefly it holds.
@@ -6,18 +6,18 @@ which is how a trigger fires at its true instant however briefly it holds.
 
 import numpy as np
 
+from rxn.compiler.abi import Status
 from rxn.compiler.driver.changes import Changes
 from rxn.compiler.driver.limits import is_rate
 from rxn.compiler.ir import FLAG, Value, subroutine
 from rxn.compiler.ir.elementary import next_up
-from rxn.compiler.job import Status
-from rxn.compiler.plan import Window
+from rxn.compiler.plan.plan import Window
 
 _GROWTH = 2
 _FIRST_SPAN = 2.0**-8
 """Relative to the time, or to 1 if that is more. It is also the span to try after a switch."""
 _NARROW = 2.0**-30
-_MOST_NARROW_WINDOWS = 200_000
+_MAX_NARROW_WINDOWS = 200_000
 
 
 class Windows:
@@ -25,7 +25,7 @@ class Windows:
         self.k, self.run, self._changes, self._window = changes.k, changes.run, changes, window
         k, run = self.k, self.run
         self.end, self._span = run.values.at(window.end), run.values.at(window.span)
-        self._narrow = k.cell("narrow windows", np.int64)
+        self._narrow = k.scalar("narrow windows", np.int64)
         self._bounds = run.expressions("window bounds", [bound for _, bound in window.bounds])
         self._bound_index = k.table("window bound index", [index for index, _ in window.bounds])
         self._rates = run.expressions("timed rates", [rate for _, rate in window.rates], rates=True)
@@ -64,7 +64,7 @@ class Windows:
             loop.exit_if((self._span == 0) | ((waste <= run.plan.voxels) & ~is_long))
             span *= 0.5
         self._narrow.set((self._span <= run.time * _NARROW).select(self._narrow + 1, 0))
-        run.fail_if(self._narrow > _MOST_NARROW_WINDOWS, Status.NO_WINDOW)
+        run.fail_if(self._narrow > _MAX_NARROW_WINDOWS, Status.NO_WINDOW)
         self._changes.variable_changed(k.value(window.span))
         with k.range(0, len(window.bounds)) as n:
             self._changes.variable_changed(self._bound_index[n])

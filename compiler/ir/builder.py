@@ -76,7 +76,7 @@ class Builder:
         offset = self.workspace.reserve(name, size * stride)
         return Array(self, name, self._argument(0), offset, np.dtype(dtype), stride, self.width)
 
-    def cell(self, name: str, dtype: DTypeLike = np.float64) -> Variable:
+    def scalar(self, name: str, dtype: DTypeLike = np.float64) -> Variable:
         return self.array(name, 1, dtype).at(0)
 
     def records(self, name: str, size: int, fields: Sequence[tuple[str, DTypeLike]]) -> list[Array]:

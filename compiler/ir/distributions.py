@@ -17,11 +17,11 @@ from rxn.compiler.ir.values import INT, REAL, Value
 
 STREAM_WORDS = 8
 """From one generator to the next: a cache line, so that threads share none."""
-_LEAST_REJECTED_MEAN = 10
+_MIN_REJECTED_MEAN = 10
 _LONGEST_INVERSION = 120
 """Only rounding leads this far, and the draw is then made again."""
 _LONGEST_PRODUCT = 16
-_LEAST_STIRLING = 8
+_MIN_STIRLING = 8
 _NEGLIGIBLE = 1e-18
 
 
@@ -38,7 +38,7 @@ class Distributions:
     @subroutine(REAL)
     def poisson(self, stream: Value, mean: Value) -> Value:
         k, random = self.k, self.generator(stream)
-        with k.when(~(mean >= _LEAST_REJECTED_MEAN)):
+        with k.when(~(mean >= _MIN_REJECTED_MEAN)):
             self._invert(random, mean, -mean, k.value(0.0), mean)
         with k.loop() as loop:
             draw, is_sure, height = _poisson_candidate(random, mean)
@@ -71,7 +71,7 @@ class Distributions:
     def _rare_binomial(self, stream: Value, n: Value, p: Value) -> Value:
         k, random, mean, q = self.k, self.generator(stream), n * p, 1 - p
         odds = p / q
-        with k.when(~(mean >= _LEAST_REJECTED_MEAN)):
+        with k.when(~(mean >= _MIN_REJECTED_MEAN)):
             log_q = (q == 1).select(-p, log_of_normal(q) * p / (1 - q))  # the factor undoes the rounding of 1 - p
             self._invert(random, mean, n * log_q, odds, (n + 1) * odds)
         spread = k.intrinsic("sqrt", mean * q)
@@ -152,11 +152,11 @@ class PoissonVectors:
         k, left, width = self.k, self.k.variable(0), Streams.COUNT
         with k.range(0, self._size) as place:
             self._means[left], self._places[left] = self.values[place], place
-            left += self.values[place] >= _LEAST_REJECTED_MEAN
+            left += self.values[place] >= _MIN_REJECTED_MEAN
         with self.streams.drawing() as random:
             with k.range(0, self._size, width) as first:
                 mean = self.values.load(first, width)
-                small = (mean < _LEAST_REJECTED_MEAN).select(mean, 0.0)
+                small = (mean < _MIN_REJECTED_MEAN).select(mean, 0.0)
                 with k.when((small > 0).any()):
                     self.values.store(first, _invert_lanes(random, small), width)
             with k.loop() as loop:
@@ -176,7 +176,7 @@ class PoissonVectors:
 
 def poisson_lanes(random: Generator, mean: Value) -> Value:
     """For a vector of means, each with its own generator."""
-    k, is_large = random.k, mean >= _LEAST_REJECTED_MEAN
+    k, is_large = random.k, mean >= _MIN_REJECTED_MEAN
     found = k.variable(is_large.select(-1.0, 0.0))
     with k.when((~is_large & (mean > 0)).any()):
         found += _invert_lanes(random, is_large.select(0.0, mean))
@@ -188,7 +188,7 @@ def poisson_lanes(random: Generator, mean: Value) -> Value:
 
 def _poisson_trial(random: Generator, mean: Value) -> Value:
     """A draw at a large mean, or a negative number if it is rejected."""
-    mean = mean.max(_LEAST_REJECTED_MEAN)
+    mean = mean.max(_MIN_REJECTED_MEAN)
     draw, is_sure, height = _poisson_candidate(random, mean)
     return (is_sure | (log_of_normal(height) <= _log_poisson(draw, mean))).select(draw, -1.0)
 
@@ -231,6 +231,6 @@ def _log_poisson(count: Value, mean: Value) -> Value:
     near = gap * ratio + 2 * count * ratio * polynomial(ratio * ratio, [0.0, *(1 / n for n in range(3, 19, 2))])
     deviance = (abs(ratio) < 0.1).select(near, count * log_of_normal(count / mean) - gap)
     error = inverse * polynomial(inverse * inverse, [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360])
-    for n in range(1, _LEAST_STIRLING):
+    for n in range(1, _MIN_STIRLING):
         error = (count == n).select(math.lgamma(n + 1) - (n * math.log(n) - n + math.log(math.tau * n) / 2), error)
     return (count == 0).select(-mean, -deviance - log_of_normal(math.tau * count) / 2 - error)

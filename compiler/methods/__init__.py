@@ -1,1 +1,1 @@
-"""The exact methods, one to a file, and the pieces they share."""
+"""The simulation methods. Each package lists its own, `registry` gathers them, and `choice` picks one."""

@@ -5,12 +5,12 @@ from contextlib import contextmanager
 from functools import cached_property
 
 from rxn.compiler.driver.run import Run
+from rxn.compiler.expressions.shapes import size
 from rxn.compiler.ir import REAL, Value, subroutine
 from rxn.compiler.ir.builder import Lists
-from rxn.compiler.shapes import size
 
 _LARGEST_COUNTED = 100_000
-_MOST_EDGES = 200_000
+_MAX_EDGES = 200_000
 
 
 class Channels:
@@ -53,7 +53,7 @@ class Channels:
         """The dependency graph, unless it is too large to stay in the cache."""
         plan = self.run.plan
         reached = [[plan.readers[variable] for variable, _ in channel.change] for channel in plan.channels]
-        if sum(len(readers) for lists in reached for readers in lists) > _MOST_EDGES:
+        if sum(len(readers) for lists in reached for readers in lists) > _MAX_EDGES:
             return None
         return self.k.lists("dependents", [sorted(set().union(*lists)) for lists in reached])
 

@@ -5,9 +5,9 @@ from abc import abstractmethod
 
 import numpy as np
 
+from rxn.compiler.abi import Tally
 from rxn.compiler.driver.run import Method, Run
 from rxn.compiler.ir import Operand, Value, subroutine
-from rxn.compiler.job import Tally
 from rxn.compiler.methods.channels import Channels
 
 
@@ -20,7 +20,7 @@ class Stepping(Method):
     def __init__(self, run: Run, channels: Channels) -> None:
         super().__init__(run)
         self.channels = channels
-        self.drawn = self.k.cell("drawn", np.int64)
+        self.drawn = self.k.scalar("drawn", np.int64)
         """The channel that fires at `run.next`, or -1."""
 
     @abstractmethod
@@ -47,7 +47,7 @@ class Stepping(Method):
         with k.loop() as loop:
             with k.when(self.drawn >= 0):
                 run.time.set(run.next)
-                run.fuel -= 1
+                run.firings_left -= 1
                 run.tally_channel(self.drawn)
                 self.fire(self.drawn.get())
             self.draw()

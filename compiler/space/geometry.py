@@ -9,12 +9,12 @@ from numpy.typing import NDArray
 from rxn.compiler.space.lattice import cell_centres, lattice_neighbours, lattice_voxels
 from rxn.compiler.space.refinement import refined
 from rxn.compiler.space.voxels import Voxels
-from rxn.dsl.checks import in_order
 from rxn.dsl.errors import Report, error_at
-from rxn.dsl.expr import Expr, evaluate, symbol
-from rxn.dsl.model import Model
-from rxn.dsl.space import AXES, MOST_VOXELS, VOLUME, VOXEL_VOLUME, Lattice, Mesh, inside, place, within
-from rxn.dsl.space_checks import reached, regions_in_order
+from rxn.dsl.model.checks import in_order
+from rxn.dsl.model.expressions import Expr, evaluate, symbol
+from rxn.dsl.model.model import Model
+from rxn.dsl.model.space import AXES, MAX_VOXELS, VOLUME, VOXEL_VOLUME, Lattice, Mesh, inside, place, within
+from rxn.dsl.model.space_checks import reached, regions_in_order
 
 BODY_DEPTH = 4
 """How often the voxels around bodies are split along each axis, unless the model says."""
@@ -85,9 +85,9 @@ class Geometry:
         return stated[0].depth if stated else BODY_DEPTH
 
     def refuse_too_many(self, cells: int) -> None:
-        if cells > MOST_VOXELS:
+        if cells > MAX_VOXELS:
             position = next((refinement.position for refinement in self.space.refinements), self.space.position)
-            message = f"with its sub-cells this space has over {MOST_VOXELS:,} (100 million) voxels"
+            message = f"with its sub-cells this space has over {MAX_VOXELS:,} (100 million) voxels"
             raise error_at(position, message, "refine less")
 
     def contains(self, region: str) -> NDArray[np.bool_]:

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rxn.compiler.space.voxels import Voxels
-from rxn.dsl.space import Lattice
+from rxn.dsl.model.space import Lattice
 
 
 def cell_centres(lattice: Lattice, spacing: float) -> NDArray[np.float64]:

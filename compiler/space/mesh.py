@@ -15,14 +15,14 @@ from scipy import sparse, spatial
 
 from rxn.compiler.space.voxels import Voxels, joined
 from rxn.dsl.errors import Position, error_at
-from rxn.dsl.space import Mesh
+from rxn.dsl.model.space import Mesh
 
 Reals = NDArray[np.float64]
 Indices = NDArray[np.int64]
 
 _FLAT = 1e-9
 """Relative to a cell's or the mesh's size."""
-_LEAST_GAP = 0.05
+_MIN_GAP = 0.05
 """Between circumcentres on a curved surface, relative to the distance between the centroids."""
 
 
@@ -36,7 +36,7 @@ def mesh_voxels(mesh: Mesh, is_open: NDArray[np.bool_], position: Position | Non
     pairs, shared = np.stack([owners[first], owners[first + 1]], axis=1), points[faces[first]]
     across = _measure(shared) / np.linalg.norm(centroids[pairs[:, 0]] - centroids[pairs[:, 1]], axis=1)
     if points.shape[1] > mesh.axes:
-        conductances = np.minimum(_cotangent_conductances(shared, centroids[pairs]), across / _LEAST_GAP)
+        conductances = np.minimum(_cotangent_conductances(shared, centroids[pairs]), across / _MIN_GAP)
     else:
         is_outer = ~(is_shared | np.roll(is_shared, 1))
         near, conductances = _voronoi_conductances(points, cells, faces[is_outer], owners[is_outer])

@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from rxn.compiler import kinetics
-from rxn.compiler.plan import count
+from rxn.compiler.plan import kinetics
+from rxn.compiler.plan.plan import count
 from rxn.compiler.space.geometry import Geometry
 from rxn.compiler.space.voxels import is_even
 from rxn.dsl.errors import Position, error_at
-from rxn.dsl.expr import ONE, Expr, number, parts, read, rebuild, substitute, symbol
-from rxn.dsl.model import Event, Formula, Model, Reaction, Species
-from rxn.dsl.space import EVERYWHERE, VOLUME, VOXEL_VOLUME, Placement
+from rxn.dsl.model.expressions import ONE, Expr, fold, number, rebuild, substitute, symbol, walk
+from rxn.dsl.model.model import Event, Formula, Model, Reaction, Species
+from rxn.dsl.model.space import EVERYWHERE, VOLUME, VOXEL_VOLUME, Placement
 
 
 def well_mixed(model: Model) -> Model:
@@ -52,11 +52,11 @@ class _Mixer:
                 raise error_at(position, f"this depends on '{node.value}', and so has no well-mixed form")
             return args[0] if args and not node.args else rebuild(node, args)
 
-        return read(expr, inline, operands=definition)
+        return fold(expr, inline, operands=definition)
 
     def _whole(self, expr: Expr, position: Position | None) -> Expr:
         inlined = self._inlined(expr, position)
-        shares = {part: part.args[0] * self._share(part.value) for part in parts(inlined) if part.op == "within"}
+        shares = {part: part.args[0] * self._share(part.value) for part in walk(inlined) if part.op == "within"}
         return substitute(substitute(inlined, shares), dict.fromkeys((VOLUME, VOXEL_VOLUME), number(self.volume)))
 
     def _share(self, region: str) -> float:
@@ -77,14 +77,14 @@ class _Mixer:
 
     def _event(self, event: Event) -> Event:
         for expr in (event.trigger, *(value for _, value in event.assignments)):
-            if event.placements or any(part.op == "within" for part in parts(self._inlined(expr, event.position))):
+            if event.placements or any(part.op == "within" for part in walk(self._inlined(expr, event.position))):
                 raise error_at(event.position, "an event on a part of the space has no well-mixed form")
         assignments = tuple((name, self._whole(value, event.position)) for name, value in event.assignments)
         return replace(event, trigger=self._whole(event.trigger, event.position), assignments=assignments)
 
     def _reaction(self, reaction: Reaction) -> Reaction:
         rate = self._inlined(reaction.rate, reaction.position)
-        used, voxels = set(parts(rate)), len(self.geometry.voxels)
+        used, voxels = set(walk(rate)), len(self.geometry.voxels)
         if not used & {VOLUME, VOXEL_VOLUME} and (used & self.counts.keys() or not reaction.mass_action):
             # Written for voxels of this very size, each of which would hold its share of the molecules.
             if not is_even(np.asarray(self.geometry.voxels.volumes)):
@@ -100,7 +100,7 @@ class _Mixer:
     def _spread(self, law: Expr, voxels: int) -> Expr:
         """The mean of a law over voxels: exactly for products like A (A - 1), and otherwise at the mean counts."""
         indexed = substitute(law, self.counts)
-        found = kinetics.recognise(indexed, [], lambda part: all(leaf.op != "count" for leaf in parts(part)))
+        found = kinetics.recognise(indexed, [], lambda part: all(leaf.op != "count" for leaf in walk(part)))
         if found:
             return law / float(voxels) ** len(found.factors)
         return substitute(law, {species: species / voxels for species in self.counts})

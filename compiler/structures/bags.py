@@ -18,7 +18,7 @@ class Bags:
         self._pool = k.array(name, self._pool_pages << self._bits, np.int32)
         self._address = k.array(f"{name} addresses", items, np.int32)
         self._spare = k.array(f"{name} spare pages", self._pool_pages, np.int32)
-        self._taken = k.cell(f"{name} pages taken", np.int64)
+        self._taken = k.scalar(f"{name} pages taken", np.int64)
 
     def clear(self, first: Value, last: Value) -> None:
         """Empty the bags from `first` to `last`. All others must be empty already."""

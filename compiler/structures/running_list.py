@@ -7,7 +7,7 @@ import numpy as np
 from rxn.compiler.ir import Builder, Operand, Value, subroutine
 from rxn.compiler.structures.blocks import linear_search
 
-MOST_ROUNDING = 2.0**21
+MAX_ROUNDING = 2.0**21
 """A sum is taken anew before it can be off by this many of its rounding errors: 2e-10 of it at the worst."""
 
 
@@ -15,13 +15,13 @@ class RunningList:
     def __init__(self, k: Builder, name: str, size: int) -> None:
         self.k, self._size = k, max(size, 1)
         self._weights = k.array(name, self._size)
-        self._total, self._peak = k.cell(f"{name} total"), k.cell(f"{name} peak")
-        self._updates = k.cell(f"{name} updates", np.int64)
+        self._total, self._peak = k.scalar(f"{name} total"), k.scalar(f"{name} peak")
+        self._updates = k.scalar(f"{name} updates", np.int64)
 
     @property
     def total(self) -> Value:
         """Each update can add one rounding error of the largest total so far."""
-        is_close = self._peak * self._updates <= MOST_ROUNDING * self._total
+        is_close = self._peak * self._updates <= MAX_ROUNDING * self._total
         with self.k.when(~(is_close & (self._total < math.inf)), rarely=True):
             self.build()
         return self._total.get()

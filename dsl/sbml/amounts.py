@@ -7,9 +7,9 @@ from typing import NamedTuple
 import libsbml
 
 from rxn.dsl.errors import Diagnostic, error_at
+from rxn.dsl.model.units import AVOGADRO
 from rxn.dsl.sbml.document import Document, Part
 from rxn.dsl.sbml.mathml import SBML_AVOGADRO
-from rxn.dsl.units import AVOGADRO
 
 SCALE_HINT = "--scale N (scale= in rxn.load) sets the molecules for each unit of amount"
 

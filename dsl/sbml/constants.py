@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 
-from rxn.dsl.checks import Dependence
-from rxn.dsl.expr import TIME, Expr, evaluate, read, rebuild, symbol
-from rxn.dsl.model import Formula, Model, Species
+from rxn.dsl.model.checks import Dependence
+from rxn.dsl.model.expressions import TIME, Expr, evaluate, fold, rebuild, symbol
+from rxn.dsl.model.model import Formula, Model, Species
 
 
 class Constants:
@@ -25,7 +25,7 @@ class Constants:
         def visit(node: Expr, args: list[float]) -> float:
             return args[0] if node.op == "symbol" else float(evaluate(node, dict(zip(node.args, args, strict=True))))
 
-        return read(expr, visit, self._start, self._definition)
+        return fold(expr, visit, self._start, self._definition)
 
     def opened(self, expr: Expr) -> Expr:
         """`expr` with the formulas that move written out."""
@@ -36,12 +36,12 @@ class Constants:
         def operands(node: Expr) -> tuple[Expr, ...]:
             return self._definition(node) if self.moves(node) and not self.is_species(node) else ()
 
-        return read(expr, visit, self._opened, operands)
+        return fold(expr, visit, self._opened, operands)
 
     def freeze(self, expr: Expr) -> float | None:
         """The value of `expr`, to be built into the model, or None if it is not the same throughout every run."""
         reached: dict[Expr, None] = {}
-        read(expr, lambda node, args: None, reached, self._definition)
+        fold(expr, lambda node, args: None, reached, self._definition)
         names = {node.value for node in reached if node.op == "symbol"}
         if TIME in reached or names & self._assigned or any(map(self.is_species, reached)):
             return None

@@ -6,10 +6,10 @@ from dataclasses import replace
 from itertools import combinations, groupby
 from typing import NamedTuple
 
-from rxn.dsl.checks import Dependence
 from rxn.dsl.errors import Diagnostic, Report, error_at
-from rxn.dsl.expr import TIME, ZERO, Expr, symbol
-from rxn.dsl.model import Event
+from rxn.dsl.model.checks import Dependence
+from rxn.dsl.model.expressions import TIME, ZERO, Expr, symbol
+from rxn.dsl.model.model import Event
 from rxn.dsl.sbml.constants import Constants
 from rxn.dsl.sbml.document import Part
 from rxn.dsl.sbml.symbols import Symbols

@@ -8,7 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from rxn.dsl.expr import NAN, ONE, ZERO, Expr, apply, number, product, total
+from rxn.dsl.model.expressions import NAN, ONE, ZERO, Expr, apply, number, product, total
 
 RELATIONS = {"eq": "==", "neq": "!=", "lt": "<", "leq": "<=", "gt": ">", "geq": ">="}
 SAME_FUNCTIONS = {name: name for name in ("abs", "cos", "exp", "floor", "sin", "tan", "tanh")}

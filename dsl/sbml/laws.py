@@ -6,13 +6,13 @@ from collections.abc import Collection
 from fractions import Fraction
 from typing import NamedTuple
 
-from rxn.dsl.expr import ONE, ZERO, Expr, product, read, symbol, total
-from rxn.dsl.model import MOST_ORDER, Side
-from rxn.dsl.operations import CONDITIONS
+from rxn.dsl.model.expressions import ONE, ZERO, Expr, fold, product, symbol, total
+from rxn.dsl.model.model import MAX_ORDER, Side
+from rxn.dsl.model.operations import CONDITIONS
 from rxn.dsl.sbml.constants import Constants
 
-_MOST_STEPS = 2000
-_MOST_POWER = 8
+_MAX_STEPS = 2000
+_MAX_POWER = 8
 _SMALLEST, _LARGEST = Fraction(1e-300), Fraction(1e300)
 
 
@@ -30,7 +30,7 @@ class Factors(NamedTuple):
 
 def factorise(law: Expr) -> Factors:
     coefficient, powers, stack = Fraction(1), Counter[Expr](), [(law, 1)]
-    for _ in range(_MOST_STEPS):
+    for _ in range(_MAX_STEPS):
         if not stack:
             break
         node, power = stack.pop()
@@ -51,7 +51,7 @@ def factorise(law: Expr) -> Factors:
 
 
 def _is_small_power(exponent: Expr, power: int) -> bool:
-    return exponent.op == "number" and exponent.value.is_integer() and abs(exponent.value * power) <= _MOST_POWER
+    return exponent.op == "number" and exponent.value.is_integer() and abs(exponent.value * power) <= _MAX_POWER
 
 
 def take_falling(powers: dict[Expr, int], species: Expr) -> int:
@@ -70,7 +70,7 @@ def mass_action(law: Expr, reactants: Side, constants: Constants) -> tuple[Expr,
     if (
         any(power and constants.moves(base) for base, power in powers.items())
         or any(orders.get(name, 0) < count for name, count in reactants)
-        or sum(orders.values()) > MOST_ORDER
+        or sum(orders.values()) > MAX_ORDER
     ):
         return None
     coefficient *= math.prod(map(math.factorial, orders.values()))
@@ -98,7 +98,7 @@ def vanishes_without(law: Expr, names: Collection[str]) -> bool:
                 return args[0]
         return node in absent
 
-    return read(law, visit)
+    return fold(law, visit)
 
 
 def directions(law: Expr, taken: list[str], made: list[str], constants: Constants) -> tuple[Expr, Expr] | None:
@@ -138,7 +138,7 @@ def _terms(difference: Expr) -> list[Expr]:
     terms, stack = list[Expr](), [difference]
     while stack:
         node = stack.pop()
-        if node.op == "+" and len(terms) + len(stack) < _MOST_STEPS:
+        if node.op == "+" and len(terms) + len(stack) < _MAX_STEPS:
             stack += reversed(node.args)
         else:
             terms.append(node)
@@ -164,4 +164,4 @@ def _is_never_negative(expr: Expr, constants: Constants) -> bool:
                 return node.args[0].op == "+" and ONE in node.args[0].args and args[0]
         return node.op in ("symbol", "time", "exp", "abs", "sqrt", *CONDITIONS)
 
-    return read(expr, visit)
+    return fold(expr, visit)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from graphlib import CycleError, TopologicalSorter
 
 from rxn.dsl.errors import ModelError, decimal_comma_hint, error_at, nearest
-from rxn.dsl.expr import NAN, TIME, Expr, apply, number, parts, substitute
+from rxn.dsl.model.expressions import NAN, TIME, Expr, apply, number, substitute, walk
 from rxn.dsl.sbml.elements import Element
 from rxn.dsl.sbml.functions import CONSTANTS, OPERATORS, QUALIFIERS, Inexpressible, takes
 
@@ -15,7 +15,7 @@ Lookup = Callable[[Element], Expr]
 SYMBOLS = "http://www.sbml.org/sbml/symbols/"
 SBML_AVOGADRO = 6.02214179e23  # fixed by the specification, and not quite the SI's value
 
-_MOST_PARTS = 50_000
+_MAX_PARTS = 50_000
 """Of one function with those it calls inlined: a few short ones can double it again and again."""
 _DECIMAL = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)"
 _WHOLE = r"[-+]?[0-9]+"
@@ -101,8 +101,8 @@ class Mathematics:
         if len(args) != len(arguments):
             raise error_at(head.position, f"'{head.text}' takes {len(arguments)} arguments, not {len(args)}")
         value = substitute(body, dict(zip(arguments, args, strict=True)))
-        if sum(1 for _ in parts(value)) > _MOST_PARTS:
-            raise error_at(head.position, f"written out, this call of '{head.text}' has over {_MOST_PARTS:,} parts")
+        if sum(1 for _ in walk(value)) > _MAX_PARTS:
+            raise error_at(head.position, f"written out, this call of '{head.text}' has over {_MAX_PARTS:,} parts")
         return value
 
 

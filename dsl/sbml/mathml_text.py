@@ -5,8 +5,8 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from rxn.dsl.errors import Position, error_at
-from rxn.dsl.expr import Expr, apply, read
-from rxn.dsl.operations import CONDITIONS
+from rxn.dsl.model.expressions import Expr, apply, fold
+from rxn.dsl.model.operations import CONDITIONS
 from rxn.dsl.sbml.elements import DEEPEST, MATHML
 from rxn.dsl.sbml.functions import RELATIONS, SAME_FUNCTIONS
 from rxn.dsl.sbml.mathml import SYMBOLS
@@ -39,7 +39,7 @@ def mathml_text(expr: Expr, ids: Mapping[str, str], position: Position | None, i
             raise error_at(position, f"as SBML, this expression would be nested more than {DEEPEST:,} deep")
         return markup
 
-    markup = read(expr, visit, operands=_operands)
+    markup = fold(expr, visit, operands=_operands)
     return f'<math xmlns="{MATHML}">{(_condition if is_condition else _value)(markup).text}</math>'
 
 

@@ -6,8 +6,17 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from rxn.dsl.errors import Diagnostic, Position, error_at
-from rxn.dsl.expr import ONE, ZERO, Expr, number, symbol
-from rxn.dsl.model import MOST_STOICHIOMETRY, WHOLE_TOLERANCE, Declaration, Formula, Parameter, Reaction, Side, side
+from rxn.dsl.model.expressions import ONE, ZERO, Expr, number, symbol
+from rxn.dsl.model.model import (
+    MAX_STOICHIOMETRY,
+    WHOLE_TOLERANCE,
+    Declaration,
+    Formula,
+    Parameter,
+    Reaction,
+    Side,
+    side,
+)
 from rxn.dsl.sbml import laws
 from rxn.dsl.sbml.amounts import SCALE_HINT
 from rxn.dsl.sbml.constants import Constants
@@ -103,7 +112,7 @@ def fluxes(written: Written, symbols: Symbols) -> Iterator[Reaction]:
     """The continuous reading: one reaction if its stoichiometry is whole, or else a flux for each species."""
     label, position = written.id, written.position
     changes = [(symbols.name(p.id), p.is_product, p.stoichiometry * p.conversion) for p in written.participants]
-    if all(by.op == "number" and by.value.is_integer() and 0 <= by.value <= MOST_STOICHIOMETRY for *_, by in changes):
+    if all(by.op == "number" and by.value.is_integer() and 0 <= by.value <= MAX_STOICHIOMETRY for *_, by in changes):
         taken, made = (side((name, int(by.value)) for name, way, by in changes if way == end) for end in (False, True))
         yield Reaction(taken, made, written.law, False, label, position=position)
         return

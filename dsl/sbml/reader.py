@@ -3,9 +3,9 @@
 from dataclasses import replace
 from pathlib import PurePath
 
-from rxn.dsl.checks import check
 from rxn.dsl.errors import Diagnostic, Report
-from rxn.dsl.model import Formula, Model, Parameter, Reaction, Species
+from rxn.dsl.model.checks import check
+from rxn.dsl.model.model import Formula, Model, Parameter, Reaction, Species
 from rxn.dsl.sbml import events, reactions
 from rxn.dsl.sbml.amounts import Amounts, own_units
 from rxn.dsl.sbml.constants import Constants

@@ -6,9 +6,22 @@ A species is kept as an amount, in molecules if the reading is discrete. All els
 from collections.abc import Iterator, Mapping
 
 from rxn.dsl.errors import Diagnostic, Report, error_at, nearest
-from rxn.dsl.expr import ONE, TIME, ZERO, Expr, apply, names_in, number, parts, read, rebuild, substitute, symbol
-from rxn.dsl.model import Declaration, Formula, Parameter, Species
-from rxn.dsl.operations import COMPARISONS
+from rxn.dsl.model.expressions import (
+    ONE,
+    TIME,
+    ZERO,
+    Expr,
+    apply,
+    fold,
+    names_in,
+    number,
+    rebuild,
+    substitute,
+    symbol,
+    walk,
+)
+from rxn.dsl.model.model import Declaration, Formula, Parameter, Species
+from rxn.dsl.model.operations import COMPARISONS
 from rxn.dsl.sbml.amounts import Amounts
 from rxn.dsl.sbml.document import Document, Part
 from rxn.dsl.sbml.elements import Element
@@ -68,11 +81,11 @@ class Symbols:
 
         math = self.document.math(part)
         expr = self._mathematics.expression(math, lookup) if math else None
-        return read(expr, self._with_ties) if expr and self._inexact else expr
+        return fold(expr, self._with_ties) if expr and self._inexact else expr
 
     def _with_ties(self, node: Expr, args: list[Expr]) -> Expr:
         """33 molecules in a size of 1.1 are a concentration of 30, though the quotient falls just short."""
-        if node.op not in COMPARISONS or self._inexact.isdisjoint(parts(node)):
+        if node.op not in COMPARISONS or self._inexact.isdisjoint(walk(node)):
             return rebuild(node, args)
         a, b = args
         low, high = (apply(pick, b * (1 - _TIE), b * (1 + _TIE)) for pick in ("min", "max"))

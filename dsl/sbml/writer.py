@@ -8,13 +8,13 @@ from collections.abc import Iterable
 from functools import partial, reduce
 from xml.sax.saxutils import quoteattr
 
-from rxn.dsl.checks import Dependence
 from rxn.dsl.errors import ModelError, Position, Report, error_at
-from rxn.dsl.expr import ONE, TIME, ZERO, Expr, apply, names_in, number, product, read, rebuild, symbol
-from rxn.dsl.model import Event, Model, Parameter, Reaction, Side, Species
+from rxn.dsl.language.printer import equation_text
+from rxn.dsl.model.checks import Dependence
+from rxn.dsl.model.expressions import ONE, TIME, ZERO, Expr, apply, fold, names_in, number, product, rebuild, symbol
+from rxn.dsl.model.model import Event, Model, Parameter, Reaction, Side, Species
 from rxn.dsl.sbml.laws import factorise, take_falling, vanishes_without
 from rxn.dsl.sbml.mathml_text import double_text, mathml_text
-from rxn.dsl.text import equation_text
 
 Lines = list[str]
 
@@ -116,7 +116,7 @@ class _Writer:
             self._add_parameter(Parameter(name, node, position=position))
             return symbol(name)
 
-        plain = read(expr, visit, self._initials, lambda node: () if node.op == "initial" else node.args)
+        plain = fold(expr, visit, self._initials, lambda node: () if node.op == "initial" else node.args)
         return [mathml_text(plain, self.ids, position, is_condition)]
 
     def _add_rule(self, name: str, value: Expr, position: Position | None) -> None:
@@ -126,7 +126,7 @@ class _Writer:
         """The number for a quantity's own attribute; anything else becomes an initial assignment."""
         if value.op == "number":
             return float(value.value)
-        lines = _element("initialAssignment", self._math(read(value, _at_start), position), symbol=self.ids[name])
+        lines = _element("initialAssignment", self._math(fold(value, _at_start), position), symbol=self.ids[name])
         self.lists["InitialAssignments"] += lines
         return None
 

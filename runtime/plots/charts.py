@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from rxn.runtime.plots.figures import entitle, panels
 
-_MOST_BINS = 60
+_MAX_BINS = 60
 _LOGARITHMIC_RANGE = 50
 
 
@@ -74,7 +74,7 @@ def draw_phase(title: str, names: Sequence[str], runs: Sequence[Curve], means: S
 def _edges(values: NDArray[Any], runs: int) -> Any:
     """Each bin of counts holds as many whole numbers as the next, or the picture would be a comb."""
     low, high = (float(values.min()), float(values.max())) if len(values) else (0.0, 0.0)
-    bins = min(_MOST_BINS, math.ceil(2 * math.sqrt(runs)))
+    bins = min(_MAX_BINS, math.ceil(2 * math.sqrt(runs)))
     if (values == np.round(values)).all():
         width: float = math.ceil((high - low + 1) / bins)
         return low - 0.5 + width * np.arange((high - low) // width + 2)

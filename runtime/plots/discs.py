@@ -9,9 +9,9 @@ from matplotlib.collections import PatchCollection
 from matplotlib.patches import Circle, Patch
 from numpy.typing import NDArray
 
-from rxn.compiler.bodies.plan import EXISTS, KIND, BodiesPlan
+from rxn.compiler.plan.body_plan import EXISTS, KIND, BodiesPlan
 from rxn.compiler.space.geometry import Geometry
-from rxn.dsl.space import Lattice
+from rxn.dsl.model.space import Lattice
 
 _COLOURS = ("white", "tomato", "orange", "violet", "silver", "peru")
 """None is on the scale of the maps."""

@@ -19,11 +19,11 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from rxn.compiler.space.geometry import Geometry
-from rxn.dsl.space import Lattice, Mesh
+from rxn.dsl.model.space import Lattice, Mesh
 from rxn.runtime.plots.discs import Discs
 from rxn.runtime.plots.figures import any_letters, entitle, panels
 
-MOST_FRAMES = 60
+MAX_FRAMES = 60
 _SNAPSHOTS, _PROFILES = 4, 6
 _COLOURS = colormaps["viridis"].with_extremes(bad="0.8")
 _MILLISECONDS_A_FRAME = 100
@@ -62,7 +62,7 @@ def draw_maps(
 def animate(
     file: IO[bytes], title: str, geometry: Geometry, times: NDArray[Any], fields: Fields, bodies: Discs | None = None
 ) -> None:
-    view, points = _View(geometry, bodies), _spread(len(times), MOST_FRAMES)
+    view, points = _View(geometry, bodies), _spread(len(times), MAX_FRAMES)
     across = min(max(len(fields), 1), 3)
     down = -(-max(len(fields), 1) // across)
     figure = Figure(figsize=(max(3.8 * across, 6), 0.7 + view.height * down), layout="constrained", dpi=80)

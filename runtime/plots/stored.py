@@ -9,20 +9,19 @@ import xarray
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from rxn.dsl.errors import Diagnostic, UsageError, nearest
+from rxn.dsl.errors import Diagnostic, UsageError, nearest, warn
+from rxn.dsl.model.space import AXES
 from rxn.dsl.source import Source
-from rxn.dsl.space import AXES
-from rxn.runtime.ensemble import warn
-from rxn.runtime.moments import Moments
-from rxn.runtime.outputs.layout import dimensions, firing_keys, is_named, is_of_bodies
-from rxn.runtime.outputs.provenance import stored_recipe
-from rxn.runtime.plots import MOST_MAPS, MOST_PANELS, MOST_RUNS, charts, lines, maps
+from rxn.runtime.execution.recipe import Recipe
+from rxn.runtime.execution.request import body_features
+from rxn.runtime.plots import MAX_MAPS, MAX_PANELS, MAX_RUNS, charts, lines, maps
 from rxn.runtime.plots.charts import Curve
 from rxn.runtime.plots.discs import Discs
-from rxn.runtime.recipe import Recipe
-from rxn.runtime.request import body_features
+from rxn.runtime.results.moments import Moments
+from rxn.runtime.storage.layout import dimensions, firing_keys, is_named, is_of_bodies
+from rxn.runtime.storage.provenance import stored_recipe
 
-_MOST_CURVES = 10
+_MAX_CURVES = 10
 _VALUES_AT_A_TIME = 2**22
 
 Point = dict[str, int]
@@ -37,7 +36,7 @@ def draw(data: xarray.Dataset, title: str, kind: str | None, names: list[str] | 
     if kind == "phase" and len(names := list(dict.fromkeys(names or held[:2]))) != 2:
         raise UsageError("a phase plane needs two names, as in --record A,B")
     if firing_keys(data):
-        return _firings(data, title, kind, _few(names or held, MOST_PANELS, "names"))
+        return _firings(data, title, kind, _few(names or held, MAX_PANELS, "names"))
     if not held:
         raise UsageError("the result holds nothing to draw")
     names = names or [name for name in held if not is_of_bodies(data[name].dims)] or held
@@ -61,14 +60,14 @@ def _firings(data: xarray.Dataset, title: str, kind: str | None, names: list[str
     if kind not in (None, "trajectories", "phase"):
         raise UsageError("a record of every firing is drawn as trajectories or as a phase plane")
     runs, times, reactions = (data[key].values for key in firing_keys(data))
-    shown = [runs == run for run in np.unique(runs)[:MOST_RUNS]]
+    shown = [runs == run for run in np.unique(runs)[:MAX_RUNS]]
     title = f"{title}: every firing" + f" of {len(shown)} runs" * (len(shown) > 1)
     if kind == "phase":
         return charts.draw_phase(
             title, names, [Curve("", *(data[n].values[rows] for n in names)) for rows in shown], []
         )
     paths = {name: [(times[rows], data[name].values[rows]) for rows in shown] for name in names}
-    for name in [] if names else _few(sorted(set(reactions.tolist())), MOST_PANELS, "reactions"):
+    for name in [] if names else _few(sorted(set(reactions.tolist())), MAX_PANELS, "reactions"):
         paths[f"firings of {name}"] = [(times[rows], np.cumsum(reactions[rows] == name)) for rows in shown]
     return lines.draw_paths(title, paths)
 
@@ -101,8 +100,8 @@ class _Result:
         if self._swept:
             title = f"{self._title}: the first run at each point"
             return self._family(title, lambda name, p: Curve(self._label(p), self._times, self._rows(name, p, 0)))
-        runs = {self._caption(name): self._rows(name, {}, slice(_MOST_CURVES)) for name in self._shown()}
-        what = "one run" if self._runs == 1 else f"{min(self._runs, _MOST_CURVES)} of {self._runs:,} runs"
+        runs = {self._caption(name): self._rows(name, {}, slice(_MAX_CURVES)) for name in self._shown()}
+        what = "one run" if self._runs == 1 else f"{min(self._runs, _MAX_CURVES)} of {self._runs:,} runs"
         return lines.draw_lines(f"{self._title}: {what}", self._times, {n: list(v) for n, v in runs.items()}, {})
 
     def mean(self) -> Figure:
@@ -110,7 +109,7 @@ class _Result:
         if self._swept:
             return self._family(title, lambda name, p: _banded(self._label(p), self._times, self._stats(name, p)))
         names = {self._caption(name): name for name in self._shown()}
-        runs = {c: [] if self._is_summary else list(self._rows(n, {}, slice(MOST_RUNS))) for c, n in names.items()}
+        runs = {c: [] if self._is_summary else list(self._rows(n, {}, slice(MAX_RUNS))) for c, n in names.items()}
         return lines.draw_lines(title, self._times, runs, {c: self._stats(name, {}) for c, name in names.items()})
 
     def histogram(self) -> Figure:
@@ -125,7 +124,7 @@ class _Result:
 
     def phase(self) -> Figure:
         x, y = self._names
-        count = 0 if self._is_summary or self._swept else min(self._runs, MOST_RUNS)
+        count = 0 if self._is_summary or self._swept else min(self._runs, MAX_RUNS)
         runs = [Curve("", self._rows(x, {}, run), self._rows(y, {}, run)) for run in range(count)]
         points = self._points(self._swept) * (count != 1)
         means = [Curve(self._label(p), self._stats(x, p)[0], self._stats(y, p)[0]) for p in points]
@@ -151,7 +150,7 @@ class _Result:
             raise UsageError("a map needs species in space, in a result that is no sweep")
         plan = (stored_recipe(self._data.attrs) if self._has_model else self._lattice()).prepared()[0].plan
         assert plan.space
-        names = _few(self._fields(), MOST_MAPS, "names")
+        names = _few(self._fields(), MAX_MAPS, "names")
         outline = {feature: name for name, feature in body_features(plan).items() if name in self._data}
         scene = plan.space.geometry, self._times
         if plan.bodies and not self._is_summary and outline.keys() >= set(range(plan.bodies.coordinates.stop)):
@@ -208,13 +207,13 @@ class _Result:
 
     def _points(self, swept: list[str]) -> list[Point]:
         every = [dict(zip(swept, at, strict=True)) for at in np.ndindex(*(self._data.sizes[name] for name in swept))]
-        return _few(every, _MOST_CURVES, "points of the sweep")
+        return _few(every, _MAX_CURVES, "points of the sweep")
 
     def _label(self, point: Point) -> str:
         return ", ".join(f"{name} = {self._data[name].item(index):.6g}" for name, index in point.items())
 
     def _shown(self) -> list[str]:
-        return _few(self._names, MOST_PANELS, "names")
+        return _few(self._names, MAX_PANELS, "names")
 
     def _fields(self) -> list[str]:
         return [name for name in self._names if self._space and self._space[0] in self._data.variables[name].dims]

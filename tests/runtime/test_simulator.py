@@ -41,7 +41,7 @@ def test_a_dimension_gives_way_to_a_species():
 
 def test_what_is_derived_follows_what_is_set_with_no_recompiling(monkeypatch):
     compiled = rxn.compile(rxn.parse(BIRTH))
-    monkeypatch.setattr("rxn.compiler.kernel.generate", None)
+    monkeypatch.setattr("rxn.compiler.pipeline.generate", None)
     data = compiled.run(times=[0, 1], runs=2000, seed=1, set={"k": 10, "start": 0.29 * 100}, record=["X", "twice"])
     assert has_mean(data["X"], [29, 49])
     assert (data["twice"] == 20).all()

@@ -10,10 +10,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from rxn.compiler.abi import Tally
 from rxn.compiler.ir import INT, REAL, Value, Variable, subroutine
 from rxn.compiler.ir.elementary import log_of_normal
 from rxn.compiler.ir.random import Streams
-from rxn.compiler.job import Tally
 from rxn.compiler.methods.rssa.alias_table import AliasTable
 from rxn.compiler.methods.rssa.box import Box
 from rxn.compiler.methods.rssa.widths import Widths
@@ -21,7 +21,7 @@ from rxn.compiler.methods.rssa.widths import Widths
 BATCH = 64
 TRIAL_COST = 8
 _STREAMS = Streams.COUNT
-_MOST_INLINE_CHANGES = 6
+_MAX_INLINE_CHANGES = 6
 _POOR_ACCEPTANCE = 0.5
 
 
@@ -36,16 +36,16 @@ class Alias:
             k.array(f"batch {name}", BATCH) for name in ("picks", "tests", "waits", "times")
         )
         self._candidates = k.array("batch candidates", BATCH, np.int32)
-        self._start, self._end = k.cell("batch start"), k.cell("batch end")
-        self._done, self._is_timed = k.cell("batch done", np.int64), k.cell("batch is timed", np.int64)
-        self._trials, self._accepted = k.cell("trials", np.int64), k.cell("accepted", np.int64)
+        self._start, self._end = k.scalar("batch start"), k.scalar("batch end")
+        self._done, self._is_timed = k.scalar("batch done", np.int64), k.scalar("batch is timed", np.int64)
+        self._trials, self._accepted = k.scalar("trials", np.int64), k.scalar("accepted", np.int64)
         """Since the last rebuild."""
 
     def _lay_out(self) -> None:
         """One row for each channel, with its changes padded to one length."""
         run, channels = self.run, self.channels
         changes = [channel.change for channel in run.plan.channels]
-        width = max((len(change) for change in changes if len(change) <= _MOST_INLINE_CHANGES), default=0)
+        width = max((len(change) for change in changes if len(change) <= _MAX_INLINE_CHANGES), default=0)
         # Padding goes to different sinks, or each trial would wait for the store of the one before.
         variables = np.array(run.sinks)[np.arange(len(changes) * width).reshape(len(changes), width) % len(run.sinks)]
         amounts = np.zeros((len(changes), width), np.int64)
@@ -93,8 +93,8 @@ class Alias:
                     scan.exit_if(due == BATCH)
                     scan.exit_if(~(self._times[due] <= run.horizon))
                     due += 1
-            has_left = self._run_trials(due.min(self._done + run.fuel))
-            must_stop = (run.fuel <= 0) | run.watched()
+            has_left = self._run_trials(due.min(self._done + run.firings_left))
+            must_stop = (run.firings_left <= 0) | run.watched()
             with k.when(has_left | must_stop, rarely=True):
                 self._time_batch()
                 run.time.set(self._times[self._done - 1])
@@ -181,7 +181,7 @@ class Alias:
             run.tally(what, trial - self._done)
         self._accepted += accepted
         self._done.set(trial)
-        run.fuel -= accepted
+        run.firings_left -= accepted
         return has_left.get()
 
     def _passes(self, first: Value, second: Value, same: Value, test: Value) -> Value:

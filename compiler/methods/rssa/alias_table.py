@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from rxn.compiler.abi import Tally
 from rxn.compiler.ir import INT, Value, subroutine
-from rxn.compiler.job import Tally
 from rxn.compiler.methods.rssa.box import Box
 from rxn.compiler.methods.rssa.widths import Widths
 
@@ -13,7 +13,7 @@ WASTE = 0.4
 """The rejections that headroom may cost, for each firing."""
 _GROWTH = 0.3 * WASTE
 _LAW_MARGIN = 0.15
-_MOST_HEADROOM = 1e15
+_MAX_HEADROOM = 1e15
 
 
 class AliasTable:
@@ -21,10 +21,10 @@ class AliasTable:
         self.k, self.run, self.box, self.channels = box.k, box.run, box, box.channels
         k, plan, count = self.k, self.run.plan, self.channels.count
         self._widths = widths
-        self.total = k.cell("alias total")
-        self.acceptance = k.cell("acceptance")
+        self.total = k.scalar("alias total")
+        self.acceptance = k.scalar("acceptance")
         """As it was when the table was built."""
-        self.narrowing = k.cell("alias narrowing")
+        self.narrowing = k.scalar("alias narrowing")
         self.cost = 200 + 8 * count + 20 * box.read_count + 3 * self.channels.law_cost * len(self.channels.with_laws)
         """Of a rebuild, in roughly nanoseconds."""
         self._cut, self._alias = k.records("alias table", count, [("cut", float), ("alias", np.int32)])
@@ -81,7 +81,7 @@ class AliasTable:
             variable = box.read[n]
             count, noise = values[variable], k.intrinsic("sqrt", values[variable] + 1)
             equal_share = (slopes[variable] > 0).select(allowance / (box.read_count * slopes[variable]), math.inf)
-            headroom = (noise * allowance / noise_price).max(equal_share).max(_GROWTH * count).min(_MOST_HEADROOM)
+            headroom = (noise * allowance / noise_price).max(equal_share).max(_GROWTH * count).min(_MAX_HEADROOM)
             if self._widths:
                 headroom = self._widths.margin(variable)
             elif channels.with_laws:

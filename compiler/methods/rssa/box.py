@@ -18,7 +18,7 @@ class Box:
         k, plan = self.k, self.run.plan
         self.low, self.high = k.records("box", self.run.sinks.stop, [("low", float), ("high", float)])
         self.floor, self.ceiling = k.records("law bounds", len(channels.with_laws), [("low", float), ("high", float)])
-        self.faulty = k.cell("faulty", np.int64)
+        self.faulty = k.scalar("faulty", np.int64)
         """Whether the rate of some law is negative or not finite in the present state."""
         read = [variable for variable, readers in enumerate(plan.readers) if readers]
         self.read_count, self.read = len(read), k.table("read variables", read)
@@ -55,9 +55,9 @@ class Box:
         """
         k, values = self.k, self.run.values
         ends = {"low": self.low, "high": self.high}
-        low, high, doubt = self.channels.laws.bounds(law, lambda op, index: ends.get(op, values)[index])
+        low, high, undefined = self.channels.laws.bounds(law, lambda op, index: ends.get(op, values)[index])
         self.floor[law], self.ceiling[law] = low, high
-        with k.when(~(is_rate(low) & is_rate(high) & (doubt == 0)), rarely=True):
+        with k.when(~(is_rate(low) & is_rate(high) & (undefined == 0)), rarely=True):
             with self.law_variables.each(law) as (variable,):
                 # An intersection: a variable that has left the box must still be seen to have.
                 self.low[variable] = self.low[variable].max(values[variable])

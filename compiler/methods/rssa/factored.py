@@ -1,6 +1,6 @@
 """RSSA's factored search: narrow brackets, each cheap to move. It suits any counts, and those near zero best.
 
-A row's weight is the ceiling of its hub times the sum of rate * ceiling over its terms (`rxn.compiler.factoring`).
+A row's weight is the ceiling of its hub times the sum of rate * ceiling over its terms (see `factoring`).
 Each law is a term of its own, in a row whose hub is 1. One uniform number picks the row, the term and the
 channel, and decides acceptance.
 
@@ -14,13 +14,13 @@ from itertools import accumulate
 
 import numpy as np
 
-from rxn.compiler.factoring import Row, Term, factor
+from rxn.compiler.abi import Tally
 from rxn.compiler.ir import INT, Value, Variable, subroutine
-from rxn.compiler.job import Tally
 from rxn.compiler.methods.rssa.box import POOR_ACCEPTANCE, Box
+from rxn.compiler.methods.rssa.factoring import Row, Term, factor
 from rxn.compiler.methods.rssa.widths import WIDTH, Widths
 from rxn.compiler.methods.stepping import tally_search
-from rxn.compiler.structures.running_list import MOST_ROUNDING
+from rxn.compiler.structures.running_list import MAX_ROUNDING
 from rxn.compiler.structures.wide_tree import Forest, depth_of
 
 TRIAL_COST, UPDATE_COST = 30, 10
@@ -44,9 +44,9 @@ class Factored:
         self._narrowing = k.array("narrowing", run.plan.variables)
         """Scales each margin, where bounds have proved loose."""
         self._row_sum, self._row_peak = k.records("row sums", len(self._rows), [("sum", float), ("peak", float)])
-        self._total, self._peak = k.cell("factored total"), k.cell("peak")
-        self._updates = k.cell("updates", np.int64)
-        self._is_drawn = k.cell("is drawn", np.int64)
+        self._total, self._peak = k.scalar("factored total"), k.scalar("peak")
+        self._updates = k.scalar("updates", np.int64)
+        self._is_drawn = k.scalar("is drawn", np.int64)
 
     def _lay_out(self) -> None:
         k, run, rows = self.k, self.run, self._rows
@@ -137,7 +137,7 @@ class Factored:
         k, run = self.k, self.run
         with k.loop() as loop:
             with k.when(self._is_drawn == 0):
-                with k.when(self._peak * self._updates > MOST_ROUNDING * self._total, rarely=True):
+                with k.when(self._peak * self._updates > MAX_ROUNDING * self._total, rarely=True):
                     self.rebuild()
                 is_sound = (self._total < math.inf) & (self.box.faulty == 0)
                 run.next.set(is_sound.select(run.time + run.random.exponential() / abs(self._total), math.nan))
@@ -148,7 +148,7 @@ class Factored:
             run.spend(TRIAL_COST)
             run.tally(Tally.TRIALS)
             self._trial()
-            loop.exit_if((run.fuel <= 0) | run.watched() | has_stint_ended())
+            loop.exit_if((run.firings_left <= 0) | run.watched() | has_stint_ended())
 
     @subroutine(inline=True)
     def _trial(self) -> None:
@@ -168,7 +168,7 @@ class Factored:
                     self._narrow_if_idle(pairs, self._hub[row], self._partner[term])
                     k.leave()
                 self._find_outcome(outcome, self._stop[term], point, pairs)
-        self.run.fuel -= 1
+        self.run.firings_left -= 1
         if self.run.plan.keeps_tallies:
             self.run.tally_reaction(self._reaction[outcome])
         with self._changes.each(outcome) as (variable, by):

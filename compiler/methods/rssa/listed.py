@@ -7,9 +7,9 @@ import math
 
 import numpy as np
 
+from rxn.compiler.abi import Tally
 from rxn.compiler.driver.run import Method, Run
 from rxn.compiler.ir import REAL, Value, subroutine
-from rxn.compiler.job import Tally
 from rxn.compiler.methods.channels import Channels
 from rxn.compiler.methods.rssa.box import POOR_ACCEPTANCE, Box
 from rxn.compiler.methods.rssa.widths import Widths
@@ -27,7 +27,7 @@ class Listed(Method):
         self._narrowing = k.array("narrowing", self.plan.variables)
         """Scales each margin, where ceilings have proved loose."""
         self._reads = k.lists("reads", [channel.reads for channel in self.plan.channels])
-        self._is_drawn = k.cell("is drawn", np.int64)
+        self._is_drawn = k.scalar("is drawn", np.int64)
 
     def start(self) -> None:
         self._rebuild()
@@ -64,7 +64,7 @@ class Listed(Method):
             self._is_drawn.set(0)
             run.time.set(run.next)
             self._trial()
-            loop.exit_if((run.fuel <= 0) | run.watched())
+            loop.exit_if((run.firings_left <= 0) | run.watched())
 
     @subroutine(inline=True)
     def _trial(self) -> None:
@@ -85,7 +85,7 @@ class Listed(Method):
                 with k.when(exact < POOR_ACCEPTANCE * ceiling, rarely=True), self._reads.each(channel) as (variable,):
                     self._bracket(variable, 0.25)
                 k.leave()
-        run.fuel -= 1
+        run.firings_left -= 1
         run.tally_channel(channel)
         channels.fire(channel)
         with channels.changes.each(channel) as (variable, _):

@@ -15,8 +15,8 @@ class VoxelByVoxel(Method):
         super().__init__(rates.run)
         k, jumps = self.k, rates.field.space.jumps
         self.rates, self.field, self.crowd = rates, rates.field, rates.field.crowd
-        self.is_faulty = k.cell("is faulty", np.int64)
-        self._is_outdated = k.cell("voxels are outdated", np.int64)
+        self.is_faulty = k.scalar("is faulty", np.int64)
+        self._is_outdated = k.scalar("voxels are outdated", np.int64)
         self._mover, self._region = k.columns("jumps", [[j.species for j in jumps], [j.region for j in jumps]])
         changes = [[item for item in channel.change if item[0] < self.plan.counts] for channel in self.plan.channels]
         self._changes = k.lists("voxel changes", changes, fields=2)
@@ -74,7 +74,7 @@ class VoxelByVoxel(Method):
             run.next.set(math.nan)
 
     def must_return(self) -> Value:
-        must = (self.run.fuel <= 0) | self.run.watched() | (self.is_faulty != 0)
+        must = (self.run.firings_left <= 0) | self.run.watched() | (self.is_faulty != 0)
         return must | self.crowd.is_touched() if self.crowd else must
 
     def fire(self, voxel: Value, channel: Value, turn: Value) -> None:
@@ -88,7 +88,7 @@ class VoxelByVoxel(Method):
                 moves = (target != voxel) & field.is_inside(target, self._region[channel])
                 for place, sign in ((voxel, -1.0), (target, 1.0)):
                     field.add(place, species, moves.select(sign, 0.0))
-                self.run.fuel -= moves
+                self.run.firings_left -= moves
                 self.run.tally_reaction(len(self.plan.model.reactions) + channel, moves)
                 self.rates.update(voxel, species)
                 with k.when((target != field.outside) | (not field.voxels.absorbs)):
@@ -103,9 +103,9 @@ class VoxelByVoxel(Method):
             self.field.add(voxel, species, by)
         with self._changes.each(channel) as (species, _):
             self.rates.update(voxel, species)
-        if self.plan.handovers:
+        if self.plan.deferred_firings:
             run.values[self.plan.signal] = self._signal[channel]
-        if self.plan.window or self.plan.handovers:
+        if self.plan.window or self.plan.deferred_firings:
             run.voxel.set(voxel)
-        run.fuel -= 1
+        run.firings_left -= 1
         run.tally_channel(channel)

@@ -7,12 +7,12 @@ and fewer still where the run would otherwise have few intervals.
 
 from rxn.compiler.driver.run import Run
 from rxn.compiler.ir import Value
-from rxn.compiler.methods.spatial.splitting import Splitting
+from rxn.compiler.methods.spatial.operator_splitting import OperatorSplitting
 
-_FEWEST_INTERVALS = 64
+_MIN_INTERVALS = 64
 
 
-class MultiParticle(Splitting):
+class MultiParticle(OperatorSplitting):
     def __init__(self, run: Run, smooth: bool) -> None:
         super().__init__(run, None, 0)
         self._smooth = smooth
@@ -45,4 +45,4 @@ class MultiParticle(Splitting):
 
     def _interval(self, jump: Value) -> Value:
         fastest = self.fastest(jump)
-        return (0.5 / fastest).min(self.run.until / _FEWEST_INTERVALS) if self._smooth else 1 / fastest
+        return (0.5 / fastest).min(self.run.until / _MIN_INTERVALS) if self._smooth else 1 / fastest

@@ -4,19 +4,19 @@ import math
 from abc import ABC, abstractmethod
 from typing import Any
 
+from rxn.compiler.abi import Tally
 from rxn.compiler.driver.limits import is_rate
 from rxn.compiler.driver.run import Run
+from rxn.compiler.expressions.lowering import lower
+from rxn.compiler.expressions.shapes import size
 from rxn.compiler.ir import INT, REAL, Value, subroutine
-from rxn.compiler.job import Tally
-from rxn.compiler.lowering import lower
-from rxn.compiler.methods.direct import running_sums
-from rxn.compiler.plan import Plan, count
-from rxn.compiler.shapes import size
+from rxn.compiler.methods.exact.direct import running_sums
+from rxn.compiler.plan.plan import Plan, count
 from rxn.compiler.structures.blocks import BlockSums
-from rxn.dsl.expr import Expr, parts
+from rxn.dsl.model.expressions import Expr, walk
 
-MOST_UNROLLED = 32
-_MOST_UNROLLED_PARTS = 400
+MAX_UNROLLED = 32
+_MAX_UNROLLED_PARTS = 400
 MARGIN = 0.1
 _POOR_ACCEPTANCE = 1 / 8
 
@@ -28,7 +28,7 @@ def laws_of(plan: Plan) -> list[Expr]:
 
 def is_small(plan: Plan) -> bool:
     laws = laws_of(plan)
-    return len(laws) <= MOST_UNROLLED and size(*laws, most=_MOST_UNROLLED_PARTS) <= _MOST_UNROLLED_PARTS
+    return len(laws) <= MAX_UNROLLED and size(*laws, most=_MAX_UNROLLED_PARTS) <= _MAX_UNROLLED_PARTS
 
 
 class Rates(ABC):
@@ -86,7 +86,7 @@ class Stored(Rates):
         super().__init__(run)
         self.table = run.expressions("voxel laws", self.laws, rates=True)
         self.weights = BlockSums(self.k, "voxel weights", len(self.laws), self.field.size)
-        self.reads = [[part.value for part in parts(law) if part.op == "count"] for law in self.laws]
+        self.reads = [[part.value for part in walk(law) if part.op == "count"] for law in self.laws]
         readers: list[list[int]] = [[] for _ in range(run.plan.counts)]
         for channel, species in ((channel, species) for channel, read in enumerate(self.reads) for species in read):
             readers[species].append(channel)
@@ -149,9 +149,9 @@ class Bounded(Stored):
                 (self._low if op == "low" else self._high)[first + index] if op in ("low", "high") else exact(op, index)
             )
 
-        low, high, doubt = self.table.bounds(channel, load)
+        low, high, undefined = self.table.bounds(channel, load)
         ceiling = k.variable(high)
-        with k.when(~((low >= 0) & is_rate(high) & (doubt == 0)), rarely=True):
+        with k.when(~((low >= 0) & is_rate(high) & (undefined == 0)), rarely=True):
             with self._reads.each(channel) as (species,):
                 # An intersection: a count that has left the box must still be seen to have.
                 self._low[first + species] = self._low[first + species].max(exact("count", species))

@@ -12,19 +12,19 @@ import math
 
 from rxn.compiler.driver.run import Run
 from rxn.compiler.ir import Value, Variable, subroutine
-from rxn.compiler.methods.leaping.leaper import RELAXATIONS
-from rxn.compiler.methods.spatial.splitting import Splitting
-from rxn.compiler.methods.spatial.tickets import Tickets
+from rxn.compiler.methods.approximate.leaper import RELAXATIONS
+from rxn.compiler.methods.spatial.operator_splitting import OperatorSplitting
+from rxn.compiler.methods.spatial.ticket_rd import TicketRd
 
-MOST_LEAVING = 0.5
+MAX_LEAVING = 0.5
 """The share of a voxel's molecules that may leave in one step. Any more, and neighbours trade places to and fro."""
 _STINT = 30
 """Of exact firings, in what a leap costs."""
 
 
-class SpatialTau(Splitting):
+class SpatialTau(OperatorSplitting):
     def __init__(self, run: Run, epsilon: float, tau: float | None) -> None:
-        super().__init__(run, None if tau else Tickets(run), epsilon, [] if tau else [self._survey])
+        super().__init__(run, None if tau else TicketRd(run), epsilon, [] if tau else [self._survey])
         self._fixed = tau
         self._levels = self.k.array("levels", self.field.species)
 
@@ -32,7 +32,7 @@ class SpatialTau(Splitting):
         k = self.k
         with k.when(self.is_reacting == 0):
             span = k.variable(self._fixed or math.inf)
-            leaving = MOST_LEAVING if self._fixed else min(MOST_LEAVING, RELAXATIONS * self.tolerance)
+            leaving = MAX_LEAVING if self._fixed else min(MAX_LEAVING, RELAXATIONS * self.tolerance)
             with k.range(0, len(self.jumps)) as jump:
                 span.set((leaving / self.fastest(jump)).min(span))
             is_worthwhile = k.value(True) if self._fixed else self._shorten(span)

@@ -7,9 +7,9 @@ import math
 
 import numpy as np
 
+from rxn.compiler.abi import Tally
 from rxn.compiler.driver.run import Method, Run
 from rxn.compiler.ir import Value
-from rxn.compiler.job import Tally
 from rxn.compiler.methods.spatial.exact import VoxelByVoxel
 from rxn.compiler.methods.spatial.rates import Bounded, Rates, exact_rates
 from rxn.compiler.structures.sum_tree import SumTree
@@ -27,7 +27,7 @@ class VoxelTree(VoxelByVoxel):
     def __init__(self, rates: Rates) -> None:
         super().__init__(rates)
         self._tree = SumTree(self.k, "voxel sums", self.field.size)
-        self._is_drawn = self.k.cell("voxel is drawn", np.int64)
+        self._is_drawn = self.k.scalar("voxel is drawn", np.int64)
 
     def rebuild(self) -> None:
         with self.k.range(0, self.field.size) as voxel:

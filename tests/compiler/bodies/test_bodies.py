@@ -11,7 +11,7 @@ from support import ROOT, fits, has_mean, simulator
 
 import rxn
 from rxn.compiler.ir.memory import Block
-from rxn.runtime import worker
+from rxn.runtime.execution import worker
 
 EXACT = [method.name for method in rxn.methods() if method.exact and method.spatial and method.name != "auto"]
 BUSY = """
@@ -66,12 +66,12 @@ def last_cells(sim, **options):
     mobility=st.sampled_from([0, 0.3, 5]),
     diffusion=st.sampled_from([0, 1, 4]),
     chance=st.floats(0, 1),
-    filling=st.sampled_from([0, 3, 100]),
+    per_voxel=st.sampled_from([0, 3, 100]),
 )
-def test_molecules_are_conserved_and_bodies_keep_their_room(text, method, seed, mobility, diffusion, chance, filling):
+def test_molecules_are_conserved_and_bodies_keep_their_room(text, method, seed, mobility, diffusion, chance, per_voxel):
     axes = "xyz"[: 2 + ("x 4 x" in text)]
     sim = simulator(text, method)
-    given = {"mobility": mobility, "D": diffusion, "chance": chance, "filling": filling}
+    given = {"mobility": mobility, "D": diffusion, "chance": chance, "filling": per_voxel}
     data, counts, cells, is_whole = last_cells(sim, until=0.5, points=6, seed=seed, set=given)
     space = list(axes)
     assert (data["total"] == data["total"][0]).all()
@@ -289,7 +289,7 @@ def test_bodies_that_cannot_be_placed_are_refused(text, message):
 
 
 @pytest.mark.parametrize("options", [*({"method": m} for m in ("gmp", "spatial-tau", "ode")), {"well_mixed": True}])
-def test_what_cannot_honour_bodies_says_so(options):
+def test_what_cannot_support_bodies_says_so(options):
     with pytest.raises(rxn.ModelError, match="bodies"):
         simulator(INNER, **options)
 

@@ -33,7 +33,7 @@ def with_samplers(draw):
 
 
 def seeded_once(streams, generator):
-    is_seeded = streams.k.cell("is seeded")
+    is_seeded = streams.k.scalar("is seeded")
     with streams.k.when(is_seeded == 0):
         streams.seed(generator)
         is_seeded.set(1)

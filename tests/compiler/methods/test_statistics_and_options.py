@@ -4,7 +4,7 @@ from scipy import stats
 from support import ROOT, every_exact_sampler, fits, simulator
 
 import rxn
-from rxn.compiler.options import PositiveByName
+from rxn.compiler.methods.options import PositiveByName
 
 COUNTED = """species X = 30, n[1..4]
     0 -> X + n[1] @ 20; 2 X -> n[2] @ 0.02; X => n[3] @ 5 * hill(X, 20, 2); 0 => n[4] @ 3 + sin(time)"""

@@ -5,8 +5,8 @@ from scipy.spatial import Delaunay
 from support import ROOT, command, simulator
 
 import rxn
-from rxn.compiler.choice import choose
-from rxn.compiler.kernel import generate
+from rxn.compiler.methods.choice import choose
+from rxn.compiler.pipeline import generate
 
 
 def write_mesh(name, side, axes):

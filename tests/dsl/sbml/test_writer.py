@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from support import ROOT, has_mean
 
 import rxn
-from rxn.dsl.expr import evaluate, symbol
+from rxn.dsl.language.printer import expression_text
+from rxn.dsl.model.expressions import evaluate, symbol
 from rxn.dsl.sbml.writer import sbml_text
-from rxn.dsl.text import expression_text
 from rxn.runtime.simulator import compile_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::rxn.ModelWarning")

@@ -1,0 +1,1 @@
+"""What is computed from many runs, or in place of them: estimates, distributions, comparisons and timings."""

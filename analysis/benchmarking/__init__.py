@@ -1,0 +1,1 @@
+"""Times methods, and tunes their options."""

@@ -1,0 +1,143 @@
+"""Times methods on one thread, and gives up in good time on those that are slow."""
+
+import math
+import time
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any, NamedTuple
+
+from rxn.compiler.methods.choice import choose, obstacle
+from rxn.compiler.methods.registry import METHODS
+from rxn.dsl.errors import Error, UsageError
+from rxn.dsl.model.model import Model
+from rxn.runtime.execution.ensemble import Ensemble, Progress
+from rxn.runtime.execution.request import NO_LIMIT, make_request
+from rxn.runtime.simulator import Simulator, compile_model
+
+_MAX_SHORTENINGS = 4
+
+
+@dataclass(frozen=True)
+class Timing:
+    """The figures are None if the method cannot run the model, and then `note` says why."""
+
+    method: str
+    seconds_a_run: float | None = None
+    nanoseconds_a_firing: float | None = None
+    share: float = 1.0
+    """Of the end time that was simulated. Below 1, `seconds_a_run` is scaled up from that part."""
+    note: str = ""
+
+
+class Trial(NamedTuple):
+    seconds: float
+    firings: int
+    runs: int
+    until: float
+    share: float
+    """Of the work that was done before the time ran out. Below 1, `firings` is not known."""
+
+
+class _OutOfTime(Exception):
+    pass
+
+
+def checked_seconds(seconds: object) -> float:
+    if not isinstance(seconds, Real) or not 0 < float(seconds) < math.inf:
+        raise UsageError(f"seconds must be a positive number, not {seconds!r}")
+    return float(seconds)
+
+
+def attempt(simulator: Simulator, patience: float, **options: Any) -> Trial:
+    """The clock is the thread's own, which other programs disturb less."""
+    done, firings = 1.0, 0
+
+    def watch(share: float) -> None:
+        nonlocal done
+        if share < 1 and time.thread_time() > start + patience:
+            done = share
+            raise _OutOfTime
+
+    request = make_request(simulator._inputs, threads=1, **options)
+    ensemble = Ensemble(simulator._program, simulator._inputs, request, watch)
+    start = time.thread_time()
+    try:
+        with ensemble.running() as batches:
+            firings = sum(batch.firings for batch in batches)
+    except _OutOfTime:
+        pass
+    return Trial(time.thread_time() - start, firings, request.runs, float(request.times[-1]), done)
+
+
+def affordable(simulator: Simulator, seconds: float, until: float | None, **options: Any) -> list[Trial]:
+    """Trials of one run to earlier and earlier end times, until one takes under `seconds`."""
+    attempt(simulator, math.inf, until=0, runs=1, **options)  # the first call may import a library
+    trials = [attempt(simulator, seconds, until=until, runs=1, **options)]
+    while trials[-1].share < 1 and len(trials) <= _MAX_SHORTENINGS:
+        end = trials[-1].until * max(trials[-1].share, 1e-3) / 2
+        trials.append(attempt(simulator, seconds, until=end, runs=1, **options))
+    return trials
+
+
+def measure(
+    simulator: Simulator, seconds: float, until: float | None = None, runs: int | None = None, **options: Any
+) -> Timing:
+    """Of an ensemble that takes about `seconds`, with no more than `runs` runs."""
+    most = make_request(simulator._inputs, until, runs=NO_LIMIT if runs is None else runs, **options).runs
+    trials = affordable(simulator, seconds, until, **options)
+    first, trial = trials[0], trials[-1]
+    if trial.share < 1:
+        return Timing(simulator.method, note=f"gets nowhere in {seconds:g} s")
+    lanes = simulator._program.widths[-1]
+    while trial.runs < most and (trial.seconds < seconds / 3 or trial.runs < lanes):
+        wanted = trial.runs * min(seconds / max(trial.seconds, 1e-9), 1000)
+        count = min(most, max(1, int(wanted / lanes)) * lanes)
+        larger = attempt(simulator, 2 * max(lanes, 2) * seconds, until=trial.until, runs=count, **options)
+        if larger.share < 1 or larger.runs <= trial.runs:
+            break
+        trial = larger
+    each = 1e9 * trial.seconds / trial.firings if trial.firings else None
+    share = trial.until / first.until if first.share < 1 and first.until else 1.0
+    # Either way of scaling up can only overstate what it costs to start a run.
+    whole = min(trial.seconds / trial.runs / share, first.seconds / first.share if 0 < first.share < 1 else math.inf)
+    return Timing(simulator.method, whole, each, share)
+
+
+def bench(
+    model: Model, names: Iterable[str] | None, seconds: float, progress: Progress | None, **options: Any
+) -> list[Timing]:
+    """The fastest first, and last those that cannot run."""
+    seconds = checked_seconds(seconds)
+    names = [names] if isinstance(names, str) else list(dict.fromkeys(METHODS if names is None else names))
+    for name in names:
+        if name not in METHODS:
+            choose(model, name, {})  # which refuses it, with a hint
+    found = list(_timings(model, names, seconds, progress, options))
+    return sorted(found, key=lambda timing: timing.seconds_a_run or math.inf)
+
+
+def _timings(
+    model: Model, names: list[str], seconds: float, progress: Progress | None, options: Mapping[str, Any]
+) -> Iterator[Timing]:
+    failures: list[Error] = []
+    try:
+        chosen = choose(model, "auto", {}).method.name
+    except Error:  # the model is not discrete
+        chosen = "auto"
+    names = list(dict.fromkeys(chosen if name == "auto" else name for name in names))
+    fitting = [name for name in names if not obstacle(METHODS[name], model)]
+    for number, name in enumerate(fitting):
+        if progress:
+            progress(number / len(fitting))
+        try:
+            timing = measure(compile_model(model, name, {}), seconds, **options)
+            yield replace(timing, note=timing.note or "the choice of auto" * (name == chosen))
+        except UsageError:
+            raise
+        except Error as error:
+            failures.append(error)
+            yield Timing(name, note=f"fails: {str(error).splitlines()[0].rpartition('error: ')[2]}")
+    if failures and len(failures) == len(fitting):
+        raise failures[0]
+    yield from (Timing(name, note=obstacle(METHODS[name], model)) for name in names if name not in fitting)

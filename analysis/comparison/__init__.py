@@ -1,0 +1,1 @@
+"""Tests the distributions that one method gives against those of an exact method."""

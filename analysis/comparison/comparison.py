@@ -1,0 +1,208 @@
+"""Compares the distributions of a method with those of an exact one."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import IO, TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rxn.compiler.methods.choice import WELL_MIXED
+from rxn.compiler.methods.registry import METHODS
+from rxn.compiler.plan.plan import Semantics
+from rxn.dsl.errors import UsageError, error_at
+from rxn.runtime.execution.ensemble import Ensemble, Progress
+from rxn.runtime.execution.request import make_request
+from rxn.runtime.files import replacing
+from rxn.runtime.memory import require_memory
+from rxn.runtime.plots import MAX_PANELS, PICTURES
+from rxn.runtime.results.datasets import columns_of, totals_of
+from rxn.runtime.simulator import Simulator
+from rxn.runtime.storage.store import checked_form
+
+if TYPE_CHECKING:
+    import xarray
+
+Columns = dict[str, NDArray[Any]]
+
+POINTS = 5
+_MAX_RUNS, _MIN_RUNS, _MIN_ALLOWED = 10_000, 100, 20
+_MAX_FIRINGS, _MAX_VALUES = 5e8, 2e7
+"""Of each of the three sets of runs, where the number of runs is left open."""
+_UNSEEN = 8
+"""Runs that may show a value which no exact run has: chance puts that many in one set of three once in 6,561."""
+
+
+@dataclass(frozen=True)
+class Comparison:
+    method: str
+    against: str
+    runs: int
+    """Of the method. The exact one makes twice as many."""
+    seed: int
+    distances: xarray.Dataset = field(repr=False)
+    """`distance` and `self_distance` over `measure`, `name` and `time`, and each measure's `limit`."""
+    _samples: tuple[Columns, Columns] = field(repr=False)
+
+    @property
+    def agrees(self) -> bool:
+        """Whether no distance is past its limit. An exact method fails by chance in under 1% of seeds."""
+        return not (self.distances["distance"] > self.distances["limit"]).any()
+
+    def __str__(self) -> str:
+        verdict = "agrees with" if self.agrees else "differs from"
+        return f"{self.method} {verdict} {self.against}, in {self.runs:,} runs with seed {self.seed}"
+
+    def plot(self, path: str | os.PathLike[str]) -> None:
+        """Draw both distributions of the names that differ most, each at its worst time."""
+        with replacing(picture_path(path)) as file:
+            self._draw(file, Path(path).suffix.lower())
+
+    def _worst(self) -> list[dict[str, Any]]:
+        """Each name under each measure at its worst time, the largest against its limit first."""
+        data, rows = self.distances, list[dict[str, Any]]()
+        for layer, row in np.ndindex(data["distance"].shape[:2]):
+            distances, own = (data[key].values[layer, row] for key in ("distance", "self_distance"))
+            point, limit = -1 - int(distances[::-1].argmax()), float(data["limit"].values[layer])
+            entry = {"name": str(data["name"].values[row]), "measure": str(data["measure"].values[layer])}
+            figures = {"time": data["time"].values[point], "distance": distances[point], "self_distance": own[point]}
+            rows.append(entry | {key: float(value) for key, value in figures.items()} | {"limit": limit})
+        rows.sort(key=lambda row: -row["distance"] / row["limit"])
+        return [row | {"differs": row["distance"] > row["limit"]} for row in rows]
+
+    def _draw(self, file: IO[bytes], suffix: str) -> None:
+        from rxn.analysis.comparison.histograms import draw_histograms
+        from rxn.runtime.plots.figures import save
+
+        worst_times: dict[str, float] = {}
+        for row in self._worst():
+            worst_times.setdefault(row["name"], row["time"])
+        shown = {}
+        for name, time in list(worst_times.items())[:MAX_PANELS]:
+            point = np.searchsorted(self.distances["time"].values, time)
+            shown[f"{name} at {time:g}"] = [side[name][:, point] for side in self._samples]
+        save(draw_histograms(str(self), shown, self.method, self.against), file, suffix)
+
+
+def picture_path(path: str | os.PathLike[str]) -> Path:
+    checked_form(Path(path), PICTURES)
+    return Path(path)
+
+
+def reference(tested: Simulator, method: str) -> Simulator:
+    """Of the same model, read afresh, since `ode` may have read it in other units."""
+    stored = tested._archive
+    mixing = {WELL_MIXED: stored.options[WELL_MIXED]} if WELL_MIXED in stored.options else {}
+    return Simulator(replace(stored, method=method, options=mixing, code={}))
+
+
+def compare(tested: Simulator, exact: Simulator, progress: Progress | None = None, **options: Any) -> Comparison:
+    if not METHODS[exact.method].exact:
+        raise UsageError(f"a comparison is made against an exact method, and '{exact.method}' is not one")
+    if isinstance(options.get("set"), Mapping) and any(np.size(value) > 1 for value in options["set"].values()):
+        raise UsageError("a comparison takes one value for each name in set, not one for each run")
+    if options.get("points") is None and options.get("times") is None:
+        options["points"] = POINTS
+    runs = options.pop("runs", None)
+    pilot = exact._ensemble(**options, runs=1)
+    seed, names = pilot.request.seed, list(pilot.request.columns)
+    options |= {"seed": seed, "record": names}
+    runs = _affordable_runs(pilot) if runs is None else make_request(exact._inputs, **options, runs=runs).runs
+    ours = tested._ensemble(_part(progress, 0, 1), **options, runs=runs)
+    is_single = tested._program.plan.semantics is Semantics.DETERMINISTIC
+    _check(ours, pilot, runs)
+    theirs = exact._ensemble(_part(progress, 1, 2), **options | {"seed": (seed + 1) % 2**64}, runs=2 * runs)
+    (our_fields, our_totals), (their_fields, their_totals) = _collect(ours), _collect(theirs)
+    for name, column in ours.request.columns.items():
+        if theirs.request.columns[name].whole and not (column.whole or is_single):
+            our_totals[name] = np.round(our_totals[name])
+    fields, totals = (our_fields, their_fields), (our_totals, their_totals)
+    distances = _distances(fields, totals, pilot.request.times, runs, seed, is_single)
+    return Comparison(tested.method, exact.method, runs, seed, distances, totals)
+
+
+def _part(progress: Progress | None, before: int, size: int) -> Progress | None:
+    return progress and (lambda share: progress((before + size * share) / 3))
+
+
+def _affordable_runs(pilot: Ensemble) -> int:
+    """From counted work, so that a seed fixes the result."""
+    with pilot.running() as batches:
+        firings = sum(batch.firings for batch in batches)
+    most = min(_MAX_FIRINGS / max(firings, 1), 8 * _MAX_VALUES / max(pilot.request.bytes_per_run, 1))
+    return int(np.clip(float(f"{most:.1g}"), _MIN_RUNS, _MAX_RUNS))
+
+
+def _check(ours: Ensemble, theirs: Ensemble, runs: int) -> None:
+    from rxn.analysis.comparison.distances import SPLITS
+
+    if runs < _MIN_ALLOWED:
+        raise UsageError(f"a comparison needs at least {_MIN_ALLOWED} runs, not {runs}")
+    if not ours.request.columns:
+        raise UsageError("there is nothing to compare: no name is recorded")
+    if any(column.shape != theirs.request.columns[name].shape for name, column in ours.request.columns.items()):
+        raise UsageError("the two simulators have different spaces")
+    plans = ours.program.plan, theirs.program.plan
+    if plans[0].semantics is Semantics.DETERMINISTIC and plans[0].model.source.format == "sbml":
+        own, counts = (side.start(range(1)).values[0, : side.program.plan.counts] for side in (ours, theirs))
+        if own.shape != counts.shape or not np.allclose(own, counts, atol=0.5) or plans[0].model.source.scale:
+            hint = "convert it with 'rxnc convert', and compare the .rxn file"
+            raise error_at(None, "'ode' solves this SBML model in its own units, which are not molecules", hint)
+    size = runs * (6 * ours.request.bytes_per_run + 32 * SPLITS)
+    require_memory(size, "the comparison", "use fewer runs, names or points")
+
+
+def _collect(ensemble: Ensemble) -> tuple[Columns, Columns]:
+    """Species in space as [run][point][cell], and the totals of all names."""
+    request = ensemble.request
+    with ensemble.running() as batches:
+        parts = [(columns_of(batch, request), totals_of(batch, request)) for batch in batches]
+    in_space = [name for name, column in request.columns.items() if column.is_field]
+    fields = {name: np.concatenate([part[name] for part, _ in parts]) for name in in_space}
+    totals = {name: np.concatenate([part[name] for _, part in parts]) for name in request.columns}
+    return {name: values.reshape(*values.shape[:2], -1) for name, values in fields.items()}, totals
+
+
+def _distances(
+    fields: tuple[Columns, Columns],
+    totals: tuple[Columns, Columns],
+    times: NDArray[np.float64],
+    runs: int,
+    seed: int,
+    is_single: bool,
+) -> xarray.Dataset:
+    import xarray
+
+    from rxn.analysis.comparison.distances import SPLITS, Splits
+
+    splits, names = Splits(runs, seed), list(totals[0])
+    # For each measure: its function, its samples, and the least that its limit may be.
+    measures = {
+        "kolmogorov-smirnov": (splits.kolmogorov_smirnov, totals, _UNSEEN / runs),
+        "histogram": (splits.histogram, totals, 2 * _UNSEEN / runs),
+    }
+    if is_single:
+        measures = {"mean": (splits.mean, totals, _UNSEEN / runs)}
+    elif fields[1]:
+        measures["chi-square"] = (splits.chi_square, fields, 3.0)
+    found = np.zeros((len(measures), len(names), len(times), 1 + SPLITS))
+    for layer, (distance, samples, _) in zip(found, measures.values(), strict=True):
+        for row, point in np.ndindex(len(names), len(times)):
+            if names[row] in samples[1]:
+                ours, theirs = (_ordered(side[names[row]][:, point]) for side in samples)
+                if not ((ours == theirs[0]).all() and (theirs == theirs[0]).all()):
+                    layer[row, point] = distance(ours, theirs)
+    limits = np.maximum(found[..., 1:].max(axis=(1, 2, 3)), [least for _, _, least in measures.values()])
+    axes = ("measure", "name", "time")
+    variables = {"distance": (axes, found[..., 0]), "self_distance": (axes, found[..., 1:].mean(axis=-1))}
+    coordinates = {"measure": list(measures), "name": names, "time": times}
+    return xarray.Dataset({**variables, "limit": ("measure", limits)}, coordinates)
+
+
+def _ordered(values: NDArray[Any]) -> NDArray[Any]:
+    """An observable like 0 / 0 has one more value, above all others."""
+    return np.where(np.isnan(values), np.inf, values) if values.dtype.kind == "f" else values

@@ -1,0 +1,27 @@
+"""Means by independent runs, or by antithetic pairs."""
+
+from rxn.analysis.estimators.estimate import Estimate
+from rxn.analysis.estimators.problem import EstimationProblem
+from rxn.analysis.estimators.terms import Goal, Term, doubt, figures, reach
+from rxn.compiler.estimators.antithetic import AV_SSA, antithetic
+from rxn.compiler.estimators.coupled_pair import paired_name
+from rxn.compiler.estimators.observables import unchanged
+
+
+def plain_mean(problem: EstimationProblem, goal: Goal) -> Estimate:
+    return _mean(problem, Term(problem, unchanged, problem.settings), goal, "plain")
+
+
+def antithetic_mean(problem: EstimationProblem, goal: Goal) -> Estimate:
+    settings = problem.settings
+    if problem.design(antithetic).choice.method.name == AV_SSA:
+        return _mean(problem, Term(problem, antithetic, settings, group=2), goal, "antithetic")
+    term = Term(problem, antithetic, settings | {paired_name(name): value for name, value in settings.items()})
+    return _mean(problem, term, Goal(goal.tolerance, -(-goal.runs // 2)), "antithetic", paths=2)
+
+
+def _mean(problem: EstimationProblem, term: Term, goal: Goal, estimator: str, paths: int = 1) -> Estimate:
+    reach(problem, [term], goal)
+    problem.runs *= paths
+    doubt([term], ["the runs"], "ask for more runs or a smaller tolerance; 'rxn probability' finds rare events")
+    return problem.estimate(list(figures(problem, [term])), estimator, term.design.choice.method.name)

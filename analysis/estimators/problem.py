@@ -1,0 +1,112 @@
+"""The checked arguments that all estimators share."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, TypedDict
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rxn.analysis.estimators.estimate import Estimate
+from rxn.analysis.estimators.tasks import Design, Pool
+from rxn.compiler.estimators.observables import MethodRequest, Rewrite
+from rxn.compiler.methods.options import Positive
+from rxn.compiler.plan.plan import Semantics
+from rxn.dsl.errors import Diagnostic, UsageError, error_at, warn
+from rxn.runtime.execution.cluster import as_executor
+from rxn.runtime.execution.ensemble import Progress
+from rxn.runtime.execution.request import Request, make_request, refuse_unknown
+from rxn.runtime.simulator import Simulator
+
+DEFAULT_RUNS = 10_000
+MAX_RUNS = 10**13
+
+
+class Options(TypedDict, total=False):
+    seed: int | None
+    set: Mapping[str, object] | None
+    threads: int | None
+    max_firings: int | None
+    executor: Any
+
+
+class EstimationProblem:
+    def __init__(
+        self,
+        simulator: Simulator,
+        expressions: str | Sequence[str],
+        until: float | None = None,
+        points: int | None = None,
+        times: ArrayLike | None = None,
+        progress: Progress | None = None,
+        executor: Any = None,
+        **options: Any,
+    ) -> None:
+        refuse_unknown(options, Options.__annotations__)
+        if isinstance(given := options.get("set"), Mapping) and any(np.ndim(value) for value in given.values()):
+            raise UsageError("an estimator chooses its own runs, so each name in set takes one value")
+        self.expressions = listed("expressions", expressions)
+        archive = simulator._archive
+        self._design = Design(archive.source, MethodRequest(archive.method, archive.options), self.expressions)
+        if simulator._program.plan.semantics is Semantics.DETERMINISTIC:
+            hint = f"'rxn run -m {simulator.method}' gives its one solution"
+            raise error_at(None, f"the method '{simulator.method}' has no noise to estimate", hint)
+        program, self.inputs, warnings = self._design.prepared()
+        self.choice, self.model = program.choice, program.plan.model
+        is_at_end = points is None and times is None
+        self.request = make_request(self.inputs, until, 1 if is_at_end else points, times, runs=1, **options)
+        self.start = self.inputs.start(self.request.settings)
+        warn([*warnings, *self.request.notices, *self.start.notices])
+        self.axes: dict[str, list[Any]] = {} if isinstance(expressions, str) else {"expression": [*self.expressions]}
+        self.axes |= {} if is_at_end else {"time": self.request.times.tolist()}
+        self.pool = Pool(self.request.threads, as_executor(executor), progress)
+        self.firings = self.runs = 0
+
+    def design(self, rewrite: Rewrite) -> Design:
+        return replace(self._design, rewrite=rewrite)
+
+    def request_for(self, design: Design, record: list[str], settings: Mapping[str, float], *stream: int) -> Request:
+        """Each `stream` has random numbers of its own. With none, runs are those of `Simulator.run`."""
+        base = self.request
+        seed = int(np.random.SeedSequence(base.seed, spawn_key=stream).generate_state(1, np.uint64)[0])
+        options: dict[str, Any] = {"runs": 1, "threads": 1, "max_firings": base.max_firings, "record": record}
+        request = make_request(design.prepared()[1], times=base.times, seed=seed if stream else base.seed, **options)
+        return replace(request, settings=dict(settings))
+
+    @property
+    def settings(self) -> dict[str, float]:
+        return {name: float(value) for name, value in self.request.settings.items()}
+
+    def estimate(self, figures: Sequence[Any], estimator: str, method: str, **rest: Any) -> Estimate:
+        """`figures` are the value, its error, and the ends of its interval."""
+        shape = tuple(map(len, self.axes.values()))
+        value, stderr, low, high = (np.reshape(x, shape) if shape else np.asarray(x, float).item() for x in figures)
+        return Estimate(
+            value, stderr, (low, high), self.firings, self.runs, self.request.seed, estimator, method, self.axes, **rest
+        )
+
+
+def listed(what: str, given: Any) -> tuple[str, ...]:
+    texts = (given,) if isinstance(given, str) or not np.iterable(given) else tuple(given)
+    if not texts or not all(isinstance(text, str) and text.strip() for text in texts):
+        raise UsageError(f"{what} must be one text or a list of some, not {given!r}")
+    return tuple(text.strip() for text in texts)
+
+
+def positive(name: str, value: object, most: float = np.inf, is_whole: bool = False) -> Any:
+    option = Positive("", 1, most, is_whole)
+    try:
+        return option.read(name, value)
+    except UsageError:
+        raise UsageError(f"{name} must be {option.values}, not {value!r}") from None
+
+
+def read_runs(runs: object) -> int:
+    count: int = DEFAULT_RUNS if runs is None else positive("runs", runs, MAX_RUNS, is_whole=True)
+    if count < 4:
+        raise UsageError(f"a standard error needs at least 4 runs, not {count}")
+    return count
+
+
+def caution(message: str, hint: str = "") -> None:
+    warn([Diagnostic(message, hint=hint, severity="warning")])

@@ -1,0 +1,221 @@
+"""The probability of reaching a target, by splitting (the sSSA of Thanh, 2013, chapter 6).
+
+At each stage one group of runs, the scouts, picks the next level, and another finds the share that passes it. Each run
+that passes is cloned, and its clones share its weight. A run that hits the target banks its weight at once, so a poor
+level function costs work and never adds bias.
+
+Every weight goes back to one of the first runs. Their totals have the same mean and are uncorrelated, since all
+survivors get the same number of clones, and so their spread gives a standard error that allows for the cloning.
+"""
+
+import copy
+import math
+from collections.abc import Iterator
+from functools import partial
+from itertools import count
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rxn.analysis.estimators.estimate import Estimate, quantile
+from rxn.analysis.estimators.problem import EstimationProblem, caution
+from rxn.analysis.estimators.sums import Reals
+from rxn.analysis.estimators.tasks import Design, cut, firing_cost
+from rxn.compiler.estimators.observables import SPACE, observables, obstacle, refuse
+from rxn.compiler.estimators.splitting import Outcome, counting, level_function, slots, splitting_kernel
+from rxn.compiler.methods.info import DELAYS
+from rxn.dsl.errors import SimulationError, UsageError
+from rxn.dsl.language.printer import expression_text
+from rxn.runtime.execution.cluster import Withdrawal
+from rxn.runtime.execution.request import Request
+from rxn.runtime.memory import require_memory
+
+ESTIMATORS = ("auto", "splitting", "plain")
+_HAVE_MORE_STATE = (SPACE, DELAYS)
+"""Than the values, which are all that a clone inherits."""
+_PASSING = 0.25
+_NOT_RARE = 0.1
+"""When this share of the scouts hit the target, it is the next level."""
+_MIN_SCOUTS, _MAX_SCOUTS = 64, 512
+_LAST_SCOUTS = 2**15
+"""The most that are sent before the levels are said to stall."""
+_MIN_WEIGHT = 1e-100
+_MIN_LINES = 30
+_SHOWN = 80
+_SCOUTS, _CLIMBERS, _PICKS = range(3)
+"""Streams of random numbers."""
+_Z = 1.959963984540054
+
+
+class _Climbed(NamedTuple):
+    """Runs are given by their numbers in the stage."""
+
+    hit: NDArray[np.intp]
+    passed: NDArray[np.intp]
+    states: Reals
+    """Of those that passed."""
+    peaks: Reals
+    """Of scouts alone. Infinite for a hit."""
+    firings: int
+
+
+def _climb(
+    design: Design, request: Request, runs: range, parents: Reals, clones: int, goal: float | None, stop: Withdrawal
+) -> _Climbed:
+    """Run n is a clone of parent n // `clones`, and `parents` begin with that of the first. Scouts have no goal."""
+    program, inputs, _ = design.prepared()
+    at, start = slots(program.plan), copy.copy(inputs.start(request.settings))
+    states = start.values = parents[np.arange(runs.start, runs.stop) // clones - runs.start // clones]
+    states[:, at.outcome] = Outcome.FAILED
+    edge = math.inf if goal in (None, math.inf) else np.nextafter(goal, -math.inf)
+    states[:, at.peak], states[:, at.goal] = -math.inf if goal is None else edge, edge
+    firings = design.simulate(request, runs.start, len(runs), start, stop).firings
+    hit, passed = (np.flatnonzero(states[:, at.outcome] == outcome) for outcome in (Outcome.HIT, Outcome.PASSED))
+    states[hit, at.peak] = math.inf
+    peaks = states[: len(runs) * (goal is None), at.peak].copy()
+    return _Climbed(runs.start + hit, runs.start + passed, states[passed], peaks, firings)
+
+
+def probability(problem: EstimationProblem, runs: int, estimator: str) -> Estimate:
+    """The question's expressions are the target, and perhaps the level function."""
+    has_level = len(problem.expressions) > 1
+    if has_level and estimator == "plain":
+        raise UsageError("the estimator 'plain' has no use for a level")
+    if has_level or estimator == "splitting":
+        refuse(problem.choice, "splitting", _HAVE_MORE_STATE, "the estimator 'plain'")
+    if not problem.choice.method.exact:
+        message = f"the method '{problem.choice.method.name}' looks for the target only between its steps"
+        caution(message, "an exact method misses no brief visit")
+    splits = estimator != "plain" and not obstacle(problem.choice, _HAVE_MORE_STATE)
+    return _Splitting(problem, runs, splits).estimate()
+
+
+class _Splitting:
+    def __init__(self, problem: EstimationProblem, runs: int, splits: bool) -> None:
+        self._problem, self._runs, self._splits = problem, runs, splits
+        self._design = problem.design(splitting_kernel if splits else counting)
+        self._states = self._design.prepared()[1].start(problem.settings).values
+        self._cost: float | None = None
+        self._rows: list[dict[str, Any]] = []
+        self._stall = ""
+        target, *given = observables(problem.model)
+        function = level_function(problem.model, target)
+        self._function = problem.expressions[1] if given else expression_text(function, _SHOWN)
+
+    def estimate(self) -> Estimate:
+        level = self._next_level(0, -math.inf, 1.0) if self._splits else math.inf
+        return self._split(level) if level < math.inf else self._count()
+
+    def _count(self) -> Estimate:
+        """In constant memory, with Wilson's interval."""
+        runs = self._runs
+        hits = sum(len(part.hit) for part in self._launch((0, _CLIMBERS), self._states, runs, math.inf))
+        self._note(math.inf, runs, 0, hits)
+        if not hits:
+            raise SimulationError(self._failure())
+        value = hits / runs
+        centre, scale = value + _Z**2 / (2 * runs), 1 + _Z**2 / runs
+        half = _Z * math.sqrt(value * (1 - value) / runs + (_Z / (2 * runs)) ** 2)
+        low, high = (centre - half) / scale, (centre + half) / scale if hits < runs else 1
+        return self._result("plain", [value, math.sqrt(value * (1 - value) / runs) or (1 - low) / _Z, low, high])
+
+    def _split(self, level: float) -> Estimate:
+        require_memory(4 * self._runs * (32 + self._states.nbytes), "the states at a level", "ask for fewer runs")
+        roots, clones, weight = np.arange(self._runs), self._runs, 1.0
+        banked: list[tuple[NDArray[np.intp], Reals]] = []
+        for stage in count():
+            parts = list(self._launch((stage, _CLIMBERS), self._states, clones, level))
+            hit, passed, self._states = map(np.concatenate, list(zip(*parts, strict=True))[:3])
+            self._note(level, len(roots), len(passed), len(hit))
+            banked.append((roots[hit], np.full(len(hit), weight)))
+            if not len(passed):
+                break
+            clones = max(round(self._runs / len(passed)), 1)
+            roots, weight = roots[passed].repeat(clones), weight / clones
+            level = self._next_level(stage + 1, level, weight)
+        totals = np.bincount(*map(np.concatenate, zip(*banked, strict=True))).astype(float)
+        if not totals.any():
+            raise SimulationError(self._failure())
+        return self._weigh(totals)
+
+    def _weigh(self, totals: Reals) -> Estimate:
+        """From the weight that each of the first runs has banked."""
+        runs, value, shares = self._runs, float(totals.sum()) / self._runs, totals / totals.sum()
+        lines = 1 / float((shares**2).sum())
+        relative = math.sqrt(max(1 / lines - 1 / runs, 1 / runs**2) * runs / (runs - 1))
+        freedom = 1 / float(lines**2 * (shares**4).sum())  # Satterthwaite's, with one degree to each line
+        factor = math.exp(quantile(max(freedom, 2)) * relative)  # a product of shares is skewed; its logarithm is not
+        if lines < _MIN_LINES:
+            message = f"the standard error is doubtful: the estimate rests on about {lines:.0f} of the first runs"
+            caution(message, "give more runs, or a better level function")
+        if self._stall:
+            caution(f"{self._stall}, short of the target", "one that rises all the way would need fewer runs")
+        figures = [value, value * relative, value / factor, min(value * factor, max(value, 1))]
+        return self._result("splitting", figures, level=self._function, effective_runs=lines)
+
+    def _note(self, level: float, runs: int, passed: int, hit: int) -> None:
+        self._rows.append(
+            {"level": level if level < math.inf else "target", "runs": runs, "passed": passed, "hit": hit}
+        )
+
+    def _result(self, estimator: str, figures: list[float], **details: object) -> Estimate:
+        method = self._design.choice.method.name
+        return self._problem.estimate(figures, estimator, method, levels=tuple(self._rows), details=details)
+
+    def _next_level(self, stage: int, level: float, weight: float) -> float:
+        """Strictly above `level`, or infinite for the target itself."""
+        scouts = min(max(self._runs // 5, _MIN_SCOUTS), _MAX_SCOUTS)
+        picks = np.random.default_rng(np.random.SeedSequence(self._problem.request.seed, spawn_key=(stage, _PICKS)))
+        for attempt, size in enumerate(
+            (scouts, min(max(self._runs, 4 * scouts), _LAST_SCOUTS)) if weight > _MIN_WEIGHT else ()
+        ):
+            parents = self._states[picks.integers(len(self._states), size=size)]
+            parts = self._launch((stage, _SCOUTS, attempt), parents, 1, None)
+            peaks = np.sort(np.concatenate([part.peaks for part in parts]))
+            if peaks[-math.ceil(_NOT_RARE * size)] == math.inf:
+                return math.inf
+            higher = peaks[(peaks > (peaks[0] if stage == 0 else level)) & (peaks < math.inf)]
+            if len(higher):
+                return float(higher[-min(math.ceil(_PASSING * size), len(higher))])
+            if peaks[-1] == math.inf and attempt == 0:  # the target is the next step
+                return math.inf
+        top = level if stage else peaks[0]
+        self._stall = f"the level function '{self._function}' stalled at {top:.10g}"
+        if weight <= _MIN_WEIGHT:
+            self._stall = f"at the level {top:.10g} of '{self._function}' the probability was below {_MIN_WEIGHT:g}"
+        return math.inf
+
+    def _launch(self, stream: tuple[int, ...], parents: Reals, clones: int, level: float | None) -> Iterator[_Climbed]:
+        problem, size = self._problem, len(parents) * clones
+        request = problem.request_for(self._design, [], problem.settings, *stream)
+        # The bar cannot know how many stages are to come.
+        span = (1 - 0.9 ** stream[0], 1 - 0.9 ** (stream[0] + 1)) if level != math.inf else (1 - 0.9 ** stream[0], 1)
+        for runs in self._rounds(size):
+            tasks = cut(runs, self._cost, parents[0].nbytes)
+            calls = (
+                partial(_climb, self._design, request, t, parents[t[0] // clones : t[-1] // clones + 1], clones, level)
+                for t in tasks
+            )
+            before = problem.firings
+            for part in problem.pool.map(calls, len(tasks), span if level is not None else (span[0],) * 2):
+                problem.firings += part.firings
+                yield part
+            problem.runs += len(runs)
+            self._cost = 500 + firing_cost(self._design.choice) * (problem.firings - before) / len(runs)
+
+    def _rounds(self, size: int) -> Iterator[range]:
+        """The first few runs of all show what a run costs."""
+        first = 0 if self._cost else min(size, _MIN_SCOUTS)
+        return filter(None, (range(first), range(first, size)))
+
+    def _failure(self) -> str:
+        problem, last = self._problem, self._rows[-1]
+        message = f"no run reached '{problem.expressions[0]}' by time {problem.request.times[-1]:.10g}"
+        if not self._splits:
+            feature = obstacle(problem.choice, _HAVE_MORE_STATE)
+            hint = f"splitting cannot support {feature}, so raise runs" if feature else "use the estimator 'splitting'"
+            return f"{message}: with 95% confidence its probability is below {3 / self._runs:.2g}\n    hint: {hint}"
+        cause = self._stall or f"none of {last['runs']:,} got to the level {last['level']} of '{self._function}'"
+        hint = "it may be out of reach; if not, give more runs, or a level function that rises on the way there"
+        return f"{message}: {cause}\n    hint: {hint}"

@@ -1,0 +1,1 @@
+"""Solves the chemical master equation by finite state projection (FSP)."""

@@ -1,0 +1,61 @@
+"""Finds the model that a command is about, and opens it."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from rxn.cli.options import Compiling, constants, pairs
+from rxn.compiler.methods.choice import WELL_MIXED
+from rxn.dsl.errors import Diagnostic, UsageError, warn
+from rxn.dsl.formats import SUFFIXES, read_changed, read_file
+from rxn.dsl.source import decode
+from rxn.runtime.simulator import Simulator, compile_model
+from rxn.runtime.storage import archive
+
+_SNIFFED_BYTES = 2**14
+
+
+def find_model(prefer_compiled: bool = False) -> Path:
+    """The only model in the folder. A `.rxnc` file and its source count as one."""
+    files = sorted(path for path in Path().iterdir() if not path.name.startswith(".") and path.is_file())
+    sources = [path for path in files if _is_source(path)]
+    compiled = [path for path in files if archive.is_archive(path)]
+    if len(sources) == 1 and not prefer_compiled:
+        return sources[0]
+    if len(sources) == len(compiled) == 1:
+        origin = archive.read(compiled[0]).origin
+        if origin and origin.exists() and os.path.samefile(origin, sources[0]):
+            return compiled[0]
+    if len(found := sources + compiled) == 1:
+        return found[0]
+    if not found:
+        raise UsageError("there is no model in this folder; name one, or start from 'rxn examples'")
+    raise UsageError(f"this folder has several models; name one of {', '.join(map(str, found))}")
+
+
+def _is_source(path: Path) -> bool:
+    if path.suffix.lower() != ".xml":
+        return path.suffix.lower() in SUFFIXES
+    with path.open("rb") as file:
+        return "sbml" in decode(file.read(_SNIFFED_BYTES))
+
+
+def open_model(path: Path, how: Compiling, **more_options: object) -> Simulator:
+    """A compiled model keeps its own settings where the command gives none, and gives way to a changed source."""
+    chosen: dict[str, Any] = {**pairs("--option", how.option), **more_options}
+    chosen |= {WELL_MIXED: True} if how.well_mixed else {}
+    if not archive.is_archive(path):
+        model = read_file(path, constants(how.define), how.scale)
+        warn(model.warnings)
+        return compile_model(model, how.method, chosen)
+    stored = archive.read(path)
+    changed = stored.current_source()
+    if changed:
+        message = f"{stored.origin} has changed since {path} was compiled, so it is used instead"
+        warn([Diagnostic(message, hint="'rxnc compile' brings the compiled file up to date", severity="notice")])
+    elif how == Compiling() and not more_options:
+        return Simulator(stored)
+    model = read_changed(changed or stored.source, constants(how.define), how.scale)
+    warn(model.warnings)
+    same_method = how.method in (None, stored.method)
+    return compile_model(model, how.method or stored.method, {**(stored.options if same_method else {}), **chosen})

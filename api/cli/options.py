@@ -1,0 +1,131 @@
+"""The options that several commands take, alone and in groups."""
+
+import inspect
+import re
+from collections.abc import Callable, Container, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, is_dataclass
+from functools import wraps
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from rxn.cli import terminal
+from rxn.compiler.methods.registry import METHODS
+from rxn.dsl.errors import UsageError
+from rxn.runtime.execution.cluster import connected
+
+ModelPath = Annotated[
+    Path | None,
+    typer.Argument(
+        metavar="[MODEL]", help="A .rxn, SBML, .net or .rxnc file. By default, the only one in this folder."
+    ),
+]
+MethodName = Annotated[
+    str | None,
+    typer.Option("--method", "-m", help="See 'rxn methods'. By default, auto.", autocompletion=lambda: list(METHODS)),
+]
+Options = Annotated[list[str] | None, typer.Option("--option", metavar="NAME=VALUE", help="An option of the method.")]
+Defines = Annotated[list[str] | None, typer.Option("--define", metavar="NAME=VALUE", help="Override a const.")]
+Scale = Annotated[float | None, typer.Option(metavar="N", help="Molecules for each unit of amount in an SBML model.")]
+WellMixed = Annotated[bool, typer.Option("--well-mixed", help="Run a spatial model's chemistry in its whole volume.")]
+Until = Annotated[float | None, typer.Option(metavar="T", help="The last sample time.")]
+Points = Annotated[int | None, typer.Option(metavar="N", help="Sample times, with both ends. 101 by default.")]
+Runs = Annotated[int | None, typer.Option(metavar="R", help="1 by default.")]
+Seed = Annotated[int | None, typer.Option(metavar="S", help="With none, one is drawn and reported.")]
+Settings = Annotated[
+    list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Set a parameter or an initial count.")
+]
+Record = Annotated[list[str] | None, typer.Option(metavar="A,B", help="By default, all species and observables.")]
+Threads = Annotated[int | None, typer.Option(metavar="N", help="All cores by default.")]
+MaxFirings = Annotated[int | None, typer.Option(metavar="N", help="A run that needs more is an error.")]
+Cluster = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on the workers of this Dask scheduler.")]
+Summary = Annotated[bool, typer.Option("--summary", help="Means and standard deviations in place of runs.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
+
+
+@dataclass(frozen=True)
+class Compiling:
+    method: MethodName = None
+    option: Options = None
+    define: Defines = None
+    scale: Scale = None
+    well_mixed: WellMixed = False
+
+
+@dataclass(frozen=True)
+class Sampling:
+    points: Points = None
+    runs: Runs = None
+    record: Record = None
+
+    def keywords(self, declared: Container[str]) -> dict[str, Any]:
+        return {"points": self.points, "runs": self.runs, "record": recorded(self.record, declared)}
+
+
+@dataclass(frozen=True)
+class Running:
+    until: Until = None
+    seed: Seed = None
+    settings: Settings = None
+    threads: Threads = None
+    max_firings: MaxFirings = None
+    cluster: Cluster = None
+
+    def keywords(self) -> dict[str, Any]:
+        plain = {"until": self.until, "seed": self.seed, "threads": self.threads, "max_firings": self.max_firings}
+        return plain | {"set": pairs("--set", self.settings)}
+
+    @contextmanager
+    def under_way(self) -> Iterator[dict[str, Any]]:
+        """The keywords, with a progress bar and any cluster."""
+        with connected(self.cluster) as executor, terminal.progress_bar() as progress:
+            yield self.keywords() | {"executor": executor, "progress": progress}
+
+
+def with_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """Lets a command take a group of options as one argument, where Typer must see each option."""
+    own = inspect.signature(command).parameters
+    groups = {name: own[name].annotation for name in own if is_dataclass(own[name].annotation)}
+    members = {name: inspect.signature(group).parameters for name, group in groups.items()}
+    flat = [each for name in own for each in (members[name].values() if name in groups else [own[name]])]
+
+    @wraps(command)
+    def flattened(**given: Any) -> None:
+        gathered = {name: group(*(given.pop(member) for member in members[name])) for name, group in groups.items()}
+        command(**given, **gathered)
+
+    flattened.__annotations__ = {each.name: each.annotation for each in flat}
+    vars(flattened)["__signature__"] = inspect.Signature([each.replace(kind=each.KEYWORD_ONLY) for each in flat])
+    return flattened
+
+
+def pairs(flag: str, items: list[str] | None) -> dict[str, str]:
+    """NAME=VALUE arguments. A name may hold '=' itself."""
+    found = {}
+    for item in items or []:
+        name, _, value = item.rpartition("=")
+        if not name or not value:
+            raise UsageError(f"{flag} takes NAME=VALUE, not '{item}'")
+        found[name.strip().strip("`")] = value.strip()
+    return found
+
+
+def split_names(text: str, declared: Container[str]) -> list[str]:
+    """Split at commas, but not those in backticks or brackets, as in S[1,2] or A(b,c)."""
+    if text in declared:
+        return [text]
+    return [name.strip().strip("`") for name in re.findall(r"(?:`[^`]*`|\[[^\]]*\]|\([^)]*\)|[^,])+", text)]
+
+
+def recorded(items: list[str] | None, declared: Container[str]) -> list[str] | None:
+    return [name for text in items for name in split_names(text, declared)] if items else None
+
+
+def constants(items: list[str] | None) -> dict[str, float]:
+    found = pairs("--define", items)
+    try:
+        return {name: float(value) for name, value in found.items()}
+    except ValueError as error:
+        raise UsageError(f"--define takes a number: {error}") from None

@@ -1,0 +1,103 @@
+"""The commands that simulate a model as it stands: `run` and `report`."""
+
+import shutil
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from rxn.cli import terminal
+from rxn.cli.common import tell
+from rxn.cli.model_files import find_model, open_model
+from rxn.cli.options import Compiling, ModelPath, Running, Sampling, Summary, with_groups
+from rxn.compiler.methods.choice import STATS
+from rxn.dsl.errors import UsageError
+from rxn.runtime.files import refuse_overwriting
+from rxn.runtime.results.statistics import statistics_rows
+from rxn.runtime.storage.checkpoint import saved_seed
+from rxn.runtime.storage.store import checked_form
+from rxn.runtime.streaming.firings import stream_firings
+from rxn.runtime.streaming.runs import stream_runs
+
+_OUTPUT_HELP = "Write the result: .csv, .parquet or .nc, or in space also .vtu, .vtk or .pvd."
+
+
+@with_groups
+def run(
+    model: ModelPath = None,
+    *,
+    running: Running,
+    sampling: Sampling,
+    compiling: Compiling,
+    summary: Summary = False,
+    every_firing: Annotated[
+        bool, typer.Option("--every-firing", help="A row for each firing, in place of sample times.")
+    ] = False,
+    stats: Annotated[
+        bool, typer.Option("--stats", help="Count each reaction's firings, and the method's work.")
+    ] = False,
+    output: Annotated[Path | None, typer.Option("--output", "-o", metavar="OUT.csv", help=_OUTPUT_HELP)] = None,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="OUT.png", help="Draw the result: .png, .svg, .pdf, or .gif in space.")
+    ] = None,
+    resume: Annotated[bool, typer.Option("--resume", help="Carry on a job with -o that was cut short.")] = False,
+) -> None:
+    """Simulate a model. The end time, points and runs default to its 'simulate' line.
+
+    Example: rxn run gene.rxn --until 200 --runs 1000 --summary -o gene.csv
+    """
+    path = model or find_model(prefer_compiled=True)
+    for target in filter(None, (output, plot)):
+        refuse_overwriting(target, path)
+    others = {"--summary": summary, "--plot": plot, "--cluster": running.cluster, "--resume": resume}
+    if every_firing and (clashes := [flag for flag, given in others.items() if given]):
+        raise UsageError(f"--every-firing does not go with {clashes[0]}")
+    simulator = open_model(path, compiling, **({STATS: True} if stats else {}))
+    asked = sampling.keywords(simulator.model.declarations)
+    if every_firing and simulator.model.space:
+        asked["record"] = asked["record"] or []
+    if resume and output and running.seed is None:
+        asked["seed"] = saved_seed(output)
+    with running.under_way() as keywords:
+        ensemble = simulator._ensemble(**keywords | asked)
+        if running.seed is None:
+            tell(f"seed {ensemble.request.seed}")
+        to = output or (None if sys.stdout.isatty() else sys.stdout.buffer)
+        shown = stream_firings(ensemble, to) if every_firing else stream_runs(ensemble, summary, to, plot, resume)
+    if shown:
+        print("\n".join(terminal.short_table(shown, shutil.get_terminal_size().columns, from_top=every_firing)))
+    sys.stdout.flush()
+    if simulator._program.plan.keeps_tallies:
+        tell("\n".join(terminal.aligned(statistics_rows(simulator._program.plan, ensemble.tallies))))
+
+
+@with_groups
+def report(
+    model: ModelPath = None,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", metavar="OUT.html", help="By default, MODEL with .html.")
+    ] = None,
+    *,
+    running: Running,
+    sampling: Sampling,
+    compiling: Compiling,
+) -> None:
+    """Simulate a model, and write one HTML page with its reactions, plots, and how to repeat the run.
+
+    Example: rxn report gene.rxn --runs 1000 -o gene.html
+    """
+    from rxn.runtime.streaming.report import write_report  # matplotlib is slow to import
+
+    path = model or find_model(prefer_compiled=True)
+    output = output or path.with_suffix(".html")
+    refuse_overwriting(output, path)
+    checked_form(output, (".html", ".htm"))
+    simulator = open_model(path, compiling)
+    with running.under_way() as keywords:
+        write_report(simulator._ensemble(**keywords, **sampling.keywords(simulator.model.declarations)), output)
+    tell(f"wrote {output}")
+
+
+COMMANDS: list[Callable[..., None]] = [run, report]

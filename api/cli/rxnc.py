@@ -1,0 +1,169 @@
+"""The `rxnc` command: everything about a model short of running it."""
+
+import math
+import os
+import sys
+from dataclasses import replace
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import rxn
+from rxn.cli.common import application, execute, tell
+from rxn.cli.model_files import find_model, open_model
+from rxn.cli.options import Compiling, Defines, MethodName, ModelPath, Scale, constants, with_groups
+from rxn.compiler import machine
+from rxn.compiler.explain import explain
+from rxn.dsl.errors import Diagnostic, Report, UsageError, warn
+from rxn.dsl.formats import SUFFIXES
+from rxn.dsl.language.printer import model_text
+from rxn.dsl.model.model import Model
+from rxn.dsl.model.space import Mesh
+from rxn.runtime.execution.faults import rate_of
+from rxn.runtime.files import refuse_overwriting, replacing
+from rxn.runtime.simulator import Simulator
+from rxn.runtime.storage.archive import is_archive
+
+_MAX_EXPLAINED = 40
+
+app = application("Compile, check, explain and convert models of reaction networks.")
+
+
+class Emit(StrEnum):
+    llvm = "llvm"
+    asm = "asm"
+    c_library = "c-library"
+
+
+@app.command("compile")
+@with_groups
+def compile_command(
+    model: ModelPath = None,
+    output: Annotated[Path | None, typer.Option("--output", "-o", help="By default, MODEL with .rxnc.")] = None,
+    *,
+    compiling: Compiling,
+    emit: Annotated[
+        Emit | None, typer.Option(help="Write instead the optimised code as text, or an object file and a C header.")
+    ] = None,
+    native: Annotated[bool, typer.Option("--native", help="Let a C library use all of this CPU's features.")] = False,
+) -> None:
+    """Compile a model into a .rxnc file.
+
+    Example: rxnc compile gene.rxn -m rssa --define N=50
+    """
+    path = model or find_model()
+    if native and emit is not Emit.c_library:
+        raise UsageError("--native goes with --emit c-library; all other code is for this CPU already")
+    if emit is Emit.c_library:
+        output = output or path.with_suffix(".o")
+        if output.suffix not in (".o", ".obj"):
+            raise UsageError(f"{output} is no name for an object file, which ends in .o; the header goes beside it")
+        refuse_overwriting(output.with_suffix(".h"), path)
+    if output:
+        refuse_overwriting(output, *([] if is_archive(path) and not emit else [path]))
+        if output.suffix.lower() in SUFFIXES or is_archive(output) == bool(emit):
+            raise UsageError(f"{output} is no name for {'text' if emit else 'a compiled model, which ends in .rxnc'}")
+    simulator = open_model(path, compiling)
+    _check_start(simulator)
+    if output and emit is Emit.c_library:
+        from rxn.runtime.c_library import write_c_library  # jinja2 is slow to import
+
+        tell(f"wrote {write_c_library(simulator._program, simulator._inputs, output, native)}")
+    elif emit:
+        program = simulator._program
+        text = machine.translate(program.generate(program.widths[-1]).source, machine.host(), emit.value)
+        if not output:
+            sys.stdout.buffer.write(text)
+            return
+        with replacing(output) as file:
+            file.write(text)
+    else:
+        output = output or path.with_suffix(".rxnc")
+        simulator.save(output)
+    tell(f"wrote {output} ({simulator.method})")
+
+
+@app.command()
+def check(model: ModelPath = None, define: Defines = None, scale: Scale = None) -> None:
+    """Report every error and warning in a model.
+
+    Example: rxnc check gene.rxn
+    """
+    path = model or find_model()
+    simulator = open_model(path, Compiling(define=define, scale=scale))
+    _check_start(simulator)
+    print(f"{path}: {len(simulator.model.species):,} species, {len(simulator.model.reactions):,} reactions, no errors")
+
+
+@app.command("explain")
+def explain_command(
+    model: ModelPath = None,
+    method: MethodName = None,
+    define: Defines = None,
+    scale: Scale = None,
+    everything: Annotated[bool, typer.Option("--all", help=f"List more than {_MAX_EXPLAINED} of each.")] = False,
+) -> None:
+    """Show propensities, their bounds, conservation laws, and the method chosen.
+
+    Example: rxnc explain gene.rxn
+    """
+    simulator = open_model(model or find_model(), Compiling(method, define=define, scale=scale))
+    program, initial = simulator._program, simulator._inputs.start({}).known
+    for line in explain(program.choice, initial, None if everything else _MAX_EXPLAINED):
+        print(line)
+
+
+@app.command()
+def convert(
+    source: Annotated[Path, typer.Argument(metavar="IN", help="A .rxn, SBML, .net or .rxnc file.")],
+    output: Annotated[Path, typer.Argument(metavar="OUT", help="A .rxn file, or an SBML one (.xml, .sbml).")],
+    define: Defines = None,
+    scale: Scale = None,
+) -> None:
+    """Write a model as .rxn or as SBML.
+
+    Example: rxnc convert BIOMD0000000012.xml repressilator.rxn
+    """
+    form = SUFFIXES.get(output.suffix.lower())
+    if form not in ("rxn", "sbml"):
+        raise UsageError(f"cannot convert to {output}: the name must end in .rxn, .xml or .sbml")
+    refuse_overwriting(output, source)
+    model = rxn.load(source, define=constants(define), scale=scale)
+    if form == "sbml":
+        from rxn.dsl.sbml.writer import sbml_text  # libsbml is slow to import
+
+        text = sbml_text(model)
+    else:
+        text = model_text(_moved(model, source.parent, output.parent))
+    with replacing(output) as file:
+        file.write(text.encode())
+    tell(f"wrote {output}")
+
+
+def _moved(model: Model, before: Path, after: Path) -> Model:
+    """A model names its mesh from the folder that it is in."""
+    if not model.space or not isinstance(mesh := model.space.grid, Mesh) or Path(mesh.path).is_absolute():
+        return model
+    path = Path(os.path.relpath((before / mesh.path).resolve(), after.resolve())).as_posix()
+    return replace(model, space=replace(model.space, grid=replace(mesh, path=path)))
+
+
+def _check_start(simulator: Simulator) -> None:
+    """The faults that a run with the model's own values would meet at once."""
+    plan, report = simulator._program.plan, Report()
+    with report:
+        start = simulator._inputs.start({})
+        warn(start.notices)
+        for index, number in plan.rate_constants.items():
+            if not 0 <= (value := start.values[0, index]) < math.inf:
+                subject, position = rate_of(plan.model, number)
+                report.add(
+                    Diagnostic(f"{subject} has the constant {value:g}", position, "it must be finite, and not negative")
+                )
+    report.finish()
+
+
+def main() -> None:
+    execute(app, "rxnc")

@@ -1,0 +1,94 @@
+"""The command `sweep`."""
+
+import math
+import re
+import shutil
+import sys
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import typer
+
+from rxn.cli import terminal
+from rxn.cli.common import tell
+from rxn.cli.model_files import find_model, open_model
+from rxn.cli.options import Compiling, ModelPath, Running, Sampling, Summary, pairs, with_groups
+from rxn.dsl.errors import UsageError
+from rxn.runtime.files import refuse_overwriting
+from rxn.runtime.memory import require_memory
+
+_RANGE = re.compile(r"(.+)\.\.(.+):(\d{1,15})(log)?")
+
+
+@with_groups
+def sweep(
+    over: Annotated[
+        list[str], typer.Option(metavar="NAME=A,B,C", help="Values; or A..B:N for N even ones, or A..B:Nlog.")
+    ],
+    model: ModelPath = None,
+    *,
+    running: Running,
+    sampling: Sampling,
+    compiling: Compiling,
+    summary: Summary = False,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", metavar="OUT.csv", help="Write the result: .csv, .parquet or .nc.")
+    ] = None,
+) -> None:
+    """Simulate a model at every combination of some values, with one compile.
+
+    Example: rxn sweep gene.rxn --over k=0.1,0.2,0.5 --over G=1..5:5 --runs 100 --summary -o sweep.csv
+    """
+    from rxn.runtime.results.sweeps import sweep as run_sweep
+    from rxn.runtime.storage.provenance import provenance
+    from rxn.runtime.storage.store import checked_form, store
+
+    path, axes = model or find_model(prefer_compiled=True), pairs("--over", over)
+    if len(axes) < len(over):
+        raise UsageError("--over names something twice")
+    if output:
+        refuse_overwriting(output, path)
+        checked_form(output)
+    simulator = open_model(path, compiling)
+    is_shown = not output and sys.stdout.isatty()
+    asked = sampling.keywords(simulator.model.declarations)
+    values = {name: _values(name, text) for name, text in axes.items()}
+    with running.under_way() as keywords:
+        data = run_sweep(simulator, values, summary or is_shown, **keywords, **asked)
+    if running.seed is None:
+        tell(f"seed {data.attrs['seed']}")
+    if is_shown:
+        print("\n".join(_last_rows(data)))
+    else:
+        flags = [word for text in over for word in ("--over", text)] + ["--summary"] * summary
+        unswept = simulator._ensemble(**asked | running.keywords() | {"seed": data.attrs["seed"]})
+        store(data, output or sys.stdout.buffer, provenance(unswept, flags, "sweep"))
+    sys.stdout.flush()
+
+
+def _values(name: str, text: str) -> list[Any]:
+    if not (span := _RANGE.fullmatch(text)):
+        return [value.strip() for value in text.split(",")]
+    try:
+        first, last = float(span[1]), float(span[2])
+    except ValueError:
+        first = last = math.nan
+    if not math.isfinite(first - last) or (span[4] and min(first, last) <= 0):
+        raise UsageError(f"cannot sweep '{name}' over {text}: the ends must be numbers, and positive with 'log'")
+    require_memory(1000 * int(span[3]), f"{int(span[3]):,} values of '{name}'", "ask for fewer")
+    spaced = (np.geomspace if span[4] else np.linspace)(first, last, int(span[3]))
+    return [float(f"{value:.15g}") for value in spaced]  # 0.3, and not its neighbour
+
+
+def _last_rows(data: Any) -> Iterator[str]:
+    """Each point at the last time. Space is left to the files."""
+    from rxn.runtime.storage.layout import dimensions, tables_of
+
+    last = data.drop_dims(dimensions(data)[1]).isel(time=[-1])
+    yield from terminal.short_table(next(tables_of(last)), shutil.get_terminal_size().columns, from_top=True)
+    yield "(at the last time; -o FILE.csv writes all times)"
+
+
+COMMANDS: list[Callable[..., None]] = [sweep]

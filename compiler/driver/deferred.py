@@ -1,0 +1,110 @@
+"""Firings that a method hands over to the driver: candidates to thin, and reactions with a delay."""
+
+import math
+
+import numpy as np
+
+from rxn.compiler.abi import Status
+from rxn.compiler.driver.changes import Changes
+from rxn.compiler.ir import INT, Array, Value, subroutine
+
+
+class DeferredFirings:
+    def __init__(self, changes: Changes) -> None:
+        self.k, self.run, self._changes = changes.k, changes.run, changes
+        k, deferred_firings = self.k, self.run.plan.deferred_firings
+        self._chances = self.run.expressions("chances", [deferred.chance for deferred in deferred_firings], rates=True)
+        self._delays = self.run.expressions("delays", [deferred.delay for deferred in deferred_firings])
+        self._reaction = k.table("handed over", [deferred.reaction for deferred in deferred_firings])
+        self._now = k.lists("changes now", [deferred.now for deferred in deferred_firings], fields=2)
+        self._later = k.lists("changes later", [deferred.later for deferred in deferred_firings], fields=2)
+        self._queue = _Queue(changes) if self.run.plan.has_delays else None
+
+    @property
+    def next_due(self) -> Value:
+        return self._queue.earliest() if self._queue else self.k.value(math.inf)
+
+    def reset(self) -> None:
+        if self._queue:
+            self._queue.size.set(0)
+
+    @subroutine()
+    def take(self) -> None:
+        """Act on the signal if it is raised, and complete the delayed reactions that are due."""
+        k, run, queue = self.k, self.run, self._queue
+        signal = run.values.at(run.plan.signal)
+        with k.when(signal != 0):
+            if queue:
+                run.fail_if(queue.size == run.job.queue_capacity, Status.QUEUE_FULL)
+            which = signal.to(INT) - 1
+            signal.set(0.0)
+            chance = self._chances.value(which)
+            run.fail_if(chance != chance, Status.BAD_RATE, self._reaction[which])
+            with k.either(run.random.uniform() < chance) as (if_accepted, if_rejected):
+                with if_accepted:
+                    self._fire(which)
+                with if_rejected:
+                    run.firings_left += 1  # it was no firing after all
+                    run.tally_reaction(self._reaction[which], -1)
+        if queue:
+            with k.loop() as loop:
+                loop.exit_if(queue.earliest() > run.time)
+                entry, kinds = queue.pop(), len(run.plan.deferred_firings)
+                run.voxel.set(entry // kinds)
+                self._changes.add(self._later, entry % kinds)
+
+    def _fire(self, which: Value) -> None:
+        if self._queue:
+            delay = self._delays.value(which)
+            self.run.fail_if(~(delay >= 0), Status.BAD_DELAY, self._reaction[which])
+            with self.k.when(self._later.starts[which] != self._later.starts[which + 1]):
+                self._queue.push(self.run.time + delay, self.run.voxel * len(self.run.plan.deferred_firings) + which)
+        self._changes.add(self._now, which)
+
+
+class _Queue:
+    """A binary heap of times and of handovers with their voxels, in memory that the runtime enlarges as needed."""
+
+    def __init__(self, changes: Changes) -> None:
+        self.k, self.run = changes.k, changes.run
+        self.size = self.k.scalar("queued", np.int64)
+
+    @property
+    def _heap(self) -> Array:
+        return self.k.outside("queue", self.run.job.queue, lanes=self.k.width)
+
+    def earliest(self) -> Value:
+        return (self.size > 0).select(self._heap[0], math.inf)
+
+    def push(self, time: Value, which: Value) -> None:
+        hole = self.k.variable(self.size)
+        self.size += 1
+        with self.k.loop() as loop:
+            loop.exit_if(hole == 0)
+            parent = (hole - 1) >> 1
+            loop.exit_if(self._heap[2 * parent] <= time)
+            self._put(hole, *self._entry(parent))
+            hole.set(parent)
+        self._put(hole, time, which)
+
+    def pop(self) -> Value:
+        _, earliest = self._entry(self.k.value(0))
+        self.size -= 1
+        time, which = self._entry(self.size)
+        hole = self.k.variable(0)
+        with self.k.loop() as loop:
+            left = 2 * hole + 1
+            loop.exit_if(left >= self.size)
+            # The entry just past the end is the one being placed, so it is safe to read.
+            child = left + (self._heap[2 * (left + 1)] < self._heap[2 * left])
+            loop.exit_if(time <= self._heap[2 * child])
+            self._put(hole, *self._entry(child))
+            hole.set(child)
+        self._put(hole, time, which)
+        return earliest.to(INT)
+
+    def _entry(self, position: Value) -> tuple[Value, Value]:
+        return self._heap[2 * position], self._heap[2 * position + 1]
+
+    def _put(self, position: Value, time: Value, which: Value) -> None:
+        self._heap[2 * position], self._heap[2 * position + 1] = time, which

@@ -1,0 +1,122 @@
+"""Two copies of a network as one model, and their coupling (Anderson and Higham, 2012).
+
+Each reaction becomes three. One fires in both copies, at the lesser of their propensities, and one in each copy alone,
+at what is left of its own. So each copy is still an exact run, and any exact method can simulate the pair.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import TypeVar
+
+from rxn.compiler.estimators.observables import MARK, SPACE, STOPS, MethodRequest, observables, refuse, with_observables
+from rxn.compiler.methods.choice import Choice
+from rxn.compiler.methods.info import DELAYS, Feature
+from rxn.compiler.plan import kinetics
+from rxn.compiler.plan.plan import count
+from rxn.dsl.model.checks import Dependence
+from rxn.dsl.model.expressions import INFINITY, TIME, ZERO, Expr, apply, substitute, symbol
+from rxn.dsl.model.model import Event, Model, Parameter, Reaction, map_expressions
+
+T = TypeVar("T")
+
+_HALT = f"{MARK}halt"
+_STOPS_AND_DELAYS = Feature("'stop when' with delays", lambda model: STOPS.is_in(model) and DELAYS.is_in(model))
+
+
+def paired_name(name: str) -> str:
+    return name + MARK
+
+
+def renamed(model: Model) -> Model:
+    names = {symbol(name): symbol(paired_name(name)) for name in model.declarations}
+    model = map_expressions(model, lambda expr: substitute(expr, names))
+
+    def paired(pairs: tuple[tuple[str, T], ...]) -> tuple[tuple[str, T], ...]:
+        return tuple((paired_name(name), other) for name, other in pairs)
+
+    return replace(
+        model,
+        parameters=tuple(replace(p, name=paired_name(p.name)) for p in model.parameters),
+        species=tuple(replace(s, name=paired_name(s.name)) for s in model.species),
+        formulas=tuple(replace(f, name=paired_name(f.name)) for f in model.formulas),
+        reactions=tuple(
+            replace(r, reactants=paired(r.reactants), products=paired(r.products)) for r in model.reactions
+        ),
+        events=tuple(replace(e, assignments=paired(e.assignments)) for e in model.events),
+    )
+
+
+def joined(first: Model, second: Model, combine: Callable[[Expr, Expr], Expr]) -> Model:
+    """Both side by side, with one answer from each pair of theirs."""
+    both = replace(
+        first,
+        parameters=first.parameters + second.parameters,
+        species=first.species + second.species,
+        formulas=first.formulas + second.formulas,
+        reactions=first.reactions + second.reactions,
+        events=first.events + second.events,
+    )
+    return with_observables(both, list(map(combine, observables(first), observables(second))))
+
+
+def spelled_out(model: Model) -> Model:
+    """Each reaction as its whole propensity and its net change, which may be negative."""
+    varies = Dependence(model, [TIME, *(symbol(species.name) for species in model.species)])
+
+    def spelled(reaction: Reaction) -> Reaction:
+        needs, law = list(enumerate(needed for _, needed in reaction.reactants)), reaction.rate
+        if reaction.mass_action:
+            law = kinetics.combinatorial(law, needs, model.volume).law()
+        if not reaction.mass_action or varies(reaction.rate):
+            law = kinetics.guarded(law, needs)
+        law = substitute(law, {count(place): symbol(name) for place, (name, _) in enumerate(reaction.reactants)})
+        return replace(reaction, reactants=(), products=tuple(reaction.change.items()), rate=law, mass_action=False)
+
+    return replace(model, reactions=tuple(map(spelled, model.reactions)))
+
+
+def coupled(choice: Choice, asked: MethodRequest, first: Model, second: Model) -> Choice:
+    """Answers with the first less the second. Both are spelled out, and are copies of the model of `choice`."""
+    reactions = [part for pair in zip(first.reactions, second.reactions, strict=True) for part in _split(*pair)]
+    pair = asked.choose(replace(joined(first, second, Expr.__sub__), reactions=tuple(reactions)))
+    return named(pair, [reaction for reaction in choice.plan.model.reactions for _ in range(3)])
+
+
+def named(choice: Choice, reactions: Sequence[Reaction]) -> Choice:
+    """So that a fault names the reaction as the user wrote it."""
+    return replace(choice, plan=replace(choice.plan, model=replace(choice.plan.model, reactions=tuple(reactions))))
+
+
+def _split(a: Reaction, b: Reaction) -> list[Reaction]:
+    rates = [apply("min", a.rate, b.rate), apply("max", a.rate - b.rate, 0), apply("max", b.rate - a.rate, 0)]
+    if a.delay and b.delay:  # a shared firing can have only one delay
+        agree = apply("==", a.delay, b.delay)
+        rates = [apply("if", agree, rate, alone) for rate, alone in zip(rates, (ZERO, a.rate, b.rate), strict=True)]
+    parts = (replace(a, products=a.products + b.products), a, b)
+    return [replace(part, rate=rate) for part, rate in zip(parts, rates, strict=True)]
+
+
+def differences(choice: Choice, asked: MethodRequest) -> Choice:
+    """For coupled finite differences (Anderson, 2012): the copies differ only in what they are set to."""
+    refuse(choice, "coupled", (SPACE, _STOPS_AND_DELAYS), "the estimator 'independent'")
+    model = spelled_out(choice.plan.model)
+    model = _halting(model) if STOPS.is_in(model) else model
+    return coupled(choice, asked, model, renamed(model))
+
+
+def _halting(model: Model) -> Model:
+    """`stop when` would end both copies, so it freezes its own."""
+    halt = symbol(_HALT)
+
+    def gated(event: Event) -> Event:
+        if event.kind == "stop":
+            return replace(event, kind="when", skip_start=False, assignments=((_HALT, apply("min", halt, TIME)),))
+        is_live = apply("<=", TIME, halt)
+        return replace(event, assignments=tuple((n, apply("if", is_live, v, symbol(n))) for n, v in event.assignments))
+
+    return replace(
+        model,
+        parameters=(*model.parameters, Parameter(_HALT, INFINITY)),
+        reactions=tuple(replace(r, rate=apply("if", apply("==", halt, INFINITY), r.rate, 0)) for r in model.reactions),
+        events=tuple(map(gated, model.events)),
+    )

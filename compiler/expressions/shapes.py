@@ -1,0 +1,162 @@
+"""Many expressions as few pieces of code.
+
+Expressions of one shape share their code, and differ by a row of a table that says where each leaf is.
+A long sum becomes a loop over rows of its own. So the code grows with the number of shapes, not of expressions.
+"""
+
+from collections.abc import Callable, Sequence
+from itertools import islice
+from typing import Any
+
+from rxn.compiler.expressions.intervals import Interval, bounds
+from rxn.compiler.expressions.lowering import is_multiplied, lower
+from rxn.compiler.ir import Builder, Value
+from rxn.dsl.model.expressions import ZERO, Expr, fold, walk
+
+Load = Callable[[str, Any], Value]
+"""Reads a leaf, given its operation and its index."""
+
+LONGEST_UNROLLED_SUM = 16
+_MAX_INLINED_PARTS = 200
+_DEEPEST_LOOPS = 3
+
+
+def size(*roots: Expr, most: int) -> int:
+    """The number of distinct parts, counted no further than just past `most`."""
+    return sum(1 for _ in islice(walk(*roots), most + 1))
+
+
+class ExpressionTable:
+    def __init__(self, k: Builder, name: str, expressions: Sequence[Expr], load: Load, rates: bool = False) -> None:
+        self.k, self._expressions, self._load, self._rates = k, expressions, load, rates
+        self._templates: dict[tuple[Any, ...], Expr] = {}
+        self._numbers: dict[Expr, int] = {}
+        self._entries: list[int] = []
+        self._sums: dict[Expr, list[tuple[Expr, int, int]]] = {}
+        shapes: dict[Expr, int] = {}
+        placed: dict[Expr, tuple[int, int]] = {}
+        for expr in expressions:
+            if expr not in placed:
+                template, row = self._abstract(expr, 0)
+                placed[expr] = shapes.setdefault(template, len(shapes)), len(self._entries)
+                self._entries += row
+        self._shapes = list(shapes)
+        self._shape_of, self._row_of = k.columns(name, ([placed[e][i] for e in expressions] for i in (0, 1)))
+        self._rows = k.table(f"{name} rows", self._entries)
+        self._literals = k.table(f"{name} numbers", [literal.value for literal in self._numbers])
+
+    def value(self, index: Value | int, other_load: Load | None = None) -> Value:
+        load = other_load or self._load
+        if isinstance(index, int) and size(self._expressions[index], most=_MAX_INLINED_PARTS) <= _MAX_INLINED_PARTS:
+            return lower(self.k, [self._expressions[index]], lambda leaf: load(leaf.op, leaf.value), self._rates)[0]
+        return self._read(index, load, lambda template: [template], 1)[0]
+
+    def bounds(self, index: Value | int, load: Load) -> list[Value]:
+        """The three parts of an `Interval`. `load` is asked for the `low` and `high` of each count."""
+        if isinstance(index, int) and size(self._expressions[index], most=_MAX_INLINED_PARTS) <= _MAX_INLINED_PARTS:
+            return lower(self.k, _bounds(self._expressions[index]), lambda leaf: load(leaf.op, leaf.value), self._rates)
+        return self._read(index, load, _bounds, 3)
+
+    def _read(
+        self, index: Value | int, load: Load, reading: Callable[[Expr], Sequence[Expr]], count: int
+    ) -> list[Value]:
+        k = self.k
+        results = [k.variable(k.in_lanes(0.0)) for _ in range(count)]
+        for shape in k.cases(self._shape_of[index], len(self._shapes)):
+            values = self._lower(reading(self._shapes[shape]), self._row_of[index], load)
+            for result, value in zip(results, values, strict=True):
+                result.set(value)
+        return [result.get() for result in results]
+
+    def _lower(self, templates: Sequence[Expr], row: Value, load: Load) -> list[Value]:
+        k = self.k
+
+        def leaf(node: Expr) -> Value:
+            if node.op == "time":
+                return load("time", None)
+            if node.op != "sum":
+                entry = self._rows[row + node.value]
+                return self._literals[entry] if node.op == "literal" else load(node.op, entry)
+            position, term, width = node.value
+            start = self._rows[row + position]
+            running = k.variable(k.in_lanes(0.0))
+            with k.range(0, self._rows[start]) as n:
+                running += self._lower([term], start + 1 + n * width, load)[0]
+            return running.get()
+
+        return lower(k, templates, leaf, self._rates)
+
+    def _abstract(self, expr: Expr, depth: int) -> tuple[Expr, list[int]]:
+        """The template of `expr`, whose leaves hold positions in a row, and that row."""
+        row: list[int] = []
+        steps: list[tuple[Any, ...]] = []
+
+        def is_loop(node: Expr) -> bool:
+            return len(node.args) > LONGEST_UNROLLED_SUM and depth < _DEEPEST_LOOPS
+
+        def slot(leaf: Expr, literal: bool) -> Any:
+            # Each use of a leaf has its own position, so that chance repeats make no new shapes.
+            if literal or leaf is ZERO or leaf.op == "time":
+                return leaf
+            row.append(self._numbers.setdefault(leaf, len(self._numbers)) if leaf.op == "number" else leaf.value)
+            return ("literal" if leaf.op == "number" else leaf.op, len(row) - 1)
+
+        def visit(node: Expr, args: list[Any]) -> Any:
+            if is_loop(node):
+                operands = []
+                for term, width, start in self._loops(node, depth + 1):
+                    operands.append(("sum", (len(row), term, width)))
+                    row.append(start)
+            else:
+                operands = [slot(a, False) if isinstance(a, Expr) else a for a in args[:-1]]
+                for last in args[-1:]:
+                    is_exponent = node.op in ("^", "hill", "repress") and is_multiplied(node.args[-1])
+                    operands.append(slot(last, is_exponent) if isinstance(last, Expr) else last)
+            if not operands:
+                return node
+            steps.append((node.op, *operands))
+            return len(steps) - 1
+
+        if not expr.args:
+            steps.append(("+", slot(expr, False)))
+        fold(expr, visit, operands=lambda node: () if is_loop(node) else node.args)
+        key = tuple(steps)
+        if key not in self._templates:
+            self._templates[key] = _assemble(key)
+        return self._templates[key], row
+
+    def _loops(self, long_sum: Expr, depth: int) -> list[tuple[Expr, int, int]]:
+        """For each shape among the terms: its template, the length of its rows, and where their count is stored."""
+        if long_sum not in self._sums:
+            groups: dict[Expr, list[list[int]]] = {}
+            for term in long_sum.args:
+                template, row = self._abstract(term, depth)
+                groups.setdefault(template, []).append(row)
+            self._sums[long_sum] = []
+            for template, rows in groups.items():
+                self._sums[long_sum].append((template, len(rows[0]), len(self._entries)))
+                self._entries += [len(rows), *(entry for row in rows for entry in row)]
+        return self._sums[long_sum]
+
+
+def _assemble(steps: tuple[tuple[Any, ...], ...]) -> Expr:
+    """Each step is an operation and its operands: earlier steps by number, leaves as they are, or (op, value)."""
+    built: list[Expr] = []
+    for op, *operands in steps:
+        args = [
+            built[a] if isinstance(a, int) else a if isinstance(a, Expr) else Expr(a[0], (), a[1]) for a in operands
+        ]
+        built.append(args[0] if op == "+" and len(args) == 1 else Expr(op, tuple(args)))
+    return built[-1]
+
+
+def _bounds(template: Expr) -> Interval:
+    def box(leaf: Expr) -> Interval | None:
+        if leaf.op == "count":
+            return Interval(Expr("low", value=leaf.value), Expr("high", value=leaf.value))
+        if leaf.op == "sum":
+            position, term, width = leaf.value
+            return Interval(*(ZERO if e is ZERO else Expr("sum", value=(position, e, width)) for e in _bounds(term)))
+        return None
+
+    return bounds(template, box, lambda leaf: leaf.op in ("low", "high"))

@@ -1,0 +1,85 @@
+"""What approximate methods share: steps that end on time, and an exact method for where leaping does not pay."""
+
+import math
+from abc import abstractmethod
+
+import numpy as np
+
+from rxn.compiler.driver.run import Method, Run
+from rxn.compiler.ir import INT, Operand, Value, subroutine
+from rxn.compiler.ir.elementary import next_up
+from rxn.dsl.model.model import MAX_MOLECULES
+
+
+class Approximate(Method):
+    """Takes steps that end at the horizon, and so at every sample and event."""
+
+    def __init__(self, run: Run, exact: Method | None = None) -> None:
+        super().__init__(run)
+        self._exact = exact
+        self._stint = self.k.scalar("exact stint", np.int64)
+        """The firings that are left to the exact method."""
+
+    @abstractmethod
+    def step(self) -> None:
+        """Move `run.time` towards the horizon, or `fall_back`, or set `run.next` to not-a-number at a fault."""
+
+    def start(self) -> None:
+        self._stint.set(0)
+
+    def changed(self, variable: Value) -> None:
+        if self._exact:
+            with self.k.when(self._stint > 0):
+                self._exact.changed(variable)
+
+    def resume(self) -> None:
+        if self._exact:
+            with self.k.when(self._stint > 0):
+                self._exact.resume()
+
+    def advance(self) -> None:
+        k, run = self.k, self.run
+        with k.loop() as loop:
+            if self._exact:
+                with k.when(self._stint > 0):
+                    self._advance_exactly()
+                    loop.exit_if(True)
+            run.next.set(next_up(run.time))
+            loop.exit_if(run.time >= run.horizon)
+            run.next.set(run.time)
+            self.step()
+            run.next.set((run.next != run.next).select(math.nan, run.time))
+            loop.exit_if(run.must_stop() | (run.job.budget <= 0))
+
+    def fall_back(self, firings: Operand) -> None:
+        assert self._exact
+        self._stint.set(firings)
+        self._exact.start()
+        self._exact.resume()
+
+    def within_horizon(self, span: Operand) -> Value:
+        """A sliver left by rounding would be a step of its own."""
+        left = self.run.horizon - self.run.time
+        return (left <= span * (1 + 1e-9)).select(left, span)
+
+    def move_on(self, span: Value) -> None:
+        run = self.run
+        run.time.set((span >= run.horizon - run.time).select(run.horizon, (run.time + span).min(run.horizon)))
+
+    def count_firings(self, firings: Value, largest: Value) -> None:
+        """`largest` is the largest count."""
+        self.run.firings_left -= firings.min(2.0**60).to(INT)
+        with self.k.when(~(largest <= float(MAX_MOLECULES)), rarely=True):
+            self.run.check_limits_soon()
+
+    @subroutine()
+    def _advance_exactly(self) -> None:
+        assert self._exact
+        run = self.run
+        next_check = run.firings_left.min(self._stint)
+        kept = run.firings_left - next_check
+        run.firings_left.set(next_check)
+        self._exact.advance()
+        self._stint -= next_check - run.firings_left
+        run.firings_left += kept
+        run.next.set(((self._stint <= 0) & (run.next == run.next)).select(run.time, run.next))

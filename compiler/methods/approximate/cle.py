@@ -1,0 +1,131 @@
+"""The chemical Langevin equation (Gillespie, 2000; Senapati, 2018, section 2.5), with one run in each vector lane.
+
+The noise is Itô's, taken at the start of a step, and the drift is Heun's. At zero, a channel goes only as far,
+either way, as the amounts allow: so none turns negative, and conserved sums stay.
+"""
+
+import math
+
+from rxn.compiler.driver.run import Run
+from rxn.compiler.ir import INT, Array, Value, Variable
+from rxn.compiler.ir.elementary import next_up
+from rxn.compiler.methods.approximate.base import Approximate
+from rxn.compiler.methods.approximate.leaper import RELAXATIONS
+from rxn.compiler.methods.approximate.network import Network
+from rxn.compiler.methods.jacobian import Jacobian
+from rxn.compiler.plan.plan import Plan
+
+_MAX_VALUES_IN_LANES = 20_000
+
+
+def has_lanes(plan: Plan) -> bool:
+    return plan.size + len(plan.channels) <= _MAX_VALUES_IN_LANES
+
+
+class Langevin(Approximate):
+    def __init__(self, run: Run, epsilon: float, tau: float | None) -> None:
+        super().__init__(run)
+        k, self._tolerance, self._fixed = self.k, epsilon, tau
+        self._network, self._slopes = Network(run), Jacobian(run)
+        self._switches = k.lists("switches", [self._network.switches])
+        self._rates, self._noise = (k.array(f"cle {name}", self._network.size + 1) for name in ("rates", "noise"))
+        self._trial, self._drift, self._variance, self._scale, self._decay = (
+            k.array(f"cle {name}", self.plan.counts) for name in ("trial", "drift", "variance", "scale", "decay")
+        )
+
+    def advance(self) -> None:
+        run = self.run
+        with self.k.loop() as loop:
+            self.step()
+            run.spend(2 * self._network.cost * self.k.width)
+            loop.exit_if(((run.live != 0) & run.must_stop()).any() | (run.job.budget <= 0))
+
+    def step(self) -> None:
+        """No lane branches. One that meets a faulty rate stays where it is."""
+        k, run, network, rates, noise = self.k, self.run, self._network, self._rates, self._noise
+        total = self._variable(0.0)
+        for channel in network.channels():
+            rates[channel] = network.laws.value(channel)
+            total += (rates[channel] < 0).select(math.nan, rates[channel])
+        is_sound = total < math.inf
+        span = is_sound.select(self.within_horizon(self._fixed or self._longest_step()), 0.0)
+        for pair in k.each(-(-network.size // 2), network.is_unrolled):
+            noise[2 * pair], noise[2 * pair + 1] = run.random.normals()
+        for species in network.species():
+            self._trial[species] = run.values[species]
+        for channel in network.channels():
+            mean = rates[channel] = is_sound.select(rates[channel] * span, 0.0)
+            noise[channel] *= k.intrinsic("sqrt", mean)
+            self._move(self._trial, channel, mean + noise[channel])
+        for channel in network.channels():
+            later = span * network.laws.value(channel, self._load_trial)
+            mean = ((later >= 0) & (later < math.inf)).select((rates[channel] + later) / 2, rates[channel])
+            self._move(run.values, channel, mean + noise[channel])
+            run.tally_channel(channel, mean)
+        run.firings_left -= is_sound.select(k.intrinsic("ceil", (total * span).min(2.0**60)), 0.0).to(INT)
+        self.move_on(span)
+        run.next.set(is_sound.select((run.time >= run.horizon).select(next_up(run.time), run.time), math.nan))
+
+    def _variable(self, initial: float) -> Variable:
+        return self.k.variable(self.k.in_lanes(initial))
+
+    def _load_trial(self, op: str, index: Value | int) -> Value:
+        return self._trial[index] if op == "count" else self.run.load(op, index)
+
+    def _move(self, amounts: Array, channel: Value | int, extent: Value) -> None:
+        allowed = self.k.variable(extent)
+        for species, by in self._network.changes.over(channel):
+            emptying = amounts[species] * (-1 / self.k.value(by))
+            allowed.set(self.k.value(by < 0).select(allowed.min(emptying), allowed.max(emptying)))
+        for species, by in self._network.changes.over(channel):
+            amounts[species] = (amounts[species] + allowed * by).max(0.0)
+
+    def _longest_step(self) -> Value:
+        """As for tau-leaping, with each law's own slopes in place of an order."""
+        network, values = self._network, self.run.values
+        for species in network.species():
+            self._drift[species] = self._variance[species] = self._decay[species] = 0.0
+            self._scale[species] = values[species]
+        for channel in network.channels():
+            rate = self._rates[channel]
+            for changed, by in network.changes.over(channel):
+                self._drift[changed] += rate * by
+                self._variance[changed] += rate * (by * by)
+            order = self._variable(0.0)
+            for read, slope in self._slopes.of(channel):
+                order += abs(slope) * values[read]
+                for changed, by in network.changes.over(channel):
+                    self._decay[changed] += self.k.value(changed == read).select(abs(slope * by), 0.0)
+            share = (rate / order).min(1.0)
+            for read, _ in self._slopes.of(channel):
+                self._scale[read] = (values[read] * share).min(self._scale[read])
+        self._keep_from_switches()
+        step = self._variable(math.inf)
+        for species in network.species():
+            allowed = (self._tolerance * self._scale[species]).max(1.0)
+            speed = (abs(self._drift[species]) * allowed).max(self._variance[species]) / (allowed * allowed)
+            speed = speed.max(self._decay[species] * (1 / (RELAXATIONS * self._tolerance)))
+            step.set((network.order(species) > 0).select((1 / speed).min(step), step))
+        return step.get()
+
+    def _keep_from_switches(self) -> None:
+        """Slopes do not show a threshold, so its counts are reined in until it is out of reach."""
+        k, network, values, scale = self.k, self._network, self.run.values, self._scale
+        reins = self._variable(1.0)
+
+        def reach(species: Value | int) -> Value:
+            return (reins * self._tolerance * values[species]).max(1.0)
+
+        for (law,) in self._switches.over(0 if network.is_unrolled or not network.switches else k.value(0)):
+            reins.set(1.0)
+            margin = network.margins[law]
+            with k.loop() as loop:
+                low, high, undefined = network.bounds_within(law, self.run.load, values.__getitem__, reach)
+                is_near = (undefined != 0) | (high - low > 2.2 * margin * self._tolerance * high)
+                widest = self._variable(1.0)
+                for (species,) in network.guarded_reads.over(law):
+                    scale[species] = (reins * values[species]).min(scale[species])
+                    widest.set(widest.max(reach(species)))
+                must_shrink = is_near & (widest > 1)
+                loop.exit_if(~must_shrink.any())
+                reins.set(must_shrink.select(reins * 0.25, reins))

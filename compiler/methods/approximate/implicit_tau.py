@@ -1,0 +1,108 @@
+"""Adaptive implicit tau-leaping (Rathinam and others, 2003; Jeschke, 2010, section 3.2.3).
+
+Channels in partial equilibrium do not limit the implicit step, which is taken when it is much the longer one.
+It is backward Euler for those that relax within it, and trapezoidal for the rest. Backward Euler smothers the noise
+of the fast counts, so the last few relaxation times before a sample or an event are taken explicitly.
+"""
+
+import math
+
+from rxn.compiler.driver.run import Run
+from rxn.compiler.ir import FLAG, Value, subroutine
+from rxn.compiler.methods.approximate.equilibria import Equilibria
+from rxn.compiler.methods.approximate.tau import Tau
+from rxn.compiler.methods.jacobian import Jacobian
+from rxn.compiler.structures.linear import LinearSystem
+
+MAX_SPECIES = 1000
+"""Newton's matrix is dense."""
+_STIFF = 4
+"""Relaxation times in a step."""
+_MAX_ITERATIONS = 10
+
+
+class ImplicitTau(Tau):
+    def __init__(self, run: Run, epsilon: float) -> None:
+        super().__init__(run, epsilon)
+        k, species = self.k, self.plan.counts
+        self._slopes = Jacobian(run)
+        self._equilibria = Equilibria(self.leaper, self._slopes)
+        self._system = LinearSystem(k, "newton", species)
+        self._guess, self._extents = k.array("newton guess", species), k.array("extents", self.network.size)
+        self._iteration_cost = 3 * self.network.cost + 2 * species**2 + species**3 // 20
+        self._recovery = math.log(4 / epsilon) / 2
+        """Relaxation times, after which a quarter of the tolerance is missing from a variance."""
+
+    def take_step(self, total: Value, critical_total: Value) -> None:
+        k, leaper, relaxation = self.k, self.leaper, self._equilibria.relaxation
+        explicit = leaper.longest_step()
+        self._equilibria.find()
+        left = self.run.horizon - self.run.time
+        longest = leaper.longest_step(lambda c: (leaper.critical[c] < 0) & (relaxation[c] == 0)).min(left)
+        recovery = k.variable(0.0)
+        for channel in self.network.channels():
+            is_stiff = relaxation[channel] * longest > _STIFF
+            recovery.set(recovery.max(is_stiff.select(self._recovery / relaxation[channel], 0.0)))
+        # A step costs as much as this many leaps, or exact stints where those are faster.
+        shortest = (2 + self._iteration_cost / self.network.cost) * explicit.max(self.fewest / total)
+        limit = k.variable(longest.min(left - recovery))
+        is_done = k.variable(False)
+        with k.loop() as loop:
+            loop.exit_if(is_done | ~(limit.min(1 / critical_total) > shortest))
+            is_done.set(self._leap_implicitly(limit, critical_total))
+            limit *= 0.5
+        with k.when(~is_done):
+            self.leap_if_it_pays(explicit, total, critical_total)
+
+    @subroutine(FLAG)
+    def _leap_implicitly(self, limit: Value, critical_total: Value) -> Value:
+        k, leaper = self.k, self.leaper
+        wait = leaper.wait(critical_total)
+        span = wait.min(limit)
+        leaper.draw_all(lambda channel: leaper.propensities[channel] * span)
+        with k.when(~self._solve(span)):
+            k.leave(False)
+        leaper.begin()
+        for channel in self.network.channels():
+            # Rounded at random, or the small corrections to slow channels would all be lost.
+            leaper.try_firing(channel, k.intrinsic("floor", self._extents[channel] + leaper.random.uniform()).max(0.0))
+        with k.when(wait == span):
+            leaper.fire_critical(critical_total)
+        with k.when(leaper.is_negative()):
+            k.leave(False)
+        self.finish(leaper.commit(span))
+        return k.value(True)
+
+    def _solve(self, span: Value) -> Value:
+        """Newton's method for the state at the end, which leaves the firings that lead there in `_extents`."""
+        k, leaper, network, system, guess = self.k, self.leaper, self.network, self._system, self._guess
+        for species in network.species():
+            guess[species] = leaper.counts[species]
+        iterations = k.variable(0)
+        with k.loop() as loop:
+            self.run.spend(self._iteration_cost)
+            is_sound, scale = leaper.evaluate(guess, leaper.later) < math.inf, k.variable(0.0)
+            system.make_identity()
+            for species in network.species():
+                system.side(species).set(leaper.counts[species] - guess[species])
+            for channel in network.channels():
+                weight = (self._equilibria.relaxation[channel] * span > _STIFF).select(span, span / 2)
+                weight = (leaper.critical[channel] < 0).select(weight, 0.0)
+                rise = leaper.later[channel] - leaper.propensities[channel]
+                extent = self._extents[channel] = leaper.poissons.values[channel] + weight * rise
+                scale += abs(extent)
+                for changed, by in network.changes.over(channel):
+                    system.add(changed, system.size, extent * by)
+                for read, slope in self._slopes.of(channel, leaper.reading(guess)):
+                    for changed, by in network.changes.over(channel):
+                        system.add(changed, read, -weight * slope * by)
+            residual = k.variable(0.0)
+            for species in network.species():
+                residual += abs(system.side(species))
+            is_solved = is_sound & (residual < 0.01 + 1e-14 * scale)
+            iterations += 1
+            loop.exit_if(is_solved | ~is_sound | (iterations > _MAX_ITERATIONS))
+            system.solve()
+            for species in network.species():
+                guess[species] += system.side(species)
+        return is_solved

@@ -1,0 +1,231 @@
+"""Tau-leaping in one well-mixed volume, which may be a voxel.
+
+The step and the critical channels follow Cao, Gillespie and Petzold (2006). A leap takes two half steps, the second
+with propensities extrapolated through the midpoint (Hu, Li and Min, 2011), so its error is of second order.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from rxn.compiler.abi import Tally
+from rxn.compiler.driver.run import Run
+from rxn.compiler.expressions.shapes import Load
+from rxn.compiler.ir import Array, Operand, Value
+from rxn.compiler.ir.distributions import Distributions, PoissonVectors
+from rxn.compiler.methods.approximate.network import Network
+from rxn.compiler.structures.blocks import linear_search
+
+RELAXATIONS = 8
+"""Times the tolerance: the share of a count that may turn over in a step. Longer steps inflate the variance."""
+_LARGEST_MEAN = 2.0**60
+
+
+class Leap(NamedTuple):
+    span: Value
+    firings: Value
+    ending: Value
+    """The critical channel that ended it, or -1."""
+
+
+class Leaper:
+    critical_firings: float = 10
+    """A channel is critical if it changes a count that is less than this many of its firings."""
+    relaxations: float = RELAXATIONS
+
+    def __init__(
+        self,
+        network: Network,
+        counts: Array,
+        load: Load,
+        allocate: Callable[[str, int], Array],
+        draws: tuple[Distributions, Value | int],
+        tolerance: float,
+    ) -> None:
+        """`load` reads all but the counts. `draws` has the number of the generator."""
+        self.k, self.network, self.counts, self._load, self.tolerance = network.k, network, counts, load, tolerance
+        self._draws, self._stream = draws
+        self.random = self._draws.generator(self._stream)
+        channels, species = max(network.size, 1), network.plan.counts
+        self.propensities, self.critical, self.later, self.weights = (
+            allocate(f"leap {name}", channels) for name in ("propensities", "critical", "later", "weights")
+        )
+        """`critical` has the propensity of each critical channel, and -1 for the others."""
+        self.drift, self.variance, self.loss, self.allowed, self.trial = (
+            allocate(f"leap {name}", species) for name in ("drift", "variance", "loss", "allowed", "trial")
+        )
+        self._fired = allocate("leap firings", channels) if network.plan.keeps_tallies else None
+
+    def evaluate(self, counts: Array | None = None, into: Array | None = None) -> Value:
+        """The total propensity, which is not finite if one is faulty."""
+        total = self.k.variable(0.0)
+        for channel in self.network.channels():
+            propensity = self.network.laws.value(channel, self.reading(counts or self.counts))
+            (into or self.propensities)[channel] = propensity
+            total += (propensity < 0).select(math.nan, propensity)
+        return total.get()
+
+    def reading(self, counts: Array) -> Load:
+        return lambda op, index: counts[index] if op == "count" else self._load(op, index)
+
+    def mark_critical(self) -> Value:
+        """Returns their total propensity."""
+        k, network, total = self.k, self.network, self.k.variable(0.0)
+        for channel in network.channels():
+            is_critical = k.variable((network.signal[channel] != 0) & bool(network.plan.deferred_firings))
+            for species, by in network.changes.over(channel):
+                is_scarce = self.counts[species] < self.critical_firings * abs(k.value(by) + 0.0)
+                is_critical.set(is_critical | (is_scarce & (network.order(species) > 0)))
+            self.critical[channel] = is_critical.select(self.propensities[channel], -1.0)
+            total += self.critical[channel].max(0.0)
+        return total.get()
+
+    def take_moments(self, is_counted: Callable[[Value | int], Operand]) -> None:
+        """The rates at which the mean and the variance of each count change, and at which it is used up."""
+        for species in self.network.species():
+            self.drift[species] = self.variance[species] = self.loss[species] = 0.0
+        for channel in self.network.channels():
+            propensity = self.k.value(is_counted(channel)).select(self.propensities[channel], 0.0)
+            for species, by in self.network.changes.over(channel):
+                self.drift[species] += propensity * by
+                self.variance[species] += propensity * by * by
+                self.loss[species] += (propensity * -by).max(0.0)
+
+    def allow(self, level: Callable[[Value | int], Value]) -> None:
+        """How far each count may move, as a share of its `level`, with no propensity changing by much more."""
+        k, network = self.k, self.network
+        reins = k.variable(1.0)
+
+        def reach(species: Value | int) -> Value:
+            order, size = network.order(species), level(species)
+            sensitivity = order.max(1) + network.is_paired(species).select(1 / (size - 1).max(1.0), 0.0)
+            return (reins * self.tolerance * size / sensitivity).max(1.0)
+
+        for species in network.species():
+            self.allowed[species] = reach(species)
+        # A law has no order to go by, so its counts are reined in until its bounds are close. Each law starts
+        # afresh, or those that share a count would shrink its allowance again and again.
+        for law in k.each(len(network.guarded_reads.entries), network.is_unrolled):
+            reins.set(1.0)
+            margin = network.margins[law]
+            with k.loop() as loop:
+                low, high, undefined = network.bounds_within(law, self._load, level, reach)
+                spread = (undefined == 0).select(high - low, math.inf)
+                loop.exit_if(spread <= 2.2 * margin * self.tolerance * high)
+                reins *= (2 * margin * self.tolerance * high / spread).max(0.25).min(0.9)
+                widest = k.variable(1.0)
+                for (species,) in network.guarded_reads.over(law):
+                    self.allowed[species] = self.allowed[species].min(reach(species))
+                    widest.set(widest.max(reach(species)))
+                loop.exit_if(widest == 1)
+
+    def step_for(self, species: Value | int) -> Value:
+        allowed = self.allowed[species]
+        return (allowed / abs(self.drift[species])).min(allowed * allowed / self.variance[species])
+
+    def longest_step(self, is_counted: Callable[[Value | int], Operand] | None = None) -> Value:
+        """For the channels that are not critical."""
+        self.take_moments(is_counted or (lambda channel: self.critical[channel] < 0))
+        self.allow(lambda species: self.counts[species])
+        step = self.k.variable(math.inf)
+        for species in self.network.species():
+            relaxation = self.relaxations * self.tolerance * self.counts[species] / self.loss[species]
+            step.set((self.network.order(species) > 0).select(relaxation.min(self.step_for(species)).min(step), step))
+        return step.get()
+
+    def leap(self, longest: Value, critical_total: Value, is_plain: bool = False) -> Leap:
+        """A plain leap is one Euler step. One that would take a count below zero is tried again at half the length."""
+        k, limit = self.k, self.k.variable(longest)
+        with k.loop() as loop:
+            wait = self.wait(critical_total)
+            span = wait.min(limit)
+            limit.set(span / 2)
+            self.begin()
+            self.fire_all(lambda channel: self.propensities[channel] * span * (1 if is_plain else 0.5))
+            if not is_plain:
+                loop.repeat_if(self.is_negative())
+                # With no step left to halve, the fault is real: the caller meets it in the state that this leaves.
+                is_sound = self.evaluate(self.trial, self.later) < math.inf
+                loop.repeat_if(~is_sound & (self._firings > 1))
+                with k.when(is_sound):
+                    self.fire_all(lambda channel: (self.later[channel] - self.propensities[channel] / 2) * span)
+            with k.when(wait == span):
+                self.fire_critical(critical_total)
+            loop.exit_if(~self.is_negative())
+        return self.commit(span)
+
+    def begin(self) -> None:
+        """Start a trial, which `commit` makes the state."""
+        self._firings, self._ending = self.k.variable(0.0), self.k.variable(-1)
+        for species in self.network.species():
+            self.trial[species] = self.counts[species]
+        if self._fired:
+            for channel in self.network.channels():
+                self._fired[channel] = 0.0
+
+    def commit(self, span: Value) -> Leap:
+        for species in self.network.species():
+            self.counts[species] = self.trial[species]
+        if self._fired:
+            self.network.run.tally(Tally.LEAPS)
+            for channel in self.network.channels():
+                self.network.run.tally_channel(channel, self._fired[channel])
+        return Leap(span, self._firings.get(), self._ending.get())
+
+    def wait(self, critical_total: Value) -> Value:
+        """For the next critical firing."""
+        return self.random.exponential() / critical_total
+
+    def fire_critical(self, total: Value) -> None:
+        for channel in self.network.channels():
+            self.weights[channel] = self.critical[channel].max(0.0)
+        self.end_with(self.pick(self.weights, total))
+
+    def end_with(self, channel: Value) -> None:
+        self._ending.set(channel)
+        self.try_firing(channel, 1.0)
+
+    def pick(self, weights: Array, total: Value) -> Value:
+        return linear_search(weights, 0, max(self.network.size, 1), self.k.variable(self.random.uniform() * total))
+
+    def fire(self, channel: Value | int, counts: Array, times: Operand = 1) -> None:
+        for species, by in self.network.changes.over(channel):
+            counts[species] += self.k.value(times) * by
+
+    def try_firing(self, channel: Value | int, times: Operand) -> None:
+        self.fire(channel, self.trial, times)
+        self._firings += times
+        if self._fired:
+            self._fired[channel] += times
+
+    def is_negative(self) -> Value:
+        least = self.k.variable(0.0)
+        for species in self.network.species():
+            least.set(self.trial[species].min(least))
+        return least < 0
+
+    def fire_all(self, mean: Callable[[Value | int], Value]) -> None:
+        """Each channel that is not critical, a Poisson number of times."""
+        for channel in self.network.channels():
+            with self.k.when((self.critical[channel] < 0) & (mean(channel) > 0)):
+                self.try_firing(channel, self._draws.poisson(self._stream, mean(channel).min(_LARGEST_MEAN)))
+
+
+class WholeLeaper(Leaper):
+    """For a model with no space. It leaps the run's own counts, and draws for all channels at once."""
+
+    def __init__(self, run: Run, tolerance: float) -> None:
+        super().__init__(Network(run), run.values, run.load, run.k.array, (run.distributions, 0), tolerance)
+        self.poissons = PoissonVectors(run.k, "leap draws", self.network.size)
+
+    def draw_all(self, mean: Callable[[Value | int], Value]) -> Array:
+        for channel in self.network.channels():
+            asked = mean(channel).max(0.0).min(_LARGEST_MEAN)
+            self.poissons.values[channel] = (self.critical[channel] < 0).select(asked, 0.0)
+        self.poissons.draw()
+        return self.poissons.values
+
+    def fire_all(self, mean: Callable[[Value | int], Value]) -> None:
+        drawn = self.draw_all(mean)
+        for channel in self.network.channels():
+            self.try_firing(channel, drawn[channel])

@@ -1,0 +1,96 @@
+"""The channels of a plan, as methods that step all of them at once need them."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from rxn.compiler.driver.run import Run
+from rxn.compiler.expressions.shapes import Load
+from rxn.compiler.ir import Value
+from rxn.compiler.methods.exact import direct
+from rxn.dsl.model.expressions import TIME, Expr, walk
+from rxn.dsl.model.operations import COMPARISONS
+
+OfSpecies = Callable[[Value | int], Value]
+
+_MAX_UNROLLED = 16
+_SWITCH_MARGIN = 4.0
+"""How many steps away a switch is kept, so that the noise of one step does not carry a count over it."""
+
+
+class Network:
+    """Loops over channels and species are unrolled if they are few."""
+
+    def __init__(self, run: Run) -> None:
+        self.k, self.run, self.plan = run.k, run, run.plan
+        k, plan, channels = self.k, self.plan, run.plan.channels
+        self.size = len(channels)
+        self.is_unrolled = max(self.size, plan.counts) <= _MAX_UNROLLED and direct.is_small(plan)
+        self.cost = 20 + 12 * self.size + 4 * plan.counts
+        """Of evaluating every propensity, in roughly nanoseconds."""
+        self.laws = run.expressions("propensities", [channel.propensity for channel in channels], rates=True)
+        changes = [[item for item in channel.change if item[0] < plan.counts] for channel in channels]
+        self.changes = k.lists("leap changes", changes, fields=2)
+        self.signal = k.table("leap signals", [dict(channel.change).get(plan.signal, 0) for channel in channels])
+        triggers = [e.trigger for e in plan.events if e.event.kind in ("when", "stop") and not plan.space]
+        guarded = self.guards = [*plan.laws, *(part for trigger in triggers for part in _thresholds(trigger))]
+        self.switches = [number for number, law in enumerate(guarded) if is_switch(law)]
+        margins = np.ones(len(guarded))
+        margins[self.switches] = _SWITCH_MARGIN
+        self.margins = k.table("margins", margins)
+        reads = [[part.value for part in walk(law) if part.op == "count"] for law in guarded]
+        self.guarded, self.guarded_reads = (
+            run.expressions("guarded", guarded, rates=True),
+            k.lists("guarded reads", reads),
+        )
+        """What the step must keep from changing much, beyond mass action."""
+        self.orders = [0] * plan.counts
+        """The highest order of mass action that reads each count; 1 if only something else reads it."""
+        for channel in channels:
+            reaction = plan.model.reactions[channel.reaction]
+            order = reaction.order if channel.law and reaction.mass_action else len(channel.factors)
+            for species in (index for index in channel.reads if index < plan.counts):
+                self.orders[species] = max(self.orders[species], order)
+        self._paired = {c.factors[0] for c in channels if len(set(c.factors)) < len(c.factors)}
+        for species in (species for read in reads for species in read):
+            self.orders[species] = max(self.orders[species], 1)
+        is_paired = [int(species in self._paired) for species in range(plan.counts)]
+        self._orders, self._is_paired = k.columns("orders", [self.orders, is_paired])
+
+    def channels(self) -> Iterator[Value | int]:
+        return self.k.each(self.size, self.is_unrolled)
+
+    def species(self) -> Iterator[Value | int]:
+        return self.k.each(self.plan.counts, self.is_unrolled)
+
+    def bounds_within(self, law: Value | int, load: Load, level: OfSpecies, reach: OfSpecies) -> list[Value]:
+        """Of a guarded law, while each count keeps within its `reach`, times the law's margin, of its `level`."""
+        margin = self.margins[law]
+
+        def box(op: str, index: Any) -> Value:
+            if op not in ("low", "high"):
+                return load(op, index)
+            return (level(index) + (-margin if op == "low" else margin) * reach(index)).max(0.0)
+
+        return self.guarded.bounds(law, box)
+
+    def order(self, species: Value | int) -> Value:
+        return self.k.value(self.orders[species]) if isinstance(species, int) else self._orders[species]
+
+    def is_paired(self, species: Value | int) -> Value:
+        """Whether a propensity has the factor x (x - 1)."""
+        return self.k.value(species in self._paired) if isinstance(species, int) else self._is_paired[species] != 0
+
+
+def is_switch(law: Expr) -> bool:
+    """Whether it jumps or bends at some count, which its slopes elsewhere do not show."""
+    jumps = (part for part in walk(law) if part.op in (*COMPARISONS, "floor", "ceil", "mod", "min", "max", "abs"))
+    return any(part.op == "count" for part in walk(*jumps))
+
+
+def _thresholds(trigger: Expr) -> list[Expr]:
+    """The trigger. If it also reads the clock, which may allow it within a step: its comparisons, and its counts."""
+    if TIME not in walk(trigger):
+        return [trigger]
+    return [part for part in walk(trigger) if part.op == "count" or (part.op in COMPARISONS and is_switch(part))]

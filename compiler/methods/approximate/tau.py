@@ -1,0 +1,58 @@
+"""Tau-leaping (Gillespie, 2001; Jeschke, 2010, section 3.2.1), and the frame of the methods that vary it."""
+
+import math
+
+from rxn.compiler.driver.run import Run
+from rxn.compiler.ir import Value
+from rxn.compiler.methods.approximate.base import Approximate
+from rxn.compiler.methods.approximate.leaper import Leap, WholeLeaper
+from rxn.compiler.methods.exact import direct
+from rxn.compiler.methods.rssa import rssa
+
+
+class Tau(Approximate):
+    def __init__(self, run: Run, epsilon: float, tau: float | None = None, leaper: WholeLeaper | None = None) -> None:
+        super().__init__(run, None if tau else direct.Unrolled(run) if direct.is_small(run.plan) else rssa.Rssa(run))
+        self.leaper, self._fixed = leaper or WholeLeaper(run, epsilon), tau
+        self.network = self.leaper.network
+        self.fewest = 10 + 2 * self.network.size
+        """The exact firings that cost as much as a leap."""
+
+    def start(self) -> None:
+        super().start()
+        self.leaper.poissons.streams.seed(self.run.random)
+
+    def step(self) -> None:
+        total = self.leaper.evaluate()
+        self.run.spend(8 * self.network.cost)
+        with self.k.either(total < math.inf) as (if_sound, if_faulty):
+            with if_sound:
+                self.take_step(total, self.leaper.mark_critical())
+            with if_faulty:
+                self.run.next.set(math.nan)
+
+    def take_step(self, total: Value, critical_total: Value) -> None:
+        if self._fixed:
+            self.finish(self.leaper.leap(self.within_horizon(self._fixed), critical_total, is_plain=True))
+        else:
+            self.leap_if_it_pays(self.leaper.longest_step(), total, critical_total)
+
+    def leap_if_it_pays(self, longest: Value, total: Value, critical_total: Value, stint: int | None = None) -> None:
+        with self.k.either(total * longest.min(1 / critical_total) > self.fewest) as (if_it_pays, if_not):
+            with if_it_pays:
+                self.finish(self.leap(longest, total, critical_total))
+            with if_not:
+                self.fall_back(stint or 10 * self.fewest)
+
+    def leap(self, longest: Value, total: Value, critical_total: Value) -> Leap:
+        return self.leaper.leap(self.within_horizon(longest), critical_total)
+
+    def finish(self, leap: Leap) -> None:
+        largest = self.k.variable(0.0)
+        for species in self.network.species():
+            largest.set(largest.max(self.run.values[species]))
+        self.count_firings(leap.firings, largest)
+        self.move_on(leap.span)
+        if self.plan.deferred_firings:
+            with self.k.when(leap.ending >= 0):
+                self.run.values[self.plan.signal] = self.network.signal[leap.ending]

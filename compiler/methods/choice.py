@@ -1,0 +1,84 @@
+"""Settles the method for a model, or refuses it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+from rxn.compiler.bodies.coordinator import Coordinator
+from rxn.compiler.driver.run import Method, Run
+from rxn.compiler.methods.costs import fastest_exact
+from rxn.compiler.methods.info import EQUALITY, TOLERANCE, MethodInfo
+from rxn.compiler.methods.options import Option
+from rxn.compiler.methods.registry import METHODS
+from rxn.compiler.plan.plan import Plan, Semantics
+from rxn.compiler.plan.planner import make_plan
+from rxn.compiler.space.well_mixed import well_mixed
+from rxn.dsl.errors import UsageError, error_at, nearest
+from rxn.dsl.formats import in_own_units
+from rxn.dsl.model.model import Model
+
+WELL_MIXED, STATS = "well_mixed", "stats"
+"""Options that every method takes."""
+
+
+@dataclass(frozen=True)
+class Choice:
+    plan: Plan
+    method: MethodInfo
+    options: Mapping[str, Any]
+    reason: str
+
+    def build(self, run: Run) -> Method:
+        assert self.method.build
+        build = partial(self.method.build, run, **self.options)
+        return Coordinator(run, self.plan.bodies, build) if self.plan.bodies else build()
+
+    @property
+    def has_lanes(self) -> bool:
+        return self.method.has_lanes(self.plan) and not self.plan.keeps_tallies
+
+
+def choose(model: Model, name: str, given: Mapping[str, object]) -> Choice:
+    """The choice rests on the model alone, so that a seed gives the same run whatever else is asked for."""
+    if not isinstance(name, str) or name not in METHODS:
+        hint = nearest(str(name), METHODS) or f"choose from {', '.join(METHODS)}"
+        raise UsageError(f"unknown method '{name}'; {hint}")
+    method, given = METHODS[name], dict(given)
+    is_mixed, keeps_tallies = (Option("", False).read(flag, given.pop(flag, False)) for flag in (WELL_MIXED, STATS))
+    if method.semantics is Semantics.DETERMINISTIC:
+        model = in_own_units(model)
+    if is_mixed:
+        model = well_mixed(model)
+    options = _options(method, given)
+    if problem := obstacle(method, model):
+        others = ", ".join(other.name for other in METHODS.values() if not obstacle(other, model))
+        mixing = ", or --well-mixed (well_mixed=True) for the same chemistry in the whole volume"
+        hint = f"use {others}" + mixing * (bool(model.space) and not method.spatial and not model.places)
+        raise error_at(None, f"the method '{name}' {problem}", hint)
+    if (fixed := next(filter(options.get, ("tau", "firings")), None)) and EQUALITY.is_in(model):
+        raise error_at(None, f"leaps that '{fixed}' fixes cannot support {EQUALITY.name}", "use >= or <=")
+    plan = make_plan(model, None if method.exact else options.get("epsilon", TOLERANCE), method.semantics)
+    plan = replace(plan, keeps_tallies=True) if keeps_tallies else plan
+    if name != "auto":
+        return Choice(plan, method, options, "it was asked for")
+    name, reason = fastest_exact(plan)
+    return Choice(plan, METHODS[name], _options(METHODS[name], {}), reason)
+
+
+def obstacle(method: MethodInfo, model: Model) -> str:
+    """Why a method cannot run a model, or nothing."""
+    if bool(model.space) != method.spatial and not method.takes_any_space:
+        return "is for well-mixed models, and this one has a space" if model.space else "needs a model with a space"
+    return next((f"cannot support {feature.name}" for feature in method.refuses if feature.is_in(model)), "")
+
+
+def _options(method: MethodInfo, given: Mapping[str, object]) -> dict[str, Any]:
+    for name in given.keys() - method.options.keys():
+        owners = [other.name for other in METHODS.values() if name in other.options]
+        hint = f"it belongs to {', '.join(owners)}" if owners else nearest(name, method.options)
+        raise UsageError(f"the method '{method.name}' has no option '{name}'" + f"; {hint}" * bool(hint))
+    return {
+        name: option.read(name, given[name]) if name in given else option.default
+        for name, option in method.options.items()
+    }

@@ -1,0 +1,50 @@
+"""Predicts the fastest exact method from the model alone.
+
+The costs are nanoseconds a firing in an ensemble, fitted to the families of `benchmarks/exact_methods.py`.
+"""
+
+from rxn.compiler.expressions.lowering import is_series
+from rxn.compiler.methods.exact import direct
+from rxn.compiler.methods.exact.lookups import CAPACITY, tabulated_parts
+from rxn.compiler.plan.plan import Plan
+from rxn.dsl.model.checks import in_order
+from rxn.dsl.model.expressions import TIME, evaluate, symbol, walk
+
+_SCARCE = 10
+
+
+def fastest_exact(plan: Plan) -> tuple[str, str]:
+    """Its name, and why."""
+    if plan.space:
+        return "ticket-rd", "its cost does not grow with the number of voxels"
+    if direct.is_small(plan):
+        start = _initial_counts(plan)
+        if _in_lanes(plan, start) <= _by_rejection(plan, start):
+            return "direct", "the model is small enough to unroll, with one run in each vector lane"
+    return "rssa", "evaluating every propensity at each step would cost more than rejection does"
+
+
+def _in_lanes(plan: Plan, start: list[float]) -> float:
+    laws = plan.laws
+    looked_up = set(walk(*(part for part, count in tabulated_parts(laws).items() if start[count.value] < CAPACITY)))
+    of_laws = sum(0.05 if not is_series(part) else 0.6 if part in looked_up else 4 for part in walk(*laws))
+    return 1.5 + 0.13 * (len(plan.channels) + plan.variables) + of_laws
+
+
+def _by_rejection(plan: Plan, start: list[float]) -> float:
+    """A law takes a trial off the path with no branch. A scarce reactant, or the driver, keeps outdating the bounds."""
+    changes = max((len(channel.change) for channel in plan.channels), default=0)
+    laws = sum(bool(channel.law) for channel in plan.channels) / max(len(plan.channels), 1)
+    return 5 + 2 * min(changes, 3) + 25 * laws + 30 * (bool(plan.deferred_firings) or _has_scarce_reactant(plan, start))
+
+
+def _has_scarce_reactant(plan: Plan, start: list[float]) -> bool:
+    counts = zip(plan.model.species, plan.readers, start, strict=False)
+    return any(0 < count < _SCARCE for species, readers, count in counts if readers and not species.fixed)
+
+
+def _initial_counts(plan: Plan) -> list[float]:
+    start = {TIME: 0.0}
+    for name in in_order(plan.model):
+        start[symbol(name)] = evaluate(plan.model.declarations[name].value, start)
+    return [start[symbol(species.name)] for species in plan.model.species]

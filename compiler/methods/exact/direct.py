@@ -1,0 +1,172 @@
+"""The direct method (Gillespie, 1977): draw the time from the total propensity, and the channel by its share.
+
+`Unrolled` suits small models and `Tabled` large ones.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from rxn.compiler.driver.run import Method, Run
+from rxn.compiler.expressions.lowering import lower
+from rxn.compiler.expressions.shapes import size
+from rxn.compiler.ir import REAL, Value
+from rxn.compiler.methods.channels import Channels
+from rxn.compiler.methods.exact.lookups import Lookups
+from rxn.compiler.methods.stepping import OneAtATime, tally_search
+from rxn.compiler.plan.plan import Plan
+from rxn.compiler.structures.blocks import BlockSums
+
+MAX_UNROLLED_CHANNELS = 64
+MAX_UNROLLED_PARTS = 1500
+_FIELD_BITS = 52
+_CHAIN = 4
+"""Running sums are taken in blocks of this many, so that fewer additions wait for one another."""
+
+
+def is_small(plan: Plan) -> bool:
+    return (
+        len(plan.channels) <= MAX_UNROLLED_CHANNELS
+        and sum(len(channel.change) for channel in plan.channels) <= MAX_UNROLLED_PARTS // 4
+        and size(*(channel.propensity for channel in plan.channels), most=MAX_UNROLLED_PARTS) <= MAX_UNROLLED_PARTS
+    )
+
+
+def build(run: Run) -> Method:
+    return Unrolled(run) if is_small(run.plan) else Tabled(run)
+
+
+class _Field(NamedTuple):
+    """Where a channel's change to one variable lies in a packed word. It is stored less `least`."""
+
+    variable: int
+    shift: int
+    bits: int
+    least: int
+
+
+class Unrolled(Method):
+    """Every propensity anew at each step, and no branch on the channel chosen, so each lane holds its own run.
+
+    A channel's changes are packed into the bits of a word. Choosing one of those words costs one select a channel.
+    """
+
+    def __init__(self, run: Run) -> None:
+        super().__init__(run)
+        self._changes = [dict(channel.change) for channel in self.plan.channels]
+        self._words = _pack(self._changes)
+        self._lookups = Lookups(run, self.plan.laws)
+        self._drawn = self.k.array("drawn", len(self._words), np.int64)
+        self._is_drawn = self.k.scalar("is drawn", np.int64)
+        if self.plan.keeps_tallies:
+            self._channel = self.k.scalar("drawn channel", np.int64)
+
+    def start(self) -> None:
+        pass
+
+    def changed(self, variable: Value) -> None:
+        pass
+
+    def resume(self) -> None:
+        self._is_drawn.set(0)
+        for word, fields in enumerate(self._words):
+            self._drawn[word] = _packed(fields, {})
+
+    def advance(self) -> None:
+        run = self.run
+        with self.k.loop() as loop:
+            self._fire()
+            self._draw()
+            run.spend((10 + len(self._changes)) * self.k.width)
+            loop.exit_if(((run.live != 0) & run.must_stop()).any() | (run.job.budget <= 0))
+
+    def _fire(self) -> None:
+        run = self.run
+        for word, fields in enumerate(self._words):
+            for variable, shift, bits, least in fields:
+                # Under this exponent the field's lowest bit is worth 1, so it reads as a real with no conversion.
+                placed = (self._drawn[word] & ((2**bits - 1) << shift)) | ((1023 + _FIELD_BITS - shift) << 52)
+                run.values[variable] += placed.bits_as(REAL) - (2.0 ** (_FIELD_BITS - shift) - least)
+        run.time.set(run.next)
+        run.firings_left -= self._is_drawn
+        if self.plan.keeps_tallies and self._changes:
+            run.tally_channel(self._channel, self._is_drawn)
+        self._is_drawn.set(1)
+
+    def _draw(self) -> None:
+        k, run, channels = self.k, self.run, self.plan.channels
+        wait, share = run.random.exponential(), run.random.uniform()
+        laws, known = [channel.propensity for channel in channels], self._lookups.values()
+        propensities = lower(k, laws, lambda leaf: run.values[leaf.value], rates=True, known=known)
+        sums = running_sums(propensities) or [k.in_lanes(0.0)]
+        total = abs(sums[-1])  # a total of -0.0 would send the clock backwards
+        is_sound = total < math.inf
+        for channel, propensity in zip(channels, propensities, strict=True):
+            is_sound = is_sound & (propensity >= 0) if channel.law else is_sound
+        run.next.set(is_sound.select(run.time + wait / total, math.nan))
+        point = share * total
+        passed = [partial <= point for partial in sums[:-1]]
+        for word, fields in enumerate(self._words):
+            self._drawn[word] = _choose(passed, [k.value(_packed(fields, change)) for change in self._changes])
+        if self.plan.keeps_tallies and channels:
+            self._channel.set(_choose(passed, [k.value(number) for number in range(len(channels))]))
+
+
+def _pack(changes: Sequence[dict[int, int]]) -> list[list[_Field]]:
+    words: list[list[_Field]] = []
+    used = _FIELD_BITS
+    for variable in sorted({variable for change in changes for variable in change}):
+        amounts = [0, *(change.get(variable, 0) for change in changes)]
+        bits = (max(amounts) - min(amounts)).bit_length()
+        if used + bits > _FIELD_BITS:
+            words.append([])
+            used = 0
+        words[-1].append(_Field(variable, used, bits, min(amounts)))
+        used += bits
+    return words
+
+
+def _packed(fields: Sequence[_Field], change: dict[int, int]) -> int:
+    return sum((change.get(field.variable, 0) - field.least) << field.shift for field in fields)
+
+
+def running_sums(terms: Sequence[Value]) -> list[Value]:
+    """They never fall, and a term of zero leaves them exactly as they were, so its channel cannot be chosen."""
+    sums: list[Value] = []
+    for first in range(0, len(terms), _CHAIN):
+        block = [terms[first]]
+        for term in terms[first + 1 : first + _CHAIN]:
+            block.append(block[-1] + term)
+        sums += [sums[-1] + partial for partial in block] if sums else block
+    return sums
+
+
+def _choose(passed: Sequence[Value], options: Sequence[Value]) -> Value:
+    """The option after the last boundary that is passed."""
+    if len(options) == 1:
+        return options[0]
+    half = len(options) // 2
+    return passed[half - 1].select(_choose(passed[half:], options[half:]), _choose(passed[: half - 1], options[:half]))
+
+
+class Tabled(OneAtATime):
+    """Only the propensities that a firing touches are evaluated. They are summed and searched in blocks."""
+
+    def __init__(self, run: Run) -> None:
+        super().__init__(run, Channels(run))
+        self._propensities = BlockSums(self.k, "propensities", len(self.plan.channels))
+
+    def set_propensity(self, channel: Value, propensity: Value) -> None:
+        self._propensities.set(channel, propensity)
+
+    def total(self) -> Value:
+        self.run.spend(4 * self._propensities.block_size)
+        return self._propensities.total()
+
+    def choose(self, total: Value) -> Value:
+        channel = self._propensities.find(self.k.variable(self.run.random.uniform() * total))
+        size = self._propensities.block_size
+        tally_search(self.run, channel // size + channel % size + 2)
+        return channel

@@ -1,0 +1,60 @@
+"""What the registry knows of a method."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from rxn.compiler.driver.run import Method
+from rxn.compiler.methods.options import Option, Positive
+from rxn.compiler.plan.plan import Plan, Semantics
+from rxn.dsl.model.expressions import ZERO, Expr, fold
+from rxn.dsl.model.model import Formula, Model
+
+
+class Feature(NamedTuple):
+    """What a model may have that some method cannot support."""
+
+    name: str
+    is_in: Callable[[Model], bool]
+
+
+@dataclass(frozen=True)
+class MethodInfo:
+    name: str
+    summary: str
+    build: Callable[..., Method] | None = field(default=None, repr=False)
+    exact: bool = True
+    spatial: bool = False
+    options: Mapping[str, Option] = field(default_factory=dict)
+    refuses: tuple[Feature, ...] = field(default=(), repr=False)
+    has_lanes: Callable[[Plan], bool] = field(default=lambda plan: False, repr=False)
+    takes_any_space: bool = field(default=False, repr=False)
+    semantics: Semantics = field(default=Semantics.DISCRETE, repr=False)
+
+
+def _tests_equality(model: Model) -> bool:
+    """Whether a trigger waits for an amount that flows to equal something, which it does for no span of time."""
+    flowing = {name for reaction in model.reactions for name, _ in (*reaction.reactants, *reaction.products)}
+    flowing |= {diffusion.species for diffusion in model.space.diffusions} if model.space else set()
+    flowing -= {species.name for species in model.species if species.fixed}
+
+    def operands(node: Expr) -> tuple[Expr, ...]:
+        declared = model.declarations.get(node.value) if node.op == "symbol" else None
+        return (declared.value,) if isinstance(declared, Formula) else () if node.op == "initial" else node.args
+
+    def visit(node: Expr, args: list[tuple[bool, bool]]) -> tuple[bool, bool]:
+        flows = (node.op == "symbol" and node.value in flowing) or any(flows for flows, _ in args)
+        is_found = (flows and node.op in ("==", "!=")) or any(found for _, found in args)
+        return flows and node.op not in ("floor", "ceil", "<", "<=", ">", ">="), is_found
+
+    return any(fold(event.trigger, visit, operands=operands)[1] for event in model.events)
+
+
+EQUALITY = Feature("'==' or '!=' on an amount in a trigger", _tests_equality)
+DELAYS = Feature("delays", lambda model: any(reaction.delay not in (None, ZERO) for reaction in model.reactions))
+TRIGGERS = Feature("'when' and 'stop when'", lambda model: any(e.kind in ("when", "stop") for e in model.events))
+BODIES = Feature("bodies", lambda model: any(place.count for place in model.places))
+
+TOLERANCE = 0.03
+EPSILON = Positive("the share by which a propensity may change in a step", TOLERANCE, most=0.5)
+FIXED_STEP = Positive("a fixed step", None)

@@ -1,1 +1,0 @@
-"""Methods that fire many reactions in one step."""

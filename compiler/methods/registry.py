@@ -1,0 +1,8 @@
+"""The one list of methods. The commands, `auto`, the docs' table and the tests all read it."""
+
+from rxn.compiler.methods.approximate import APPROXIMATE
+from rxn.compiler.methods.exact import EXACT
+from rxn.compiler.methods.ode import DETERMINISTIC
+from rxn.compiler.methods.spatial import SPATIAL
+
+METHODS = {method.name: method for method in [*EXACT, *APPROXIMATE, *DETERMINISTIC, *SPATIAL]}

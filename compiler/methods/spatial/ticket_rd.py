@@ -1,0 +1,237 @@
+"""A rejection method whose cost does not grow with the number of voxels.
+
+Each voxel holds enough tickets, all of one worth, to cover its total propensity. A trial draws a ticket from one
+list, and a point within what its holder's tickets are worth: below the total, that point picks the channel.
+Where counts are low a ticket is a molecule; where they are high, the list still has only a few for each voxel.
+
+Sub-cells are many times as fast as whole voxels, and so have a list, and a worth, of their own.
+What the spare tickets cannot cover goes into a tree of sums, so a sudden fast reaction costs no new list.
+Random numbers are drawn a batch ahead, which lets a large model fetch its voxels before it needs them.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+
+import numpy as np
+
+from rxn.compiler.abi import Tally
+from rxn.compiler.driver.run import Run
+from rxn.compiler.ir import INT, Value, subroutine
+from rxn.compiler.ir.random import Streams
+from rxn.compiler.methods.spatial.exact import VoxelByVoxel
+from rxn.compiler.methods.spatial.rates import Bounded, Unrolled, is_small
+from rxn.compiler.structures.sum_tree import SumTree
+
+BATCH = 64
+TICKETS_A_VOXEL = 6
+_SPARE_SHARE = 1 / 16
+_MAX_TAKEN_AT_ONCE = 16
+_CACHED_VOXELS = 2**14
+_MARGIN = 1 + 2.0**-20
+"""So that rounding never costs a lone molecule a second ticket."""
+
+
+class TicketRd(VoxelByVoxel):
+    def __init__(self, run: Run) -> None:
+        super().__init__(Unrolled(run) if is_small(run.plan) else Bounded(run))
+        k, voxels = self.k, self.field.size
+        geometry = self.field.space.geometry
+        self._has_two, sizes = geometry.is_divided, [len(geometry.whole), *[voxels] * geometry.is_divided]
+        self._lists = range(len(sizes))
+        self._room = [(TICKETS_A_VOXEL + 2) * size + 8 for size in sizes]
+        most = sum(self._room)
+        self._holder, self._spares = k.array("holders", most, np.int32), k.array("spare tickets", most + 1, np.int32)
+        """A spare ticket is held by the voxel outside."""
+        self._tickets, self._spare_count = (k.array(n, len(self._lists), np.int64) for n in ("tickets", "spare count"))
+        self._worth, self._waste = k.array("ticket worth", len(self._lists)), k.scalar("waste", np.int64)
+        if self._has_two:
+            self._first_share, self._scales = k.scalar("share of the first list"), k.array("tickets a share", 2)
+        self._excess = SumTree(k, "excess", voxels + 1)
+        self._streams = Streams(k, "ticket streams")
+        self._waits, self._picks, self._points, self._turns = (
+            k.array(f"ticket {name}", BATCH) for name in ("waits", "picks", "points", "turns")
+        )
+        self._done = k.scalar("tickets done", np.int64)
+
+    def start(self) -> None:
+        self._streams.seed(self.run.random)
+        self._done.set(BATCH)
+        super().start()
+
+    @subroutine()
+    def rebuild(self) -> None:
+        for which in self._lists:
+            self._rebuild_list(which)
+        self._waste.set(0)
+        self.run.spend(40 * self.field.size)
+        self._share_out()
+
+    def _share_out(self) -> None:
+        if not self._has_two:
+            return
+        listed = self._listed()
+        self._first_share.set(self._tickets[0] * self._worth[0] / listed.max(1e-300))
+        for which in self._lists:
+            self._scales[which] = (self._worth[which] > 0).select(listed / self._worth[which], 0.0)
+
+    @subroutine()
+    def _lengthen(self, which: Value) -> None:
+        """By one spare ticket, if there is room."""
+        with self.k.when(self._tickets[which] + 1 < (which == 0).select(self._room[0], self._room[-1])):
+            self._spares[self._in_list(which, 0)] = self._in_list(which, self._tickets[which])
+            self._spare_count[which] = 1
+            self._tickets[which] += 1
+            self._share_out()
+
+    def _rebuild_list(self, which: int) -> None:
+        k, field, worth = self.k, self.field, self._worth.at(which)
+        everything, wanted = k.variable(0.0), k.variable(0.0)
+        with self._each_voxel(which) as voxel:
+            total = self.total(voxel)
+            field.spare(voxel).set(total)
+            molecules = k.variable(0.0)
+            with k.range(0, field.species) as species:
+                molecules += field.count(voxel, species)
+            everything += total
+            wanted += (total > 0).select(molecules.max(1.0).min(TICKETS_A_VOXEL), 0.0)
+        with k.when(~(everything < 1e300), rarely=True):
+            self.is_faulty.set(self.is_faulty.max(1))
+        worth.set((everything * _MARGIN / wanted.max(1.0)).max((everything > 0).select(1e-300, 0.0)))
+        given = k.variable(0)
+        with self._each_voxel(which) as voxel:
+            held = (field.spare(voxel) > 0).select(k.intrinsic("floor", field.spare(voxel) / worth) + 1, 0.0)
+            field.spare(voxel).set(held)
+            self._excess.put(voxel, 0.0)
+            with k.range(0, held.to(INT)):
+                self._holder[self._in_list(which, given)] = voxel
+                given += 1
+        if which == self._lists[-1]:
+            self._excess.build()
+        self._spare_count[which] = (given * _SPARE_SHARE + 2).to(INT)
+        self._tickets[which] = given + self._spare_count[which]
+        with k.range(0, self._spare_count[which]) as n:
+            ticket = self._in_list(which, given + n)
+            self._holder[ticket], self._spares[self._in_list(which, n)] = field.outside, ticket
+
+    @contextmanager
+    def _each_voxel(self, which: int) -> Iterator[Value]:
+        with self.k.range(0, self.field.size) as voxel:
+            with self.k.when(self._list_of(voxel) == which) if self._has_two else nullcontext():
+                yield voxel
+
+    def _list_of(self, voxel: Value) -> Value | int:
+        return self.field.is_part(voxel).to(INT) if self._has_two else 0
+
+    def _in_list(self, which: Value | int, index: Value | int) -> Value:
+        """A place among the holders, or among the spares."""
+        return self.k.value(index + which * self._room[0] if self._has_two else index)
+
+    def _listed(self) -> Value:
+        first, *others = (self._tickets[which] * self._worth[which] for which in self._lists)
+        return sum(others, first)
+
+    def _ticket(self, share: Value) -> Value:
+        """For a uniform `share` of what all tickets are worth."""
+        if not self._has_two:
+            return (share * self._tickets[0]).to(INT)
+        which = (share >= self._first_share).to(INT)
+        index = ((share - which * self._first_share) * self._scales[which]).to(INT)
+        return self._in_list(which, index.min(self._tickets[which] - 1))
+
+    def reweigh(self, voxel: Value) -> None:
+        self._cover(voxel, self.total(voxel))
+
+    def resume(self) -> None:
+        super().resume()
+        self._done.set((self._done + 1).min(BATCH))  # its wait has been seen to be long
+
+    def step(self) -> None:
+        k, run = self.k, self.run
+        with k.loop() as loop:
+            with k.when(self._done == BATCH):
+                run.next.set(run.time)
+                loop.exit_if(run.job.budget <= 0)
+                with k.when(self._waste > 4 * self.field.size + BATCH, rarely=True):
+                    self.rebuild()
+                    loop.exit_if(self.is_faulty != 0)
+                self._draw_batch()
+            trial, listed = self._done.get(), self._listed()
+            run.next.set(run.time + self._waits[trial] / (listed + self._excess.total))
+            loop.exit_if(run.next > run.horizon)
+            run.time.set(run.next)
+            self._done += 1
+            self._try(trial, listed)
+            loop.exit_if(self.must_return(), rarely=True)
+
+    def _try(self, trial: Value, listed: Value) -> None:
+        k, field = self.k, self.field
+        ticket = self._ticket(self._picks[trial])
+        voxel, excess = k.variable(self._holder[ticket]), k.variable(0.0)
+        with k.when(self._excess.total > 0, rarely=True):
+            pick = self.run.random.uniform() * (listed + self._excess.total)
+            with k.when(pick >= listed):
+                voxel.set(self._excess.find(pick - listed))
+            excess.set(self._excess[voxel])
+            self._waste += 3
+        self._waste += 1
+        self.run.tally(Tally.TRIALS)
+        with k.when(voxel != field.outside):
+            here = voxel.get()
+            which = self._list_of(here)
+            worth, spare_count = self._worth.at(which), self._spare_count.at(which)
+            point = self._points[trial] * (field.spare(here) * worth + excess)
+            with k.when(point < self.unchecked_total(here)):
+                channel = self.rates.choose(here, point)
+                self.fire(here, channel, self._turns[trial])
+                self._waste.set((self._waste - 2).max(0))
+            total = self.total(here)
+            is_surplus = ((field.spare(here) - 1) * worth >= total) & (self._holder[ticket] == here)
+            self._holder[ticket], self._spares[self._in_list(which, spare_count)] = (
+                is_surplus.select(field.outside, self._holder[ticket]),
+                ticket,
+            )
+            spare_count += is_surplus
+            field.spare(here).set(field.spare(here) - is_surplus)
+            self._cover(here, total)
+
+    def _cover(self, voxel: Value, total: Value) -> None:
+        with self.k.when(
+            (total > self.field.spare(voxel) * self._worth[self._list_of(voxel)]) | (self._excess.total > 0)
+        ):
+            self._take(voxel, total)
+
+    @subroutine(inline=True)
+    def _take(self, voxel: Value, total: Value) -> None:
+        k, held, which = self.k, self.field.spare(voxel), self._list_of(voxel)
+        worth, spare_count = self._worth.at(which), self._spare_count.at(which)
+        with k.when(total <= (held + _MAX_TAKEN_AT_ONCE) * worth), k.loop() as loop:
+            with k.when((spare_count == 0) & (total > held * worth), rarely=True):
+                self._lengthen(which)
+            loop.exit_if((total <= held * worth) | (spare_count == 0))
+            spare_count -= 1
+            self._holder[self._spares[self._in_list(which, spare_count)]] = voxel
+            held += 1
+        excess = (total - held * worth).max(0.0)
+        with k.when(excess + self._excess.total > 0, rarely=True), k.when(excess != self._excess[voxel]):
+            self._excess[voxel] = excess
+
+    def _draw_batch(self) -> None:
+        k, field = self.k, self.field
+        with self._streams.drawing() as streams, k.range(0, BATCH, Streams.COUNT) as first:
+            self._waits.store(first, streams.exponential(), Streams.COUNT)
+            for uniforms in (self._picks, self._points, self._turns):
+                uniforms.store(first, streams.uniform(), Streams.COUNT)
+        self._done.set(0)
+        self.run.spend(BATCH * self.rates.cost)
+        if field.size <= _CACHED_VOXELS * (2 if self.crowd else 1):  # about half of a pool lies idle
+            return
+        # Each pass fetches what the next one reads, so that the misses of a batch overlap.
+        with k.range(0, BATCH) as trial:
+            self._holder.prefetch(self._ticket(self._picks[trial]))
+        with k.range(0, BATCH) as trial:
+            voxel = self._holder[self._ticket(self._picks[trial])].min(field.size - 1)
+            field.records.prefetch(voxel * field.stride)
+            if self.crowd:
+                self.crowd.prefetch(voxel, self._turns[trial])
+            elif field.voxels.degree:
+                field.records.prefetch(field.destination(voxel, self._turns[trial]) * field.stride)

@@ -1,0 +1,131 @@
+"""Sorts the parts of expressions by what they depend on, and gives each number of a run its index."""
+
+from collections.abc import Callable
+from enum import IntFlag
+from functools import reduce
+from operator import or_
+
+from rxn.compiler.plan.plan import auxiliary, constant, count
+from rxn.dsl.model.checks import Dependence
+from rxn.dsl.model.expressions import ONE, ZERO, Expr, apply, fold, rebuild, symbol
+from rxn.dsl.model.model import Formula, Model
+
+
+class Varies(IntFlag):
+    WITH_SETTINGS = 1
+    """With parameters that events set."""
+    WITH_STATE = 2
+    WITH_TIME = 4
+
+
+_LEAVES = {"setting": Varies.WITH_SETTINGS, "time": Varies.WITH_TIME}
+_LEAVES |= dict.fromkeys(
+    ("count", "auxiliary", "constant", "clock", "place", "region", "volume", "within"), Varies.WITH_STATE
+)
+
+
+def pinned(name: str) -> Expr:
+    """1 if a name was given a value of its own, and so no longer follows its formula."""
+    return Expr("pinned", value=name)
+
+
+def _setting(initial: Expr) -> Expr:
+    return Expr("setting", value=initial)
+
+
+def _opened(node: Expr) -> tuple[Expr, ...]:
+    return () if node.op in ("initial", "within") else node.args
+
+
+def _variation(node: Expr, args: list[int]) -> int:
+    """As plain integers, which combine many times faster than flags."""
+    return reduce(or_, args, int(_LEAVES.get(node.op, 0)))
+
+
+class Values:
+    """All auxiliaries must be added before the first constant, so that the variables lie together."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.index = {species.name: index for index, species in enumerate(model.species)}
+        self.variables = self.size = len(model.species)
+        self.inputs: dict[int, Expr] = {}
+        self.derived: dict[int, Expr] = {}
+        self._assigned = {name for event in model.events for name, _ in event.assignments} - self.index.keys()
+        self._follows = Dependence(model, map(symbol, self._assigned))
+        self._constants: dict[Expr, int] = {}
+        self._live: dict[Expr, Expr] = {}
+        self._hoisted: dict[Expr, Expr] = {}
+        self._varies: dict[Expr, int] = {}
+
+    def live(self, expr: Expr) -> Expr:
+        """An expression of the model as it reads during a run: only parameters that never change stay symbols."""
+        return fold(expr, self._resolve, self._live, self._definition)
+
+    def varies(self, expr: Expr) -> Varies:
+        return Varies(fold(expr, _variation, self._varies, _opened))
+
+    def is_constant(self, expr: Expr) -> bool:
+        """Whether a live expression keeps its value between events."""
+        return fold(expr, _variation, self._varies, _opened) <= Varies.WITH_SETTINGS
+
+    def add_auxiliary(self, initial: Expr = ZERO) -> Expr:
+        assert self.variables == self.size
+        self.inputs[self.size] = initial
+        self.variables = self.size = self.size + 1
+        return auxiliary(self.size - 1)
+
+    def constant_index(self, expr: Expr) -> int:
+        if expr not in self._constants:
+            is_derived = expr.op != "setting" and bool(self.varies(expr))
+            formula = self._hoist(expr, {}, self._is_given) if is_derived else expr
+            self._constants[expr], self.size = self.size, self.size + 1
+            (self.derived if is_derived else self.inputs)[self.size - 1] = (
+                expr.value if expr.op == "setting" else formula
+            )
+        return self._constants[expr]
+
+    def hoist(self, expr: Expr) -> Expr:
+        """`expr` with each largest constant part computed ahead."""
+        return self._hoist(expr, self._hoisted, self.is_constant)
+
+    def is_pinned(self, name: str) -> Expr:
+        return _setting(pinned(name))
+
+    def targets(self, name: str, value: Expr) -> list[tuple[int, Expr]]:
+        """The values that an event changes when it sets `name`."""
+        if name in self.index:
+            return [(self.index[name], value)]
+        targets = [(self.constant_index(_setting(symbol(name))), value)]
+        if self._follows(self.model.declarations[name].value):
+            targets.append((self.constant_index(self.is_pinned(name)), ONE))
+        return targets
+
+    def _is_given(self, expr: Expr) -> bool:
+        return expr.op == "setting" or not self.varies(expr)
+
+    def _hoist(self, expr: Expr, memo: dict[Expr, Expr], is_ready: Callable[[Expr], bool]) -> Expr:
+        def visit(node: Expr, args: list[Expr]) -> Expr:
+            return (
+                constant(self.constant_index(node)) if node.op != "number" and is_ready(node) else rebuild(node, args)
+            )
+
+        return fold(expr, visit, memo, lambda node: () if is_ready(node) else node.args)
+
+    def _definition(self, node: Expr) -> tuple[Expr, ...]:
+        if node.op != "symbol":
+            return _opened(node)
+        declared = self.model.declarations[node.value]
+        is_inlined = isinstance(declared, Formula) or (node.value not in self.index and self._follows(declared.value))
+        return (declared.value,) if is_inlined else ()
+
+    def _resolve(self, node: Expr, args: list[Expr]) -> Expr:
+        if node.op != "symbol":
+            return node if node.op in ("initial", "within") else rebuild(node, args)
+        if node.value in self.index:
+            return count(self.index[node.value])
+        if isinstance(self.model.declarations[node.value], Formula):
+            return args[0]
+        if args:
+            return apply("if", self.is_pinned(node.value), _setting(node), args[0])
+        return _setting(node) if node.value in self._assigned else node

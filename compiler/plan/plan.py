@@ -1,0 +1,283 @@
+"""The `Plan`: a model as the driver and the methods see it.
+
+A run's numbers are one array of *values*: counts, then the driver's auxiliaries, then constants. Expressions
+reach them through the leaves `count`, `auxiliary` and `constant`, each of which holds an index.
+
+In space, `count` is the count in one voxel, `place` is a column of the table of what differs between voxels, and a
+species' total is an auxiliary.
+
+A method sees only *channels*, which neither wait nor depend on time. Where a reaction does, its channel just
+raises the `signal`, and the driver does the rest.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from enum import Enum, auto
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rxn.compiler.plan.body_plan import BodiesPlan
+from rxn.compiler.space.geometry import Geometry
+from rxn.dsl.errors import Position
+from rxn.dsl.model.expressions import ZERO, Expr, product, walk
+from rxn.dsl.model.model import Event, Model
+
+Change = tuple[tuple[int, int], ...]
+"""Indices of values, and what is added to each."""
+
+
+class Semantics(Enum):
+    DISCRETE = auto()
+    LANGEVIN = auto()
+    """Amounts are real, and never negative."""
+    DETERMINISTIC = auto()
+    """Amounts and laws are any reals, and laws read `time` themselves."""
+
+
+def count(index: int) -> Expr:
+    return Expr("count", value=index)
+
+
+def auxiliary(index: int) -> Expr:
+    return Expr("auxiliary", value=index)
+
+
+def constant(index: int) -> Expr:
+    return Expr("constant", value=index)
+
+
+class Channel(NamedTuple):
+    """Mass action of order 2 at most, or else any `law`."""
+
+    reaction: int
+    change: Change
+    rate: int = -1
+    """The index of the constant that multiplies `factors`."""
+    factors: tuple[int, ...] = ()
+    """Indices of counts. One that stands twice means x (x - 1)."""
+    law: Expr | None = None
+
+    @property
+    def propensity(self) -> Expr:
+        taken = (count(index) - self.factors[:place].count(index) for place, index in enumerate(self.factors))
+        return self.law or product([constant(self.rate), *taken])
+
+    @property
+    def reads(self) -> list[int]:
+        """The values, other than constants, that the propensity depends on."""
+        if self.law is None:
+            return list(dict.fromkeys(self.factors))
+        return [part.value for part in walk(self.law) if part.op in ("count", "auxiliary")]
+
+
+class DeferredFiring(NamedTuple):
+    """What the driver does when a channel raises the signal to this entry's number, counted from 1."""
+
+    reaction: int
+    chance: Expr
+    """That the reaction fires at all. Not a number if its rate is faulty."""
+    now: Change
+    delay: Expr = ZERO
+    later: Change = ()
+
+
+ANYWHERE = -1
+"""In place of a region, which is otherwise a column of places."""
+
+
+class VoxelAmount(NamedTuple):
+    """Gives a species an amount in each voxel of a region."""
+
+    species: int
+    amount: Expr
+    region: int
+
+
+class Jump(NamedTuple):
+    """A jump happens only if it ends in the region too."""
+
+    species: int
+    diffusivity: int
+    region: int
+    rate: Expr
+    """At which one molecule tries to leave its voxel."""
+
+
+class Total(NamedTuple):
+    value: int
+    species: int
+    region: int
+    is_tracked: bool
+    """Whether it is kept up to date at every firing, and not just for samples."""
+
+
+@dataclass(frozen=True)
+class SpacePlan:
+    geometry: Geometry
+    places: tuple[NDArray[np.float64], ...]
+    volume: Expr
+    exits: Expr
+    """Like `volume`, a place or a number: the rate at which a molecule with D = 1 leaves a voxel."""
+    jumps: tuple[Jump, ...]
+    totals: tuple[Total, ...]
+    homes: tuple[int, ...]
+    """The region in which each species starts."""
+    voxel_amounts: tuple[VoxelAmount, ...]
+    leaves: tuple[Expr, ...]
+    """What each column of places is."""
+    whole_places: tuple[NDArray[np.float64], ...]
+    """If `refine` has split some of the voxels, the places as they were before that."""
+    bodies: BodiesPlan | None
+
+
+class PlannedEvent(NamedTuple):
+    event: Event
+    trigger: Expr
+    memory: int
+    """The auxiliary that says whether the condition held when last tested, or how often a timed event has fired."""
+    assignments: tuple[tuple[int, Expr], ...]
+    regions: tuple[int, ...]
+    """For each assignment."""
+    voxel_amounts: tuple[VoxelAmount, ...]
+
+
+@dataclass(frozen=True)
+class Window:
+    """A span of time over which everything that depends on time is bounded."""
+
+    end: int
+    span: int
+    """0 for a window with no instant between its start and its end."""
+    bounds: tuple[tuple[int, Expr], ...]
+    """Auxiliaries, and how to compute them from `time` and the end."""
+    rates: tuple[tuple[int, Expr], ...]
+    """The reactions that depend on time, and their exact propensities."""
+    waste: Expr
+    """How loose the bounds are. A window fits up to 1, and never if this is not a number."""
+    longest: Expr
+    """As a share of the whole run."""
+
+
+class Output(NamedTuple):
+    value: Expr
+    whole: bool
+
+
+@dataclass(frozen=True)
+class Plan:
+    model: Model
+    channels: tuple[Channel, ...]
+    variables: int
+    """How many of the values are counts or auxiliaries."""
+    size: int
+    inputs: dict[int, Expr]
+    """What each value but the counts starts as, in the model's own names. It is 0 if not listed."""
+    derived: tuple[tuple[int, Expr], ...] = ()
+    """Constants to compute anew when an event has set a parameter."""
+    rate_constants: dict[int, int] = field(default_factory=dict)
+    """The index of each, and the first reaction that uses it. Jumps are numbered after the reactions."""
+    outputs: dict[str, Output] = field(default_factory=dict)
+    """Observables, and parameters that change."""
+    events: tuple[PlannedEvent, ...] = ()
+    deferred_firings: tuple[DeferredFiring, ...] = ()
+    signal: int = -1
+    window: Window | None = None
+    watch: Expr = ZERO
+    """Not zero when a firing has left the driver something to do."""
+    space: SpacePlan | None = None
+    semantics: Semantics = Semantics.DISCRETE
+    keeps_tallies: bool = False
+
+    @property
+    def is_discrete(self) -> bool:
+        return self.semantics is Semantics.DISCRETE
+
+    @property
+    def counts(self) -> int:
+        return len(self.model.species)
+
+    @property
+    def bodies(self) -> BodiesPlan | None:
+        return self.space.bodies if self.space else None
+
+    @property
+    def voxels(self) -> int:
+        """With the pool of sub-cells that bodies draw on."""
+        pool = self.bodies.blocks * self.bodies.parts if self.bodies else 0
+        return len(self.space.geometry.voxels) + pool if self.space else 1
+
+    @property
+    def cells(self) -> int:
+        """The numbers in one sample of a species."""
+        return self.space.geometry.cells if self.space else 1
+
+    @property
+    def laws(self) -> list[Expr]:
+        return [channel.law for channel in self.channels if channel.law]
+
+    @property
+    def voxel_amounts(self) -> list[tuple[VoxelAmount, Position | None]]:
+        """Those of the events and then the initial ones, as the driver numbers them, and where each is written."""
+        found = [(entry, planned.event.position) for planned in self.events for entry in planned.voxel_amounts]
+        initial = self.space.voxel_amounts if self.space else ()
+        return found + [(entry, self.model.species[entry.species].position) for entry in initial]
+
+    @property
+    def has_delays(self) -> bool:
+        return any(deferred.delay is not ZERO for deferred in self.deferred_firings)
+
+    @property
+    def has_stop(self) -> bool:
+        return any(planned.event.kind == "stop" for planned in self.events)
+
+    @property
+    def has_event_queue(self) -> bool:
+        """Whether the driver ever has to act at a time of its own."""
+        return bool(self.events or self.deferred_firings or self.window)
+
+    @cached_property
+    def readers(self) -> list[list[int]]:
+        """For each variable, the channels that depend on it."""
+        readers: list[list[int]] = [[] for _ in range(self.variables)]
+        for number, channel in enumerate(self.channels):
+            for index in channel.reads:
+                readers[index].append(number)
+        return readers
+
+    def map(self, change: Callable[[Expr], Expr]) -> "Plan":
+        """This plan with `change` applied to every expression that generated code evaluates."""
+
+        def pairs(items: tuple[tuple[int, Expr], ...]) -> tuple[tuple[int, Expr], ...]:
+            return tuple((index, change(expr)) for index, expr in items)
+
+        def filled(voxel_amounts: tuple[VoxelAmount, ...]) -> tuple[VoxelAmount, ...]:
+            return tuple(entry._replace(amount=change(entry.amount)) for entry in voxel_amounts)
+
+        def event(e: PlannedEvent) -> PlannedEvent:
+            return e._replace(
+                trigger=change(e.trigger), assignments=pairs(e.assignments), voxel_amounts=filled(e.voxel_amounts)
+            )
+
+        window, space = self.window, self.space
+        if window:
+            window = replace(window, bounds=pairs(window.bounds), rates=pairs(window.rates))
+            window = replace(window, waste=change(window.waste), longest=change(window.longest))
+        if space:
+            jumps = tuple(jump._replace(rate=change(jump.rate)) for jump in space.jumps)
+            bodies = space.bodies and replace(space.bodies, expressions=tuple(map(change, space.bodies.expressions)))
+            space = replace(space, jumps=jumps, voxel_amounts=filled(space.voxel_amounts), bodies=bodies)
+        return replace(
+            self,
+            channels=tuple(c._replace(law=change(c.law)) if c.law else c for c in self.channels),
+            outputs={name: output._replace(value=change(output.value)) for name, output in self.outputs.items()},
+            events=tuple(map(event, self.events)),
+            deferred_firings=tuple(
+                h._replace(chance=change(h.chance), delay=change(h.delay)) for h in self.deferred_firings
+            ),
+            window=window,
+            watch=change(self.watch),
+            space=space,
+        )

@@ -1,0 +1,220 @@
+"""Makes the `Plan` of a model."""
+
+from dataclasses import replace
+from functools import cached_property
+
+from rxn.compiler.plan import kinetics
+from rxn.compiler.plan.body_planner import BodyPlanner
+from rxn.compiler.plan.indexing import Values, Varies
+from rxn.compiler.plan.kinetics import MassAction
+from rxn.compiler.plan.plan import (
+    ANYWHERE,
+    Change,
+    Channel,
+    DeferredFiring,
+    Output,
+    Plan,
+    PlannedEvent,
+    Semantics,
+    VoxelAmount,
+    Window,
+)
+from rxn.compiler.plan.space_planner import SpacePlanner
+from rxn.compiler.plan.time_bounds import TimeBounds
+from rxn.dsl.errors import ModelError
+from rxn.dsl.gc_pause import collector_paused
+from rxn.dsl.model.expressions import ONE, ZERO, Expr, apply, fold, number, symbol, total
+from rxn.dsl.model.model import Event, Model, Reaction, Side
+from rxn.dsl.model.operations import CONDITIONS
+from rxn.dsl.model.space import VOXEL_VOLUME
+
+_MAX_WEIGHT = 2**40
+"""Of the counts in an observable that is reported as an integer."""
+
+
+@collector_paused()
+def make_plan(model: Model, tolerance: float | None = None, semantics: Semantics = Semantics.DISCRETE) -> Plan:
+    """With a `tolerance`, a rate that depends on time is held constant while it changes by no more than that."""
+    if model.not_discrete and semantics is not Semantics.DETERMINISTIC:
+        raise ModelError(*model.not_discrete)
+    return _Planner(model, tolerance, semantics).plan()
+
+
+class _Planner:
+    def __init__(self, model: Model, tolerance: float | None, semantics: Semantics) -> None:
+        self.model, self.tolerance, self.semantics = model, tolerance, semantics
+        self.values = Values(model)
+        self.space = SpacePlanner(self.values) if model.space else None
+        self.local = self.space.local if self.space else self.values.live
+        self.overall = self.space.overall if self.space else self.values.live
+        self.volume = self.local(VOXEL_VOLUME if self.space else model.volume)
+        self.channels: list[tuple[int, Change, MassAction | Expr]] = []
+        self.deferred_firings: list[DeferredFiring] = []
+        self.watched: list[Expr] = []
+        self._changeable = {species.name: index for index, species in enumerate(model.species) if not species.fixed}
+        self._laws: dict[tuple[Expr, Side, bool, str], MassAction | Expr] = {}
+
+    @cached_property
+    def time_bounds(self) -> TimeBounds:
+        return TimeBounds(self.values)
+
+    @cached_property
+    def signal(self) -> int:
+        signal = self.values.add_auxiliary()
+        self.watched.append(signal)
+        return int(signal.value)
+
+    def plan(self) -> Plan:
+        values = self.values
+        for index, reaction in enumerate(self.model.reactions):
+            self._add_reaction(index, reaction)
+        triggers = [self._trigger(event) for event in self.model.events]
+        right_sides = [self._right_sides(event) for event in self.model.events]
+        outputs = self._outputs()
+        voxel_amounts = self.space.initial_voxel_amounts() if self.space else ()
+        bodies = BodyPlanner(values, self.space).plan() if self.space and self.space.geometry.has_bodies else None
+        # The auxiliaries are all there now, and constants may follow.
+        events = tuple(map(self._event, self.model.events, triggers, right_sides))
+        space = self.space.plan(voxel_amounts, bodies) if self.space else None
+        rate_constants: dict[int, int] = {}
+        channels = []
+        for index, change, law in self.channels:
+            if isinstance(law, Expr):
+                channels.append(Channel(index, change, law=law))
+                continue
+            rate = values.constant_index(law.constant)
+            rate_constants.setdefault(rate, index)
+            is_discrete = self.semantics is Semantics.DISCRETE
+            if len(law.factors) <= 2 and (is_discrete or len(set(law.factors)) == len(law.factors)):
+                channels.append(Channel(index, change, rate, law.factors))
+            else:
+                channels.append(Channel(index, change, law=law.law() if is_discrete else law.flux()))
+        for index, jump in enumerate(space.jumps if space else (), len(self.model.reactions)):
+            rate_constants.setdefault(jump.diffusivity, index)
+        window = self._window() if "time_bounds" in vars(self) else None
+        plan = Plan(
+            self.model,
+            tuple(channels),
+            values.variables,
+            values.size,
+            values.inputs,
+            rate_constants=rate_constants,
+            outputs=outputs,
+            events=events,
+            deferred_firings=tuple(self.deferred_firings),
+            signal=self.signal if self.deferred_firings else -1,
+            window=window,
+            watch=total(self.watched),
+            space=space,
+            semantics=self.semantics,
+        ).map(values.hoist)
+        return replace(plan, size=values.size, derived=tuple(values.derived.items()))
+
+    def _window(self) -> Window:
+        """In space a step does not stop for the state of one voxel, so a window must suit any state."""
+        if not self.space:
+            self.watched.append(self.time_bounds.outgrown())
+        return self.time_bounds.window(self.tolerance if self.space else None)
+
+    def _law(self, reaction: Reaction) -> MassAction | Expr:
+        values = self.values
+        needs = [(values.index[name], needed) for name, needed in reaction.reactants]
+        law = self.local(reaction.rate)
+        if reaction.mass_action:
+            stated = kinetics.combinatorial(law, needs, self.volume)
+            if values.is_constant(stated.constant) and not reaction.region:
+                return stated
+            is_guarded, law = (
+                values.is_constant(law),
+                stated.law() if self.semantics is Semantics.DISCRETE else stated.flux(),
+            )
+            needs = [] if is_guarded else needs
+        if self.space and (flag := self.space.flag(reaction.region)) is not ONE:
+            law = apply("if", flag, law, 0)
+        if self.semantics is not Semantics.DISCRETE:
+            return kinetics.guarded(law, needs * (self.semantics is Semantics.LANGEVIN), is_real=True)
+        return kinetics.recognise(law, needs, values.is_constant) or kinetics.guarded(law, needs)
+
+    def _change(self, reaction: Reaction) -> Change:
+        index = self._changeable
+        return tuple([(index[name], by) for name, by in reaction.change.items() if name in index])
+
+    def _add_reaction(self, index: int, reaction: Reaction) -> None:
+        key = (reaction.rate, reaction.reactants, reaction.mass_action, reaction.region)
+        law = self._laws.get(key) or self._laws.setdefault(key, self._law(reaction))
+        change = self._change(reaction)
+        if isinstance(law, MassAction) and reaction.delay is None:
+            self.channels.append((index, change, law))
+            return
+        deferred = DeferredFiring(index, ONE, change)
+        if reaction.delay not in (None, ZERO):
+            assert reaction.delay
+            taken, made = (tuple(item for item in change if (item[1] > 0) is sign) for sign in (False, True))
+            deferred = DeferredFiring(index, ONE, taken, self.local(reaction.delay), made)
+            change = self._defer(deferred)
+        if isinstance(law, Expr) and self._needs_window(law):
+            if self.tolerance:
+                law = self.time_bounds.midway(index, law, self.tolerance)
+            else:
+                law, gap, chance = self.time_bounds.rate(index, law)
+                self.channels.append((index, self._defer(deferred._replace(chance=chance)), gap))
+        self.channels.append((index, change, law))
+
+    def _needs_window(self, expr: Expr) -> bool:
+        return Varies.WITH_TIME in self.values.varies(expr) and self.semantics is not Semantics.DETERMINISTIC
+
+    def _defer(self, deferred: DeferredFiring) -> Change:
+        self.deferred_firings.append(deferred)
+        return ((self.signal, len(self.deferred_firings)),)
+
+    def _trigger(self, event: Event) -> tuple[Expr, int]:
+        trigger = self.overall(event.trigger)
+        memory = self.values.add_auxiliary(number(event.skip_start and event.kind == "when"))
+        if event.kind in ("when", "stop"):
+            trigger = trigger if trigger.op in CONDITIONS else apply("!=", trigger, 0)
+            is_timed = self._needs_window(trigger)
+            self.watched.append(
+                self.time_bounds.may_change(trigger, memory) if is_timed else apply("!=", trigger, memory)
+            )
+        return trigger, memory.value
+
+    def _right_sides(self, event: Event) -> list[Expr]:
+        return [(self.local if placed.per_voxel else self.overall)(value) for (_, value), placed in event.placed]
+
+    def _event(self, event: Event, trigger: tuple[Expr, int], right_sides: list[Expr]) -> PlannedEvent:
+        assignments, regions, voxel_amounts = [], [], []
+        for ((name, _), placement), value in zip(event.placed, right_sides, strict=True):
+            region = self.space.region(placement.region) if self.space else ANYWHERE
+            if placement.per_voxel:
+                voxel_amounts.append(VoxelAmount(self.values.index[name], value, region))
+                continue
+            for target in self.values.targets(name, value):
+                assignments.append(target)
+                regions.append(region)
+        return PlannedEvent(event, *trigger, tuple(assignments), tuple(regions), tuple(voxel_amounts))
+
+    def _outputs(self) -> dict[str, Output]:
+        names = [formula.name for formula in self.model.formulas if formula.observed]
+        if self.model.events:
+            names += [p.name for p in self.model.parameters if self.values.varies(self.values.live(symbol(p.name)))]
+        outputs = {}
+        for name in names:
+            live = self.values.live(symbol(name))
+            value = self.space.overall(symbol(name), is_tracked=False) if self.space else live
+            outputs[name] = Output(
+                value, self.semantics is Semantics.DISCRETE and 0 < fold(live, _weight) <= _MAX_WEIGHT
+            )
+        return outputs
+
+
+def _weight(node: Expr, args: list[float]) -> float:
+    """How many counts an expression adds up, if it only adds whole multiples of counts; infinite if not."""
+    if node.op == "count" or (node.op == "within" and node.args[0].op in ("symbol", "content")):
+        return 1
+    if node.op in ("+", "neg"):
+        return sum(args)
+    if node.op == "*":
+        for factor, weight in zip(node.args, reversed(args), strict=True):
+            if factor.op == "number" and factor.value.is_integer():
+                return float(abs(factor.value) * weight)
+    return float("inf")

@@ -1,0 +1,119 @@
+"""The spatial part of making a `Plan`."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rxn.compiler.plan.body_plan import BodiesPlan
+from rxn.compiler.plan.indexing import Values
+from rxn.compiler.plan.plan import ANYWHERE, Jump, SpacePlan, Total, VoxelAmount, constant
+from rxn.compiler.space.geometry import Geometry
+from rxn.compiler.space.voxels import Voxels, is_even
+from rxn.dsl.errors import error_at
+from rxn.dsl.model.expressions import ONE, ZERO, Expr, apply, number, substitute, walk
+from rxn.dsl.model.space import VOLUME, VOXEL_VOLUME, inside
+from rxn.dsl.model.space_checks import reached
+
+EXITS = Expr("place", value="exits")
+
+
+class SpacePlanner:
+    def __init__(self, values: Values) -> None:
+        self._values, self._model = values, values.model
+        self.geometry = Geometry(values.model)
+        self._places: dict[Expr, Expr] = {}
+        self._columns: list[NDArray[np.float64]] = []
+        self._totals: dict[tuple[int, int], Total] = {}
+        self.census: dict[Expr, Expr] = {}
+        """The auxiliary of each total over a kind of body."""
+
+    def local(self, expr: Expr) -> Expr:
+        """An expression of the model, as it reads in one voxel."""
+        return self._resolve(self._values.live(expr), is_local=True, is_tracked=True)
+
+    def overall(self, expr: Expr, is_tracked: bool = True) -> Expr:
+        """As it reads for the whole space. A total that is not tracked is counted only for samples."""
+        return self._resolve(self._values.live(expr), False, is_tracked)
+
+    def region(self, name: str) -> int:
+        flag = self.flag(name)
+        return ANYWHERE if flag is ONE else int(flag.value)
+
+    def flag(self, region: str) -> Expr:
+        return self._place(inside(region)) if region else ONE
+
+    def initial_voxel_amounts(self) -> tuple[VoxelAmount, ...]:
+        """Where a count would be in a well-mixed run, the values hold the amount that the model or `set` gives."""
+        voxel_amounts = []
+        for index, species in enumerate(self._model.species):
+            if species.placement.per_voxel:
+                amount = constant(index)
+                if any(part.op in ("place", "region", "volume") for part in reached(self._model, species.value)):
+                    amount = apply("if", self._values.is_pinned(species.name), amount, self.local(species.value))
+                voxel_amounts.append(VoxelAmount(index, amount, self.region(species.placement.region)))
+        return tuple(voxel_amounts)
+
+    def plan(self, voxel_amounts: tuple[VoxelAmount, ...], bodies: BodiesPlan | None) -> SpacePlan:
+        jumps = []
+        covered: dict[str, NDArray[np.bool_]] = {}
+        for diffusion in self.geometry.space.diffusions:
+            here = self.geometry.contains(diffusion.region)
+            if (here & covered.get(diffusion.species, False)).any():
+                message = f"'{diffusion.species}' already diffuses in some of these voxels"
+                raise error_at(diffusion.position, message, "give each 'diffuse' a region of its own")
+            covered[diffusion.species] = here | covered.get(diffusion.species, False)
+            rate, species = self._values.live(diffusion.rate), self._values.index[diffusion.species]
+            each = rate * self._place(EXITS) * self.flag(diffusion.region)
+            jumps.append(Jump(species, self._values.constant_index(rate), self.region(diffusion.region), each))
+        homes = tuple(self.region(species.placement.region) for species in self._model.species)
+        volume, exits = self._place(VOXEL_VOLUME), self._place(EXITS)
+        totals = tuple(self._totals.values())
+        geometry, leaves = self.geometry, tuple(leaf for leaf, found in self._places.items() if found.op == "place")
+        wholes = tuple(self._column(leaf, geometry.whole) for leaf in leaves if geometry.voxels is not geometry.whole)
+        places = tuple(self._columns)
+        return SpacePlan(
+            geometry, places, volume, exits, tuple(jumps), totals, homes, voxel_amounts, leaves, wholes, bodies
+        )
+
+    def _resolve(self, live: Expr, is_local: bool, is_tracked: bool) -> Expr:
+        def resolved(part: Expr) -> Expr | None:
+            if part.op == "within":
+                if part.args[0] is VOLUME:
+                    return number(self.geometry.volume(part.value))
+                if part.args[0].op == "content":
+                    return self._census(part)
+                return self._total(self._values.index[part.args[0].value], part.value, is_tracked)
+            if part is VOLUME:
+                return self._place(VOXEL_VOLUME) if is_local else number(self.geometry.volume())
+            if part.op == "count" and not is_local:
+                return self._total(part.value, "", is_tracked)
+            return self._place(part) if part.op in ("place", "region") else None
+
+        return substitute(live, {part: found for part in walk(live) if (found := resolved(part))})
+
+    def _place(self, leaf: Expr) -> Expr:
+        """A column of the table of places, or a number if that is the same everywhere."""
+        if leaf not in self._places:
+            column = self._column(leaf, self.geometry.voxels)
+            if is_even(column) and (column[0] if leaf.op == "region" else not self.geometry.is_divided):
+                self._places[leaf] = number(column[0])
+            else:
+                self._places[leaf] = Expr("place", value=len(self._columns))
+                self._columns.append(column)
+        return self._places[leaf]
+
+    def _column(self, leaf: Expr, voxels: Voxels) -> NDArray[np.float64]:
+        geometry = self.geometry
+        if leaf is EXITS and geometry.has_bodies:  # sub-cells have sides along an axis of one voxel too
+            return np.full(len(voxels), 2 * geometry.grid.axes / geometry.spacing**2)
+        return voxels.exits if leaf is EXITS else geometry.at_voxels(leaf, voxels)
+
+    def _census(self, total: Expr) -> Expr:
+        if total not in self.census:
+            self.census[total] = self._values.add_auxiliary() if self.geometry.has_bodies else ZERO
+        return self.census[total]
+
+    def _total(self, species: int, region: str, is_tracked: bool) -> Expr:
+        key = species, self.region(region)
+        total = self._totals.get(key) or Total(self._values.add_auxiliary().value, *key, False)
+        self._totals[key] = total._replace(is_tracked=total.is_tracked or is_tracked)
+        return Expr("auxiliary", value=total.value)

@@ -1,0 +1,98 @@
+"""Bounds over a window of time, which turn rates and triggers that depend on time into ones that do not.
+
+A rate becomes two channels. Its floor fires outright. The gap from there to its ceiling gives candidates,
+which the driver thins against the exact rate (Lewis and Shedler, 1979). For an approximate method it is one
+channel, midway between floor and ceiling, and windows are narrowed until the two are close.
+"""
+
+from typing import NamedTuple
+
+from rxn.compiler.expressions.intervals import Interval, bounds
+from rxn.compiler.plan.indexing import Values, Varies
+from rxn.compiler.plan.plan import Window
+from rxn.dsl.model.expressions import INFINITY, NAN, TIME, ZERO, Expr, apply, fold, rebuild, total, walk
+
+MAX_CANDIDATES = 1.0
+"""Expected in one window. A wider window wastes candidates, and a narrower one is opened more often."""
+MAX_NEGATIVE_FIRINGS = 1e-9
+"""A lower bound below zero is no proof of a negative rate, but windows narrow until it hides no more than this."""
+
+
+class Envelope(NamedTuple):
+    floor: Expr
+    gap: Expr
+    """Not a number if the window must be narrowed."""
+    chance: Expr
+
+
+class TimeBounds:
+    def __init__(self, values: Values) -> None:
+        self._values = values
+        self._end, self._span = values.add_auxiliary(), values.add_auxiliary()
+        self._terms: dict[Expr, Interval] = {}
+        self._bounds: list[tuple[int, Expr]] = []
+        self._rates: list[tuple[int, Expr]] = []
+        self._gaps: list[Expr] = []
+        self._unsure: list[Expr] = []
+        self._mixed: dict[Interval, None] = {}
+        """The formulas of time in those `midway` laws that also read the state."""
+
+    def rate(self, reaction: int, law: Expr) -> Envelope:
+        low, high, undefined = self._over_window(law)
+        floor = apply("if", self._span, apply("if", undefined, 0, apply("max", low, 0)), 0)
+        unfit = apply("or", undefined, apply("<", low * self._span, -MAX_NEGATIVE_FIRINGS))
+        gap = apply("if", self._span, apply("if", unfit, NAN, apply("max", high - floor, 0)), 0)
+        self._rates.append((reaction, law))
+        self._gaps.append(gap)
+        return Envelope(floor, gap, apply("if", apply("<", law, 0), NAN, (law - floor) / gap))
+
+    def midway(self, reaction: int, law: Expr, tolerance: float) -> Expr:
+        floor, gap, _ = self.rate(reaction, law)
+        self._gaps[-1] = apply("if", apply("<=", gap, tolerance * floor), 0, gap / tolerance**2)
+        if Varies.WITH_STATE in self._values.varies(law):
+            clocks = (Expr("clock", value=part) for part in walk(law))
+            self._mixed |= dict.fromkeys(self._terms[clock] for clock in clocks if clock in self._terms)
+        return floor + gap / 2
+
+    def outgrown(self) -> Expr:
+        """Whether the state has moved to where `midway` is no longer close, as when it has switched a rate on."""
+        return apply(">", total(self._gaps) * self._span, 2 * MAX_CANDIDATES) if self._mixed else ZERO
+
+    def may_change(self, condition: Expr, held: Expr) -> Expr:
+        """Whether `condition` may differ from `held` anywhere in the window."""
+        low, high, undefined = self._over_window(condition)
+        differs = apply("or", apply("!=", low, held), apply("!=", high, held))
+        self._unsure.append(apply("and", self._span, apply("or", undefined, differs)))
+        return self._unsure[-1]
+
+    def window(self, tolerance: float | None) -> Window:
+        """With a `tolerance`, formulas of time must keep within it whatever the state is."""
+        waste = apply("if", total(self._unsure), NAN, total(self._gaps) * self._span / MAX_CANDIDATES)
+        longest = INFINITY
+        if tolerance:
+            loose = total(apply(">", high - low, tolerance * apply("abs", low)) for low, high, _ in self._mixed)
+            longest = apply("if", loose, tolerance**2, INFINITY)
+        return Window(self._end.value, self._span.value, tuple(self._bounds), tuple(self._rates), waste, longest)
+
+    def _over_window(self, expr: Expr) -> Interval:
+        """Parts that depend on time alone are bounded once a window, not at every firing."""
+
+        def is_mixed(node: Expr) -> bool:
+            return Varies.WITH_TIME | Varies.WITH_STATE in self._values.varies(node)
+
+        def visit(node: Expr, args: list[Expr]) -> Expr:
+            if is_mixed(node):
+                return rebuild(node, args)
+            return Expr("clock", value=node) if Varies.WITH_TIME in self._values.varies(node) else node
+
+        marked = fold(expr, visit, operands=lambda node: node.args if is_mixed(node) else ())
+        return bounds(marked, self._term, lambda leaf: leaf.op == "count")
+
+    def _term(self, leaf: Expr) -> Interval | None:
+        if leaf.op == "clock" and leaf not in self._terms:
+            span = Interval(TIME, self._end)
+            low, high, undefined = bounds(leaf.value, {TIME: span}.get, lambda end: end in span[:2])
+            stored_low, stored_high = self._values.add_auxiliary(), self._values.add_auxiliary()
+            self._bounds += [(stored_low.value, apply("if", undefined, NAN, low)), (stored_high.value, high)]
+            self._terms[leaf] = Interval(stored_low, stored_high, apply("!=", stored_low, stored_low))
+        return self._terms.get(leaf)

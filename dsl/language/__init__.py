@@ -1,0 +1,1 @@
+"""The `.rxn` language: reads text into a `Model`, and prints a `Model` as text."""

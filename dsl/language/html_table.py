@@ -1,0 +1,47 @@
+"""A model as HTML: the table of reactions that a notebook and a report show."""
+
+from html import escape
+
+from rxn.dsl.language.printer import event_text, expression_text
+from rxn.dsl.model.model import Model, Reaction, Side
+
+MAX_ROWS = 100
+_LONGEST = 200
+_LEFT, _RIGHT = ' style="text-align: left"', ' style="text-align: right"'
+_HEADINGS = ("label", "reactants", "", "products", "rate constant", "propensity", "delay", "in")
+
+
+def model_html(model: Model, most: int = MAX_ROWS) -> str:
+    """Columns that no reaction needs are left out."""
+    reactions = [(reaction, reaction.region) for reaction in model.reactions]
+    reactions += [(reaction, body.name) for body in model.bodies for reaction in body.reactions]
+    rows = [_cells(*placed) for placed in reactions[:most]]
+    used = [column for column in range(len(_HEADINGS)) if any(row[column] for row in rows)]
+
+    def line(tag: str, cells: tuple[str, ...]) -> str:
+        return "".join(f"<{tag}{_RIGHT if n == 1 else _LEFT}>{escape(cells[n])}</{tag}>" for n in used)
+
+    def across(text: str) -> str:
+        return f'<td colspan="{max(len(used), 1)}"{_LEFT}>{escape(text)}</td>'
+
+    body = [line("td", row) for row in rows] + [across(event_text(event, _LONGEST)) for event in model.events[:most]]
+    for kind, items in (("reactions", reactions), ("events", model.events)):
+        body += [across(f"… and {len(items) - most:,} more {kind}")] * (len(items) > most)
+    caption = f"{model.name}: {len(model.species):,} species, {len(reactions):,} reactions".removeprefix(": ")
+    # A notebook would otherwise typeset whatever stands between two dollar signs.
+    return (
+        f'<table class="rxn tex2jax_ignore mathjax_ignore"><caption{_LEFT}>{escape(caption)}</caption>\n'
+        f"<thead><tr>{line('th', _HEADINGS)}</tr></thead>\n"
+        f"<tbody>{''.join(f'<tr>{row}</tr>' for row in body)}</tbody></table>"
+    )
+
+
+def _cells(reaction: Reaction, place: str) -> tuple[str, ...]:
+    rate = expression_text(reaction.rate, _LONGEST)
+    rates = (rate, "") if reaction.mass_action else ("", rate)
+    delay = expression_text(reaction.delay, _LONGEST) if reaction.delay else ""
+    return reaction.label, _side(reaction.reactants), "→", _side(reaction.products), *rates, delay, place
+
+
+def _side(side: Side) -> str:
+    return " + ".join(f"{count} " * (count != 1) + name for name, count in side) or "∅"

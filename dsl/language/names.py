@@ -1,0 +1,302 @@
+"""Turns parsed expressions into `Expr`s: looks up names, inlines constants and functions, and unrolls loops.
+
+Each rule is a generator that yields the resolutions it needs, so nesting costs no Python stack.
+"""
+
+import math
+from collections.abc import Generator, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import reduce
+from itertools import chain, pairwise
+from typing import Any
+
+from lark import Token
+
+from rxn.dsl.errors import MAX_SHOWN, ModelError, Position, Report, decimal_comma_hint, error_at, nearest
+from rxn.dsl.language import families
+from rxn.dsl.language.statements import Node, Statements, locate, unquote
+from rxn.dsl.model import units
+from rxn.dsl.model.expressions import NAN, TIME, Expr, apply, number, symbol, total
+from rxn.dsl.model.operations import FUNCTIONS
+from rxn.dsl.model.space import within
+
+MAX_PARTS = 1_000_000
+"""Of one expression, once its functions and sums are written out."""
+
+Scope = Mapping[str, Expr]
+Steps = Generator[Any, Any, Expr]
+
+_SIGNS = {"−": "-", "–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">=", "≠": "!="}
+_ASCII = str.maketrans(_SIGNS)
+_OTHER_NAMES = {"ln": "log", "pow": "the operator ^"}
+_GATHERERS = ("sum", "min", "max")
+
+
+def ascii_signs(text: str) -> str:
+    return text.translate(_ASCII)
+
+
+@dataclass
+class Resolver:
+    statements: Statements
+    report: Report
+    constants: dict[str, Node | Expr] = field(default_factory=dict)
+    functions: dict[str, tuple[list[str], Node]] = field(default_factory=dict)
+    declared: dict[str, Position] = field(default_factory=dict)
+    """Parameters, species and formulas."""
+    built_in: dict[str, Expr] = field(default_factory=lambda: {"time": TIME, "pi": number(math.pi)})
+    regions: list[str] = field(default_factory=list)
+    has_unread_mesh: bool = False
+    """If so, any name may be one of its regions."""
+    bodies: dict[str, dict[str, Expr]] = field(default_factory=dict)
+    """The species of each kind."""
+    has_units: bool = False
+    _expanding: dict[str, None] = field(default_factory=dict)
+    _calls: dict[tuple[str, tuple[Expr, ...]], Expr] = field(default_factory=dict)
+    _positions: dict[int, tuple[Node | Token, Position]] = field(default_factory=dict)
+    _unknown: set[int | None] = field(default_factory=set)
+
+    def at(self, node: Node | Token) -> Position:
+        if id(node) not in self._positions:  # a family asks again for each of its members
+            self._positions[id(node)] = node, locate(self.statements.source, node)
+        return self._positions[id(node)][1]
+
+    def expression(self, node: Node, scope: Scope) -> Expr:
+        """Unknown names are reported and read as not-a-number, so that the rest is still checked."""
+        stack, steps = [self._resolve(node, scope)], 0
+        result: Any = None
+        try:
+            while stack:
+                try:
+                    stack.append(stack[-1].send(result))
+                    result, steps = None, steps + 1
+                except StopIteration as done:
+                    result = done.value
+                    stack.pop()
+                if steps > MAX_PARTS:
+                    raise error_at(self.at(node), f"written out, this expression has over {MAX_PARTS:,} parts")
+        finally:
+            for unfinished in stack:
+                unfinished.close()
+        assert isinstance(result, Expr)
+        return result
+
+    def member(self, name: Token, indices: list[Node], scope: Scope) -> str:
+        """`S` or `S[3]`."""
+        values = [self.whole_number(self.expression(index, scope), index) for index in indices]
+        return families.member_name(unquote(name), values)
+
+    def target(self, ref: Node, scope: Scope) -> str:
+        """The declared name that a reaction or an event refers to."""
+        token, indices = ref.children
+        name = self.member(token, indices.children if indices else [], scope)
+        if name in scope and scope[name].op == "content":
+            return name
+        if name in self.constants or name in scope:
+            raise error_at(self.at(ref), f"'{name}' is a constant", "declare it with 'species' or 'param'")
+        if name not in self.declared:
+            self._report_unknown(name, token, scope, f"declare it: species {name}")
+        return name
+
+    def region(self, token: Token) -> str:
+        name = unquote(token)
+        if self.has_unread_mesh:
+            raise ModelError()  # which is reported
+        if name not in self.regions and name not in self.statements.unread_names:
+            hint = nearest(name, self.regions) or f"declare it: region {name} = x < 1"
+            raise error_at(self.at(token), f"unknown region '{name}'", hint)
+        return name
+
+    def whole_number(self, value: Expr, node: Node) -> int:
+        if value is NAN and self.report.failed:
+            raise ModelError()
+        if value.op != "number":
+            hint = "use numbers, loop variables and names declared with 'const'"
+            raise error_at(self.at(node), "this must be known when the model is compiled", hint)
+        if not families.is_whole(value.value):
+            raise error_at(self.at(node), f"this must be a whole number, but is {value.value:g}")
+        return round(float(value.value))
+
+    def clauses(self, loops: Node, scope: Scope) -> tuple[list[families.Clause], Scope]:
+        """The ranges and the condition of `loops`, and a scope in which their variables are unknowns."""
+        clauses: list[families.Clause] = []
+        for part in filter(None, loops.children):
+            if part.data == "loop":
+                name, span = unquote(part.children[0]), part.children[1]
+                low, high = (self.expression(end, scope) for end in span.children)
+                variable = Expr("loop", value=(name, part.children[0].start_pos))
+                clauses.append(families.Range(name, variable, low, high, self.at(span)))
+                scope = {**scope, name: variable}
+            else:
+                clauses.append(families.Where(self.expression(part, scope), self.at(part)))
+        if self.report.failed and any(NAN in clause for clause in clauses):
+            raise ModelError()
+        return clauses, scope
+
+    def scopes(self, loops: Node, scope: Scope) -> Iterator[Scope]:
+        """`scope` with each combination of the loop variables in turn."""
+        for values in families.combinations(self.clauses(loops, scope)[0]):
+            yield {**scope, **values}
+
+    def _resolve(self, node: Node, scope: Scope) -> Steps:
+        parts = node.children
+        match node.data:
+            case "number":
+                return self._number(*parts)
+            case "ref":
+                return (yield from self._reference(node, scope))
+            case "call":
+                return (yield from self._call(node, scope))
+            case "gather":
+                return (yield from self._gather(node, scope))
+            case "within":
+                inner = {**scope, **self.bodies.get(unquote(parts[2]), {})}
+                return self._within(node, (yield self._resolve(parts[1], inner)))
+        signs = [ascii_signs(part) for part in parts if isinstance(part, Token)]
+        args = []
+        for part in parts:
+            if not isinstance(part, Token):
+                args.append((yield self._resolve(part, scope)))
+        return _combine(node.data, signs, args)
+
+    def _number(self, digits: Token, unit: Token | None = None) -> Expr:
+        value = float(ascii_signs(digits))
+        if math.isinf(value):
+            raise error_at(self.at(digits), "this number is too large", "the largest is about 1.8e308")
+        return self.number(value, unit)
+
+    def number(self, value: float, unit: Token | None) -> Expr:
+        if unit is None:
+            return number(value)
+        self.has_units = True
+        return units.quantity(value, ascii_signs(unit[1:-1]), self.at(unit))
+
+    def _reference(self, node: Node, scope: Scope) -> Steps:
+        token, indices = node.children[0], [*node.children, None][1]
+        name = unquote(token)
+        if indices:
+            values = []
+            for index in indices.children:
+                values.append(self.whole_number((yield self._resolve(index, scope)), index))
+            name = families.member_name(name, values)
+        if name in scope:
+            return scope[name]
+        if name in self.declared:
+            return symbol(name)
+        if name in self.constants:
+            constant = self.constants[name]
+            if not isinstance(constant, Expr):
+                constant = self.constants[name] = yield from self._expand(name, token, constant, {})
+            return constant
+        if name in self.built_in:
+            return self.built_in[name]
+        self._report_unknown(name, token, scope, f"declare it, as in: param {name} = 1")
+        return NAN
+
+    def _call(self, node: Node, scope: Scope) -> Steps:
+        token, arguments = node.children
+        name, args = unquote(token), []
+        for argument in arguments.children if arguments else []:
+            args.append((yield self._resolve(argument, scope)))
+        if name in self.functions:
+            parameters, body = self.functions[name]
+            self._check_arity(token, parameters, len(args))
+            key = (name, tuple(args))
+            if key not in self._calls:
+                self._calls[key] = yield from self._expand(name, token, body, dict(zip(parameters, args, strict=True)))
+            return self._calls[key]
+        # A value cannot be called, so a species named `exp` leaves the function within reach.
+        if name in _GATHERERS and len(args) >= 2:
+            return _gathered(name, args)
+        if name in FUNCTIONS:
+            self._check_arity(token, list(FUNCTIONS[name]), len(args))
+            return apply(name, *args)
+        if name in self.statements.unread_names:
+            return NAN
+        hint = f"use {_OTHER_NAMES[name]}" if name in _OTHER_NAMES else nearest(name, [*self.functions, *FUNCTIONS])
+        if name == "sum":
+            raise error_at(self.at(token), "'sum' needs a loop", "write sum(S[i] for i in 1..N)")
+        if name in self.declared or name in self.constants:
+            raise error_at(self.at(token), f"'{name}' is not a function", f"to multiply, write {name} * (...)")
+        raise error_at(self.at(token), f"unknown function '{name}'", hint)
+
+    def _gather(self, node: Node, scope: Scope) -> Steps:
+        token, term, loops = node.children
+        if token not in _GATHERERS:
+            raise error_at(self.at(token), f"'{token}' takes no loop", "sum, min and max do")
+        terms = []
+        for inner in self.scopes(loops, scope):
+            terms.append((yield self._resolve(term, inner)))
+        if not terms and token != "sum":
+            raise error_at(self.at(node), f"this '{token}' has no terms")
+        return _gathered(token, terms)
+
+    def _within(self, node: Node, what: Expr) -> Expr:
+        token, _, region = node.children
+        if token == "sum" and unquote(region) in self.bodies and what is not NAN:
+            if what not in self.bodies[unquote(region)].values():
+                raise error_at(self.at(node), f"only a species of '{unquote(region)}' can be summed over those bodies")
+            return within(what, unquote(region))
+        if token != "sum" or (what.op not in ("symbol", "volume") and what is not NAN):
+            hint = "write sum(A in core), or sum(volume in core)"
+            raise error_at(self.at(node), "only the sum of one species can be taken over a region", hint)
+        if unquote(region) in self.bodies:
+            raise ModelError()  # the name is unknown, which is reported
+        return within(what, self.region(region))
+
+    def _expand(self, name: str, token: Token, body: Node, scope: Scope) -> Steps:
+        if name in self._expanding:
+            path = list(self._expanding)
+            cycle = " -> ".join([*path[path.index(name) :], name])
+            raise error_at(self.at(token), f"'{name}' is defined in terms of itself: {cycle}")
+        self._expanding[name] = None
+        try:
+            value: Expr = yield self._resolve(body, scope)
+        finally:
+            del self._expanding[name]
+        return value
+
+    def _check_arity(self, token: Token, parameters: list[str], given: int) -> None:
+        if given != len(parameters):
+            position = self.at(token)
+            message = f"'{token}' takes {len(parameters)} argument{'s' * (len(parameters) != 1)}, not {given}"
+            raise error_at(position, message, decimal_comma_hint(position) or f"write {token}({', '.join(parameters)})")
+
+    def _report_unknown(self, name: str, token: Token, scope: Scope, fallback: str) -> None:
+        family = unquote(token)
+        if token.start_pos in self._unknown or family in self.statements.unread_names:
+            return
+        self._unknown.add(token.start_pos)
+        if len(self._unknown) > MAX_SHOWN:
+            hint = ""  # it would never be shown, and the search is slow
+        elif members := [other for other in self.declared if other.startswith(family + "[")]:
+            hint = f"the family runs from {members[0]} to {members[-1]}"
+        elif name in self.functions:
+            hint = f"it is a function: write {name}({', '.join(self.functions[name][0])})"
+        else:
+            hint = nearest(name, chain(scope, self.constants, self.declared))
+            hint = hint or ("the clock is called 'time'" if name == "t" else fallback)
+        with self.report:
+            raise error_at(self.at(token), f"unknown name '{name}'", hint)
+
+
+def _gathered(name: str, terms: list[Expr]) -> Expr:
+    return total(terms) if name == "sum" else reduce(lambda a, b: apply(name, a, b), terms)
+
+
+def _combine(rule: str, signs: list[str], args: list[Expr]) -> Expr:
+    match rule:
+        case "sum":
+            return total(-arg if sign == "-" else arg for sign, arg in zip(["+", *signs], args, strict=True))
+        case "signed":
+            return -args[0] if signs == ["-"] else args[0]
+        case "product":
+            result = args[0]
+            for sign, arg in zip(signs, args[1:], strict=True):
+                result = apply(sign, result, arg)
+            return result
+        case "comparison":
+            return _gathered("and", [apply(sign, *pair) for sign, pair in zip(signs, pairwise(args), strict=True)])
+        case "expr" | "conjunction":
+            return _gathered("or" if rule == "expr" else "and", args)
+    return apply({"power": "^", "inverse": "not", "choice": "if"}[rule], *args)

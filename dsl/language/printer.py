@@ -1,0 +1,221 @@
+"""Writes expressions, reactions and whole models as `.rxn` text that reads back the same."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from itertools import groupby
+
+from rxn.dsl.model.bodies import ITSELF, Body, Place, Rule
+from rxn.dsl.model.expressions import ONE, ZERO, Expr, fold
+from rxn.dsl.model.model import EVENT_OPTIONS, Event, Model, Reaction, Side, Species
+from rxn.dsl.model.operations import COMPARISONS
+from rxn.dsl.model.space import AROUND_BODIES, Lattice, Space
+
+_IF, _OR, _AND, _NOT, _COMPARE, _SUM, _PRODUCT, _SIGNED, _POWER, _ATOM = range(10)
+_INFIX = {"or": _OR, "and": _AND, "*": _PRODUCT, "/": _PRODUCT, **dict.fromkeys(COMPARISONS, _COMPARE)}
+_INDEX = "(0|-?[1-9][0-9]*)"
+_KEYWORD = re.compile(r"if|then|else|and|or|not|for|in|where")
+_WIDTH = 110
+
+
+def name_text(name: str) -> str:
+    return (
+        name
+        if re.fullmatch(rf"[^\W\d]\w*(\[{_INDEX}(,{_INDEX})*\])?", name) and not _KEYWORD.fullmatch(name)
+        else f"`{name}`"
+    )
+
+
+def number_text(value: float) -> str:
+    if not math.isfinite(value):
+        return "(0/0)" if math.isnan(value) else "(1/0)" if value > 0 else "(-1/0)"
+    return re.sub(r"e\+?(-?)0*", r"e\1", repr(float(value)).removesuffix(".0"))
+
+
+def expression_text(expr: Expr, longest: int | None = None) -> str:
+    """With `longest`, parts that run past that many characters are cut, so the text is for people only."""
+
+    def visit(node: Expr, args: list[tuple[str, int]]) -> tuple[str, int]:
+        text, level = _write(node, args)
+        return (text[:longest] + " ...", level) if longest and len(text) > longest else (text, level)
+
+    return fold(expr, visit)[0]
+
+
+def _write(node: Expr, args: list[tuple[str, int]]) -> tuple[str, int]:
+    """The text of `node`, and how tightly it binds."""
+
+    def operand(index: int, level: int) -> str:
+        text, binds = args[index]
+        return text if binds >= level else f"({text})"
+
+    op = node.op
+    if op == "number":
+        return number_text(node.value), _SIGNED if node.value < 0 else _ATOM
+    if not args:
+        is_name = op in ("symbol", "region", "content") and node is not ITSELF
+        return name_text(node.value) if is_name else op if node.value is None else str(node.value), _ATOM
+    if op == "within" and node.args[0] is ITSELF:
+        return name_text(node.value), _ATOM
+    if op == "within":
+        return f"sum({args[0][0]} in {name_text(node.value)})", _ATOM
+    if op == "+":
+        terms = [operand(0, _SUM)]
+        for index, term in enumerate(node.args[1:], 1):
+            text = operand(index, _PRODUCT)
+            negative = term.op == "neg" or (term.op == "number" and -math.inf < term.value < 0)
+            if negative and term.args and term.args[0].op in ("*", "/"):
+                text = "-" + text[2:-1]  # a - b * c needs no brackets, as -(b * c) does
+            terms.append(f"- {text[1:]}" if negative else f"+ {text}")
+        return " ".join(terms), _SUM
+    if op in _INFIX:
+        level = _INFIX[op]
+        return f"{operand(0, level + (op in COMPARISONS))} {op} {operand(1, level + 1)}", level
+    if op == "^":
+        return f"{operand(0, _ATOM)}^{operand(1, _SIGNED)}", _POWER
+    if op == "neg":
+        return f"-{operand(0, _POWER)}", _SIGNED
+    if op == "not":
+        return f"not {operand(0, _NOT)}", _NOT
+    if op == "if":
+        return f"if {operand(0, _OR)} then {operand(1, _OR)} else {operand(2, _IF)}", _IF
+    texts = [text for text, _ in args]
+    if op in ("min", "max") and node.args[0].op == op:
+        texts[0] = texts[0][len(op) + 1 : -1]
+    return f"{op}({', '.join(texts)})", _ATOM
+
+
+def side_text(side: Side) -> str:
+    return " + ".join(f"{count} " * (count != 1) + name_text(name) for name, count in side) or "0"
+
+
+def equation_text(reaction: Reaction) -> str:
+    label = f"{name_text(reaction.label)}: " if reaction.label else ""
+    arrow = "->" if reaction.mass_action else "=>"
+    return f"{label}{side_text(reaction.reactants)} {arrow} {side_text(reaction.products)}"
+
+
+def event_text(event: Event, longest: int | None = None) -> str:
+    trigger = expression_text(event.trigger, longest)
+    if event.kind == "stop":
+        return f"stop when {trigger}"
+    options = ", ".join(option for option in EVENT_OPTIONS if getattr(event, option))
+    settings = ", ".join(
+        f"{name_text(name)} = {expression_text(value, longest)}{_placed(*placement)}"
+        for (name, value), placement in event.placed
+    )
+    return f"{event.kind} {trigger}{' with ' * bool(options)}{options}: {settings}"
+
+
+def rule_text(rule: Rule, longest: int | None = None) -> str:
+    condition = expression_text(rule.condition, longest)
+    chance = f" with probability {expression_text(rule.probability, longest)}" * (rule.probability is not ONE)
+    contact = f"on contact {name_text(rule.molecule)}{chance}" + f" where {condition}" * (rule.condition is not ONE)
+    actions = [
+        *["absorb"] * rule.absorbs,
+        *[f"convert {name_text(rule.product)}"] * bool(rule.product),
+        *(_declared(name, value, longest) for name, value in rule.assignments),
+        *(f"release ({expression_text(amount, longest)}) {name_text(name)}" for name, amount in rule.releases),
+        *["vanish"] * rule.vanishes,
+        *[f"become {name_text(rule.successor)}"] * bool(rule.successor),
+    ]
+    return f"{contact if rule.molecule else f'when ({condition})'}: {', '.join(actions)}"
+
+
+def model_text(model: Model) -> str:
+    formulas = [f"{'observe' if f.observed else 'let'} {_declared(f.name, f.value)}" for f in model.formulas]
+    defaults = [
+        f"{name} {value if isinstance(value, str) else number_text(value)}"
+        for name in ("until", "points", "runs", "method")
+        if (value := getattr(model.defaults, name)) is not None
+    ]
+    title = model.name if re.fullmatch(r"\w[\w.-]*\w", model.name) else f"`{model.name.replace('`', '')}`"
+    sections = [
+        [f"model {title}"] if model.name.strip("`") else [],
+        list(_listed("param", (_declared(p.name, p.value) for p in model.parameters))),
+        [f"volume {expression_text(model.volume)}"] if model.volume is not ONE else [],
+        list(_space_lines(model.space)) if model.space else [],
+        _species_lines(model.species),
+        formulas,
+        list(_reaction_lines(model.reactions)),
+        *(list(_body_lines(body)) for body in model.bodies),
+        [_place_text(place) for place in model.places],
+        [event_text(event) for event in model.events],
+        [f"simulate {', '.join(defaults)}"] if defaults else [],
+    ]
+    return "\n\n".join("\n".join(lines) for lines in sections if lines) + "\n"
+
+
+def _placed(region: str, per_voxel: bool = False) -> str:
+    return " per voxel" * per_voxel + (f" in {name_text(region)}" if region else "")
+
+
+def _space_lines(space: Space) -> Iterator[str]:
+    if isinstance(grid := space.grid, Lattice):
+        sizes, edges = " x ".join(map(str, grid.shape)), " x ".join(grid.boundaries)
+        yield f"space lattice {sizes}, spacing {expression_text(grid.spacing)}, boundary {edges}"
+    else:
+        yield f'space mesh "{grid.path}"'
+    yield from (f"region {name_text(region.name)} = {expression_text(region.condition)}" for region in space.regions)
+    yield from (f"wall ({expression_text(wall.condition)})" for wall in space.walls)
+    for diffusion in space.diffusions:
+        yield f"diffuse {name_text(diffusion.species)} @ {expression_text(diffusion.rate)}{_placed(diffusion.region)}"
+    for refinement in space.refinements:
+        yield f"refine {name_text(refinement.region or AROUND_BODIES)} by {refinement.depth}"
+
+
+def _body_lines(body: Body) -> Iterator[str]:
+    moving = f", diffusion {expression_text(body.diffusion)}" * (body.diffusion is not ZERO)
+    yield f"body {name_text(body.name)} radius {expression_text(body.radius)}{moving} {{"
+    volume = [f"volume ({expression_text(body.volume)})"] if body.volume else []
+    for line in (*volume, *_species_lines(body.species), *_reaction_lines(body.reactions), *map(rule_text, body.rules)):
+        yield f"    {line}"
+    yield "}"
+
+
+def _place_text(place: Place) -> str:
+    point = f" at ({', '.join(map(expression_text, place.point))})" if place.point else ""
+    return f"place {place.count} {name_text(place.kind)}{_placed(place.region)}{point}"
+
+
+def _declared(name: str, value: Expr, longest: int | None = None) -> str:
+    return f"{name_text(name)} = {expression_text(value, longest)}"
+
+
+def _species_lines(species: tuple[Species, ...]) -> list[str]:
+    return [
+        line
+        for (fixed, rounded), group in groupby(species, lambda s: (s.fixed, s.rounded))
+        for line in _listed(
+            "fixed " * fixed + "rounded " * rounded + "species",
+            (_declared(s.name, s.value) + _placed(*s.placement) for s in group),
+        )
+    ]
+
+
+def _listed(keyword: str, items: Iterable[str]) -> Iterator[str]:
+    line = ""
+    for item in items:
+        if line and len(line) + len(item) > _WIDTH - len(keyword):
+            yield f"{keyword} {line}"
+            line = ""
+        line = f"{line}, {item}" if line else item
+    if line:
+        yield f"{keyword} {line}"
+
+
+def _reaction_lines(reactions: tuple[Reaction, ...]) -> Iterator[str]:
+    equations = [equation_text(reaction) for reaction in reactions]
+    width = max((len(equation) for equation in equations if len(equation) <= _WIDTH // 2), default=0)
+    for equation, reaction in zip(equations, reactions, strict=True):
+        delay = f" after {expression_text(reaction.delay)}" if reaction.delay else ""
+        yield f"{equation:{width}} @ {expression_text(reaction.rate)}{delay}{_placed(reaction.region)}"
+
+
+def reaction_names(model: Model) -> list[str]:
+    """A reaction's label, or else its equation. Those that would share a name are numbered."""
+    names = [reaction.label or equation_text(reaction) for reaction in model.reactions]
+    names += [f"diffusion of {diffusion.species}" for diffusion in (model.space.diffusions if model.space else ())]
+    uses = Counter(names)
+    return [name if uses[name] == 1 else f"{name} #{number}" for number, name in enumerate(names, 1)]

@@ -1,0 +1,264 @@
+"""Reads `.rxn` text into a `Model`."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import PurePath
+from typing import Any, cast
+
+from lark import Token, Tree
+
+from rxn.dsl.errors import Position, Report, error_at, nearest
+from rxn.dsl.language import families
+from rxn.dsl.language.body_reader import BodyReader
+from rxn.dsl.language.loops import LOOPS, members, unrolled
+from rxn.dsl.language.names import Resolver, Scope
+from rxn.dsl.language.reaction_reader import doubled_reactants, read_reaction
+from rxn.dsl.language.space_reader import SPACE_STATEMENTS, SpaceReader
+from rxn.dsl.language.statements import Node, parse_statements, unquote
+from rxn.dsl.model.checks import check
+from rxn.dsl.model.expressions import NAN, ONE, ZERO, Expr, number, walk
+from rxn.dsl.model.model import (
+    EVENT_OPTIONS,
+    MAX_REACTIONS,
+    Defaults,
+    Event,
+    Formula,
+    Model,
+    Parameter,
+    Reaction,
+    Species,
+)
+from rxn.dsl.model.space import EVERYWHERE
+from rxn.dsl.model.unit_checks import convert_units, duration
+from rxn.dsl.source import Source
+
+
+def read_rxn(source: Source) -> Model:
+    return _Reader(source).read()
+
+
+class _Reader:
+    def __init__(self, source: Source) -> None:
+        self.source = source
+        self.report = Report()
+        self.statements = parse_statements(source, self.report)
+        self.names = Resolver(self.statements, self.report)
+        self.at = self.names.at
+        self.space = SpaceReader(self.names)
+        self.bodies = BodyReader(self.space)
+        self.taken: dict[str, Position] = {}
+        self.settings: dict[str, Any] = {}
+        self.reactions: list[Reaction] = []
+        self.events: list[Event] = []
+
+    def read(self) -> Model:
+        # Names come first, since anything may be used above the line that declares it.
+        for node in self.statements.nodes:
+            with self.report:
+                self._declare_inlined(node)
+                self.space.declare(node, self._take_name)
+        self._define_constants()
+        self._refuse_oversized()
+        listed = list(self._declare_members())
+        for node in (node for node in self.statements.nodes if node.data == "body"):
+            with self.report:
+                self.bodies.declare(node, self._take_name)
+        self._check_functions()
+        declared = [self._declaration(*member) for member in listed]
+        for node, scope in unrolled(self.names, self.statements.nodes, {}):
+            with self.report:
+                self._statement(node, scope)
+        model = Model(
+            self.space.source,
+            self.settings.get("model", PurePath(self.source.name).stem),
+            tuple(item for item in declared if isinstance(item, Parameter)),
+            tuple(item for item in declared if isinstance(item, Species)),
+            tuple(item for item in declared if isinstance(item, Formula)),
+            tuple(self.reactions),
+            tuple(self.events),
+            self.settings.get("volume", ONE),
+            volume_position=self.taken.get("setting volume"),
+            space=self.space.space(),
+            bodies=tuple(self.bodies.bodies),
+            places=tuple(self.bodies.places),
+        )
+        check(model, self.report)
+        for reaction in (*model.reactions, *(reaction for body in model.bodies for reaction in body.reactions)):
+            for warning in doubled_reactants(reaction):
+                self.report.add(warning)
+        if self.names.has_units and not self.report.failed:
+            model = convert_units(model, self.report)
+        defaults = Defaults(*map(self.settings.get, ("until", "points", "runs", "method")))
+        return replace(model, defaults=defaults, warnings=self.report.finish())
+
+    def _take(self, key: str, name: str, position: Position) -> None:
+        if key in self.taken:
+            raise error_at(position, f"'{name}' is declared twice", f"the first is on line {self.taken[key].line}")
+        if key == "name time":
+            raise error_at(position, "'time' is the clock and cannot be declared", "choose another name")
+        self.taken[key] = position
+
+    def _take_name(self, name: str, token: Token) -> None:
+        self._take(f"name {name}", name, self.at(token))
+
+    def _declare_inlined(self, node: Node) -> None:
+        if node.data == "function":
+            token, listed, body = node.children
+            parameters = [unquote(name) for name in listed.children] if listed else []
+            self._take_name(unquote(token), token)
+            self.names.functions[unquote(token)] = (parameters, body)
+            if len(set(parameters)) < len(parameters) or "time" in parameters:
+                raise error_at(self.at(listed), "a function's arguments need names that differ, and are not 'time'")
+        elif node.data == "declare" and node.children[0] == "const":
+            for token, extents, value, *placed in (item.children for item in node.children[1:]):
+                with self.report:
+                    self._take_name(unquote(token), token)
+                    self.names.constants[unquote(token)] = value or NAN
+                    if extents or not value or any(placed):
+                        raise error_at(self.at(token), "a constant is one value", f"write const {token} = 1")
+
+    def _define_constants(self) -> None:
+        constants = self.names.constants
+        written = dict(constants)
+        for name, value in dict(self.source.define).items():
+            with self.report:
+                if name not in constants:
+                    hint = nearest(name, constants) or "parameters and species are set at run time, with --set"
+                    raise error_at(None, f"cannot define '{name}': the model has no such const", hint)
+                constants[name] = self._defined(written[name], value)
+        for name, _ in self.source.define:
+            with self.report:
+                node = written.get(name)
+                formula = self.names.expression(node, {}) if isinstance(node, Tree) and node.data != "number" else NAN
+                if any(part.op == "quantity" for part in walk(formula)):
+                    hint = "write it as one number with a unit, or define what it is computed from"
+                    raise error_at(None, f"cannot define '{name}': its unit comes from a formula", hint)
+
+    def _defined(self, written: Node | Expr, value: float) -> Expr:
+        """In the unit that the constant is written in."""
+        if isinstance(written, Tree) and written.data == "number" and any(written.children[1:]):
+            return self.names.number(value, cast(Token, written.children[1]))
+        return number(value)
+
+    def _refuse_oversized(self) -> None:
+        stack: list[tuple[Node, list[families.Clause], Scope]] = [(node, [], {}) for node in self.statements.nodes]
+        reactions = 0
+        while stack:
+            node, clauses, scope = stack.pop()
+            with self.report:
+                if node.data in LOOPS:
+                    more, scope = self.names.clauses(node.children[0], scope)
+                    body, node.children[1:] = node.children[1:], []  # it stays empty if it is refused
+                    families.count(clauses + more)
+                    node.children += body
+                    stack += [(inner, clauses + more, scope) for inner in body]
+                elif node.data == "reaction":
+                    reactions += (families.count(clauses) if clauses else 1) * (
+                        1 + node.children[2].startswith(("<", "⇌"))
+                    )
+            if reactions > MAX_REACTIONS:
+                raise error_at(self.at(node), f"the model has more than {MAX_REACTIONS:,} (5 million) reactions")
+
+    def _declare_members(self) -> Iterator[tuple[str, str, Node, Scope]]:
+        for node, scope in unrolled(self.names, self.statements.nodes, {}, only="declare"):
+            if node.data != "declare" or node.children[0] == "const":
+                continue
+            for item in node.children[1:]:
+                token = item.children[0]
+                with self.report:
+                    for name, inner in members(self.names, item, scope):
+                        self._take_name(name, token)
+                        self.names.declared[name] = self.at(token)
+                        yield node.children[0], name, item, inner
+                    continue
+                self.statements.unread_names.add(unquote(token))
+
+    def _check_functions(self) -> None:
+        """Report faults in constants and functions that nothing uses, too."""
+        for name in self.names.constants:
+            position = self.taken[f"name {name}"]
+            with self.report:
+                value = self.names.expression(Tree("ref", [Token("NAME", f"`{name}`", position.offset), None]), {})
+                if any(part.op in ("symbol", "time") for part in walk(value)):
+                    hint = "declare it with 'param' or 'let'"
+                    raise error_at(position, f"the constant '{name}' depends on what is known only at run time", hint)
+        for parameters, body in self.names.functions.values():
+            if not any(ref.children[1] for ref in body.find_data("ref")) and not any(body.find_data("gather")):
+                with self.report:
+                    self.names.expression(body, dict.fromkeys(parameters, ONE))
+
+    def _declaration(self, kind: str, name: str, item: Node, scope: Scope) -> Parameter | Species | Formula:
+        position, written, value, placement = self.names.declared[name], item.children[2], ZERO, EVERYWHERE
+        with self.report:
+            if written:
+                value = self.names.expression(written, scope)
+            elif not kind.endswith("species"):
+                raise error_at(position, f"'{name}' has no value", f"write {kind} {name} = ...")
+            placement = self.space.placement(*item.children[3:])
+            if any(placement) and not kind.endswith("species"):
+                raise error_at(position, f"'{name}' is not a species, and cannot be placed", "write sum(A in REGION)")
+        if kind.endswith("species"):
+            return Species(name, value, "fixed" in kind, "rounded" in kind, position, placement)
+        return (
+            Parameter(name, value, position=position)
+            if kind == "param"
+            else Formula(name, value, kind == "observe", position)
+        )
+
+    def _statement(self, node: Node, scope: Scope) -> None:
+        if node.data == "reaction":
+            self.reactions += read_reaction(self.space, node, scope)
+        elif node.data in ("timed", "when", "stop"):
+            self._event(node, scope)
+        elif node.data in SPACE_STATEMENTS:
+            self.space.read(node, scope)
+        elif node.data in ("body", "place"):
+            self.bodies.read(node, scope)
+        elif node.data == "contact":
+            raise error_at(self.at(node), "'on contact' belongs inside a body")
+        elif scope and (node.data != "declare" or node.children[0] == "const"):
+            raise error_at(self.at(node), "this cannot stand inside a 'for'", "move it out of the loop")
+        elif node.data == "model":
+            self._set("model", node, unquote(node.children[0]))
+        elif node.data == "volume":
+            self._set("volume", node, self.names.expression(node.children[0], {}))
+        elif node.data == "simulate":
+            for setting in node.children:
+                with self.report:
+                    self._set(str(setting.children[0]), setting, self._default(*setting.children))
+
+    def _set(self, name: str, node: Node, value: object) -> None:
+        self._take(f"setting {name}", name, self.at(node))
+        self.settings[name] = value
+
+    def _default(self, name: str, written: Any) -> float | str:
+        if name == "method":
+            return unquote(written)
+        value = self.names.expression(written, {})
+        if name != "until":
+            count = self.names.whole_number(value, written)
+            if count < 1:
+                raise error_at(self.at(written), f"'{name}' must be at least 1")
+            return count
+        value = duration(value, self.at(written))
+        if value.op != "number" or not 0 <= value.value < math.inf:
+            raise error_at(self.at(written), "'until' must be a constant time, 0 or later")
+        return float(value.value)
+
+    def _event(self, node: Node, scope: Scope) -> None:
+        written = node.children
+        kind, trigger = written[:2] if node.data == "timed" else (node.data, written[0])
+        options = written[1].children if kind == "when" and written[1] else []
+        for option in options:
+            if option not in EVENT_OPTIONS:
+                raise error_at(self.at(option), f"unknown option '{option}'", f"use {', '.join(EVENT_OPTIONS)}")
+        for action in (each for each in written[-1].children if kind != "stop" and each.data == "action"):
+            raise error_at(self.at(action), f"only a body can '{action.children[0]}'", "an event sets NAME = VALUE")
+        listed = [assignment.children for assignment in (written[-1].children if kind != "stop" else [])]
+        assignments = tuple((self.names.target(a[0], scope), self.names.expression(a[1], scope)) for a in listed)
+        placements = tuple(self.space.placement(*assignment[2:]) for assignment in listed)
+        flags: dict[str, Any] = {str(option): True for option in options}
+        flags["placements"] = placements if any(map(any, placements)) else ()
+        condition = self.names.expression(trigger, scope)
+        self.events.append(Event(cast(Any, str(kind)), condition, assignments, position=self.at(node), **flags))

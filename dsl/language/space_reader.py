@@ -1,0 +1,161 @@
+"""Reads the statements of a `.rxn` file that describe space."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+from lark import Token
+
+from rxn.dsl.errors import ModelError, error_at, nearest
+from rxn.dsl.language.mesh_reader import read_mesh
+from rxn.dsl.language.names import Resolver, Scope
+from rxn.dsl.language.statements import Node, unquote
+from rxn.dsl.model.expressions import ONE
+from rxn.dsl.model.space import (
+    AROUND_BODIES,
+    AXES,
+    BOUNDARIES,
+    MAX_VOXELS,
+    VOLUME,
+    VOXEL_VOLUME,
+    Diffusion,
+    Lattice,
+    Mesh,
+    Placement,
+    Refinement,
+    Region,
+    Space,
+    inside,
+    place,
+)
+
+SPACE_STATEMENTS = ("lattice", "mesh", "region", "wall", "diffuse", "refine")
+
+
+class SpaceReader:
+    def __init__(self, names: Resolver) -> None:
+        self.names, self.at = names, names.at
+        self.source = names.statements.source
+        """With the mesh attached, once it is read."""
+        self._declared: Node = None
+        self._grid: Lattice | Mesh | None = None
+        self._regions: list[Region] = []
+        self._diffusions: list[Diffusion] = []
+        self._refinements: list[Refinement] = []
+
+    def declare(self, node: Node, take_name: Callable[[str, Token], None]) -> None:
+        """Make the names that a statement brings known."""
+        names = self.names
+        if node.data == "region":
+            take_name(unquote(node.children[0]), node.children[0])
+            self._declare_region(unquote(node.children[0]))
+        elif node.data in ("lattice", "mesh"):
+            if self._declared:
+                raise error_at(self.at(node), "the model has a space already")
+            self._declared = node
+            axes = AXES if node.data == "mesh" else AXES[: len(node.children[0].children)]
+            built_in = {"volume": VOLUME, "voxel_volume": VOXEL_VOLUME, **{axis: place(axis) for axis in axes}}
+            names.built_in = built_in | names.built_in
+            if node.data == "mesh":
+                names.has_unread_mesh = True
+                self._grid = self._mesh(node.children[0])
+                names.has_unread_mesh = False
+                for group in self._grid.groups:
+                    self._declare_region(group)
+
+    def read(self, node: Node, scope: Scope) -> None:
+        self.require(node)
+        written = node.children
+        if node.data == "diffuse":
+            *moving, rate, region = written
+            speed, where = self.names.expression(rate, scope), self.region(region)
+            self._diffusions += [
+                Diffusion(self.names.target(ref, scope), speed, where, self.at(node)) for ref in moving
+            ]
+        elif scope and node.data != "wall":
+            raise error_at(self.at(node), "this cannot stand inside a 'for'", "move it out of the loop")
+        elif node.data == "refine":
+            self._refinements.append(self._refinement(*written))
+        elif node.data == "lattice" and node is self._declared:
+            self._grid = self._lattice(*written)
+        elif node.data in ("region", "wall"):
+            name = unquote(written[0]) if node.data == "region" else ""
+            if isinstance(self._grid, Mesh) and name in self._grid.groups:
+                raise error_at(self.at(written[0]), f"the mesh has a group named '{name}' already")
+            self._regions.append(Region(name, self.names.expression(written[-1], scope), self.at(node)))
+
+    def region(self, token: Token | None) -> str:
+        """Of an optional `in REGION`."""
+        if token is None:
+            return ""
+        self.require(token)
+        return self.names.region(token)
+
+    def placement(self, per_voxel: Token | None, region: Token | None) -> Placement:
+        if per_voxel:
+            self.require(per_voxel)
+        return Placement(self.region(region), bool(per_voxel))
+
+    def space(self) -> Space | None:
+        named, walls = (tuple(region for region in self._regions if bool(region.name) is has) for has in (True, False))
+        if not self._grid:
+            return None
+        return Space(
+            self._grid, named, walls, tuple(self._diffusions), self.at(self._declared), tuple(self._refinements)
+        )
+
+    def require(self, node: Node) -> None:
+        if not self._declared:
+            if "space" in self.names.statements.unread_names:
+                raise ModelError()
+            raise error_at(self.at(node), "the model has no space", "declare one: space lattice 10 x 10, spacing 1")
+
+    def _refinement(self, token: Token, written: Node) -> Refinement:
+        if self._declared.data == "mesh":
+            raise error_at(self.at(token), "only a lattice can be refined", "make the mesh finer there")
+        region = "" if token == AROUND_BODIES and token not in self.names.regions else self.region(token)
+        depth = self.names.whole_number(self.names.expression(written, {}), written)
+        if depth < 1:
+            raise error_at(self.at(written), "a voxel is split 1 or more times along each axis")
+        if any(earlier.region == region for earlier in self._refinements):
+            raise error_at(self.at(token), f"'{unquote(token)}' is refined twice")
+        return Refinement(region, depth, self.at(token))
+
+    def _declare_region(self, name: str) -> None:
+        self.names.regions.append(name)
+        self.names.built_in[name] = inside(name)
+
+    def _lattice(self, sizes: Node, *settings: Node) -> Lattice:
+        shape = tuple(self.names.whole_number(self.names.expression(size, {}), size) for size in sizes.children)
+        if len(shape) > len(AXES) or min(shape) < 1:
+            raise error_at(self.at(sizes), "a lattice has 1 to 3 axes, with at least one voxel along each")
+        if math.prod(shape) > MAX_VOXELS:
+            message = f"this lattice has {math.prod(shape):,} voxels, and the limit is {MAX_VOXELS:,} (100 million)"
+            raise error_at(self.at(sizes), message, "use fewer voxels with a larger spacing")
+        given = {setting.data: setting for setting in settings}
+        if len(given) < len(settings):
+            raise error_at(self.at(settings[-1]), "this is given twice")
+        spacing = self.names.expression(given["spacing"].children[0], {}) if "spacing" in given else ONE
+        edges = given["boundary"].children if "boundary" in given else BOUNDARIES[:1]
+        for edge in edges:
+            if edge not in BOUNDARIES:
+                hint = nearest(edge, BOUNDARIES) or f"use {', '.join(BOUNDARIES)}"
+                raise error_at(self.at(edge), f"unknown boundary '{edge}'", hint)
+        if len(edges) not in (1, len(shape)):
+            raise error_at(self.at(given["boundary"]), "give one boundary, or one for each axis")
+        return Lattice(shape, spacing, tuple(map(str, edges)) * (len(shape) // len(edges)))
+
+    def _mesh(self, quoted: Token) -> Mesh:
+        path, attached = quoted[1:-1], dict(self.source.attachments)
+        if path not in attached:
+            file = Path(self.source.name).parent / path
+            try:
+                if file.exists() and not file.is_file():
+                    raise error_at(self.at(quoted), f"{file} is not a file")
+                attached[path] = file.read_bytes()
+            except (OSError, ValueError) as error:
+                message = f"cannot read the mesh {file}: {getattr(error, 'strerror', error)}"
+                raise error_at(self.at(quoted), message, "its path is taken from the model's folder") from None
+            self.source = replace(self.source, attachments=tuple(attached.items()))
+        return read_mesh(path, attached[path], self.at(quoted))

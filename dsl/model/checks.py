@@ -1,0 +1,122 @@
+"""What must hold for every model, whichever reader made it."""
+
+from collections.abc import Iterable
+from graphlib import CycleError, TopologicalSorter
+
+from rxn.dsl.errors import Diagnostic, Position, Report, error_at
+from rxn.dsl.model.body_checks import check_bodies
+from rxn.dsl.model.expressions import TIME, Expr, fold, names_in, symbol, walk
+from rxn.dsl.model.model import MAX_ORDER, MAX_STOICHIOMETRY, Event, Formula, Model, Parameter, Reaction, Species
+from rxn.dsl.model.space_checks import check_space
+
+_LONGEST_CYCLE_SHOWN = 12
+
+
+def check(model: Model, report: Report) -> None:
+    """Add the faults of `model` to `report`. Undeclared names are left to the reader, which knows where they are."""
+    others = {name for name, declared in model.declarations.items() if not isinstance(declared, Species)}
+    for reaction in model.reactions:
+        with report:
+            _check_reaction(reaction, others)
+    for reaction in (reaction for body in model.bodies for reaction in body.reactions):
+        with report:
+            _check_size(reaction)
+    for event in model.events:
+        with report:
+            _check_assignments(model, event)
+    with report:
+        _refuse_cycles(model)
+        _check_what_varies(model, report)
+        if model.space:
+            check_space(model, model.space, report)
+        if model.space and model.bodies:
+            check_bodies(model, model.space, report)
+
+
+def in_order(model: Model) -> list[str]:
+    """The declared names, each after those that its value uses."""
+    uses = {name: names_in(declared.value) for name, declared in model.declarations.items()}
+    return [name for name in TopologicalSorter(uses).static_order() if name in uses]
+
+
+class Dependence:
+    """Finds which of some leaves an expression follows, through formulas and parameters but not `initial`."""
+
+    def __init__(self, model: Model, leaves: Iterable[Expr]) -> None:
+        self._model = model
+        self._memo: dict[Expr, Expr | None] = {leaf: leaf for leaf in leaves}
+
+    def __call__(self, expr: Expr) -> Expr | None:
+        return fold(expr, lambda _, found: next(filter(None, found), None), self._memo, self._operands)
+
+    def _operands(self, node: Expr) -> tuple[Expr, ...]:
+        if node.op == "symbol" and isinstance(
+            declared := self._model.declarations.get(node.value), Formula | Parameter
+        ):
+            return (declared.value,)
+        return () if node.op == "initial" else node.args
+
+
+def _refuse_cycles(model: Model) -> None:
+    try:
+        in_order(model)
+    except CycleError as error:
+        cycle = error.args[1][::-1]
+        shown = cycle if len(cycle) <= _LONGEST_CYCLE_SHOWN else [*cycle[: _LONGEST_CYCLE_SHOWN - 2], "...", cycle[-1]]
+        message = f"'{cycle[0]}' is defined in terms of itself: {' -> '.join(shown)}"
+        raise error_at(model.declarations[cycle[0]].position, message, "give one of them a value of its own") from None
+
+
+def _check_reaction(reaction: Reaction, others: set[str]) -> None:
+    for name, _ in (*reaction.reactants, *reaction.products):
+        if name in others:
+            hint = "only species take part in reactions; 'fixed species' declares one that never changes"
+            raise error_at(reaction.position, f"'{name}' is not a species", hint)
+    _check_size(reaction)
+
+
+def _check_size(reaction: Reaction) -> None:
+    for name, count in (*reaction.reactants, *reaction.products):
+        if count > MAX_STOICHIOMETRY:
+            raise error_at(reaction.position, f"a reaction may take or make at most {MAX_STOICHIOMETRY:,} of '{name}'")
+    if reaction.mass_action and reaction.order > MAX_ORDER:
+        raise error_at(reaction.position, f"mass action goes up to order {MAX_ORDER}", "give the propensity with '=>'")
+
+
+def _check_assignments(model: Model, event: Event) -> None:
+    seen = set()
+    for (name, _), placement in event.placed:
+        if isinstance(model.declarations.get(name), Formula):
+            raise error_at(
+                event.position, f"an event cannot set the formula '{name}'", "it sets species and parameters"
+            )
+        if (name, placement.region) in seen:
+            raise error_at(event.position, f"this event sets '{name}' twice")
+        seen.add((name, placement.region))
+
+
+def _check_what_varies(model: Model, report: Report) -> None:
+    state = Dependence(model, [TIME, *(symbol(species.name) for species in model.species)])
+    assigned = Dependence(model, (symbol(name) for event in model.events for name, _ in event.assignments))
+    clock = Dependence(model, [TIME])
+
+    def refuse(found: Expr | None, position: Position | None, what: str, hint: str) -> None:
+        if found:
+            name = "time" if found is TIME else found.value
+            hint += (
+                f"; initial({name}) is its value at the start"
+                if isinstance(model.declarations.get(name), Species)
+                else ""
+            )
+            report.add(Diagnostic(f"{what} cannot depend on '{name}', which changes during a run", position, hint))
+
+    for parameter in model.parameters:
+        refuse(state(parameter.value), parameter.position, f"the parameter '{parameter.name}'", "declare it with 'let'")
+    refuse(state(model.volume), model.volume_position, "the volume", "write rates that follow it with '=>'")
+    for event in model.events:
+        if event.kind in ("at", "every"):
+            found = state(event.trigger) or assigned(event.trigger)
+            refuse(found, event.position, f"the time after '{event.kind}'", "use 'when time >= ...'")
+        elif any(part.op == "==" and clock(part) and TIME not in part.args for part in walk(event.trigger)):
+            message = "a formula of time may pass a value without ever equalling it"
+            report.add(Diagnostic(message, event.position, "compare with >= or <=", "warning"))

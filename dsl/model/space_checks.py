@@ -1,0 +1,122 @@
+"""What may depend on place, on totals or on the state in a spatial model."""
+
+from collections.abc import Callable
+from graphlib import CycleError, TopologicalSorter
+
+from rxn.dsl.errors import Diagnostic, Position, Report
+from rxn.dsl.language.printer import expression_text
+from rxn.dsl.model.expressions import TIME, Expr, fold, symbol
+from rxn.dsl.model.model import Formula, Model, Parameter, Species
+from rxn.dsl.model.space import VOLUME, VOXEL_VOLUME, Space
+
+
+def check_space(model: Model, space: Space, report: Report) -> None:
+    species = {symbol(declared.name) for declared in model.species}
+    per_voxel = {symbol(declared.name) for declared in model.species if declared.placement.per_voxel}
+    assigned = {symbol(name) for event in model.events for name, _ in event.assignments}
+    local = finder(model, lambda part: part.op in ("place", "region"))
+    spatial = finder(model, lambda part: part.op in ("place", "region", "within", "volume"))
+    changing = finder(model, lambda part: part is TIME or part in species or part in assigned)
+    sizes = finder(model, lambda part: part is VOLUME or part.op == "within")
+    distant = finder(model, lambda part: part.op == "within" and part.args[0] is not VOLUME)
+    uneven = finder(model, per_voxel.__contains__)
+    uneven_start = finder(model, lambda part: part.op == "initial" and bool(uneven(part) or spatial(part)))
+
+    def refuse(found: Expr | None, position: Position | None, what: str, hint: str) -> None:
+        if found:
+            report.add(Diagnostic(f"{what} cannot depend on '{expression_text(found, 60)}'", position, hint))
+
+    for expr, position in space.shaping:
+        refuse(changing(expr) or sizes(expr), position, "the shape of the space", "use coordinates and constants")
+    for expr, position in space.shaping[: len(space.shaping) - len(space.regions) - len(space.walls)]:
+        refuse(local(expr), position, "the spacing", "use a constant")
+    for parameter in model.parameters:
+        refuse(spatial(parameter.value), parameter.position, "a parameter", "declare it with 'let'")
+    state = finder(model, lambda part: part is TIME or part in species)
+    for diffusion in space.diffusions:
+        hint = "it is a constant that events may set; 'in REGION' confines it"
+        refuse(state(diffusion.rate) or spatial(diffusion.rate), diffusion.position, "diffusion", hint)
+        if not isinstance(model.declarations.get(diffusion.species), Species | None):
+            report.add(Diagnostic(f"'{diffusion.species}' is not a species", diffusion.position))
+    wholes: list[tuple[Expr, Position | None]] = [(f.value, f.position) for f in model.formulas if f.observed]
+    for declared in model.species:
+        refuse(
+            uneven(declared.value) or distant(declared.value), declared.position, "an initial count", "use a parameter"
+        )
+        wholes += [] if declared.placement.per_voxel else [(declared.value, declared.position)]
+    for event in model.events:
+        wholes.append((event.trigger, event.position))
+        for (name, value), placement in event.placed:
+            wholes += [] if placement.per_voxel else [(value, event.position)]
+            refuse(uneven_start(value), event.position, "an event", "use a parameter")
+            if any(placement) and symbol(name) not in species:
+                report.add(Diagnostic(f"'{name}' is not a species, and has one value everywhere", event.position))
+            if placement.per_voxel and event.trigger_values:
+                report.add(Diagnostic("'trigger_values' cannot hold a value for each voxel", event.position))
+    for expr, position in wholes:
+        refuse(local(expr), position, "a value for the whole space", "only rates and 'per voxel' amounts have a place")
+        refuse(uneven_start(expr), position, "this", "an amount per voxel has no one initial value")
+    starts = finder(model, lambda part: part.op == "initial")
+    for reaction in model.reactions:
+        for expr in filter(None, (reaction.rate, reaction.delay)):
+            refuse(distant(expr) or starts(expr), reaction.position, "a reaction", "it sees only its own voxel")
+    summed = species | {VOLUME}
+    strays = finder(model, lambda p: p.op == "within" and p.args[0] not in summed and p.args[0].op != "content")
+    for expr, position in wholes:
+        refuse(strays(expr), position, "this", "only a species has a total in a region")
+    if model.places or any(refinement.region and refinement.depth > 1 for refinement in space.refinements):
+        _warn_of_laws_for_one_size(model, species, report)
+    if model.volume_position:
+        report.add(Diagnostic("a spatial model takes its volume from its space", model.volume_position, "remove this"))
+    try:
+        regions_in_order(model, space)
+    except CycleError as error:
+        cycle = error.args[1][::-1]
+        position = next(region.position for region in space.regions if region.name == cycle[0])
+        report.add(Diagnostic(f"'{cycle[0]}' is defined in terms of itself: {' -> '.join(cycle)}", position))
+
+
+def _warn_of_laws_for_one_size(model: Model, species: set[Expr], report: Report) -> None:
+    sized = finder(model, lambda part: part in (VOLUME, VOXEL_VOLUME))
+    counted = finder(model, species.__contains__)
+
+    def is_proportional(law: Expr) -> bool:
+        while law.op in ("*", "/") and len(varying := [arg for arg in law.args if counted(arg)]) == 1:
+            if law.op == "/" and counted(law.args[1]):
+                return False
+            law = varying[0]
+        return law in species
+
+    for reaction in model.reactions:
+        is_unaffected = not counted(reaction.rate) if reaction.mass_action else is_proportional(reaction.rate)
+        if not is_unaffected and not sized(reaction.rate):
+            message = "this law holds in each sub-cell as it does in each voxel, so splitting voxels changes its rate"
+            hint = "write it for any size: a concentration is A / voxel_volume"
+            report.add(Diagnostic(message, reaction.position, hint, "warning"))
+
+
+def regions_in_order(model: Model, space: Space) -> list[str]:
+    uses = {r.name: [part.value for part in reached(model, r.condition) if part.op == "region"] for r in space.regions}
+    return [name for name in TopologicalSorter(uses).static_order() if name in uses]
+
+
+def reached(model: Model, expr: Expr) -> set[Expr]:
+    """The parts of `expr`, and of the formulas and parameters that it uses."""
+    seen: dict[Expr, None] = {}
+    fold(expr, lambda node, args: None, seen, lambda node: _opened(model, node))
+    return set(seen)
+
+
+def _opened(model: Model, node: Expr) -> tuple[Expr, ...]:
+    declared = model.declarations.get(node.value) if node.op == "symbol" else None
+    return (declared.value,) if isinstance(declared, Formula | Parameter) else node.args
+
+
+def finder(model: Model, wanted: Callable[[Expr], bool]) -> Callable[[Expr], Expr | None]:
+    """A function that gives the first wanted part of an expression, or of what it uses."""
+    memo: dict[Expr, Expr | None] = {}
+
+    def visit(node: Expr, found: list[Expr | None]) -> Expr | None:
+        return node if wanted(node) else next(filter(None, found), None)
+
+    return lambda expr: fold(expr, visit, memo, lambda node: _opened(model, node))

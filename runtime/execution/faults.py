@@ -1,0 +1,141 @@
+"""Turns a kernel's fault into an error that names the reaction or event, the time and the run."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rxn.compiler.abi import Status
+from rxn.compiler.driver.events import LONGEST_CHAIN
+from rxn.compiler.driver.placement import NO_ROOM
+from rxn.compiler.plan.plan import Plan, auxiliary, constant, count
+from rxn.dsl.errors import Diagnostic, Position, SimulationError
+from rxn.dsl.language.printer import equation_text, event_text
+from rxn.dsl.model.expressions import TIME, Expr, evaluate
+from rxn.dsl.model.model import COUNT_HINT, Model
+
+_LONGEST = 60
+_OF_ONE_VOXEL = (Status.BAD_RATE, Status.BAD_DELAY, Status.BAD_FILLING, Status.COUNT_TOO_LARGE)
+
+
+def describe(
+    plan: Plan,
+    status: Status,
+    culprit: int,
+    values: NDArray[np.float64],
+    time: float,
+    run: int,
+    voxel: int,
+    max_firings: int,
+) -> SimulationError:
+    known: dict[Expr, Any] = {TIME: time}
+    for index in range(plan.size):
+        leaf = count if index < plan.counts else auxiliary if index < plan.variables else constant
+        known[leaf(index)] = known[constant(index)] = values[index]
+    witness = float(values[plan.bodies.witness]) if plan.bodies else 0.0
+    if plan.space and status == Status.BAD_FILLING and culprit < 0:
+        voxel = -1
+        message, position, hint = _explain_crowd(plan, culprit, witness)
+    else:
+        if plan.space:
+            voxel = voxel if voxel < len(plan.space.geometry.voxels) else int(witness) - 1
+            known |= {Expr("place", value=column): places[voxel] for column, places in enumerate(plan.space.places)}
+        message, position, hint = _explain(plan, status, culprit, known, max_firings)
+    if plan.space and voxel >= 0 and status in _OF_ONE_VOXEL:
+        message += f" in the voxel at ({', '.join(f'{at:g}' for at in plan.space.geometry.voxels.centres[:, voxel])})"
+    return SimulationError(str(Diagnostic(f"{message}, at time {time:.10g} in run {run}", position, hint)))
+
+
+def _explain_crowd(plan: Plan, culprit: int, witness: float) -> tuple[str, Position | None, str]:
+    assert plan.bodies
+    if culprit == NO_ROOM:
+        species = plan.model.species[int(witness)]
+        return f"there is no room for '{species.name}': bodies cover all of its region", species.position, ""
+    message, position, hint = plan.bodies.faults[NO_ROOM - 1 - culprit]
+    return message.replace("{value}", "not a number" if math.isnan(witness) else f"{witness:.10g}"), position, hint
+
+
+def _explain(
+    plan: Plan, status: Status, culprit: int, known: dict[Expr, Any], max_firings: int
+) -> tuple[str, Position | None, str]:
+    model = plan.model
+    match status:
+        case Status.BAD_RATE:
+            number, rate = _faulty_rate(plan, culprit, known)
+            subject, position = rate_of(model, number)
+            return f"{subject} is {_state(rate)}", position, ""
+        case Status.BAD_DELAY:
+            delay = evaluate(next(h.delay for h in plan.deferred_firings if h.reaction == culprit), known)
+            reaction = model.reactions[culprit]
+            return f"the delay of '{equation_text(reaction)}' is {_state(delay)}", reaction.position, ""
+        case Status.BAD_ASSIGNMENT:
+            assignments = [(planned.event, index) for planned in plan.events for index, _ in planned.assignments]
+            event, index = assignments[culprit]
+            subject = f"the event '{event_text(event, _LONGEST)}'"
+            if index >= plan.counts:
+                return f"{subject} gives a value that is not a number", event.position, ""
+            return f"{subject} gives '{model.species[index].name}' a value that is no count", event.position, COUNT_HINT
+        case Status.BAD_FILLING:
+            (index, amount, _), position = plan.voxel_amounts[culprit]
+            value = evaluate(amount, known)
+            return f"'{model.species[index].name}' is given {value:.10g}, which is no count,", position, COUNT_HINT
+        case Status.COUNT_TOO_LARGE:
+            species = model.species[culprit]
+            maker = _fastest_maker(plan, culprit, known)
+            source = f" through '{equation_text(model.reactions[maker])}'" if maker is not None else ""
+            return f"the count of '{species.name}' passed 2^52{source}", species.position, ""
+        case Status.OUTPUT_TOO_LARGE:
+            name = list(plan.outputs)[culprit]
+            return f"the observable '{name}' passed 2^63", model.declarations[name].position, ""
+        case Status.ENDLESS_EVENTS:
+            event = model.events[culprit]
+            message = f"the event '{event_text(event, _LONGEST)}' is part of an endless chain of events"
+            return message, event.position, f"one instant may hold up to {LONGEST_CHAIN:,} events"
+        case Status.NO_WINDOW:
+            hint = "a rate or trigger is undefined there, grows without limit, or sits exactly on its threshold"
+            return "the formulas of time cannot be bounded over any span", None, hint
+    return (
+        f"the run went past the limit of {max_firings:,} firings",
+        None,
+        "raise --max-firings (max_firings= in Python)",
+    )
+
+
+def rate_of(model: Model, number: int) -> tuple[str, Position | None]:
+    """Names a reaction or, past the last of those, a jump."""
+    if model.space and number >= len(model.reactions):
+        diffusion = model.space.diffusions[number - len(model.reactions)]
+        return f"the diffusion of '{diffusion.species}'", diffusion.position
+    return f"the rate of '{equation_text(model.reactions[number])}'", model.reactions[number].position
+
+
+def _state(value: float) -> str:
+    if math.isnan(value):
+        return "not a number"
+    return f"negative ({value:.6g})" if value < 0 else "infinite" if math.isinf(value) else f"too large ({value:.6g})"
+
+
+def _rates(plan: Plan, known: dict[Expr, Any]) -> dict[int, float]:
+    """The propensity of each reaction, or its rate constant if that is at fault."""
+    rates = {channel.reaction: evaluate(channel.propensity, known) for channel in plan.channels}
+    rates |= {reaction: evaluate(law, known) for reaction, law in (plan.window.rates if plan.window else ())}
+    for number, jump in enumerate(plan.space.jumps if plan.space else (), len(plan.model.reactions)):
+        rates[number] = evaluate(jump.rate, known) * known[count(jump.species)]
+    constants = {reaction: known[constant(index)] for index, reaction in plan.rate_constants.items()}
+    return rates | {reaction: value for reaction, value in constants.items() if not 0 <= value < math.inf}
+
+
+def _faulty_rate(plan: Plan, culprit: int, known: dict[Expr, Any]) -> tuple[int, float]:
+    rates = _rates(plan, known)
+    if culprit < 0:  # with none at fault alone, their sum has overflowed
+        faulty = (reaction for reaction, rate in rates.items() if not 0 <= rate < math.inf)
+        culprit = next(faulty, max(rates, key=rates.__getitem__))
+    return culprit, float(rates[culprit])
+
+
+def _fastest_maker(plan: Plan, species: int, known: dict[Expr, Any]) -> int | None:
+    changes = [(channel.reaction, channel.change) for channel in plan.channels]
+    changes += [(deferred.reaction, deferred.now + deferred.later) for deferred in plan.deferred_firings]
+    makers = [reaction for reaction, change in changes if dict(change).get(species, 0) > 0]
+    return max(makers, key=_rates(plan, known).__getitem__, default=None)

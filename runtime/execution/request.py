@@ -1,0 +1,200 @@
+"""The checked arguments of one call of `run` or `summary`."""
+
+import math
+import operator
+import os
+import secrets
+import sys
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from decimal import Decimal
+from fractions import Fraction
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from rxn.compiler.plan.plan import Plan, Semantics
+from rxn.dsl.errors import Diagnostic, UsageError, error_at, nearest
+from rxn.dsl.model.model import Formula
+from rxn.runtime.execution.inputs import Inputs, Numbers
+from rxn.runtime.memory import require_memory
+
+DEFAULT_POINTS = 101
+BODY = "body"
+"""The dimension along the bodies. It starts the names of their features, and in `record` stands for them all."""
+NO_LIMIT = 2**62
+_MAX_THREADS = 1024
+
+
+class Column(NamedTuple):
+    place: int
+    """In a row of samples; -1 for a parameter that no event changes, which the kernel does not write."""
+    whole: bool
+    shape: tuple[int, ...] = ()
+    """Of one sample: that of the space for a species."""
+    feature: int = -1
+    """Which feature of the bodies it is, if any. Its shape is then their number."""
+
+    @property
+    def is_field(self) -> bool:
+        return bool(self.shape) and self.feature < 0
+
+
+@dataclass(frozen=True)
+class Request:
+    times: NDArray[np.float64]
+    runs: int
+    seed: int
+    threads: int
+    max_firings: int
+    settings: dict[str, Numbers]
+    columns: dict[str, Column]
+    sources: NDArray[np.int64]
+    """For each name in a row, the index of its count or output. Counts come first; features of bodies last."""
+    recorded_counts: int
+    notices: list[Diagnostic]
+
+    @cached_property
+    def row_length(self) -> int:
+        return sum(math.prod(column.shape) for column in self.columns.values() if column.place >= 0)
+
+    @property
+    def bytes_per_run(self) -> int:
+        return 8 * len(self.times) * self.row_length
+
+
+def make_request(
+    inputs: Inputs,
+    until: float | None = None,
+    points: int | None = None,
+    times: ArrayLike | None = None,
+    runs: int | None = None,
+    seed: int | None = None,
+    set: Mapping[str, object] | None = None,
+    record: Iterable[str] | None = None,
+    threads: int | None = None,
+    max_firings: int | None = None,
+) -> Request:
+    defaults = inputs.model.defaults
+    runs = _whole("runs", _first(runs, defaults.runs, 1), 1, NO_LIMIT)
+    runs = 1 if inputs.plan.semantics is Semantics.DETERMINISTIC and not _varies(set) else runs
+    if times is None:
+        grid = _even_grid(_first(until, defaults.until), _first(points, defaults.points, DEFAULT_POINTS))
+    elif until is not None or points is not None:
+        raise UsageError("give either times, or until and points")
+    else:
+        grid = _given_grid(times)
+    if not isinstance(set, Mapping | None):
+        raise UsageError(f"set takes a mapping of names to values, not {set!r}")
+    settings, notices = inputs.read_settings(set or {}, runs)
+    return Request(
+        grid,
+        runs,
+        secrets.randbits(48) if seed is None else _whole("seed", seed, 0, 2**64 - 1),
+        min(_MAX_THREADS, _cores() if threads is None else _whole("threads", threads, 1, NO_LIMIT)),
+        NO_LIMIT if max_firings is None else min(NO_LIMIT, _whole("max_firings", max_firings, 0, math.inf)),
+        settings,
+        *_columns(inputs.plan, record),
+        notices,
+    )
+
+
+def refuse_unknown(given: Iterable[str], known: Iterable[str]) -> None:
+    for name in sorted({*given} - {*known}):
+        raise UsageError(f"unknown argument '{name}'; a parameter is given as set={{'{name}': ...}}")
+
+
+def _first(*values: Any) -> Any:
+    return next((value for value in values if value is not None), None)
+
+
+def _varies(settings: object) -> bool:
+    return isinstance(settings, Mapping) and any(np.ndim(value) for value in settings.values())
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _whole(name: str, value: Any, least: int, most: float) -> int:
+    try:
+        number = int(value) if isinstance(value, float) and value.is_integer() else operator.index(value)
+    except TypeError:
+        raise UsageError(f"{name} must be a whole number, not {value!r}") from None
+    if not least <= number <= most:
+        raise UsageError(f"{name} must be {f'at least {least}' if number < least else f'at most {most}'}, not {value}")
+    return number
+
+
+def _even_grid(until: Any, points: Any) -> NDArray[np.float64]:
+    if until is None:
+        raise UsageError("no end time: give --until (until= in Python), or write 'simulate until T' in the model")
+    if not isinstance(until, int | float | np.number) or not 0 <= until <= sys.float_info.max:
+        raise UsageError(f"until must be a finite time, 0 or later, not {until!r}")
+    steps = _whole("points", points, 1, NO_LIMIT) - 1
+    require_memory(32 * steps, f"{points:,} points", "ask for fewer; --summary and -o save memory only across runs")
+    if steps == 0:
+        return np.array([float(until)])
+    # From the decimal that was typed, so that a third of 0.3 is 0.1 and not its neighbour.
+    numerator, denominator = Decimal(repr(float(until))).as_integer_ratio()
+    step = Fraction(numerator, denominator * steps)
+    if max(step.numerator * steps, step.denominator) < 2**53:
+        return np.arange(steps + 1.0) * step.numerator / step.denominator
+    return np.linspace(0, float(until), steps + 1)
+
+
+def _given_grid(times: Any) -> NDArray[np.float64]:
+    try:
+        grid = np.array(times, dtype=float, ndmin=1)
+    except (TypeError, ValueError, OverflowError):
+        raise UsageError("times must be a list of numbers") from None
+    if grid.ndim != 1 or not grid.size or not np.isfinite(grid).all() or grid[0] < 0 or (np.diff(grid) < 0).any():
+        raise UsageError("times must be a list of finite times, from 0 or later, in rising order")
+    return grid
+
+
+def body_features(plan: Plan) -> dict[str, int]:
+    """By their names in results."""
+    prefix, names = BODY, plan.bodies.features if plan.bodies else ()
+    while any(f"{prefix}.{name}" in plan.model.declarations for name in names):
+        prefix += "_"
+    return {f"{prefix}.{name}": feature for feature, name in enumerate(names)}
+
+
+def _columns(plan: Plan, record: Iterable[str] | None) -> tuple[dict[str, Column], NDArray[np.int64], int]:
+    model = plan.model
+    counts = {species.name: index for index, species in enumerate(model.species)}
+    outputs = {name: index for index, name in enumerate(plan.outputs)}
+    features = body_features(plan)
+    if record is None:
+        record = [*counts, *(formula.name for formula in model.formulas if formula.observed), *features]
+    groups = {BODY: list(features)} if features and BODY not in model.declarations else {}
+    given = [record] if isinstance(record, str) else record
+    names = list(dict.fromkeys(member for name in given for member in groups.get(name, [name])))
+    for name in (name for name in names if name not in features):
+        declared = model.declarations.get(name)
+        if declared is None:
+            hint = nearest(str(name), [*model.declarations, *features])
+            hint = f"did you mean '{BODY}.{name}'?" if f"{BODY}.{name}" in features else hint
+            raise error_at(None, f"cannot record '{name}': there is no such name", hint)
+        if isinstance(declared, Formula) and not declared.observed:
+            raise error_at(declared.position, f"cannot record '{name}'", "declare it with 'observe' in place of 'let'")
+    written = [name for name in names if name in counts], [name for name in names if name in outputs]
+    places = {name: number * plan.cells for number, name in enumerate(written[0])}
+    places |= {name: place for place, name in enumerate(written[1], len(written[0]) * plan.cells)}
+    shape = plan.space.geometry.shape if plan.space else ()
+    columns = {
+        name: Column(places[name], plan.is_discrete, shape)
+        if name in counts
+        else Column(places.get(name, -1), name in outputs and plan.outputs[name].whole)
+        for name in names
+    }
+    sources = [counts[name] for name in written[0]] + [outputs[name] for name in written[1]]
+    if bodies := plan.bodies:
+        for name in (name for name in names if name in features):
+            place, feature = len(sources) + len(written[0]) * (plan.cells - 1), features[name]
+            columns[name] = Column(place, feature not in bodies.coordinates, (bodies.count,), feature)
+            sources += range(len(outputs) + feature, len(outputs) + bodies.count * len(features), len(features))
+    return columns, np.array(sources, np.int64), len(written[0])

@@ -1,0 +1,1 @@
+"""Turns batches of samples into datasets, summaries and sweeps."""

@@ -1,0 +1,165 @@
+"""Trajectories: as plain arrays, and as `xarray.Dataset`s."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Container
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rxn.compiler.plan.body_plan import KIND
+from rxn.dsl.model.expressions import symbol
+from rxn.dsl.model.space import AXES, Lattice
+from rxn.runtime.execution.ensemble import Ensemble
+from rxn.runtime.execution.request import BODY, Column, Request
+from rxn.runtime.execution.worker import Batch
+from rxn.runtime.memory import require_memory
+from rxn.runtime.results.statistics import statistics
+from rxn.runtime.version import VERSION
+
+if TYPE_CHECKING:
+    import xarray
+
+_MAX_CELLS_OF_A_FRAME = 100_000
+
+
+def free_name(name: str, ensemble: Ensemble, taken: Container[str] = ()) -> str:
+    """`name`, with trailing underscores if the model uses it."""
+    while name in ensemble.program.plan.model.declarations or name in taken:
+        name += "_"
+    return name
+
+
+def columns_of(batch: Batch, request: Request) -> dict[str, NDArray[Any]]:
+    """Each recorded name's values, as [run][point], and then the axes of space for a species, or [body]."""
+    return {
+        name: _view(batch.samples, column) if column.place >= 0 else _parameter(batch, name)
+        for name, column in request.columns.items()
+    }
+
+
+def totals_of(batch: Batch, request: Request) -> dict[str, NDArray[Any]]:
+    """As `columns_of`, summed over space and over bodies. Of their coordinates and kinds, it is the mean."""
+    totals = {}
+    for name, values in columns_of(batch, request).items():
+        column = request.columns[name]
+        is_mean = column.feature == KIND or (column.feature >= 0 and not column.whole)
+        totals[name] = (np.mean if is_mean else np.sum)(values, axis=tuple(range(2, values.ndim)))
+    return totals
+
+
+def _view(samples: NDArray[np.int64], column: Column) -> NDArray[Any]:
+    part = samples[:, :, column.place : column.place + math.prod(column.shape)]
+    return (part if column.whole else part.view(np.float64)).reshape(*samples.shape[:2], *column.shape)
+
+
+def _parameter(batch: Batch, name: str) -> NDArray[np.float64]:
+    value = np.asarray(batch.start.known[symbol(name)], dtype=float)
+    return np.broadcast_to(value.reshape(-1, 1), batch.samples.shape[:2])
+
+
+def space_coordinates(ensemble: Ensemble) -> tuple[tuple[str, ...], dict[str, Any]]:
+    """The dimensions of space, and the coordinates along them."""
+    if not (space := ensemble.program.plan.space):
+        return (), {}
+    geometry = space.geometry
+    axes = tuple(free_name(axis, ensemble) for axis in AXES[: len(geometry.centres)])
+    if isinstance(geometry.grid, Lattice):
+        dimensions = axes
+        found: dict[str, Any] = {
+            axis: (np.arange(size) + 0.5) * geometry.spacing for axis, size in zip(axes, geometry.shape, strict=True)
+        }
+    else:
+        dimensions = (free_name("voxel", ensemble),)
+        found = {dimensions[0]: np.arange(geometry.cells)}
+        found |= {axis: (dimensions, centres) for axis, centres in zip(axes, geometry.centres, strict=True)}
+    for name, values in {"voxel_volume": geometry.cell_volumes, **geometry.regions}.items():
+        name = free_name(name, ensemble, {"run", "stat", "time", *found})
+        found[name] = (dimensions, values.reshape(geometry.shape))
+    return dimensions, found
+
+
+def body_coordinates(ensemble: Ensemble, taken: Container[str]) -> tuple[tuple[str, ...], dict[str, Any]]:
+    """The dimension along the bodies, and their numbers; and the names and radii of the kinds."""
+    if not (bodies := ensemble.program.plan.bodies):
+        return (), {}
+    body, kind, radius = (free_name(name, ensemble, taken) for name in (BODY, "kind", "radius"))
+    names, radii = (np.array(values) for values in zip(*(each[:2] for each in bodies.kinds), strict=True))
+    return (body,), {body: np.arange(bodies.count), kind: names, radius: (kind, radii)}
+
+
+def trajectories(ensemble: Ensemble) -> xarray.Dataset:
+    request = ensemble.request
+    shape = (request.runs, len(request.times))
+    remedy = "use summary (--summary), record fewer names, or let 'rxn run -o' write the runs to a file"
+    require_memory(8 * request.runs * (2 + shape[1] * _values_a_point(request)), "the result", remedy)
+    samples, stop_times = np.empty((*shape, request.row_length), np.int64), np.empty(request.runs)
+    parameters = {name: np.empty(shape) for name, column in request.columns.items() if column.place < 0}
+    firings = 0
+    with ensemble.running(samples) as batches:
+        for batch in batches:
+            runs = slice(batch.first, batch.first + len(batch.samples))
+            stop_times[runs], firings = batch.stop_times, firings + batch.firings
+            for name, values in parameters.items():
+                values[runs] = np.reshape(batch.start.known[symbol(name)], (-1, 1))
+    columns = {name: parameters[name] if c.place < 0 else _view(samples, c) for name, c in request.columns.items()}
+    return dataset(ensemble, "run", np.arange(request.runs), columns, stop_times, firings)
+
+
+def _values_a_point(request: Request) -> int:
+    return sum(math.prod(column.shape) for column in request.columns.values())
+
+
+def dataset(
+    ensemble: Ensemble,
+    axis: str,
+    labels: NDArray[Any],
+    columns: dict[str, NDArray[Any]],
+    stops: NDArray[Any],
+    firings: int,
+) -> xarray.Dataset:
+    import xarray  # slow to import, and the commands do without it
+
+    program, request = ensemble.program, ensemble.request
+    axis = free_name(axis, ensemble)
+    dimensions, coordinates = space_coordinates(ensemble)
+    along_bodies, of_bodies = body_coordinates(ensemble, coordinates)
+    coordinates |= of_bodies
+    features = {name for name, column in request.columns.items() if column.feature >= 0}
+    variables: dict[str, Any] = {
+        name: ((axis, "time", *(along_bodies if name in features else dimensions))[: values.ndim], values)
+        for name, values in columns.items()
+    }
+    if program.plan.has_stop:
+        variables[free_name("stop_time", ensemble)] = (axis, stops)
+    attributes = {
+        "method": program.choice.method.name,
+        "seed": request.seed,
+        "runs": request.runs,
+        "firings": firings,
+        "model_sha256": program.plan.model.source.sha256,
+        "rxn_version": VERSION,
+    }
+    if program.plan.keeps_tallies:
+        attributes |= statistics(program.plan, ensemble.tallies)
+    if coordinates or not 0 < len(labels) * len(request.times) <= _MAX_CELLS_OF_A_FRAME:
+        return xarray.Dataset(variables, {axis: labels, "time": request.times, **coordinates}, attributes)
+    layout = tuple((name, np.ndim(values)) for name, (_, values) in variables.items())
+    frame = _frame(axis, tuple(labels.tolist()), request.times.tobytes(), layout)
+    filled = frame.copy(data={name: values for name, (_, values) in variables.items()})
+    filled.attrs = attributes
+    return filled
+
+
+@lru_cache(maxsize=16)
+def _frame(axis: str, labels: tuple[Any, ...], times: bytes, layout: tuple[tuple[str, int], ...]) -> xarray.Dataset:
+    """An empty result. Filling a copy takes a sixth of the time of making one, which counts in a fitting loop."""
+    import xarray
+
+    coordinates = {axis: np.array(labels), "time": np.frombuffer(times)}
+    shape = (len(labels), len(coordinates["time"]))
+    empty = {name: ((axis, "time")[:rank], np.broadcast_to(0, shape[:rank])) for name, rank in layout}
+    return xarray.Dataset(empty, coordinates)

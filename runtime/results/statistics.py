@@ -1,0 +1,30 @@
+"""What a method counted while it ran."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rxn.compiler.abi import Tally
+from rxn.compiler.plan.plan import Plan
+from rxn.dsl.language.printer import equation_text
+
+
+def statistics(plan: Plan, tallies: NDArray[np.float64]) -> dict[str, object]:
+    """The entries for a result's `attrs`. Those that do not apply to the method are left out."""
+    firings = tallies[len(Tally) :].astype(np.int64)
+    found: dict[str, object] = {"reaction_firings": firings}
+    if tallies[Tally.TRIALS]:
+        found["acceptance_rate"] = float(firings.sum() / tallies[Tally.TRIALS])
+    if tallies[Tally.SEARCHES]:
+        found["mean_search_depth"] = float(tallies[Tally.COMPARISONS] / tallies[Tally.SEARCHES])
+    counted = (Tally.BOUND_UPDATES, Tally.REBUILDS, Tally.LEAPS)
+    return found | {what.name.lower(): int(tallies[what]) for what in counted if tallies[what]}
+
+
+def statistics_rows(plan: Plan, tallies: NDArray[np.float64]) -> list[tuple[str, str]]:
+    model, found = plan.model, statistics(plan, tallies)
+    names = [equation_text(reaction) for reaction in model.reactions]
+    names += [f"diffusion of {diffusion.species}" for diffusion in (model.space.diffusions if model.space else ())]
+    rows = [(name, f"{firings:,.0f}") for name, firings in zip(names, tallies[len(Tally) :], strict=True)]
+    del found["reaction_firings"]
+    figures = [(name.replace("_", " "), f"{v:,}" if isinstance(v, int) else f"{v:.4g}") for name, v in found.items()]
+    return [("reaction", "firings"), *rows, *figures]

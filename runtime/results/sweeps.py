@@ -1,0 +1,179 @@
+"""One simulator at every combination of some values.
+
+Each point has the runs that `Simulator.run` gives there for the same seed, so points differ by their values and not
+by their luck. Points with few runs share an ensemble, which keeps the vector lanes and the threads full.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rxn.dsl.errors import SimulationError, UsageError
+from rxn.dsl.model.model import Species
+from rxn.runtime.execution.ensemble import Ensemble, Progress
+from rxn.runtime.execution.worker import Worker
+from rxn.runtime.memory import require_memory
+from rxn.runtime.results import datasets, summaries
+from rxn.runtime.results.moments import Moments
+
+if TYPE_CHECKING:
+    import xarray
+
+    from rxn.runtime.simulator import Simulator
+
+_MAX_SHARED_RUNS = 4096
+_MAX_SHARED_BYTES = 2**26
+
+Arrays = dict[str, NDArray[Any]]
+
+
+def sweep(
+    simulator: Simulator, over: Mapping[str, Any], summary: bool, progress: Progress | None = None, **options: Any
+) -> xarray.Dataset:
+    return _Sweep(simulator, over, summary, progress, options).dataset()
+
+
+class _Repeating(Ensemble):
+    """The runs of several points, one point after another."""
+
+    period = 0
+
+    def _worker(self) -> Worker:
+        worker = super()._worker()
+        worker._set(period=self.period)
+        return worker
+
+
+class _Sweep:
+    def __init__(
+        self,
+        simulator: Simulator,
+        over: Mapping[str, Any],
+        summary: bool,
+        progress: Progress | None,
+        options: dict[str, Any],
+    ) -> None:
+        if not isinstance(over, Mapping) or not over:
+            raise UsageError("a sweep takes a mapping of names to lists of values, such as {'k': [0.1, 0.2]}")
+        given: Any = options.get("set") or {}
+        if not isinstance(given, Mapping):
+            raise UsageError(f"set takes a mapping of names to values, not {given!r}")
+        if both := over.keys() & given.keys():
+            raise UsageError(f"'{min(both)}' is both swept and set")
+        self._simulator, self._summary, self._progress = simulator, summary, progress
+        self._axes = {name: self._values(name, values, given) for name, values in over.items()}
+        self._shape = tuple(map(len, self._axes.values()))
+        self._size, self._firings = math.prod(self._shape), 0
+        self._given, self._options = given, options
+        self._first = self._ensemble(0, None)
+        self._request = request = self._first.request
+        self._options = {**options, "seed": request.seed}
+        rows = len(summaries.STATS) if summary else request.runs
+        size = 8 * self._size * rows * len(request.times) * sum(math.prod(c.shape) for c in request.columns.values())
+        require_memory(size, "the result", "use summary (--summary), or fewer values, names or points")
+
+    def _values(self, name: str, values: Any, given: Mapping[str, Any]) -> NDArray[np.float64]:
+        if not np.iterable(values) or isinstance(values, str) or not (listed := list(values)):
+            raise UsageError(f"'{name}' must be swept over a list of one or more values, not {values!r}")
+        if any(np.ndim(value) for value in listed):
+            raise UsageError(f"'{name}' must be swept over a flat list of values")
+        fixed = {other: value for other, value in given.items() if not np.ndim(value)}
+        read = [self._simulator._inputs.read_settings({name: value} | fixed, 1)[0][name] for value in listed]
+        distinct, uses = np.unique(np.array(read), return_counts=True)
+        if uses.max() > 1:
+            raise UsageError(f"'{name}' takes the value {distinct[uses.argmax()]:g} twice; a value labels its result")
+        return np.array(read, float)
+
+    def _point(self, index: Any) -> dict[str, Any]:
+        places = np.unravel_index(index, self._shape)
+        return {name: values[place] for (name, values), place in zip(self._axes.items(), places, strict=True)}
+
+    def _ensemble(self, point: int, progress: Progress | None) -> Ensemble:
+        options: dict[str, Any] = {**self._options, "set": {**self._given, **self._point(point)}}
+        return self._simulator._ensemble(progress, **options)
+
+    def dataset(self) -> xarray.Dataset:
+        import xarray  # slow to import
+
+        request, whole = self._request, Arrays()
+        shared = min(_MAX_SHARED_RUNS, _MAX_SHARED_BYTES // max(request.bytes_per_run, 1)) // request.runs
+        shared = 1 if self._options.get("executor") or self._first.program.plan.keeps_tallies else max(shared, 1)
+        for first in range(0, self._size, shared):
+            points = range(first, min(first + shared, self._size))
+            for places, arrays in self._parts(points):
+                for name, values in arrays.items():
+                    if name not in whole:
+                        whole[name] = np.empty((self._size, *values.shape[1:]), values.dtype)
+                    whole[name][places.start : places.stop] = values
+        layout, names = self._layout, self._dimensions()
+        variables = {
+            name: ((*names, *layout[name].dims), values.reshape(*self._shape, *values.shape[1:]))
+            for name, values in whole.items()
+        }
+        coordinates: dict[Any, Any] = {**dict(zip(names, self._axes.values(), strict=True)), **layout.coords}
+        kept = ("method", "seed", "model_sha256", "rxn_version")
+        attributes = {name: layout.attrs[name] for name in kept} | {"runs": request.runs, "firings": self._firings}
+        return xarray.Dataset(variables, coordinates, attributes)
+
+    def _dimensions(self) -> list[str]:
+        """Each is named as what it sweeps, with an underscore if that name is a species or is recorded."""
+        declared, names = self._simulator.model.declarations, list[str]()
+        for name in self._axes:
+            is_taken = name in self._layout.variables or isinstance(declared[name], Species)
+            names.append(datasets.free_name(name, self._first, {*names, *map(str, self._layout)}) if is_taken else name)
+        return names
+
+    def _parts(self, points: range) -> Iterator[tuple[range, Arrays]]:
+        """Arrays whose first axis is the point."""
+        if len(points) > 1:
+            try:
+                yield points, self._together(points)
+                return
+            except SimulationError:
+                pass  # one by one, the fault is met again with its own point and run
+        for point in points:
+            yield range(point, point + 1), self._alone(point)
+
+    def _alone(self, point: int) -> Arrays:
+        try:
+            ensemble = self._ensemble(point, self._reporter(point, 1))
+            data = summaries.summarise(ensemble).dataset(ensemble) if self._summary else datasets.trajectories(ensemble)
+        except SimulationError as error:
+            where = ", ".join(f"{name} = {value:.10g}" for name, value in self._point(point).items())
+            raise SimulationError(f"{error}\n    in the sweep at {where}") from None
+        self._layout, self._firings = data, self._firings + data.attrs["firings"]
+        return {str(name): variable.values[None] for name, variable in data.items()}
+
+    def _together(self, points: range) -> Arrays:
+        runs, simulator = self._request.runs, self._simulator
+        settings = {name: np.tile(v, len(points)) if np.ndim(v) else v for name, v in self._request.settings.items()}
+        settings |= {name: values.repeat(runs) for name, values in self._point(points).items()}
+        request = replace(self._request, runs=runs * len(points), settings=settings, notices=[])
+        ensemble = _Repeating(simulator._program, simulator._inputs, request, self._reporter(points[0], len(points)))
+        ensemble.period = runs
+        data = datasets.trajectories(ensemble)
+        self._firings += data.attrs["firings"]
+        arrays = {str(name): v.values.reshape(len(points), runs, *v.shape[1:]) for name, v in data.items()}
+        if self._summary:
+            stops = datasets.free_name("stop_time", ensemble)
+            arrays = {name: np.stack([_stats(rows, name == stops) for rows in v]) for name, v in arrays.items()}
+        axis, labels = ("stat", np.array(summaries.STATS)) if self._summary else ("run", np.arange(runs))
+        columns = {name: arrays[name][0] for name in request.columns}
+        self._layout = datasets.dataset(ensemble, axis, labels, columns, np.zeros(len(labels)), 0)
+        return arrays
+
+    def _reporter(self, done: int, points: int) -> Progress | None:
+        progress = self._progress
+        return progress and (lambda share: progress((done + share * points) / self._size))
+
+
+def _stats(rows: NDArray[Any], are_stops: bool) -> NDArray[np.float64]:
+    moments = Moments(rows[0].size)
+    moments.add(rows[~np.isnan(rows), None] if are_stops else rows.reshape(len(rows), -1))
+    return moments.finish().reshape(-1, *rows.shape[1:])

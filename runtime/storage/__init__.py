@@ -1,0 +1,1 @@
+"""The stored formats: `.rxnc`, checkpoints, CSV, Parquet, netCDF and VTK."""

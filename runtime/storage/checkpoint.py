@@ -1,0 +1,212 @@
+"""Keeps a job's progress in a folder beside its output, so that a job that was killed can go on.
+
+`spool` only grows, and holds the runs so far: as CSV, or else as arrays. `state` is replaced whole, and says how much
+of the spool counts. Since run i depends on the seed and i alone, there is no generator to save.
+"""
+
+import hashlib
+import json
+import os
+import time
+import zlib
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from rxn.compiler import machine
+from rxn.compiler.ir.memory import compact
+from rxn.dsl.errors import Diagnostic, Error, warn
+from rxn.runtime.execution.ensemble import Ensemble
+from rxn.runtime.execution.worker import Batch
+from rxn.runtime.files import real, replacing, settle, writing
+from rxn.runtime.results.summaries import Summariser
+from rxn.runtime.storage.provenance import running
+from rxn.runtime.version import VERSION
+
+FORMAT_VERSION = 1
+_INTERVAL_SECONDS = 1.0
+_MAX_TIME_SAVING = 0.05
+_PRECIOUS_SECONDS = 60
+"""A checkpoint with more work in it is not given up just because --resume was forgotten."""
+_STATE, _SPOOL, _NEW_STATE, _PARTIAL = _FILES = ("state", "spool", "state.part", "output.part")
+
+
+def folder_of(output: Path) -> Path:
+    return real(output).with_name(f"{real(output).name}.checkpoint")
+
+
+def saved_seed(output: Path) -> int | None:
+    saved = _read_state(folder_of(output))
+    return int(saved[0]["seed"]) if saved else None
+
+
+class Checkpoint:
+    def __init__(self, folder: Path, spool: IO[bytes], ensemble: Ensemble, summariser: Summariser | None) -> None:
+        self._folder, self.spool, self._ensemble, self._summariser = folder, spool, ensemble, summariser
+        self.partial = folder / _PARTIAL
+        """Where to put the output together."""
+        self.runs = self._length = self._checksum = 0
+        self._began = time.monotonic()
+        self._due = self._began + _INTERVAL_SECONDS
+
+    def begin(self, settings: Mapping[str, object], resume: bool) -> None:
+        self._identity, folder = _identity(self._ensemble, settings), self._folder
+        saved = _read_state(folder)
+        if saved and resume:
+            self._restore(*saved)
+            _notice(f"resuming after {self.runs:,} of {self._ensemble.request.runs:,} runs")
+        elif saved and saved[0]["seconds"] > _PRECIOUS_SECONDS:
+            raise Error(f"{folder} holds {saved[0]['runs']:,} runs of an unfinished job; add --resume, or delete it")
+        elif saved or resume:
+            _notice(f"starting afresh: {'--resume was not given' if saved else f'there is nothing in {folder}'}")
+            (folder / _STATE).unlink(missing_ok=True)
+        self.spool.truncate(self._length)
+        self.spool.seek(self._length)
+
+    def reached(self, runs: int) -> None:
+        """The spool and the summariser hold just that many runs."""
+        if time.monotonic() < self._due:
+            return
+        settle(self.spool)
+        self._sum_up_to(self.spool.tell())
+        began = time.monotonic()
+        header = {"format_version": FORMAT_VERSION, "identity": self._identity, "seed": self._ensemble.request.seed}
+        header |= {"runs": runs, "seconds": began - self._began, "length": self._length, "checksum": self._checksum}
+        arrays: dict[str, Any] = self._summariser.partial() if self._summariser else {}
+        with replacing(self._folder / _STATE, self._folder / _NEW_STATE) as file:
+            np.savez(file, header=json.dumps(header), tallies=self._ensemble.tallies, **arrays)
+        self.runs = runs
+        self._due = began + max(_INTERVAL_SECONDS, (time.monotonic() - began) / _MAX_TIME_SAVING)
+
+    def following(self, batches: Iterable[Batch]) -> Iterator[Batch]:
+        """For a consumer that has written each batch to the spool by the time it asks for the next."""
+        for batch in batches:
+            yield batch
+            self.reached(batch.first + len(batch.samples))
+
+    def spooling(self, batches: Iterable[Batch]) -> Iterator[Batch]:
+        """The batches that were saved, and then the new ones: for a format that cannot be appended to."""
+        request = self._ensemble.request
+        is_real = np.zeros(request.row_length, bool)
+        for place, whole, shape in (column[:3] for column in request.columns.values() if column.place >= 0):
+            is_real[place : place + int(np.prod(shape))] = not whole
+        self.spool.seek(0)
+        while self.spool.tell() < self._length:
+            (first, firings), stops, counts, reals = (np.load(self.spool, allow_pickle=False) for _ in range(4))
+            samples = np.empty((*counts.shape[:2], len(is_real)), np.int64)
+            samples[:, :, ~is_real], samples[:, :, is_real] = counts, reals
+            yield Batch(
+                int(first), self._ensemble.start(range(first, first + len(stops))), samples, stops, int(firings)
+            )
+        for batch in self.following(batches):
+            counts, reals = compact(batch.samples[:, :, ~is_real]), batch.samples[:, :, is_real]
+            for array in (np.array([batch.first, batch.firings]), batch.stop_times, counts, reals):
+                # Not np.save, whose own way of writing loses the reason for a failure.
+                np.lib.format.write_array_header_1_0(self.spool, _array_header(array))
+                self.spool.write(array.tobytes())
+            yield batch
+
+    def publish_spool(self, output: Path) -> None:
+        settle(self.spool)
+        (self._folder / _SPOOL).replace(real(output))
+
+    def _restore(self, header: dict[str, Any], arrays: dict[str, Any]) -> None:
+        if others := [name for name, digest in self._identity.items() if header["identity"].get(name) != digest]:
+            raise Error(
+                f"{self._folder} is from a job that differs in its {', '.join(others)}; "
+                "repeat that job's command, or delete the folder to start afresh"
+            )
+        self._sum_up_to(header["length"])
+        if (self._length, self._checksum) != (header["length"], header["checksum"]):
+            raise _damaged(self._folder, "the runs in it fail their checksum")
+        self._ensemble.tallies += arrays["tallies"]
+        if self._summariser:
+            self._summariser.absorb(arrays)
+        self.runs, self._began = header["runs"], self._began - header["seconds"]
+
+    def _sum_up_to(self, length: int) -> None:
+        self.spool.seek(self._length)
+        while piece := self.spool.read(min(2**22, length - self._length)):
+            self._length, self._checksum = self._length + len(piece), zlib.crc32(piece, self._checksum)
+
+
+@contextmanager
+def checkpointed(
+    output: Path, ensemble: Ensemble, summariser: Summariser | None, settings: Mapping[str, object], resume: bool
+) -> Iterator[Checkpoint]:
+    """`settings` are those that bear on the output, beyond the ensemble's own."""
+    folder = folder_of(output)
+    with writing(output):
+        folder.mkdir(exist_ok=True)
+        if not (folder / _SPOOL).exists():  # it became the output, in the last instant of a job
+            (folder / _STATE).unlink(missing_ok=True)
+        with open(os.open(folder / _SPOOL, os.O_RDWR | os.O_CREAT, 0o666), "r+b") as spool:
+            _lock(spool, output)
+            checkpoint = Checkpoint(folder, spool, ensemble, summariser)
+            checkpoint.begin(settings, resume)
+            try:
+                yield checkpoint
+                checkpoint.runs = 0
+            finally:
+                if checkpoint.runs:
+                    _notice(f"{checkpoint.runs:,} runs are kept in {folder}, for --resume")
+                else:
+                    for name in _FILES:
+                        (folder / name).unlink(missing_ok=True)
+                    with suppress(OSError):  # it holds files that are not ours
+                        folder.rmdir()
+
+
+def _identity(ensemble: Ensemble, settings: Mapping[str, object]) -> dict[str, str]:
+    program = ensemble.program
+    parts = {
+        "model": [program.plan.model.source.sha256, program.plan.space is None],
+        "method": program.choice.method.name,
+        "options": [dict(program.choice.options), program.plan.keeps_tallies],
+        "version of rxn": VERSION,
+        "kind of machine": machine.host().triple,
+        **running(ensemble.request),
+        **settings,
+    }
+    return {name: hashlib.sha256(json.dumps(part).encode()).hexdigest() for name, part in parts.items()}
+
+
+def _read_state(folder: Path) -> tuple[dict[str, Any], dict[str, Any]] | None:
+    if not os.path.exists(folder / _STATE):
+        return None
+    try:
+        with open(folder / _STATE, "rb") as file, np.load(file, allow_pickle=False) as stored:
+            arrays = dict(stored)
+        header = json.loads(arrays.pop("header").item())
+        version = header["format_version"]
+    except Exception as error:  # zipfile, NumPy and json have no one error for bad input
+        raise _damaged(folder, error) from None
+    if version != FORMAT_VERSION:
+        raise Error(f"{folder} has format version {version}, and this rxn reads {FORMAT_VERSION}")
+    return header, arrays
+
+
+def _array_header(array: Any) -> dict[str, Any]:
+    return {"descr": array.dtype.str, "fortran_order": False, "shape": array.shape}
+
+
+def _lock(file: IO[bytes], output: Path) -> None:
+    """The system lifts this lock when the process dies, however it dies."""
+    with suppress(ImportError, OSError):  # not every system or file system has locks
+        import fcntl
+
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise Error(f"another job is writing {output}") from None
+
+
+def _damaged(folder: Path, reason: object) -> Error:
+    return Error(f"{folder} is damaged ({reason}); delete it to start afresh")
+
+
+def _notice(message: str) -> None:
+    warn([Diagnostic(message, severity="notice")])

@@ -1,0 +1,113 @@
+"""Reads a CSV result back. The file does not state its dimensions, so they are found from the columns of keys."""
+
+import csv
+import re
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas
+import xarray
+from numpy.typing import NDArray
+
+from rxn.dsl.model.space import AXES
+from rxn.runtime.execution.request import BODY
+from rxn.runtime.memory import require_memory
+from rxn.runtime.storage.csv import unguarded
+from rxn.runtime.storage.layout import dimensions, is_named
+from rxn.runtime.storage.tables import Table
+
+
+def read(path: Path, record: Collection[str] | None) -> xarray.Dataset:
+    require_memory(4 * path.stat().st_size, str(path), "write such a result as .nc, which is read piece by piece")
+    with path.open(encoding="utf-8-sig", newline="") as file:
+        names = [unguarded(cell) for cell in next(csv.reader(file), [])]
+    if "time" not in names:
+        raise ValueError("it has no column 'time'")
+    with path.open("rb") as file:
+        if file.seek(-1, 2) and file.read() != b"\n":
+            raise ValueError("its last row is cut short")
+    exact: dict[str, Any] = {"keep_default_na": False, "na_values": ["nan"]}
+    if tuple(map(int, pandas.__version__.split(".")[:2])) < (3, 1):  # from then on, every number is read exactly
+        exact["float_precision"] = "round_trip"
+    frame = pandas.read_csv(path, header=0, names=names, index_col=False, low_memory=False, **exact)
+    table = {name: frame[name].to_numpy() for name in names}
+    cut = names.index("time") + 1
+    if names[cut:] and is_named(names[cut], "reaction") and table[names[cut]].dtype == object:
+        table[names[cut]] = frame[names[cut]].map(unguarded).to_numpy()
+        return xarray.Dataset({name: (_free("firing", names), values) for name, values in table.items()})
+    if text := [name for name, values in table.items() if values.dtype == object]:
+        raise ValueError(f"the column '{text[0]}' does not hold numbers")
+    return _with_bodies(_with_stats(_gridded(table, names[:cut], names[cut:])))
+
+
+def _gridded(table: Table, keys: list[str], others: list[str]) -> xarray.Dataset:
+    sizes, rows = {}, len(table["time"])
+    for key in keys:
+        sizes[key], rows = _size(table[key], rows)
+    if rows > 1 and not (others and is_named(others[0], "voxel", AXES[0])):  # one time, sampled again and again
+        sizes["time"], rows = sizes["time"] * rows, 1
+    on_mesh, places = rows > 1 and is_named(others[0], "voxel"), []
+    for stem, name in zip(("voxel", *AXES) if on_mesh else AXES * (rows > 1), others, strict=False):
+        if not is_named(name, stem) or (stem != "voxel" and table[name].dtype.kind != "f"):
+            break
+        places.append(name)
+    for key in places[: 1 if on_mesh else None]:
+        sizes[key], rows = _size(table[key], rows)
+    if rows > 1:
+        raise ValueError("some rows have the same keys")
+    whole = xarray.Dataset(
+        {name: (list(sizes), table[name].reshape(*sizes.values())) for name in others[len(places) :]}
+    )
+    for name in (*keys, *places):
+        along = name if name in sizes else places[0]
+        values = np.moveaxis(table[name].reshape(*sizes.values()), list(sizes).index(along), -1)
+        if not (values == (first := values[(0,) * (len(sizes) - 1)])).all():
+            raise ValueError(f"the rows are not in the order of the column '{name}'")
+        whole.coords[name] = (along, first)
+    within_a_run = dict.fromkeys(list(sizes)[len(keys) - 1 :], 0)
+    for name in (name for name in others if is_named(name.partition("-")[0], "stop_time")):
+        once = whole[name].isel(within_a_run, drop=True)
+        if once.dtype.kind == "f" and once.broadcast_like(whole[name]).equals(whole[name]):
+            whole[name] = once
+    return whole
+
+
+def _size(key: NDArray[Any], rows: int) -> tuple[int, int]:
+    """How many values a key takes in its first `rows`, and how many rows each of them has."""
+    each = int(np.argmax(key[:rows] != key[0])) or rows
+    if rows % each:
+        raise ValueError("some rows are missing")
+    return rows // each, each
+
+
+def _with_stats(flat: xarray.Dataset) -> xarray.Dataset:
+    names, dims = list(map(str, flat.data_vars)), list(map(str, flat.dims))
+    stems = [name.removesuffix("-mean") for name in names[::2]]
+    if not names or names != [f"{stem}-{stat}" for stem in stems for stat in ("mean", "sd")]:
+        return flat
+    stat, swept = _free("stat", [*stems, *dims]), dims[: dims.index("time")]
+    stacked = {
+        stem: xarray.concat([flat[f"{stem}-{which}"] for which in ("mean", "sd")], stat).variable for stem in stems
+    }
+    ordered = {stem: variable.transpose(*swept, stat, ...) for stem, variable in stacked.items()}
+    return xarray.Dataset(ordered, {**flat.coords, stat: ["mean", "sd"]})
+
+
+def _with_bodies(flat: xarray.Dataset) -> xarray.Dataset:
+    features: dict[str, list[str]] = {}
+    for name in map(str, flat.data_vars):
+        if found := re.fullmatch(rf"({BODY}_*\..+)\[\d+\]", name):
+            features.setdefault(found[1], []).append(name)
+    along, anywhere = _free(BODY, list(map(str, flat.variables))), dict.fromkeys(dimensions(flat)[1], 0)
+    for feature, names in features.items():
+        if names == [f"{feature}[{body}]" for body in range(len(names))]:
+            stacked = xarray.concat([flat[name].isel(anywhere) for name in names], along).variable
+            flat = flat.drop_vars(names).assign({feature: stacked.transpose(..., along)})
+            flat.coords[along] = np.arange(len(names))
+    return flat
+
+
+def _free(name: str, taken: Collection[str]) -> str:
+    return _free(f"{name}_", taken) if name in taken else name

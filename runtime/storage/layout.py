@@ -1,0 +1,86 @@
+"""What the dimensions of a result mean: swept names, then `run` or `stat`, then `time`, then space or `body`."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rxn.dsl.errors import Error
+from rxn.dsl.model.space import AXES
+from rxn.runtime.execution.request import BODY
+from rxn.runtime.storage.tables import Table
+
+if TYPE_CHECKING:
+    import xarray
+
+FORMAT_VERSION, VERSION_KEY = 1, "rxn_format_version"
+"""Of `.nc` and `.parquet` results."""
+_ROWS_AT_A_TIME = 2**16
+
+
+def check_version(path: object, version: Any) -> None:
+    if version is None:
+        raise Error(f"{path} was not written by rxn")
+    if version != FORMAT_VERSION:
+        raise Error(f"{path} has format version {version}, and this rxn reads {FORMAT_VERSION}; upgrade rxn")
+
+
+def is_named(name: object, *stems: str) -> bool:
+    """Allows for the underscores that a name gains where the model uses it too."""
+    return bool(re.fullmatch(f"({'|'.join(stems)})_*", str(name)))
+
+
+def dimensions(dataset: xarray.Dataset) -> tuple[list[str], list[str]]:
+    """Those up to `time`, and those of space."""
+    shapes = [dims[: -1 if is_of_bodies(dims) else None] for dims in (dataset.variables[name].dims for name in dataset)]
+    order = list(map(str, max(shapes, key=len, default=dataset.dims)))
+    cut = order.index("time") + 1 if "time" in order else len(order)
+    return order[:cut], order[cut:] if shapes else []
+
+
+def is_of_bodies(dims: Sequence[object]) -> bool:
+    return len(dims) > 1 and dims[-2] == "time" and is_named(dims[-1], BODY)
+
+
+def firing_keys(dataset: xarray.Dataset) -> list[str]:
+    """The run, time and reaction in a record of every firing, where they are variables and not dimensions."""
+    return list(map(str, dataset.data_vars))[:3] if "time" in dataset.data_vars else []
+
+
+def spread(dataset: xarray.Dataset, name: object, over: list[str]) -> NDArray[Any]:
+    """A variable or coordinate, broadcast to the dimensions `over`, with any others of its own after those."""
+    variable: Any = dataset.variables[name]
+    if list(variable.dims) == over:
+        return np.asarray(variable.values)
+    sizes = {dimension: dataset.sizes[dimension] for dimension in (*over, *variable.dims)}
+    return np.asarray(variable.set_dims(sizes).values)
+
+
+def tables_of(dataset: xarray.Dataset) -> Iterator[Table]:
+    """The same tables as `run_tables` and `summary_tables` give, with a leading column for each swept name."""
+    leading, space = dimensions(dataset)
+    stat = next((name for name in leading if is_named(name, "stat") and dataset[name].dtype.kind in "OU"), None)
+    over = [name for name in (*leading, *space) if name != stat]
+    keys = [name for name in over if name in dataset.coords]
+    keys += [str(name) for name in dataset.coords if len(space) == 1 and name not in over and is_named(name, *AXES)]
+    columns = {name: spread(dataset, name, over) for name in keys}
+    for name, variable in dataset.data_vars.items():
+        values = spread(dataset, name, over)
+        each = {str(name): values}
+        if is_of_bodies(variable.dims):
+            each = {f"{name}[{body}]": values[..., body] for body in range(values.shape[-1])}
+        if stat and stat in variable.dims:
+            stats = {which: dataset[stat].values.tolist().index(which) for which in ("mean", "sd")}
+            each = {f"{stem}-{which}": v[..., place] for stem, v in each.items() for which, place in stats.items()}
+        columns |= each
+    shape = [dataset.sizes[name] for name in over]
+    depth = next(n for n in range(len(shape)) if math.prod(shape[n + 1 :]) <= _ROWS_AT_A_TIME)
+    step = _ROWS_AT_A_TIME // max(1, math.prod(shape[depth + 1 :]))
+    for outer in np.ndindex(*shape[:depth]):
+        for first in range(0, max(1, shape[depth]), step):
+            yield {name: values[outer][first : first + step].ravel() for name, values in columns.items()}

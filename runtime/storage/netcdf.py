@@ -1,0 +1,137 @@
+"""Results as netCDF-4, with the dimensions of the Dataset."""
+
+import io
+from collections.abc import Collection, Hashable, Iterable, Mapping
+from pathlib import Path
+from typing import IO, Any
+
+import h5py
+import numpy as np
+import xarray
+
+from rxn.runtime.storage.layout import VERSION_KEY, check_version, dimensions
+
+_CHUNK = 2**12
+_TRUE_NAME = "long_name"
+_BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable."
+_USE = np.dtype([("dataset", h5py.ref_dtype), ("dimension", np.uint32)], align=True)
+
+
+class Writer:
+    """Takes the parts of a Dataset along its first dimension, whose `length` may be unknown if it is the only one."""
+
+    def __init__(self, file: IO[bytes], length: int | None) -> None:
+        self._guard, self._length, self._written = _Guarded(file), length, 0
+        self._file = h5py.File(self._guard, "w", track_order=True)
+        self._arrays: dict[Hashable, Any] = {}
+
+    def write(self, part: xarray.Dataset) -> None:
+        axis, is_first = dimensions(part)[0][0], not self._arrays
+        if is_first:
+            self._declare(part, axis)
+        runs = slice(self._written, self._written + part.sizes[axis])
+        self._written = runs.stop
+        for array in self._arrays.values() if self._length is None else ():
+            array.resize(runs.stop, axis=0)
+        for name, variable in part.variables.items():
+            if variable.size and (is_first or axis in variable.dims):
+                place = tuple(runs if dimension == axis else slice(None) for dimension in variable.dims)
+                self._arrays[name][place] = variable.values.astype(_stored_type(variable.dtype), copy=False)
+        self._guard.check()
+
+    def finish(self, attributes: Mapping[str, Any]) -> None:
+        for name, value in attributes.items():
+            self._file.attrs[name] = int(value) if isinstance(value, bool) else value
+        self.close()
+        self._guard.check()
+
+    def close(self) -> None:
+        self._file.close()
+
+    def _declare(self, part: xarray.Dataset, axis: str) -> None:
+        """netCDF's dimensions are HDF5's scales. The library's own way to attach them is quadratic in the variables."""
+        sizes, arrays = {**part.sizes, axis: self._length or 0}, self._arrays
+        bare = {name: xarray.Variable(name, np.empty(0, np.float32)) for name in sizes if name not in part.variables}
+        names = _stored_names(map(str, {**sizes, **part.variables}))
+        for name, variable in {**bare, **part.variables}.items():
+            growing = {"maxshape": (None,), "chunks": (_CHUNK,)} if self._length is None else {}
+            shape, kind = [sizes[dimension] for dimension in variable.dims], _stored_type(variable.dtype)
+            arrays[name] = self._file.create_dataset(names[str(name)], shape, kind, track_order=True, **growing)
+            arrays[name].attrs[_TRUE_NAME] = name
+            if variable.dtype == bool:
+                arrays[name].attrs["dtype"] = "bool"
+        numbers = {name: np.int32(number) for number, name in enumerate(sizes)}
+        uses: dict[Hashable, list[Any]] = {name: [] for name in sizes}
+        for name, variable in part.variables.items():
+            arrays[name].attrs["_Netcdf4Coordinates"] = [numbers[dimension] for dimension in variable.dims]
+            if name not in sizes:
+                scales = np.empty(variable.ndim, h5py.vlen_dtype(h5py.ref_dtype))
+                for place, dimension in enumerate(variable.dims):
+                    scales[place] = np.array([arrays[dimension].ref], h5py.ref_dtype)
+                    uses[dimension].append((arrays[name].ref, place))
+                arrays[name].attrs["DIMENSION_LIST"] = scales
+        for name, number in numbers.items():
+            arrays[name].make_scale(_BARE_DIMENSION if name in bare else names[str(name)])
+            arrays[name].attrs["_Netcdf4Dimid"] = number
+            if uses[name]:
+                arrays[name].attrs["REFERENCE_LIST"] = np.array(uses[name], _USE)
+        if others := [names[str(name)] for name in part.coords if name not in sizes]:
+            self._file.attrs["coordinates"] = " ".join(others)
+
+
+def _stored_type(dtype: np.dtype[Any]) -> Any:
+    return h5py.string_dtype() if dtype.kind in "OU" else np.int8 if dtype.kind == "b" else dtype
+
+
+def _stored_names(names: Iterable[str]) -> dict[str, str]:
+    """HDF5 reads a name as a path, and netCDF lists coordinates with spaces between them."""
+    stored = {name: name for name in names}
+    for name in stored:
+        plain = "%2E" if name == "." else name.replace("/", "%2F").replace(" ", "%20")
+        while plain != name and plain in stored.values():
+            plain += "_"
+        stored[name] = plain
+    return stored
+
+
+class _Guarded(io.RawIOBase):
+    """Keeps a failure to write from HDF5, which cannot close a file after one and may crash."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file = file
+        self._failure: OSError | None = None
+
+    def check(self) -> None:
+        if self._failure:
+            raise self._failure
+
+    def _tried(self, action: str, *arguments: Any) -> Any:
+        try:
+            return 0 if self._failure else getattr(self._file, action)(*arguments)
+        except OSError as error:
+            self._failure = error
+            return 0
+
+    def write(self, data: Any) -> int:
+        self._tried("write", data)
+        return len(data)
+
+    def readinto(self, buffer: Any) -> Any:
+        return self._tried("readinto", buffer)
+
+    def seek(self, offset: int, whence: int = 0) -> Any:
+        return self._tried("seek", offset, whence)
+
+    def truncate(self, size: int | None = None) -> Any:
+        return self._tried("truncate", size)
+
+
+def read(path: Path, record: Collection[str] | None) -> xarray.Dataset:
+    """Values stay on disk until they are used."""
+    stored = xarray.open_dataset(path, engine="h5netcdf", decode_times=False, decode_timedelta=False)
+    check_version(path, stored.attrs.get(VERSION_KEY))
+    names = {name: variable.attrs.pop(_TRUE_NAME, name) for name, variable in stored.variables.items()}
+    dataset = stored.rename({name: true for name, true in names.items() if name != true})
+    dataset.attrs = {name: v.item() if isinstance(v, np.generic) else v for name, v in stored.attrs.items()}
+    dataset.set_close(stored.close)
+    return dataset

@@ -1,0 +1,86 @@
+"""What a stored result says of its own making: enough to repeat it."""
+
+import base64
+import json
+import shlex
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rxn.compiler.methods.choice import STATS, WELL_MIXED
+from rxn.dsl.language.printer import name_text, number_text
+from rxn.dsl.source import Source
+from rxn.runtime.execution.ensemble import Ensemble
+from rxn.runtime.execution.recipe import Recipe
+from rxn.runtime.execution.request import NO_LIMIT, Request, make_request
+
+
+def provenance(ensemble: Ensemble, flags: Sequence[str] = (), verb: str = "run") -> dict[str, str]:
+    """Attributes for a stored result. `flags` are those of the command that the ensemble does not know of."""
+    recipe = _recipe(ensemble)
+    source = recipe.source
+    attached = {name: base64.b64encode(content).decode() for name, content in source.attachments}
+    reading = {"define": dict(source.define), "scale": source.scale}
+    found = {
+        "model_file": Path(source.name).name,
+        "model_format": source.format,
+        "model_text": source.text,
+        "options": json.dumps({"load": reading, "compile": compiling(recipe), "run": running(ensemble.request)}),
+        "command": shlex.join(["rxn", verb, *_arguments(ensemble), *flags]),
+    }
+    return found | ({"model_attachments": json.dumps(attached)} if attached else {})
+
+
+def stored_recipe(attributes: Mapping[str, Any]) -> Recipe:
+    options, attached = json.loads(attributes["options"]), json.loads(attributes.get("model_attachments", "{}"))
+    source = Source(
+        attributes["model_file"],
+        attributes["model_text"],
+        attributes["model_format"],
+        tuple(options["load"]["define"].items()),
+        options["load"]["scale"],
+        tuple((name, base64.b64decode(text)) for name, text in attached.items()),
+    )
+    return Recipe(source, options["compile"].pop("method"), options["compile"])
+
+
+def compiling(recipe: Recipe) -> dict[str, Any]:
+    """The arguments of `rxn.compile`."""
+    return {"method": recipe.method, **dict(sorted(recipe.options.items()))}
+
+
+def running(request: Request) -> dict[str, Any]:
+    """The arguments of `Simulator.run` that bear on the result."""
+    return {
+        "times": request.times.tolist(),
+        "runs": request.runs,
+        "seed": request.seed,
+        "set": {name: np.asarray(value).tolist() for name, value in sorted(request.settings.items())},
+        "record": list(request.columns),
+        "max_firings": None if request.max_firings == NO_LIMIT else request.max_firings,
+    }
+
+
+def _recipe(ensemble: Ensemble) -> Recipe:
+    assert ensemble.recipe, "only a Simulator's own ensembles can be repeated"
+    return ensemble.recipe
+
+
+def _arguments(ensemble: Ensemble) -> list[str]:
+    recipe, request = _recipe(ensemble), ensemble.request
+    source, options, switches = recipe.source, recipe.options, (WELL_MIXED, STATS)
+    words = [Path(source.name).name, "--method", recipe.method, "--until", number_text(request.times[-1])]
+    words += ["--points", str(len(request.times)), "--runs", str(request.runs), "--seed", str(request.seed)]
+    words += [f"--{name.replace('_', '-')}" for name in switches if options.get(name) in (True, "true")]
+    named = {
+        "--option": {name: str(value) for name, value in sorted(options.items()) if name not in switches},
+        "--define": {name: number_text(value) for name, value in source.define},
+        "--set": {name: repr(value) for name, value in sorted(request.settings.items()) if not np.ndim(value)},
+    }
+    words += [word for flag, pairs in named.items() for pair in pairs.items() for word in (flag, "=".join(pair))]
+    words += ["--scale", number_text(source.scale)] if source.scale else []
+    if list(request.columns) != list(make_request(ensemble.inputs, times=[0], runs=1).columns):
+        words += ["--record", ",".join(map(name_text, request.columns))] if request.columns else []
+    return words + (["--max-firings", str(request.max_firings)] if request.max_firings < NO_LIMIT else [])

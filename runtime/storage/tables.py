@@ -1,0 +1,62 @@
+"""Results as flat tables: a row for each run and time, and in space for each voxel too.
+
+A feature of bodies has a column for each body, named as a member of a family is: `body.x[0]`.
+"""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rxn.dsl.model.space import AXES, Mesh
+from rxn.runtime.execution.ensemble import Ensemble
+from rxn.runtime.execution.worker import Batch
+from rxn.runtime.results.datasets import columns_of, free_name
+from rxn.runtime.results.summaries import Summary
+
+Table = dict[str, NDArray[Any]]
+
+
+def run_tables(batch: Batch, ensemble: Ensemble) -> Iterator[Table]:
+    runs = np.arange(batch.first, batch.first + len(batch.samples))
+    columns = _body_by_body(columns_of(batch, ensemble.request), ensemble)
+    if ensemble.program.plan.has_stop:
+        columns[free_name("stop_time", ensemble)] = batch.stop_times[:, None]
+    return _flat({free_name("run", ensemble): runs[:, None]}, columns, ensemble)
+
+
+def summary_tables(summary: Summary, ensemble: Ensemble) -> Iterator[Table]:
+    columns = _body_by_body(summary.columns, ensemble)
+    if ensemble.program.plan.has_stop:
+        columns[free_name("stop_time", ensemble)] = summary.stop_time[:, None]
+    stats = {f"{name}-{stat}": values[[n]] for name, values in columns.items() for n, stat in enumerate(("mean", "sd"))}
+    return _flat({}, stats, ensemble)
+
+
+def _body_by_body(columns: Table, ensemble: Ensemble) -> Table:
+    table: Table = {}
+    for name, values in columns.items():
+        if values.ndim > 2 and ensemble.request.columns[name].feature >= 0:
+            table |= {f"{name}[{body}]": values[:, :, body] for body in range(values.shape[2])}
+        else:
+            table[name] = values
+    return table
+
+
+def _flat(leading: Table, columns: Mapping[str, NDArray[Any]], ensemble: Ensemble) -> Iterator[Table]:
+    """All arrays broadcast to [run][point], and some have the axes of space after those."""
+    keys = {**leading, "time": ensemble.request.times[None, :]}
+    shape = np.broadcast_shapes(*(values.shape[:2] for values in (*keys.values(), *columns.values())))
+    every = {name: np.broadcast_to(values, (*shape, *values.shape[2:])) for name, values in {**keys, **columns}.items()}
+    space = ensemble.program.plan.space
+    if not space or all(values.ndim == 2 for values in every.values()):
+        yield {name: values.ravel() for name, values in every.items()}
+        return
+    geometry = space.geometry
+    places: Table = {"voxel": np.arange(geometry.cells)} if isinstance(geometry.grid, Mesh) else {}
+    places |= dict(zip(AXES, geometry.centres, strict=False))
+    places = {free_name(name, ensemble): values for name, values in places.items()}
+    for at in np.ndindex(shape):
+        table = {name: np.broadcast_to(np.ravel(values[at]), geometry.cells) for name, values in every.items()}
+        yield {name: table[name] for name in keys} | places | table

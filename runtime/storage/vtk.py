@@ -1,0 +1,73 @@
+"""Spatial results for ParaView: the mean over runs of each species' count and density in every cell."""
+
+import io
+import tempfile
+from collections.abc import Mapping
+from contextlib import redirect_stderr
+from html import escape
+from pathlib import Path
+from typing import IO, Any
+from urllib.parse import quote
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rxn.compiler.space.geometry import Geometry
+from rxn.dsl.errors import Error
+from rxn.dsl.model.space import Mesh
+from rxn.runtime.files import replacing
+
+SUFFIXES = (".vtu", ".vtk", ".pvd")
+_CORNERS = [(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0), (0, 0, 1), (1, 0, 1), (1, 1, 1), (0, 1, 1)]
+
+
+def write_vtk(
+    file: IO[bytes], path: Path, geometry: Geometry, times: NDArray[np.float64], means: Mapping[str, NDArray[Any]]
+) -> None:
+    """A `.pvd` file lists one `.vtu` for each time, in a folder beside it. The other forms hold the last time."""
+    if path.suffix.lower() != ".pvd":
+        file.write(_snapshot(geometry, means, -1, path.suffix.lower()))
+        return
+    folder, entries = path.with_name(f"{path.stem}_frames"), []
+    try:
+        folder.mkdir(exist_ok=True)
+    except OSError as error:
+        raise Error(f"cannot write {folder}: {error.strerror}") from None
+    for point, time in enumerate(times.tolist()):
+        with replacing(folder / f"{point}.vtu") as frame:
+            frame.write(_snapshot(geometry, means, point, ".vtu"))
+        entries.append(f'<DataSet timestep="{time!r}" file="{escape(folder.name)}/{point}.vtu"/>')
+    lines = ['<VTKFile type="Collection" version="0.1"><Collection>', *entries, "</Collection></VTKFile>\n"]
+    file.write("\n".join(lines).encode())
+
+
+def _snapshot(geometry: Geometry, means: Mapping[str, NDArray[Any]], point: int, suffix: str) -> bytes:
+    import meshio
+
+    points, kind, cells = _cells(geometry)
+    kept = geometry.is_open
+    data: dict[str, Any] = {}
+    for name, values in means.items():
+        if values.shape[1:] != geometry.shape:  # a feature of bodies
+            continue
+        # meshio writes names unescaped, and the older format ends one at a space.
+        plain, counts = quote(name, safe="[](),.!~+-"), values[point].ravel()[kept]
+        data |= {plain: [counts], f"{plain}/volume": [counts / geometry.cell_volumes[kept]]}
+    with tempfile.TemporaryDirectory() as folder, redirect_stderr(io.StringIO()):
+        meshio.Mesh(points, [(kind, cells[kept])], cell_data=data).write(Path(folder, f"frame{suffix}"))
+        return Path(folder, f"frame{suffix}").read_bytes()
+
+
+def _cells(geometry: Geometry) -> tuple[NDArray[np.float64], str, NDArray[np.int64]]:
+    grid = geometry.grid
+    if isinstance(grid, Mesh):
+        return grid.points, "triangle" if grid.axes == 2 else "tetra", grid.cells
+    nodes = [size + 1 for size in grid.shape]
+    points = np.pad(np.indices(nodes).reshape(grid.axes, -1).T * geometry.spacing, [(0, 0), (0, 3 - grid.axes)])
+    origins = np.indices(grid.shape).reshape(grid.axes, -1, 1)
+    corners = np.array(_CORNERS)[: 2**grid.axes, : grid.axes].T[:, None, :]
+    return (
+        points,
+        ("line", "quad", "hexahedron")[grid.axes - 1],
+        np.asarray(np.ravel_multi_index(tuple(origins + corners), nodes)),
+    )

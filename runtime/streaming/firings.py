@@ -1,0 +1,99 @@
+"""Streams every firing of some runs to a file: its run, time and reaction, and the state that it leaves."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from rxn.compiler.driver.firing_log import KEYS, LOG, LOGGED, LoggedRun, LoggingDriver, log_size
+from rxn.compiler.methods.registry import METHODS
+from rxn.compiler.pipeline import Variant
+from rxn.dsl.errors import UsageError, error_at
+from rxn.dsl.language.printer import reaction_names
+from rxn.dsl.model.expressions import symbol
+from rxn.runtime.execution.ensemble import Ensemble
+from rxn.runtime.execution.worker import Batch, Worker
+from rxn.runtime.program import Program
+from rxn.runtime.results.datasets import dataset, free_name
+from rxn.runtime.storage.provenance import provenance
+from rxn.runtime.storage.store import Target, checked_form, opened, storing
+from rxn.runtime.storage.tables import Table
+
+
+def stream_firings(ensemble: Ensemble, output: Target | None) -> Table | None:
+    """With no output, return the first firings for the terminal."""
+    import xarray  # slow to import
+
+    form, logging = checked_form(output), _Logging(ensemble)
+    if output is None:
+        tables: list[Table] = []
+        logging.stream(lambda table: tables.append(table) if not (tables and len(tables[-1]["time"])) else None)
+        return tables[-1]
+    axis, attributes = free_name("firing", ensemble), provenance(ensemble, ["--every-firing"])
+    with opened(output) as file, storing(file, form, None, lambda: logging.attributes | attributes) as write:
+        logging.stream(lambda table: write(xarray.Dataset({name: (axis, values) for name, values in table.items()})))
+    return None
+
+
+class _Logging(Ensemble):
+    """On one thread, so that firings come in order."""
+
+    def __init__(self, plain: Ensemble) -> None:
+        choice, request = plain.program.choice, plain.request
+        if not choice.method.exact:
+            exact = (m.name for m in METHODS.values() if m.exact and m.spatial == choice.method.spatial)
+            message = f"the method '{choice.method.name}' is approximate, and has no single firings to record"
+            raise error_at(None, message, f"use {', '.join(exact)}")
+        if choice.plan.bodies:
+            raise error_at(None, "--every-firing cannot record a model with bodies", "sample it with --points")
+        if choice.plan.space and request.columns:
+            raise UsageError("in space, --every-firing records times and reactions alone; leave out --record")
+        tallied = replace(choice.plan, keeps_tallies=True)
+        program = Program(Variant(tallied, choice.method, choice.options, choice.reason, LoggedRun, LoggingDriver))
+        request = replace(request, threads=1, times=request.times[-1:])
+        super().__init__(program, plain.inputs, request, plain._progress, numbered_from=0)
+        self._plain, self._names = plain, np.array(reaction_names(choice.plan.model), object)
+        self.attributes: dict[str, Any] = {}
+
+    def stream(self, take: Callable[[Table], object]) -> None:
+        self._take = take
+        with self.running() as batches:
+            firings = sum(batch.firings for batch in batches)
+        self._plain.tallies = self.tallies
+        self.attributes = dataset(self._plain, "run", np.arange(0), {}, np.empty(0), firings).attrs
+
+    def _worker(self) -> Worker:
+        return _Draining(self)
+
+    def hand_on(self, rows: Any, batch: Batch) -> None:
+        runs, times, reactions = rows[:, :KEYS].T
+        assert (reactions >= 0).all(), "the method keeps no tallies"
+        table = {
+            free_name("run", self): runs.astype(np.int64),
+            "time": times,
+            free_name("reaction", self): self._names[reactions.astype(np.intp)],
+        }
+        for name, column in self.request.columns.items():
+            if column.place >= 0:
+                table[name] = rows[:, KEYS + column.place].astype(np.int64 if column.whole else float)
+            else:
+                each_run = np.broadcast_to(np.asarray(batch.start.known[symbol(name)], float), len(batch.samples))
+                table[name] = each_run[runs.astype(np.intp) - batch.first]
+        self._take(table)
+
+
+class _Draining(Worker):
+    def __init__(self, ensemble: _Logging) -> None:
+        super().__init__(ensemble.program.plan, ensemble.program.kernel(1), ensemble.request, assistants=0)
+        self._hand_on = ensemble.hand_on
+
+    def _drive(self, batch: Batch, at_pause: Callable[[float], None]) -> None:
+        super()._drive(batch, at_pause)
+        self._in_pause(batch)
+
+    def _in_pause(self, batch: Batch) -> None:
+        logged = self._lanes(LOGGED, dtype=np.int64)[0]
+        rows = self._lanes(LOG, log_size(self._plan))[: logged[0], 0].copy()
+        logged[0] = 0
+        self._hand_on(rows.reshape(-1, KEYS + len(self._request.sources)), batch)

@@ -1,0 +1,103 @@
+"""One HTML page that needs no other file: the reactions, the plots, and how to repeat the run."""
+
+import base64
+import io
+from collections.abc import Callable
+from pathlib import Path
+from typing import IO, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from pygments import highlight
+from pygments.formatters import HtmlFormatter
+from pygments.lexers import TextLexer
+
+from rxn.dsl.language.html_table import MAX_ROWS, model_html
+from rxn.dsl.language.lexer import RxnLexer
+from rxn.dsl.model.expressions import symbol
+from rxn.runtime.execution.ensemble import Ensemble
+from rxn.runtime.files import replacing
+from rxn.runtime.plots import MAX_PANELS, charts, figures
+from rxn.runtime.results.datasets import totals_of
+from rxn.runtime.results.summaries import STATS, Summariser
+from rxn.runtime.storage.provenance import provenance
+from rxn.runtime.streaming.picture import Picture
+from rxn.runtime.templates import render
+
+_HISTOGRAM_RUNS = range(20, 100_001)
+"""Fewer make no histogram, and more would not change it."""
+_LONGEST_SHOWN = 20_000
+"""Of a model's text. A longer one can only be saved from the page."""
+
+
+class _Table(NamedTuple):
+    caption: str
+    headings: tuple[str, ...]
+    rows: list[tuple[str, ...]]
+
+
+def write_report(ensemble: Ensemble, output: Path) -> None:
+    request, model = ensemble.request, ensemble.program.plan.model
+    summariser, totaller, picture = Summariser(request), Summariser(request, of_totals=True), Picture(ensemble)
+    names = [name for name, column in request.columns.items() if column.feature < 0]
+    observed = [name for name in names if name in ensemble.program.plan.outputs]
+    names = observed if observed and len(names) > MAX_PANELS else names
+    finals: dict[str, list[NDArray[Any]]] = {name: [] for name in names[:MAX_PANELS]}
+    with ensemble.running() as batches:
+        for batch in picture.watching(totaller.watching(summariser.watching(batches))):
+            if (room := _HISTOGRAM_RUNS[-1] - batch.first) > 0:
+                totals = totals_of(batch, request)
+                for name, kept in finals.items():
+                    kept.append(totals[name][:room, -1].copy())
+    summary, until = summariser.finish(), f"{request.times[-1]:.10g}"
+    pictures = {"The runs over time": _png(lambda file: picture.save(file, ".png", summary))}
+    if finals and request.runs >= _HISTOGRAM_RUNS[0]:
+        title = f"{min(request.runs, _HISTOGRAM_RUNS[-1]):,} runs at time {until}" + ", in all" * bool(model.space)
+        figure = charts.draw_histograms(title, {name: {"": np.concatenate(kept)} for name, kept in finals.items()})
+        pictures[f"Histograms of {title}"] = _png(lambda file: figures.save(figure, file, ".png"))
+    stats = STATS if request.runs > 1 else ("value",)
+    totals = totaller.finish().columns
+    ends = [(n, *map(_figure, v[: len(stats), -1])) for n, v in totals.items() if request.columns[n].feature < 0]
+    source, repeat, formatter = model.source, provenance(ensemble), HtmlFormatter(nowrap=True)
+    files = {repeat["model_file"]: source.text.encode(), **dict(source.attachments)}
+    lexer = RxnLexer() if source.format == "rxn" else TextLexer()
+    page = render(
+        "report.html.jinja",
+        title=model.name or repeat["model_file"],
+        facts=summary.dataset(ensemble).attrs,
+        until=until,
+        is_exact=ensemble.program.choice.method.exact,
+        reactions=model_html(model),
+        most=MAX_ROWS,
+        starting=_starting(ensemble),
+        pictures=pictures,
+        final=_Table(f"At time {until}" + ", over the whole space" * bool(model.space), ("name", *stats), ends),
+        downloads={name: base64.b64encode(content).decode() for name, content in files.items()},
+        command=repeat["command"],
+        source=highlight(source.text, lexer, formatter) if len(source.text) <= _LONGEST_SHOWN else "",
+        style="\n".join(formatter.get_token_style_defs("#model")),  # type: ignore[no-untyped-call]
+    )
+    with replacing(output) as file:
+        file.write(page.encode())
+
+
+def _starting(ensemble: Ensemble) -> list[_Table]:
+    """In space, a species starts as its declaration says, and no one number does."""
+    plan, start = ensemble.program.plan, ensemble.start(range(1))
+    parameters = [(p.name, _figure(start.known[symbol(p.name)], 10), p.unit) for p in plan.model.parameters]
+    headings = ("name", "value", "unit")[: 2 + any(unit for *_, unit in parameters)]
+    species = zip(plan.model.species, start.values[0], strict=False)
+    amounts: list[tuple[str, ...]] = [(each.name, _figure(value, 10)) for each, value in species]
+    return [
+        _Table("Parameters", headings, [row[: len(headings)] for row in parameters]),
+        _Table("Initial amounts", ("name", "value"), [] if plan.space else amounts),
+    ]
+
+
+def _figure(value: float, digits: int = 6) -> str:
+    return f"{value:.0f}" if float(value).is_integer() and abs(value) < 2**53 else f"{value:.{digits}g}"
+
+
+def _png(draw: Callable[[IO[bytes]], None]) -> str:
+    draw(file := io.BytesIO())
+    return base64.b64encode(file.getvalue()).decode()

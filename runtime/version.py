@@ -1,0 +1,3 @@
+"""The release of rxn, which stored files record."""
+
+VERSION = "0.2.0"
