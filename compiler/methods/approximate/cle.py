@@ -19,10 +19,13 @@ _MAX_VALUES_IN_LANES = 20_000
 
 
 def has_lanes(plan: Plan) -> bool:
+    """Return whether the model is small enough to run in SIMD lanes."""
     return plan.size + len(plan.channels) <= _MAX_VALUES_IN_LANES
 
 
 class Langevin(Approximate):
+    """Integrates the chemical Langevin equation, with a fixed step `tau` or an adaptive one."""
+
     def __init__(self, run: Run, epsilon: float, tau: float | None) -> None:
         super().__init__(run)
         k, self._tolerance, self._fixed = self.k, epsilon, tau
@@ -41,20 +44,20 @@ class Langevin(Approximate):
             loop.exit_if(((run.live != 0) & run.must_stop()).any() | (run.job.budget <= 0))
 
     def step(self) -> None:
-        """No lane branches. One that meets a faulty rate stays where it is."""
+        """Emit one step of all lanes, without branches. A lane that meets a faulty rate stays where it is."""
         k, run, network, rates, noise = self.k, self.run, self._network, self._rates, self._noise
         total = self._variable(0.0)
         for channel in network.channels():
             rates[channel] = network.laws.value(channel)
             total += (rates[channel] < 0).select(math.nan, rates[channel])
-        is_sound = total < math.inf
-        span = is_sound.select(self.within_horizon(self._fixed or self._longest_step()), 0.0)
+        is_valid = total < math.inf
+        span = is_valid.select(self.within_horizon(self._fixed or self._longest_step()), 0.0)
         for pair in k.each(-(-network.size // 2), network.is_unrolled):
             noise[2 * pair], noise[2 * pair + 1] = run.random.normals()
         for species in network.species():
             self._trial[species] = run.values[species]
         for channel in network.channels():
-            mean = rates[channel] = is_sound.select(rates[channel] * span, 0.0)
+            mean = rates[channel] = is_valid.select(rates[channel] * span, 0.0)
             noise[channel] *= k.intrinsic("sqrt", mean)
             self._move(self._trial, channel, mean + noise[channel])
         for channel in network.channels():
@@ -62,9 +65,9 @@ class Langevin(Approximate):
             mean = ((later >= 0) & (later < math.inf)).select((rates[channel] + later) / 2, rates[channel])
             self._move(run.values, channel, mean + noise[channel])
             run.tally_channel(channel, mean)
-        run.firings_left -= is_sound.select(k.intrinsic("ceil", (total * span).min(2.0**60)), 0.0).to(INT)
+        run.firings_left -= is_valid.select(k.intrinsic("ceil", (total * span).min(2.0**60)), 0.0).to(INT)
         self.move_on(span)
-        run.next.set(is_sound.select((run.time >= run.horizon).select(next_up(run.time), run.time), math.nan))
+        run.next.set(is_valid.select((run.time >= run.horizon).select(next_up(run.time), run.time), math.nan))
 
     def _variable(self, initial: float) -> Variable:
         return self.k.variable(self.k.in_lanes(initial))
@@ -73,6 +76,7 @@ class Langevin(Approximate):
         return self._trial[index] if op == "count" else self.run.load(op, index)
 
     def _move(self, amounts: Array, channel: Value | int, extent: Value) -> None:
+        """Emit code that advances a channel by `extent` firings, or as far as leaves no amount negative."""
         allowed = self.k.variable(extent)
         for species, by in self._network.changes.over(channel):
             emptying = amounts[species] * (-1 / self.k.value(by))
@@ -81,7 +85,7 @@ class Langevin(Approximate):
             amounts[species] = (amounts[species] + allowed * by).max(0.0)
 
     def _longest_step(self) -> Value:
-        """As for tau-leaping, with each law's own slopes in place of an order."""
+        """Return the step that meets the leap condition, using each law's derivatives in place of its order."""
         network, values = self._network, self.run.values
         for species in network.species():
             self._drift[species] = self._variance[species] = self._decay[species] = 0.0
@@ -99,7 +103,7 @@ class Langevin(Approximate):
             share = (rate / order).min(1.0)
             for read, _ in self._slopes.of(channel):
                 self._scale[read] = (values[read] * share).min(self._scale[read])
-        self._keep_from_switches()
+        self._limit_near_switches()
         step = self._variable(math.inf)
         for species in network.species():
             allowed = (self._tolerance * self._scale[species]).max(1.0)
@@ -108,24 +112,24 @@ class Langevin(Approximate):
             step.set((network.order(species) > 0).select((1 / speed).min(step), step))
         return step.get()
 
-    def _keep_from_switches(self) -> None:
-        """Slopes do not show a threshold, so its counts are reined in until it is out of reach."""
+    def _limit_near_switches(self) -> None:
+        """Emit code that shrinks the allowed change of amounts near a threshold, which derivatives do not show."""
         k, network, values, scale = self.k, self._network, self.run.values, self._scale
-        reins = self._variable(1.0)
+        shrink_by = self._variable(1.0)
 
         def reach(species: Value | int) -> Value:
-            return (reins * self._tolerance * values[species]).max(1.0)
+            return (shrink_by * self._tolerance * values[species]).max(1.0)
 
         for (law,) in self._switches.over(0 if network.is_unrolled or not network.switches else k.value(0)):
-            reins.set(1.0)
+            shrink_by.set(1.0)
             margin = network.margins[law]
             with k.loop() as loop:
                 low, high, undefined = network.bounds_within(law, self.run.load, values.__getitem__, reach)
                 is_near = (undefined != 0) | (high - low > 2.2 * margin * self._tolerance * high)
                 widest = self._variable(1.0)
                 for (species,) in network.guarded_reads.over(law):
-                    scale[species] = (reins * values[species]).min(scale[species])
+                    scale[species] = (shrink_by * values[species]).min(scale[species])
                     widest.set(widest.max(reach(species)))
                 must_shrink = is_near & (widest > 1)
                 loop.exit_if(~must_shrink.any())
-                reins.set(must_shrink.select(reins * 0.25, reins))
+                shrink_by.set(must_shrink.select(shrink_by * 0.25, shrink_by))

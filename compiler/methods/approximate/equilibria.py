@@ -9,16 +9,19 @@ from rxn.compiler.plan.plan import Change
 from rxn.dsl.model.expressions import Expr
 
 _IMBALANCE = 2
-"""Times the tolerance: the share by which the two directions may differ."""
+"""The two directions of a balanced pair differ by at most this many times the tolerance."""
 _SEPARATION = 10
+"""A pair must be this many times faster than a pair that drives it."""
 
 
 class Equilibria:
-    """Channels with the same change count as one direction.
+    """The pairs of opposite channels, and which of them an implicit step may pass over.
+
+    Channels with the same change count as one direction.
 
     Balance alone would also pass an unstable state, which an implicit step would hold still. So a pair must restore
     its counts well within their size, and be much faster than any other pair that drives it. Such a step also
-    smothers the pair's noise, so no other law or trigger may change much within that noise.
+    damps the pair's noise, so no other law or trigger may change much within that noise.
     """
 
     def __init__(self, leaper: Leaper, slopes: Jacobian) -> None:
@@ -47,10 +50,11 @@ class Equilibria:
         self._drivers = k.lists("pair drivers", drivers)
         self._rates, self._fastest = k.array("pair rates", self._count), k.array("fastest pairs", plan.counts)
         self.relaxation = k.array("relaxation rates", len(plan.channels))
-        """Of each channel's pair, or 0 if it is in no equilibrium."""
+        """The relaxation rate of each channel's pair, or 0 if the channel is in no equilibrium."""
 
     @subroutine()
     def find(self) -> None:
+        """Emit code that fills in `relaxation` for the present propensities."""
         k = self.k
         for species in self._leaper.network.species():
             self._fastest[species] = 0.0
@@ -66,18 +70,19 @@ class Equilibria:
                 self.relaxation[channel] = rate
 
     def _rate_if_balanced(self, pair: Value) -> Value:
+        """Return the pair's relaxation rate if it may be stepped implicitly, and otherwise 0."""
         k, leaper = self.k, self._leaper
-        net, gross, rate, is_fit = k.variable(0.0), k.variable(0.0), k.variable(0.0), k.variable(True)
+        net, gross, rate, is_eligible = k.variable(0.0), k.variable(0.0), k.variable(0.0), k.variable(True)
         with self._members.each(pair) as (channel, sign):
             net += sign * leaper.propensities[channel]
             gross += leaper.propensities[channel]
-            is_fit.set(is_fit & (leaper.critical[channel] < 0))
+            is_eligible.set(is_eligible & (leaper.critical[channel] < 0))
             for read, slope in self._slopes.of(channel):
                 with self._changes.each(pair) as (species, by):
                     rate -= (species == read).select(slope * sign * by, 0.0)
         spread = k.intrinsic("sqrt", gross / (2 * rate))  # in firings, and not a number if the pair does not relax
         with self._changes.each(pair) as (species, by):
-            is_fit.set(is_fit & (3 * spread * abs(by + 0.0) < leaper.counts[species]))
+            is_eligible.set(is_eligible & (3 * spread * abs(by + 0.0) < leaper.counts[species]))
         with self._watched.each(pair) as (species, by):
-            is_fit.set(is_fit & (spread * abs(by + 0.0) < 2 * leaper.allowed[species]))
-        return (is_fit & (abs(net) <= _IMBALANCE * leaper.tolerance * gross / 2)).select(rate, 0.0)
+            is_eligible.set(is_eligible & (spread * abs(by + 0.0) < 2 * leaper.allowed[species]))
+        return (is_eligible & (abs(net) <= _IMBALANCE * leaper.tolerance * gross / 2)).select(rate, 0.0)

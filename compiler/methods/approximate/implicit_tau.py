@@ -1,7 +1,7 @@
 """Adaptive implicit tau-leaping (Rathinam and others, 2003; Jeschke, 2010, section 3.2.3).
 
 Channels in partial equilibrium do not limit the implicit step, which is taken when it is much the longer one.
-It is backward Euler for those that relax within it, and trapezoidal for the rest. Backward Euler smothers the noise
+It is backward Euler for those that relax within it, and trapezoidal for the rest. Backward Euler damps the noise
 of the fast counts, so the last few relaxation times before a sample or an event are taken explicitly.
 """
 
@@ -15,13 +15,15 @@ from rxn.compiler.methods.jacobian import Jacobian
 from rxn.compiler.structures.linear import LinearSystem
 
 MAX_SPECIES = 1000
-"""Newton's matrix is dense."""
+"""The limit on species, because Newton's matrix is dense."""
 _STIFF = 4
-"""Relaxation times in a step."""
+"""A pair is stiff if a step spans more than this many of its relaxation times."""
 _MAX_ITERATIONS = 10
 
 
 class ImplicitTau(Tau):
+    """Tau-leaping that takes an implicit step where that is much longer than the explicit one."""
+
     def __init__(self, run: Run, epsilon: float) -> None:
         super().__init__(run, epsilon)
         k, species = self.k, self.plan.counts
@@ -31,7 +33,7 @@ class ImplicitTau(Tau):
         self._guess, self._extents = k.array("newton guess", species), k.array("extents", self.network.size)
         self._iteration_cost = 3 * self.network.cost + 2 * species**2 + species**3 // 20
         self._recovery = math.log(4 / epsilon) / 2
-        """Relaxation times, after which a quarter of the tolerance is missing from a variance."""
+        """The relaxation times after which a damped variance is back to within a quarter of the tolerance."""
 
     def take_step(self, total: Value, critical_total: Value) -> None:
         k, leaper, relaxation = self.k, self.leaper, self._equilibria.relaxation
@@ -43,8 +45,8 @@ class ImplicitTau(Tau):
         for channel in self.network.channels():
             is_stiff = relaxation[channel] * longest > _STIFF
             recovery.set(recovery.max(is_stiff.select(self._recovery / relaxation[channel], 0.0)))
-        # A step costs as much as this many leaps, or exact stints where those are faster.
-        shortest = (2 + self._iteration_cost / self.network.cost) * explicit.max(self.fewest / total)
+        # A step costs as much as this many leaps, or their worth of exact firings where those are faster.
+        shortest = (2 + self._iteration_cost / self.network.cost) * explicit.max(self.break_even / total)
         limit = k.variable(longest.min(left - recovery))
         is_done = k.variable(False)
         with k.loop() as loop:
@@ -56,6 +58,7 @@ class ImplicitTau(Tau):
 
     @subroutine(FLAG)
     def _leap_implicitly(self, limit: Value, critical_total: Value) -> Value:
+        """Emit an implicit leap no longer than `limit`, and return whether it succeeded."""
         k, leaper = self.k, self.leaper
         wait = leaper.wait(critical_total)
         span = wait.min(limit)
@@ -74,14 +77,17 @@ class ImplicitTau(Tau):
         return k.value(True)
 
     def _solve(self, span: Value) -> Value:
-        """Newton's method for the state at the end, which leaves the firings that lead there in `_extents`."""
+        """Solve for the final state by Newton's method, and return whether it converged.
+
+        The firings that lead to that state are left in `_extents`.
+        """
         k, leaper, network, system, guess = self.k, self.leaper, self.network, self._system, self._guess
         for species in network.species():
             guess[species] = leaper.counts[species]
         iterations = k.variable(0)
         with k.loop() as loop:
             self.run.spend(self._iteration_cost)
-            is_sound, scale = leaper.evaluate(guess, leaper.later) < math.inf, k.variable(0.0)
+            is_valid, scale = leaper.evaluate(guess, leaper.later) < math.inf, k.variable(0.0)
             system.make_identity()
             for species in network.species():
                 system.side(species).set(leaper.counts[species] - guess[species])
@@ -93,15 +99,15 @@ class ImplicitTau(Tau):
                 scale += abs(extent)
                 for changed, by in network.changes.over(channel):
                     system.add(changed, system.size, extent * by)
-                for read, slope in self._slopes.of(channel, leaper.reading(guess)):
+                for read, slope in self._slopes.of(channel, leaper.loader(guess)):
                     for changed, by in network.changes.over(channel):
                         system.add(changed, read, -weight * slope * by)
             residual = k.variable(0.0)
             for species in network.species():
                 residual += abs(system.side(species))
-            is_solved = is_sound & (residual < 0.01 + 1e-14 * scale)
+            is_solved = is_valid & (residual < 0.01 + 1e-14 * scale)
             iterations += 1
-            loop.exit_if(is_solved | ~is_sound | (iterations > _MAX_ITERATIONS))
+            loop.exit_if(is_solved | ~is_valid | (iterations > _MAX_ITERATIONS))
             system.solve()
             for species in network.species():
                 guess[species] += system.side(species)

@@ -9,6 +9,8 @@ from rxn.compiler.methods.approximate.tau import Tau
 
 
 class KLeap(Tau):
+    """Leaps by a fixed number of `firings`, or by the number that the leap condition allows."""
+
     def __init__(self, run: Run, epsilon: float, firings: int | None) -> None:
         super().__init__(run, epsilon, math.inf if firings else None)
         self._firings = firings
@@ -25,14 +27,14 @@ class KLeap(Tau):
 
     def _leap(self, firings: Value, critical_total: Value) -> Leap:
         k, leaper, draws = self.k, self.leaper, self.run.distributions
-        asked, rest = k.variable(firings), k.variable(0.0)
+        wanted, rest = k.variable(firings), k.variable(0.0)
         for channel in self.network.channels():
             # Shared out in reverse, each channel gets its part of a sum that no subtraction has rounded.
             rest += (leaper.critical[channel] < 0).select(leaper.propensities[channel], 0.0)
             leaper.later[channel] = rest
         with k.loop() as loop:
-            count = k.intrinsic("floor", asked).max(1.0)
-            asked *= 0.5
+            count = k.intrinsic("floor", wanted).max(1.0)
+            wanted *= 0.5
             needed, wait = draws.gamma(0, count) / rest, leaper.wait(critical_total)
             span, left = needed.min(wait).min(self.run.horizon - self.run.time), k.variable(count)
             with k.when(span < needed):  # given the last firing, the others are spread evenly before it

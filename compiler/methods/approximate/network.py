@@ -20,7 +20,7 @@ _SWITCH_MARGIN = 4.0
 
 
 class Network:
-    """Loops over channels and species are unrolled if they are few."""
+    """Tables of the channels' changes and orders, with loops over them that are unrolled in a small model."""
 
     def __init__(self, run: Run) -> None:
         self.k, self.run, self.plan = run.k, run, run.plan
@@ -28,7 +28,7 @@ class Network:
         self.size = len(channels)
         self.is_unrolled = max(self.size, plan.counts) <= _MAX_UNROLLED and direct.is_small(plan)
         self.cost = 20 + 12 * self.size + 4 * plan.counts
-        """Of evaluating every propensity, in roughly nanoseconds."""
+        """The cost of evaluating every propensity, in roughly nanoseconds."""
         self.laws = run.expressions("propensities", [channel.propensity for channel in channels], rates=True)
         changes = [[item for item in channel.change if item[0] < plan.counts] for channel in channels]
         self.changes = k.lists("leap changes", changes, fields=2)
@@ -44,7 +44,7 @@ class Network:
             run.expressions("guarded", guarded, rates=True),
             k.lists("guarded reads", reads),
         )
-        """What the step must keep from changing much, beyond mass action."""
+        """The custom laws and triggers, which a step must keep from changing much, and the counts that each reads."""
         self.orders = [0] * plan.counts
         """The highest order of mass action that reads each count; 1 if only something else reads it."""
         for channel in channels:
@@ -65,7 +65,7 @@ class Network:
         return self.k.each(self.plan.counts, self.is_unrolled)
 
     def bounds_within(self, law: Value | int, load: Load, level: OfSpecies, reach: OfSpecies) -> list[Value]:
-        """Of a guarded law, while each count keeps within its `reach`, times the law's margin, of its `level`."""
+        """Return the bounds of a guarded law while each count is within `reach` times the margin of its `level`."""
         margin = self.margins[law]
 
         def box(op: str, index: Any) -> Value:
@@ -76,21 +76,26 @@ class Network:
         return self.guarded.bounds(law, box)
 
     def order(self, species: Value | int) -> Value:
+        """Return the highest order of a law that reads the count, or 0 if nothing reads it."""
         return self.k.value(self.orders[species]) if isinstance(species, int) else self._orders[species]
 
     def is_paired(self, species: Value | int) -> Value:
-        """Whether a propensity has the factor x (x - 1)."""
+        """Return whether a propensity has the factor x (x - 1) of this count."""
         return self.k.value(species in self._paired) if isinstance(species, int) else self._is_paired[species] != 0
 
 
 def is_switch(law: Expr) -> bool:
-    """Whether it jumps or bends at some count, which its slopes elsewhere do not show."""
+    """Return whether a law jumps or bends at some count, which its derivatives elsewhere do not show."""
     jumps = (part for part in walk(law) if part.op in (*COMPARISONS, "floor", "ceil", "mod", "min", "max", "abs"))
     return any(part.op == "count" for part in walk(*jumps))
 
 
 def _thresholds(trigger: Expr) -> list[Expr]:
-    """The trigger. If it also reads the clock, which may allow it within a step: its comparisons, and its counts."""
+    """Return the parts of a trigger that a step must not pass over.
+
+    That is the trigger itself, unless it reads the time. It may then hold for only part of a step, so its comparisons
+    and counts are guarded one by one.
+    """
     if TIME not in walk(trigger):
         return [trigger]
     return [part for part in walk(trigger) if part.op == "count" or (part.op in COMPARISONS and is_switch(part))]

@@ -1,22 +1,26 @@
-"""Tau-leaping (Gillespie, 2001; Jeschke, 2010, section 3.2.1), and the frame of the methods that vary it."""
+"""Tau-leaping (Gillespie, 2001; Jeschke, 2010, section 3.2.1), and the base class of its variants."""
 
 import math
 
 from rxn.compiler.driver.run import Run
 from rxn.compiler.ir import Value
 from rxn.compiler.methods.approximate.base import Approximate
-from rxn.compiler.methods.approximate.leaper import Leap, WholeLeaper
+from rxn.compiler.methods.approximate.leaper import Leap, WellMixedLeaper
 from rxn.compiler.methods.exact import direct
 from rxn.compiler.methods.rssa import rssa
 
 
 class Tau(Approximate):
-    def __init__(self, run: Run, epsilon: float, tau: float | None = None, leaper: WholeLeaper | None = None) -> None:
+    """Tau-leaping, with Euler leaps of a fixed length `tau` or adaptive leaps of second order."""
+
+    def __init__(
+        self, run: Run, epsilon: float, tau: float | None = None, leaper: WellMixedLeaper | None = None
+    ) -> None:
         super().__init__(run, None if tau else direct.Unrolled(run) if direct.is_small(run.plan) else rssa.Rssa(run))
-        self.leaper, self._fixed = leaper or WholeLeaper(run, epsilon), tau
+        self.leaper, self._fixed = leaper or WellMixedLeaper(run, epsilon), tau
         self.network = self.leaper.network
-        self.fewest = 10 + 2 * self.network.size
-        """The exact firings that cost as much as a leap."""
+        self.break_even = 10 + 2 * self.network.size
+        """The number of exact firings that cost as much as a leap."""
 
     def start(self) -> None:
         super().start()
@@ -25,29 +29,32 @@ class Tau(Approximate):
     def step(self) -> None:
         total = self.leaper.evaluate()
         self.run.spend(8 * self.network.cost)
-        with self.k.either(total < math.inf) as (if_sound, if_faulty):
-            with if_sound:
+        with self.k.either(total < math.inf) as (if_valid, if_faulty):
+            with if_valid:
                 self.take_step(total, self.leaper.mark_critical())
             with if_faulty:
                 self.run.next.set(math.nan)
 
     def take_step(self, total: Value, critical_total: Value) -> None:
+        """Emit a step, given the total propensity of all channels and of the critical ones."""
         if self._fixed:
-            self.finish(self.leaper.leap(self.within_horizon(self._fixed), critical_total, is_plain=True))
+            self.finish(self.leaper.leap(self.within_horizon(self._fixed), critical_total, is_euler=True))
         else:
             self.leap_if_it_pays(self.leaper.longest_step(), total, critical_total)
 
-    def leap_if_it_pays(self, longest: Value, total: Value, critical_total: Value, stint: int | None = None) -> None:
-        with self.k.either(total * longest.min(1 / critical_total) > self.fewest) as (if_it_pays, if_not):
+    def leap_if_it_pays(self, longest: Value, total: Value, critical_total: Value) -> None:
+        """Emit a leap if it would hold more than `break_even` firings, and otherwise fall back on exact steps."""
+        with self.k.either(total * longest.min(1 / critical_total) > self.break_even) as (if_it_pays, if_not):
             with if_it_pays:
                 self.finish(self.leap(longest, total, critical_total))
             with if_not:
-                self.fall_back(stint or 10 * self.fewest)
+                self.fall_back(10 * self.break_even)
 
     def leap(self, longest: Value, total: Value, critical_total: Value) -> Leap:
         return self.leaper.leap(self.within_horizon(longest), critical_total)
 
     def finish(self, leap: Leap) -> None:
+        """Emit code that counts a leap's firings, advances the clock, and passes a deferred firing to the driver."""
         largest = self.k.variable(0.0)
         for species in self.network.species():
             largest.set(largest.max(self.run.values[species]))

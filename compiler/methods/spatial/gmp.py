@@ -13,36 +13,39 @@ _MIN_INTERVALS = 64
 
 
 class MultiParticle(OperatorSplitting):
+    """Alternates exact reactions in each voxel with bulk moves of each species at its own interval."""
+
     def __init__(self, run: Run, smooth: bool) -> None:
         super().__init__(run, None, 0)
         self._smooth = smooth
-        self._owed = self.k.array("jumps owed", len(self.jumps))
+        self._phases = self.k.array("jump phases", len(self.jumps))
         """The share of its interval that has passed, for each jump."""
 
     def start(self) -> None:
         super().start()
         # From half an interval, so that diffusion is on average neither early nor late.
         with self.k.when(self.run.time == 0), self.k.range(0, len(self.jumps)) as jump:
-            self._owed[jump] = 0.5
+            self._phases[jump] = 0.5
 
     def step(self) -> None:
         k, run = self.k, self.run
         with k.when(self.is_reacting == 0):
             span = k.variable(run.horizon - run.time)
             with k.range(0, len(self.jumps)) as jump:
-                span.set(((1 - self._owed[jump]) * self._interval(jump)).min(span))
+                span.set(((1 - self._phases[jump]) * self._interval(jump)).min(span))
             self.begin_reacting(span)
         with k.when(self.has_reacted()):
             self.merge()
             with k.range(0, len(self.jumps)) as jump:
-                owed = self._owed[jump] + self.span / self._interval(jump)
-                is_due = owed > 1 - 1e-9
-                self._owed[jump] = is_due.select(0.0, owed)
+                phase = self._phases[jump] + self.span / self._interval(jump)
+                is_due = phase > 1 - 1e-9
+                self._phases[jump] = is_due.select(0.0, phase)
                 self.jump_spans[jump] = is_due.select(self._interval(jump) * (1 + 1e-15), 0.0)
             self.team.do(self.move)
             self.merge()
             self.move_on(self.span)
 
     def _interval(self, jump: Value) -> Value:
+        """Return the time between two bulk moves of a jump."""
         fastest = self.fastest(jump)
         return (0.5 / fastest).min(self.run.until / _MIN_INTERVALS) if self._smooth else 1 / fastest

@@ -17,19 +17,21 @@ from rxn.compiler.methods.approximate.network import Network
 from rxn.compiler.methods.spatial.threads import ThreadTeam
 
 MAX_CHANNELS_AND_SPECIES = 10_000
-"""A voxel's working copy is on its thread's stack."""
-_MIN_LEAPT = 10
-_EXACT_STINT = 20
+"""The limit on a model's size, because a voxel's working copy is on its thread's stack."""
+_MIN_LEAP_FIRINGS = 10
+_FALLBACK_FIRINGS = 20
 _CHUNK_BUDGET = 1_000_000
-_FEW_MOVERS = 24
-_FIELDS = ("cursor", "left", "stint", "fault", "firings", "largest", "step", "total")
+_MAX_SINGLE_JUMPS = 24
+_FIELDS = ("cursor", "left", "exact_left", "fault", "firings", "largest", "step", "total")
 
 
 class OperatorSplitting(Approximate):
+    """A spatial method whose step is three passes over the voxels: react, move and merge."""
+
     def __init__(
         self, run: Run, exact: Method | None, tolerance: float, passes: Sequence[Callable[[Value], object]] = ()
     ) -> None:
-        """With a `tolerance` of 0, reactions fire one at a time."""
+        """Set up the passes, with any further `passes`. With a `tolerance` of 0, reactions fire one at a time."""
         super().__init__(run, exact)
         assert run.field
         k, self.field, self.tolerance = self.k, run.field, tolerance
@@ -41,17 +43,17 @@ class OperatorSplitting(Approximate):
         self._change = k.array("reacted", self.field.size * self.field.species)
         self._arrivals = k.array("arrivals", (self.field.size + 1) * self.field.species, np.int64)
         self.jump_rates = run.expressions("jump laws", [jump.rate for jump in self.jumps], rates=True)
-        self._jumps = k.columns("movers", [[jump[:3][part] for jump in self.jumps] for part in range(3)])
+        self._jumps = k.columns("jump columns", [[jump[:3][part] for jump in self.jumps] for part in range(3)])
         self.jump_spans = k.array("jump spans", len(self.jumps))
-        """For how long each jump goes on in the next `move`."""
+        """The time that each jump covers in the next `move`."""
         self.span, self.is_reacting = k.scalar("step span"), k.scalar("is reacting", np.int64)
 
     def jump(self, number: Value | int) -> Sequence[Value | int]:
-        """Its species, diffusivity and region."""
+        """Return a jump's species, the index of its diffusivity, and its region."""
         return self.jumps[number][:3] if isinstance(number, int) else [column[number] for column in self._jumps]
 
     def fastest(self, jump: Value | int) -> Value:
-        """The highest rate at which a molecule makes this jump, in any voxel."""
+        """Return the highest rate at which a molecule makes this jump, in any voxel."""
         return self.run.values[self.jump(jump)[1]] * float(self.field.voxels.exits.max())
 
     def start(self) -> None:
@@ -66,15 +68,16 @@ class OperatorSplitting(Approximate):
         self.is_reacting.set(0)
 
     def begin_reacting(self, span: Value) -> None:
+        """Emit the start of a step of length `span`."""
         self.span.set(span)
         self.is_reacting.set(1)
         with self.k.range(0, self.team.chunks) as chunk:
             self.chunk["cursor"][chunk], self.chunk["left"][chunk] = self.team.first_voxel(chunk), span
-            for name in ("stint", "fault", "firings"):
+            for name in ("exact_left", "fault", "firings"):
                 self.chunk[name][chunk] = 0.0
 
     def has_reacted(self) -> Value:
-        """Go on with the reactions of the step, for a bounded time."""
+        """Go on with the step's reactions for a bounded time, and return whether all voxels have finished."""
         k, is_done = self.k, self.k.variable(True)
         if self.network.size:
             self.team.do(self._react)
@@ -92,6 +95,7 @@ class OperatorSplitting(Approximate):
             self.run.next.set(math.nan)
 
     def merge(self) -> None:
+        """Emit code that adds what has reacted and arrived to the counts."""
         self.team.do(self._merge)
         self.is_reacting.set(0)
         with self.k.range(0, self.team.chunks) as chunk:
@@ -101,6 +105,7 @@ class OperatorSplitting(Approximate):
         self.run.spend(self.field.size * (10 + 100 * len(self.jumps)))
 
     def leaper(self, chunk: Value, voxel: Value) -> Leaper:
+        """Return a leaper over a working copy of a voxel's counts, which the caller fills in."""
         counts = self.k.local("voxel counts", self.field.species)
         return Leaper(
             self.network, counts, self.field.load(voxel), self.k.local, (self.team.draws, chunk), self.tolerance
@@ -108,8 +113,9 @@ class OperatorSplitting(Approximate):
 
     @subroutine()
     def _react(self, chunk: Value) -> None:
+        """Emit the pass that lets a chunk's voxels react. It pauses when its budget is spent, and goes on later."""
         k, field, state = self.k, self.field, {name: column.at(chunk) for name, column in self.chunk.items()}
-        left, stint, firings = (k.variable(state[name]) for name in ("left", "stint", "firings"))
+        left, exact_left, firings = (k.variable(state[name]) for name in ("left", "exact_left", "firings"))
         work = k.variable(0)
         with k.range(state["cursor"].to(INT), self.team.first_voxel(chunk + 1)) as voxel:
             leaper, first = self.leaper(chunk, voxel), voxel * field.species
@@ -119,13 +125,13 @@ class OperatorSplitting(Approximate):
                 total = leaper.evaluate()
                 loop.exit_if(~(total < math.inf) | (work > _CHUNK_BUDGET), rarely=True)
                 if self.tolerance:
-                    with k.when((total * left > _MIN_LEAPT) & (stint <= 0)):
+                    with k.when((total * left > _MIN_LEAP_FIRINGS) & (exact_left <= 0)):
                         critical_total = leaper.mark_critical()
                         longest = leaper.longest_step().min(left)
-                        stint.set(_EXACT_STINT)
-                        with k.when(total * longest.min(1 / critical_total) > _MIN_LEAPT):
+                        exact_left.set(_FALLBACK_FIRINGS)
+                        with k.when(total * longest.min(1 / critical_total) > _MIN_LEAP_FIRINGS):
                             span, fired, _ = leaper.leap(longest, critical_total)
-                            stint.set(0)
+                            exact_left.set(0)
                             left -= span
                             firings += fired
                             work += 20 * self.network.cost
@@ -139,23 +145,28 @@ class OperatorSplitting(Approximate):
                 leaper.fire(channel, leaper.counts)
                 self.run.tally_channel(channel)
                 left.set(rest - wait)
-                stint -= 1
+                exact_left -= 1
                 firings += 1
                 work += self.network.cost
             for species in self.network.species():
                 self._change[first + species] = leaper.counts[species] - field.count(voxel, species)
             with k.when(~(total < math.inf) | (work > _CHUNK_BUDGET), rarely=True):
-                for name, value in (("cursor", voxel), ("left", left), ("stint", stint), ("firings", firings)):
+                for name, value in (
+                    ("cursor", voxel),
+                    ("left", left),
+                    ("exact_left", exact_left),
+                    ("firings", firings),
+                ):
                     state[name].set(value)
                 with k.when(~(total < math.inf)):
-                    self._blame(chunk, voxel, leaper)
+                    self._record_fault(chunk, voxel, leaper)
                 k.leave()
             left.set(self.span)
-            stint.set(0)
+            exact_left.set(0)
         state["cursor"].set(self.team.first_voxel(chunk + 1))
         state["firings"].set(firings)
 
-    def _blame(self, chunk: Value, voxel: Value, leaper: Leaper) -> None:
+    def _record_fault(self, chunk: Value, voxel: Value, leaper: Leaper) -> None:
         self.chunk["fault"][chunk] = voxel + 1
         # The message is made from the field, unless the driver may yet take the step again in a narrower window.
         for species in self.network.species() if not self.plan.window else ():
@@ -163,7 +174,11 @@ class OperatorSplitting(Approximate):
 
     @subroutine()
     def move(self, chunk: Value) -> None:
-        """Leavers are drawn from the counts at the start of the step, but no more than the reactions have left."""
+        """Emit the pass that moves a chunk's molecules to their neighbours.
+
+        Those that leave are drawn from the counts at the start of the step, but are no more than the reactions have
+        left.
+        """
         k, field, moved = self.k, self.field, self.k.variable(0.0)
         with self.team.each_voxel(chunk) as voxel:
             for jump in k.each(len(self.jumps), len(self.jumps) <= 4):
@@ -181,6 +196,7 @@ class OperatorSplitting(Approximate):
 
     @subroutine(REAL)
     def _scatter(self, chunk: Value, voxel: Value, species: Value, region: Value, leavers: Value) -> Value:
+        """Share the `leavers` of a voxel among its neighbours, and return how many really left."""
         k, field, gone = self.k, self.field, self.k.variable(0.0)
 
         def send(target: Value, number: Value) -> None:
@@ -192,7 +208,7 @@ class OperatorSplitting(Approximate):
                 with if_alone:
                     self._arrivals[target * field.species + species] += arriving.to(INT)
 
-        with k.either(leavers <= _FEW_MOVERS) as (if_few, if_many):
+        with k.either(leavers <= _MAX_SINGLE_JUMPS) as (if_few, if_many):
             with if_few, k.range(0, leavers.to(INT)):
                 send(field.destination(voxel, self.team.draws.generator(chunk).uniform()), k.value(1.0))
             with if_many:

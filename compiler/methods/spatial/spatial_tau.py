@@ -18,13 +18,15 @@ from rxn.compiler.methods.spatial.ticket_rd import TicketRd
 
 MAX_LEAVING = 0.5
 """The share of a voxel's molecules that may leave in one step. Any more, and neighbours trade places to and fro."""
-_STINT = 30
-"""Of exact firings, in what a leap costs."""
+_FALLBACK_LEAPS = 30
+"""Where a leap does not pay, exact firings go on for the cost of this many leaps."""
 
 
 class SpatialTau(OperatorSplitting):
+    """Leaps the reactions of each voxel and the jumps between voxels, over one step for the whole space."""
+
     def __init__(self, run: Run, epsilon: float, tau: float | None) -> None:
-        super().__init__(run, None if tau else TicketRd(run), epsilon, [] if tau else [self._survey])
+        super().__init__(run, None if tau else TicketRd(run), epsilon, [] if tau else [self._measure_steps])
         self._fixed = tau
         self._levels = self.k.array("levels", self.field.species)
 
@@ -46,15 +48,15 @@ class SpatialTau(OperatorSplitting):
             self.move_on(self.span)
 
     def _shorten(self, span: Variable) -> Value:
-        """Cut `span` to the leap condition. If too little would then fire in it, fall back, and say so."""
+        """Cut `span` to the leap condition, and return whether a leap pays. If not, fall back on exact firings."""
         k, field = self.k, self.field
         with k.range(0, len(self.jumps)) as jump:
-            species, everything, peak = self.jump(jump)[0], k.variable(0.0), k.variable(0.0)
+            species, summed, peak = self.jump(jump)[0], k.variable(0.0), k.variable(0.0)
             with k.range(0, field.size) as voxel:
-                everything += field.count(voxel, species)
+                summed += field.count(voxel, species)
                 peak.set(peak.max(field.count(voxel, species)))
-            self._levels[species] = (self.network.order(species) > 0).select(everything / field.size, peak)
-        self.team.do(self._survey)
+            self._levels[species] = (self.network.order(species) > 0).select(summed / field.size, peak)
+        self.team.do(self._measure_steps)
         total = k.variable(0.0)
         with k.range(0, self.team.chunks) as chunk:
             span.set(self.chunk["step"][chunk].min(span))
@@ -63,11 +65,12 @@ class SpatialTau(OperatorSplitting):
         cost = field.size * (1 + len(self.jumps) + self.network.size)
         is_worthwhile = (total * span > cost) & (total < math.inf)  # the exact method names a fault
         with k.when(~is_worthwhile):
-            self.fall_back(_STINT * cost)
+            self.fall_back(_FALLBACK_LEAPS * cost)
         return is_worthwhile
 
     @subroutine()
-    def _survey(self, chunk: Value) -> None:
+    def _measure_steps(self, chunk: Value) -> None:
+        """Emit the pass that finds a chunk's longest step and its total rate of firings and jumps."""
         k, field, unrolled = self.k, self.field, len(self.jumps) <= 4
         step, total = k.variable(math.inf), k.variable(0.0)
         with self.team.each_voxel(chunk) as voxel:

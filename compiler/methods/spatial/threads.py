@@ -16,11 +16,13 @@ from rxn.compiler.ir.distributions import STREAM_WORDS, Distributions
 
 MAX_CHUNKS = 64
 _MIN_VOXELS = 32
-_PATIENCE = 1_000_000
-"""Looks for work, after which an assistant returns to Python."""
+_MAX_IDLE_POLLS = 1_000_000
+"""An assisting thread returns to Python after finding no work this many times."""
 
 
 class ThreadTeam:
+    """Runs passes over chunks of voxels, on the run's own thread and any that assist it."""
+
     def __init__(self, run: Run, passes: Sequence[Callable[[Value], object]]) -> None:
         self.k, self.run, self._passes = run.k, run, passes
         self._voxels = run.plan.voxels
@@ -32,6 +34,7 @@ class ThreadTeam:
         )
 
     def seed(self) -> None:
+        """Emit code that seeds each chunk's generator from the run's."""
         with self.k.range(0, self.chunks * STREAM_WORDS) as word:
             self._words[word] = self.run.random.bits()
 
@@ -44,7 +47,7 @@ class ThreadTeam:
             yield voxel
 
     def do(self, work: Callable[[Value], object]) -> None:
-        """One of the passes, on every chunk."""
+        """Emit code that runs one of the passes on every chunk, and waits for all to finish."""
         if ASSIST not in self.k.module.globals and not self.run.plan.keeps_tallies:  # tallies are not atomic
             self._write_assistant()
         self._lead(self._passes.index(work))
@@ -60,6 +63,7 @@ class ThreadTeam:
 
     @subroutine(FLAG)
     def _work(self) -> Value:
+        """Work on unclaimed chunks until none is left, and return whether there was any."""
         k, has_worked = self.k, self.k.variable(False)
         with k.loop() as loop:
             loop.exit_if(self._unclaimed.load_shared(0) <= 0)
@@ -79,5 +83,5 @@ class ThreadTeam:
                 found = self._work()
                 idle.set(found.select(0, idle + 1))
                 has_worked.set(has_worked | found)
-                loop.exit_if(idle > _PATIENCE)
+                loop.exit_if(idle > _MAX_IDLE_POLLS)
             k.leave(has_worked.to(INT))
