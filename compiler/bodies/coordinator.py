@@ -26,7 +26,7 @@ from rxn.dsl.model.model import MAX_MOLECULES
 
 
 class Coordinator(Method):
-    """It is also the field's `Crowd`."""
+    """It is also the field's `Obstacles`."""
 
     def __init__(self, run: Run, plan: BodiesPlan, build: Callable[[], Method]) -> None:
         super().__init__(run)
@@ -34,7 +34,7 @@ class Coordinator(Method):
         k, self.bodies, self.cells = self.k, Bodies(run, plan), SubCells(run, plan, self._cells_changed)
         self.motion = Motion(Footprints(self.bodies, self.cells))
         self.rules = Rules(self.motion)
-        run.field.crowd = self
+        run.field.obstacles = self
         populations = build()
         assert isinstance(populations, VoxelByVoxel)
         self.populations = populations
@@ -47,7 +47,7 @@ class Coordinator(Method):
         )
         self._law = k.table("body laws", [channel.law for channel in channels])
         self._changes = k.lists("body changes", [channel.change for channel in channels], fields=2)
-        rows = [(place.kind, place.first, place.bodies, place.no_room) for place in plan.places]
+        rows = [(place.kind, place.first, place.bodies, place.no_room) for place in plan.placements]
         self._places = k.columns("places of bodies", zip(*rows, strict=True))
 
     # As a method
@@ -138,7 +138,7 @@ class Coordinator(Method):
                 self.populations.rates.refresh(cell)
                 self.populations.reweigh(cell)
 
-    # As a crowd
+    # As a obstacles
 
     @subroutine()
     def begin(self) -> None:
@@ -148,7 +148,7 @@ class Coordinator(Method):
         bodies.clear()
         self.cells.reset()
         self.motion.reset()
-        with k.range(0, len(bodies.plan.places)) as place, k.range(0, counts[place]) as placed:
+        with k.range(0, len(bodies.plan.placements)) as place, k.range(0, counts[place]) as placed:
             body = firsts[place] + placed
             bodies.fail_if(~self.motion.place(body, bodies.radii[kinds[place]], place), no_room[place], placed)
             self.rules.create(body, kinds[place])
@@ -165,8 +165,8 @@ class Coordinator(Method):
     def is_free(self, cell: Value) -> Value:
         return self.cells.owners[cell] == FREE
 
-    def place(self, cell: Value, column: Value | int) -> Value:
-        return self.cells.place(cell, column)
+    def voxel_property(self, cell: Value, column: Value | int) -> Value:
+        return self.cells.voxel_property(cell, column)
 
     def destination(self, cell: Value, turn: Value) -> Value:
         return self.cells.destination(cell, turn)

@@ -13,8 +13,8 @@ _TRIES, _TRIES_A_BODY = 500_000, 100
 class Motion:
     def __init__(self, footprints: Footprints) -> None:
         self.k, self.run, self.bodies, self.footprints = footprints.k, footprints.run, footprints.bodies, footprints
-        k, geometry, places = self.k, self.bodies.geometry, self.bodies.plan.places
-        cells = {place.region: geometry.voxels.homes[geometry.contains(place.region)] for place in places}
+        k, geometry, places = self.k, self.bodies.geometry, self.bodies.plan.placements
+        cells = {place.region: geometry.voxels.cells[geometry.contains(place.region)] for place in places}
         firsts = dict(zip(cells, np.cumsum([0, *map(len, cells.values())]), strict=False))
         self._cells = k.table("cells for bodies", np.concatenate(list(cells.values())))
         rows = [(place.point, firsts[place.region], len(cells[place.region])) for place in places]

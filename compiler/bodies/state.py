@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from rxn.compiler.driver.limits import as_count
-from rxn.compiler.driver.placement import fail_in_crowd_if
+from rxn.compiler.driver.placement import fail_in_body_if
 from rxn.compiler.driver.run import Run
 from rxn.compiler.ir import INT, REAL, Operand, Value, Variable, subroutine
 from rxn.compiler.plan.body_plan import CENTRE, EXISTS, KIND, BodiesPlan
@@ -59,8 +59,8 @@ class Bodies:
     @subroutine(REAL)
     def value(self, body: Value, expression: Value) -> Value:
         def load(op: str, index: Any) -> Value:
-            if op == "place":
-                return self.field.whole_place(self._voxel_under(body), index)
+            if op == "property":
+                return self.field.whole_property(self._voxel_under(body), index)
             return self.feature(body, index).get() if op == "count" else self.run.load(op, index)
 
         return self._expressions.value(expression, load)
@@ -75,7 +75,7 @@ class Bodies:
     def fail_if(self, condition: Operand, fault: Value, value: Operand = 0.0) -> None:
         with self.k.when(condition, rarely=True):
             self.run.values[self.plan.witness] = value
-            fail_in_crowd_if(self.run, True, fault)
+            fail_in_body_if(self.run, True, fault)
 
     def _voxel_under(self, body: Value) -> Value:
         cell = self.k.value(0)

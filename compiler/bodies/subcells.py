@@ -14,7 +14,7 @@ from rxn.compiler.ir import INT, Operand, Value, subroutine
 from rxn.compiler.plan.body_plan import NONE, BodiesPlan
 from rxn.compiler.plan.space_planner import EXITS
 from rxn.compiler.space.refinement import part_indices, part_offsets
-from rxn.dsl.model.space import AXES, VOXEL_VOLUME, place
+from rxn.dsl.model.space import AXES, VOXEL_VOLUME, voxel_property
 
 FREE, IDLE = 0, -1
 """Owners. A cell that a body covers has 1 + the body's number; a split voxel and a spare sub-cell are idle."""
@@ -52,7 +52,7 @@ class SubCells:
         self._beside, self._leaves = k.columns("beside", [np.append(beside, 0 * whole), np.append(leaves, whole)])
 
         leaves_of_places = run.field.space.leaves
-        offsets = dict(zip(map(place, AXES), part_offsets(depth, axes, geometry.spacing), strict=False))
+        offsets = dict(zip(map(voxel_property, AXES), part_offsets(depth, axes, geometry.spacing), strict=False))
         scales = {VOXEL_VOLUME: 1 / plan.parts, EXITS: float(depth**2)}
         self._sizes = {column: scales[leaf] for column, leaf in enumerate(leaves_of_places) if leaf in scales}
         self._scales = k.table("scales of places", [scales.get(leaf, 1.0) for leaf in leaves_of_places])
@@ -75,13 +75,13 @@ class SubCells:
     def home(self, cell: Value) -> Value:
         return (cell >= self.voxels).select(self._homes[self._in_pool(cell) // self.plan.parts], cell)
 
-    def place(self, cell: Value, column: Value | int) -> Value:
+    def voxel_property(self, cell: Value, column: Value | int) -> Value:
         """Worked out from the voxel's, which keeps a table for every sub-cell out of the cache."""
         if isinstance(column, int) and column in self._sizes:
-            size = float(self.field.space.places[column][0])
+            size = float(self.field.space.properties[column][0])
             return (cell >= self.voxels).select(size * self._sizes[column], size)
-        whole, part = self.field.whole_place(self.home(cell), column), self._in_pool(cell) % self.plan.parts
-        shift = self._shifts[part * len(self.field.space.places) + column]
+        whole, part = self.field.whole_property(self.home(cell), column), self._in_pool(cell) % self.plan.parts
+        shift = self._shifts[part * len(self.field.space.properties) + column]
         return (cell >= self.voxels).select(whole * self._scales[column] + shift, whole)
 
     def parts(self, voxel: Value) -> tuple[Value, Value]:

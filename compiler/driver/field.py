@@ -12,7 +12,7 @@ from rxn.compiler.ir import INT, Array, Builder, Operand, Value, Variable, subro
 from rxn.compiler.plan.plan import ANYWHERE, Plan, SpacePlan
 
 
-class Crowd(Protocol):
+class Obstacles(Protocol):
     """Bodies, which split voxels as they go. The sub-cells follow the voxels in the field; a cell is either."""
 
     def begin(self) -> None:
@@ -25,7 +25,7 @@ class Crowd(Protocol):
     def is_free(self, cell: Value) -> Value:
         """Whether it is in use, and no body covers it. Other cells hold no molecules."""
 
-    def place(self, cell: Value, column: Value | int) -> Value: ...
+    def voxel_property(self, cell: Value, column: Value | int) -> Value: ...
 
     def destination(self, cell: Value, turn: Value) -> Value:
         """It may be covered."""
@@ -53,11 +53,11 @@ class Field:
         """What an absorbing boundary takes goes to one more voxel, in which nothing happens."""
         self.stride = self.species + 1
         self.records = k.array("field", (self.size + 1) * self.stride)
-        self.crowd: Crowd | None = None
-        self._places = self._whole_places = self._table_of("places", space.places)
+        self.obstacles: Obstacles | None = None
+        self._properties = self._whole_properties = self._table_of("properties", space.properties)
         if space.geometry.is_divided and not space.bodies:
             parts = space.geometry.depths ** len(voxels.centres)
-            self._whole_places = self._table_of("whole places", space.whole_places)
+            self._whole_properties = self._table_of("whole properties", space.whole_properties)
             self._firsts = k.table("first parts", np.append(0, np.cumsum(parts)))
             self._is_part = k.table("is part", np.repeat(1 * (parts > 1), parts))
         if voxels.degree is not None:
@@ -67,16 +67,16 @@ class Field:
             self._targets = k.table("targets of jumps", voxels.targets)
             self._starts, self._rates = k.table("first jumps", voxels.starts), k.table("jump rates", voxels.rates)
         is_plain = self.size == space.geometry.cells and not space.geometry.is_divided
-        self._homes = None if is_plain else k.table("homes", voxels.homes)
+        self._homes = None if is_plain else k.table("homes", voxels.cells)
         self._totals = k.columns("totals", [[total[part] for total in space.totals] for part in range(4)])
         tracked: list[list[tuple[int, int]]] = [[] for _ in range(self.species)]
         for total in (total for total in space.totals if total.is_tracked):
             tracked[total.species].append((total.value, total.region))
         self._tracked = k.lists("tracked totals", tracked, fields=2) if any(tracked) else None
 
-    def _table_of(self, name: str, places: Sequence[NDArray[np.float64]]) -> Array:
+    def _table_of(self, name: str, properties: Sequence[NDArray[np.float64]]) -> Array:
         """The outside is in every region."""
-        return self.k.table(name, np.append(np.transpose(places), np.ones(len(places) + 1)))
+        return self.k.table(name, np.append(np.transpose(properties), np.ones(len(properties) + 1)))
 
     def count(self, voxel: Value, species: Value | int) -> Variable:
         return self.records.at(voxel * self.stride + species)
@@ -84,39 +84,45 @@ class Field:
     def spare(self, voxel: Value) -> Variable:
         return self.count(voxel, self.species)
 
-    def place(self, voxel: Value, column: Value | int) -> Value:
-        return self.crowd.place(voxel, column) if self.crowd else self._places[voxel * len(self.space.places) + column]
+    def voxel_property(self, voxel: Value, column: Value | int) -> Value:
+        return (
+            self.obstacles.voxel_property(voxel, column)
+            if self.obstacles
+            else self._properties[voxel * len(self.space.properties) + column]
+        )
 
-    def whole_place(self, voxel: Value, column: Value | int) -> Value:
+    def whole_property(self, voxel: Value, column: Value | int) -> Value:
         """Like `parts`, it takes a voxel of the lattice before any is split."""
-        return self._whole_places[voxel * len(self.space.places) + column]
+        return self._whole_properties[voxel * len(self.space.properties) + column]
 
     def parts(self, voxel: Value) -> tuple[Value, Value]:
         """The range of its sub-cells, or of itself alone."""
-        return self.crowd.parts(voxel) if self.crowd else (self._firsts[voxel], self._firsts[voxel + 1])
+        return self.obstacles.parts(voxel) if self.obstacles else (self._firsts[voxel], self._firsts[voxel + 1])
 
     def is_part(self, voxel: Value) -> Value:
         """Whether it is a sub-cell."""
-        return voxel >= len(self.voxels) if self.crowd else self._is_part[voxel] != 0
+        return voxel >= len(self.voxels) if self.obstacles else self._is_part[voxel] != 0
 
     def has_room(self, voxel: Value, region: Value | int) -> Value:
         is_inside = self.is_inside(voxel, region)
-        return is_inside & self.crowd.is_free(voxel) if self.crowd else is_inside
+        return is_inside & self.obstacles.is_free(voxel) if self.obstacles else is_inside
 
     def volume(self, voxel: Value) -> Value:
         volume = self.space.volume
-        return self.k.value(volume.value) if volume.op == "number" else self.place(voxel, volume.value)
+        return self.k.value(volume.value) if volume.op == "number" else self.voxel_property(voxel, volume.value)
 
     def is_inside(self, voxel: Value, region: Value | int) -> Value:
-        has_regions = any(leaf.op == "region" for leaf in self.space.leaves) if self.crowd else self.space.places
+        has_regions = (
+            any(leaf.op == "region" for leaf in self.space.leaves) if self.obstacles else self.space.properties
+        )
         if not has_regions or (isinstance(region, int) and region == ANYWHERE):
             return self.k.value(True)
-        return (self.place(voxel, self.k.value(region).max(0)) != 0) | (region == ANYWHERE)
+        return (self.voxel_property(voxel, self.k.value(region).max(0)) != 0) | (region == ANYWHERE)
 
     def load(self, voxel: Value) -> Load:
         def load(op: str, index: Any) -> Value:
-            if op in ("count", "place"):
-                return self.count(voxel, index).get() if op == "count" else self.place(voxel, index)
+            if op in ("count", "property"):
+                return self.count(voxel, index).get() if op == "count" else self.voxel_property(voxel, index)
             return self._time.get() if op == "time" else self._values[index]
 
         return load
@@ -143,12 +149,12 @@ class Field:
 
     def exits(self, voxel: Value) -> Value:
         exits = self.space.exits
-        return self.k.value(exits.value) if exits.op == "number" else self.place(voxel, exits.value)
+        return self.k.value(exits.value) if exits.op == "number" else self.voxel_property(voxel, exits.value)
 
     def destination(self, voxel: Value, share: Value) -> Value:
         """Of a jump, for a uniform `share`."""
-        if self.crowd:
-            return self.crowd.destination(voxel, share)
+        if self.obstacles:
+            return self.obstacles.destination(voxel, share)
         if (degree := self.voxels.degree) is not None:
             return self._neighbour(voxel, (share * degree).to(INT), degree)
         edge, point = self.k.variable(self._starts[voxel]), self.k.variable(share * self.exits(voxel))
@@ -179,7 +185,7 @@ class Field:
                 samples[first + cell] = 0
         with self.k.range(0, self.size) as voxel:
             if self._homes:
-                home = self.crowd.home(voxel) if self.crowd else voxel
+                home = self.obstacles.home(voxel) if self.obstacles else voxel
                 samples[first + self._homes[home]] += self.count(voxel, species).to(samples[first].kind)
             else:
                 samples[first + voxel] = self.count(voxel, species)

@@ -14,7 +14,7 @@ NO_ROOM = -1
 """The culprits of `Status.BAD_FILLING` go on below zero: with this, and then with the faults of bodies."""
 
 
-def fail_in_crowd_if(run: Run, condition: Operand, fault: Value) -> None:
+def fail_in_body_if(run: Run, condition: Operand, fault: Value) -> None:
     run.fail_if(condition, Status.BAD_FILLING, NO_ROOM - 1 - fault)
 
 
@@ -36,15 +36,15 @@ class Placer:
         )
         self._staged = k.array("staged fillings", len(voxel_amounts))
         self._is_scattered, self._home = k.columns(
-            "initial placements", [[not s.placement.per_voxel for s in plan.model.species], field.space.homes]
+            "initial placements", [[not s.placement.per_voxel for s in plan.model.species], field.space.initial_regions]
         )
 
     def begin(self) -> None:
         k, run = self.k, self.run
         with k.range(0, (self.field.size + 1) * self.field.stride) as index:
             self.field.records[index] = 0.0
-        if self.field.crowd:
-            self.field.crowd.begin()
+        if self.field.obstacles:
+            self.field.obstacles.begin()
             run.leave_if_failed()
         with k.range(0, run.plan.counts) as species:
             with k.when((self._is_scattered[species] != 0) & (run.values[species] > 0)):
@@ -74,11 +74,11 @@ class Placer:
         k, run, field, span = self.k, self.run, self.field, self.field.parts(voxel)
 
         def load(op: str, index: Any) -> Value:
-            if op in ("count", "place"):
-                return field.total(index, ANYWHERE, span) if op == "count" else field.whole_place(voxel, index)
+            if op in ("count", "property"):
+                return field.total(index, ANYWHERE, span) if op == "count" else field.whole_property(voxel, index)
             return run.load(op, index)
 
-        run.voxel.set(voxel if field.crowd else span[0])
+        run.voxel.set(voxel if field.obstacles else span[0])
         free = k.variable(0.0)
         with k.range(*span) as cell:
             free += field.has_room(cell, ANYWHERE)
@@ -87,7 +87,7 @@ class Placer:
         with k.range(first, stop) as n, k.when(field.is_inside(span[0], self._region[n])):
             amount, is_count = as_count(run.plan, self._staged[n], self._is_rounded[n] != 0)
             run.fail_if(~is_count, Status.BAD_FILLING, n)
-            if field.crowd:
+            if field.obstacles:
                 present = load("count", self._species[n])
                 amount = amount.min(present + k.intrinsic("roundeven", (amount - present) * free / (span[1] - span[0])))
             self._scatter(self._species[n], ANYWHERE, amount, span)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from rxn.compiler.abi import Status
-from rxn.compiler.driver.field import Crowd
+from rxn.compiler.driver.field import Obstacles
 from rxn.compiler.driver.run import Run
 from rxn.compiler.expressions.shapes import ExpressionTable
 from rxn.compiler.ir import INT, REAL, Operand, Value, subroutine
@@ -56,8 +56,8 @@ class Sampler:
             else:
                 amounts[row + column] = run.values[columns[column]]
         stop: Value = job.recorded
-        if run.field and run.field.crowd:
-            stop = self._write_bodies(run.field.crowd, row + spread)
+        if run.field and run.field.obstacles:
+            stop = self._write_bodies(run.field.obstacles, row + spread)
         if run.plan.outputs:
             self._time.set(time)
             if run.field:
@@ -67,13 +67,13 @@ class Sampler:
                 run.fail_if(is_whole & (abs(value) >= 2.0**63), Status.OUTPUT_TOO_LARGE, columns[column])
                 samples[row + spread + column] = is_whole.select(value.to(INT), value.bits_as(INT))
 
-    def _write_bodies(self, crowd: Crowd, row: Value) -> Value:
+    def _write_bodies(self, obstacles: Obstacles, row: Value) -> Value:
         """Their features are numbered after the outputs, and come last in a row. Returns where they start."""
         k, job, outputs = self.k, self.run.job, len(self.run.plan.outputs)
         columns, samples = k.outside("columns", job.columns, np.int64), k.outside("samples", job.samples, np.int64)
         first = k.variable(job.recorded)
         with k.range(job.recorded_counts, job.recorded) as column, k.when(columns[column] >= outputs):
-            samples[row + column] = crowd.sample(columns[column] - outputs)
+            samples[row + column] = obstacles.sample(columns[column] - outputs)
             first.set(first.min(column))
         self.run.spend(5 * job.recorded)
         return first.get()

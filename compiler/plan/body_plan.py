@@ -61,7 +61,7 @@ class Kind(NamedTuple):
     rules: range
 
 
-class PlannedPlace(NamedTuple):
+class PlannedPlacement(NamedTuple):
     kind: int
     first: int
     bodies: int
@@ -85,7 +85,7 @@ class BodiesPlan:
     features: tuple[str, ...]
     kinds: tuple[Kind, ...]
     rules: tuple[PlannedRule, ...]
-    places: tuple[PlannedPlace, ...]
+    placements: tuple[PlannedPlacement, ...]
     """In the order in which they are made."""
     census: tuple[Census, ...]
     expressions: tuple[Expr, ...]

@@ -14,7 +14,7 @@ from rxn.compiler.plan.body_plan import (
     Effect,
     Fault,
     Kind,
-    PlannedPlace,
+    PlannedPlacement,
     PlannedRule,
 )
 from rxn.compiler.plan.indexing import Values
@@ -22,10 +22,10 @@ from rxn.compiler.plan.plan import count
 from rxn.compiler.plan.space_planner import SpacePlanner
 from rxn.dsl.errors import Position, error_at
 from rxn.dsl.language.printer import equation_text, rule_text
-from rxn.dsl.model.bodies import Body, Place, Rule, content
+from rxn.dsl.model.bodies import Body, BodyPlacement, Rule, content
 from rxn.dsl.model.expressions import ZERO, Expr, number, substitute, walk
 from rxn.dsl.model.model import COUNT_HINT, Reaction
-from rxn.dsl.model.space import AXES, VOLUME, Lattice, place
+from rxn.dsl.model.space import AXES, VOLUME, Lattice, voxel_property
 
 _LONGEST = 60
 
@@ -40,7 +40,7 @@ class BodyPlanner:
         names = dict.fromkeys(species.name for body in self._bodies for species in body.species)
         self._features = {name: index for index, name in enumerate(names, CENTRE + self._axes)}
         self._leaves = {content(name): count(index) for name, index in self._features.items()}
-        self._leaves |= {place(axis): count(CENTRE + index) for index, axis in enumerate(AXES[: self._axes])}
+        self._leaves |= {voxel_property(axis): count(CENTRE + index) for index, axis in enumerate(AXES[: self._axes])}
         self._expressions: list[Expr] = []
         self._faults: list[Fault] = []
         self._rules: list[PlannedRule] = []
@@ -172,11 +172,13 @@ class BodyPlanner:
             ),
         )
 
-    def _place(self, written: Place, first: int) -> PlannedPlace:
+    def _place(self, written: BodyPlacement, first: int) -> PlannedPlacement:
         point = [self._add(self._values.live(coordinate)) for coordinate in written.point]
         message = f"cannot place '{written.kind}': " + (
             "it would overlap a wall, an edge or another body" if point else "there is no room after {value} of these"
         )
         hint = "" if point else "random placing fills about half of an area and a third of a volume; 'at' packs closer"
         no_room = self._add(ZERO, message, written.position, hint)
-        return PlannedPlace(self._kinds[written.kind], first, written.count, written.region, [*point, NONE][0], no_room)
+        return PlannedPlacement(
+            self._kinds[written.kind], first, written.count, written.region, [*point, NONE][0], no_room
+        )

@@ -20,7 +20,7 @@ class Varies(IntFlag):
 
 _LEAVES = {"setting": Varies.WITH_SETTINGS, "time": Varies.WITH_TIME}
 _LEAVES |= dict.fromkeys(
-    ("count", "auxiliary", "constant", "clock", "place", "region", "volume", "within"), Varies.WITH_STATE
+    ("count", "auxiliary", "constant", "clock", "property", "region", "volume", "within"), Varies.WITH_STATE
 )
 
 

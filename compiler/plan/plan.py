@@ -85,7 +85,7 @@ class DeferredFiring(NamedTuple):
 
 
 ANYWHERE = -1
-"""In place of a region, which is otherwise a column of places."""
+"""In place of a region, which is otherwise a column of voxel properties."""
 
 
 class VoxelAmount(NamedTuple):
@@ -117,19 +117,19 @@ class Total(NamedTuple):
 @dataclass(frozen=True)
 class SpacePlan:
     geometry: Geometry
-    places: tuple[NDArray[np.float64], ...]
+    properties: tuple[NDArray[np.float64], ...]
     volume: Expr
     exits: Expr
-    """Like `volume`, a place or a number: the rate at which a molecule with D = 1 leaves a voxel."""
+    """Like `volume`, a voxel property or a number: the rate at which a molecule with D = 1 leaves a voxel."""
     jumps: tuple[Jump, ...]
     totals: tuple[Total, ...]
-    homes: tuple[int, ...]
+    initial_regions: tuple[int, ...]
     """The region in which each species starts."""
     voxel_amounts: tuple[VoxelAmount, ...]
     leaves: tuple[Expr, ...]
-    """What each column of places is."""
-    whole_places: tuple[NDArray[np.float64], ...]
-    """If `refine` has split some of the voxels, the places as they were before that."""
+    """What each column of voxel properties is."""
+    whole_properties: tuple[NDArray[np.float64], ...]
+    """If `refine` has split some of the voxels, the properties as they were before that."""
     bodies: BodiesPlan | None
 
 

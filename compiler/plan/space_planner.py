@@ -13,14 +13,14 @@ from rxn.dsl.model.expressions import ONE, ZERO, Expr, apply, number, substitute
 from rxn.dsl.model.space import VOLUME, VOXEL_VOLUME, inside
 from rxn.dsl.model.space_checks import reached
 
-EXITS = Expr("place", value="exits")
+EXITS = Expr("property", value="exits")
 
 
 class SpacePlanner:
     def __init__(self, values: Values) -> None:
         self._values, self._model = values, values.model
         self.geometry = Geometry(values.model)
-        self._places: dict[Expr, Expr] = {}
+        self._properties: dict[Expr, Expr] = {}
         self._columns: list[NDArray[np.float64]] = []
         self._totals: dict[tuple[int, int], Total] = {}
         self.census: dict[Expr, Expr] = {}
@@ -39,7 +39,7 @@ class SpacePlanner:
         return ANYWHERE if flag is ONE else int(flag.value)
 
     def flag(self, region: str) -> Expr:
-        return self._place(inside(region)) if region else ONE
+        return self._property(inside(region)) if region else ONE
 
     def initial_voxel_amounts(self) -> tuple[VoxelAmount, ...]:
         """Where a count would be in a well-mixed run, the values hold the amount that the model or `set` gives."""
@@ -47,7 +47,7 @@ class SpacePlanner:
         for index, species in enumerate(self._model.species):
             if species.placement.per_voxel:
                 amount = constant(index)
-                if any(part.op in ("place", "region", "volume") for part in reached(self._model, species.value)):
+                if any(part.op in ("property", "region", "volume") for part in reached(self._model, species.value)):
                     amount = apply("if", self._values.is_pinned(species.name), amount, self.local(species.value))
                 voxel_amounts.append(VoxelAmount(index, amount, self.region(species.placement.region)))
         return tuple(voxel_amounts)
@@ -62,16 +62,19 @@ class SpacePlanner:
                 raise error_at(diffusion.position, message, "give each 'diffuse' a region of its own")
             covered[diffusion.species] = here | covered.get(diffusion.species, False)
             rate, species = self._values.live(diffusion.rate), self._values.index[diffusion.species]
-            each = rate * self._place(EXITS) * self.flag(diffusion.region)
+            each = rate * self._property(EXITS) * self.flag(diffusion.region)
             jumps.append(Jump(species, self._values.constant_index(rate), self.region(diffusion.region), each))
-        homes = tuple(self.region(species.placement.region) for species in self._model.species)
-        volume, exits = self._place(VOXEL_VOLUME), self._place(EXITS)
+        regions = tuple(self.region(species.placement.region) for species in self._model.species)
+        volume, exits = self._property(VOXEL_VOLUME), self._property(EXITS)
         totals = tuple(self._totals.values())
-        geometry, leaves = self.geometry, tuple(leaf for leaf, found in self._places.items() if found.op == "place")
+        geometry, leaves = (
+            self.geometry,
+            tuple(leaf for leaf, found in self._properties.items() if found.op == "property"),
+        )
         wholes = tuple(self._column(leaf, geometry.whole) for leaf in leaves if geometry.voxels is not geometry.whole)
-        places = tuple(self._columns)
+        properties = tuple(self._columns)
         return SpacePlan(
-            geometry, places, volume, exits, tuple(jumps), totals, homes, voxel_amounts, leaves, wholes, bodies
+            geometry, properties, volume, exits, tuple(jumps), totals, regions, voxel_amounts, leaves, wholes, bodies
         )
 
     def _resolve(self, live: Expr, is_local: bool, is_tracked: bool) -> Expr:
@@ -83,23 +86,23 @@ class SpacePlanner:
                     return self._census(part)
                 return self._total(self._values.index[part.args[0].value], part.value, is_tracked)
             if part is VOLUME:
-                return self._place(VOXEL_VOLUME) if is_local else number(self.geometry.volume())
+                return self._property(VOXEL_VOLUME) if is_local else number(self.geometry.volume())
             if part.op == "count" and not is_local:
                 return self._total(part.value, "", is_tracked)
-            return self._place(part) if part.op in ("place", "region") else None
+            return self._property(part) if part.op in ("property", "region") else None
 
         return substitute(live, {part: found for part in walk(live) if (found := resolved(part))})
 
-    def _place(self, leaf: Expr) -> Expr:
-        """A column of the table of places, or a number if that is the same everywhere."""
-        if leaf not in self._places:
+    def _property(self, leaf: Expr) -> Expr:
+        """A column of the table of properties, or a number if that is the same everywhere."""
+        if leaf not in self._properties:
             column = self._column(leaf, self.geometry.voxels)
             if is_even(column) and (column[0] if leaf.op == "region" else not self.geometry.is_divided):
-                self._places[leaf] = number(column[0])
+                self._properties[leaf] = number(column[0])
             else:
-                self._places[leaf] = Expr("place", value=len(self._columns))
+                self._properties[leaf] = Expr("property", value=len(self._columns))
                 self._columns.append(column)
-        return self._places[leaf]
+        return self._properties[leaf]
 
     def _column(self, leaf: Expr, voxels: Voxels) -> NDArray[np.float64]:
         geometry = self.geometry

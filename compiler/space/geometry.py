@@ -13,7 +13,7 @@ from rxn.dsl.errors import Report, error_at
 from rxn.dsl.model.checks import in_order
 from rxn.dsl.model.expressions import Expr, evaluate, symbol
 from rxn.dsl.model.model import Model
-from rxn.dsl.model.space import AXES, MAX_VOXELS, VOLUME, VOXEL_VOLUME, Lattice, Mesh, inside, place, within
+from rxn.dsl.model.space import AXES, MAX_VOXELS, VOLUME, VOXEL_VOLUME, Lattice, Mesh, inside, voxel_property, within
 from rxn.dsl.model.space_checks import reached, regions_in_order
 
 BODY_DEPTH = 4
@@ -40,7 +40,7 @@ class Geometry:
             self.shape, self.centres = (len(grid.cells),), grid.points[grid.cells].mean(axis=1).T
         self.cells = math.prod(self.shape)
         """As results have them: with those that walls take out."""
-        self._known |= dict(zip(map(place, AXES), self.centres, strict=False))
+        self._known |= dict(zip(map(voxel_property, AXES), self.centres, strict=False))
         self.regions = self._regions()
         """Which cells are in each."""
         self.is_open = np.ones(self.cells, bool)
@@ -92,7 +92,7 @@ class Geometry:
 
     def contains(self, region: str) -> NDArray[np.bool_]:
         """For each voxel. No name is the whole space."""
-        return self.regions[region][self.voxels.homes] if region else np.ones(len(self.voxels), bool)
+        return self.regions[region][self.voxels.cells] if region else np.ones(len(self.voxels), bool)
 
     def volume(self, region: str = "") -> float:
         return float(self.voxels.volumes[self.contains(region)].sum())
@@ -100,12 +100,12 @@ class Geometry:
     @property
     def cell_volumes(self) -> NDArray[np.float64]:
         """0 in a wall."""
-        return np.asarray(np.bincount(self.voxels.homes, self.voxels.volumes, self.cells), float)
+        return np.asarray(np.bincount(self.voxels.cells, self.voxels.volumes, self.cells), float)
 
     def at_voxels(self, leaf: Expr, voxels: Voxels) -> NDArray[np.float64]:
         """The value of a `place` or `region` leaf."""
         if leaf.op == "region":
-            return np.asarray(self.regions[leaf.value][voxels.homes], float)
+            return np.asarray(self.regions[leaf.value][voxels.cells], float)
         return voxels.volumes if leaf is VOXEL_VOLUME else np.asarray(voxels.centres[AXES.index(leaf.value)])
 
     @property

@@ -43,7 +43,7 @@ def refined(whole: Voxels, neighbours: NDArray[np.int32], depths: Indices, spaci
     links += _links_between_voxels(neighbours, np.append(depths, 1), firsts, spacing)
     volumes = np.repeat((spacing / depths) ** axes, parts)
     pairs, conductances = (np.concatenate(column) for column in zip(*links, strict=True))
-    return joined(centres, volumes, np.repeat(whole.homes, parts), pairs, conductances)
+    return joined(centres, volumes, np.repeat(whole.cells, parts), pairs, conductances)
 
 
 def _links_between_voxels(

@@ -17,7 +17,7 @@ class Voxels:
     centres: NDArray[np.float64]
     """As [axis][voxel]."""
     volumes: NDArray[np.float64]
-    homes: NDArray[np.int64]
+    cells: NDArray[np.int64]
     """The cell of the lattice or mesh under which each voxel is reported."""
     starts: NDArray[np.int64]
     targets: NDArray[np.int32]
@@ -65,7 +65,7 @@ def is_even(values: NDArray[np.generic]) -> bool:
 def joined(
     centres: NDArray[np.float64],
     volumes: NDArray[np.float64],
-    homes: NDArray[np.int64],
+    cells: NDArray[np.int64],
     pairs: NDArray[np.int64],
     conductances: NDArray[np.float64],
 ) -> Voxels:
@@ -75,4 +75,4 @@ def joined(
     order = np.lexsort((targets, sources))
     rates = np.concatenate([conductances, conductances[inner]]) / volumes[sources]
     starts = np.searchsorted(sources[order], np.arange(len(volumes) + 1))
-    return Voxels(centres, volumes, homes, starts, targets[order].astype(np.int32), rates[order])
+    return Voxels(centres, volumes, cells, starts, targets[order].astype(np.int32), rates[order])

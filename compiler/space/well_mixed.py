@@ -48,7 +48,7 @@ class _Mixer:
             return (declared.value,) if isinstance(declared, Formula) else node.args
 
         def inline(node: Expr, args: list[Expr]) -> Expr:
-            if node.op in ("place", "region") and node is not VOXEL_VOLUME:
+            if node.op in ("property", "region") and node is not VOXEL_VOLUME:
                 raise error_at(position, f"this depends on '{node.value}', and so has no well-mixed form")
             return args[0] if args and not node.args else rebuild(node, args)
 

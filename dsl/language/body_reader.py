@@ -11,7 +11,7 @@ from rxn.dsl.language.names import Scope
 from rxn.dsl.language.reaction_reader import read_reaction
 from rxn.dsl.language.space_reader import SpaceReader
 from rxn.dsl.language.statements import Node, unquote
-from rxn.dsl.model.bodies import ITSELF, Body, Place, Rule, content
+from rxn.dsl.model.bodies import ITSELF, Body, BodyPlacement, Rule, content
 from rxn.dsl.model.expressions import ONE, ZERO, Expr
 from rxn.dsl.model.model import Reaction, Species
 from rxn.dsl.model.space import within
@@ -29,7 +29,7 @@ class BodyReader:
     def __init__(self, space: SpaceReader) -> None:
         self.space, self.names, self.at = space, space.names, space.at
         self.bodies: list[Body] = []
-        self.places: list[Place] = []
+        self.places: list[BodyPlacement] = []
         self._items: dict[str, list[tuple[str, str, Node, Scope]]] = {}
 
     def declare(self, node: Node, take_name: Callable[[str, Token], None]) -> None:
@@ -57,14 +57,14 @@ class BodyReader:
         elif unquote(node.children[0]) in self._items:
             self.bodies.append(self._body(*node.children))
 
-    def _place(self, node: Node, scope: Scope) -> Place:
+    def _place(self, node: Node, scope: Scope) -> BodyPlacement:
         many, token, region, point = node.children
         count = self.names.whole_number(self.names.expression(many, scope), many) if many else 1
         if count < 0 or (point and (count > 1 or region)):
             message = "cannot place fewer than no bodies" if count < 0 else "a point takes one body, and no region"
             raise error_at(self.at(node), message, "write place 3 KIND in REGION, or place KIND at (1, 2)")
         coordinates = tuple(self.names.expression(axis, scope) for axis in point.children) if point else ()
-        return Place(self._kind(token), count, self.space.region(region), coordinates, self.at(node))
+        return BodyPlacement(self._kind(token), count, self.space.region(region), coordinates, self.at(node))
 
     def _kind(self, token: Token) -> str:
         kind = unquote(token)

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from itertools import groupby
 
-from rxn.dsl.model.bodies import ITSELF, Body, Place, Rule
+from rxn.dsl.model.bodies import ITSELF, Body, BodyPlacement, Rule
 from rxn.dsl.model.expressions import ONE, ZERO, Expr, fold
 from rxn.dsl.model.model import EVENT_OPTIONS, Event, Model, Reaction, Side, Species
 from rxn.dsl.model.operations import COMPARISONS
@@ -174,7 +174,7 @@ def _body_lines(body: Body) -> Iterator[str]:
     yield "}"
 
 
-def _place_text(place: Place) -> str:
+def _place_text(place: BodyPlacement) -> str:
     point = f" at ({', '.join(map(expression_text, place.point))})" if place.point else ""
     return f"place {place.count} {name_text(place.kind)}{_placed(place.region)}{point}"
 

@@ -27,7 +27,7 @@ from rxn.dsl.model.space import (
     Region,
     Space,
     inside,
-    place,
+    voxel_property,
 )
 
 SPACE_STATEMENTS = ("lattice", "mesh", "region", "wall", "diffuse", "refine")
@@ -55,7 +55,7 @@ class SpaceReader:
                 raise error_at(self.at(node), "the model has a space already")
             self._declared = node
             axes = AXES if node.data == "mesh" else AXES[: len(node.children[0].children)]
-            built_in = {"volume": VOLUME, "voxel_volume": VOXEL_VOLUME, **{axis: place(axis) for axis in axes}}
+            built_in = {"volume": VOLUME, "voxel_volume": VOXEL_VOLUME, **{axis: voxel_property(axis) for axis in axes}}
             names.built_in = built_in | names.built_in
             if node.data == "mesh":
                 names.has_unread_mesh = True

@@ -52,7 +52,7 @@ class Body:
 
 
 @dataclass(frozen=True)
-class Place:
+class BodyPlacement:
     """Bodies that a run starts with: at random in a region, or one at a point."""
 
     kind: str

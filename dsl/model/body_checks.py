@@ -25,7 +25,7 @@ class _Checks:
             return part in species or part.op in ("within", "initial") or part is VOXEL_VOLUME
 
         def varies(part: Expr) -> bool:
-            return is_outer(part) or part is TIME or part.op in ("place", "region")
+            return is_outer(part) or part is TIME or part.op in ("property", "region")
 
         self.outer = finder(model, is_outer)
         self.clock = finder(model, lambda part: part is TIME)

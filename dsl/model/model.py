@@ -14,7 +14,7 @@ from rxn.dsl.model.space import EVERYWHERE, Placement, Space
 from rxn.dsl.source import Source
 
 if TYPE_CHECKING:
-    from rxn.dsl.model.bodies import Body, Place
+    from rxn.dsl.model.bodies import Body, BodyPlacement
 
 MAX_REACTIONS = 5_000_000
 MAX_MOLECULES = 2**52
@@ -138,7 +138,7 @@ class Model:
     frozen: frozenset[str] = frozenset()
     """Parameters whose values are already built into the model, and so cannot be set."""
     bodies: tuple[Body, ...] = ()
-    places: tuple[Place, ...] = ()
+    places: tuple[BodyPlacement, ...] = ()
 
     @cached_property
     def declarations(self) -> dict[str, Declaration]:

@@ -21,9 +21,9 @@ VOLUME = Expr("volume")
 """Like a species, it is the voxel's in a rate, and the total in an observable or a trigger."""
 
 
-def place(name: str) -> Expr:
+def voxel_property(name: str) -> Expr:
     """What differs from voxel to voxel and never changes: a coordinate, `voxel_volume`, or being in a region."""
-    return Expr("place", value=name)
+    return Expr("property", value=name)
 
 
 def inside(region: str) -> Expr:
@@ -35,7 +35,7 @@ def within(what: Expr, region: str) -> Expr:
     return Expr("within", (what,), region) if region else what
 
 
-VOXEL_VOLUME = place("voxel_volume")
+VOXEL_VOLUME = voxel_property("voxel_volume")
 
 
 class Placement(NamedTuple):

@@ -14,8 +14,8 @@ def check_space(model: Model, space: Space, report: Report) -> None:
     species = {symbol(declared.name) for declared in model.species}
     per_voxel = {symbol(declared.name) for declared in model.species if declared.placement.per_voxel}
     assigned = {symbol(name) for event in model.events for name, _ in event.assignments}
-    local = finder(model, lambda part: part.op in ("place", "region"))
-    spatial = finder(model, lambda part: part.op in ("place", "region", "within", "volume"))
+    local = finder(model, lambda part: part.op in ("property", "region"))
+    spatial = finder(model, lambda part: part.op in ("property", "region", "within", "volume"))
     changing = finder(model, lambda part: part is TIME or part in species or part in assigned)
     sizes = finder(model, lambda part: part is VOLUME or part.op == "within")
     distant = finder(model, lambda part: part.op == "within" and part.args[0] is not VOLUME)

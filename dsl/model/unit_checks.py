@@ -6,7 +6,7 @@ from enum import IntEnum
 from typing import NamedTuple
 
 from rxn.dsl.errors import Diagnostic, Position, Report, error_at
-from rxn.dsl.model.bodies import Body, Place, Rule
+from rxn.dsl.model.bodies import Body, BodyPlacement, Rule
 from rxn.dsl.model.expressions import ONE, TIME, ZERO, Expr, apply, fold, number, rebuild, symbol, walk
 from rxn.dsl.model.model import Event, Formula, Model, Parameter, Reaction, Species
 from rxn.dsl.model.operations import COMPARISONS
@@ -183,7 +183,7 @@ class _Units:
             rules=tuple(map(self._rule, body.rules)),
         )
 
-    def place(self, place: Place) -> Place:
+    def place(self, place: BodyPlacement) -> BodyPlacement:
         return replace(place, point=tuple(self._fitted(at, place.position, LENGTH, "a point") for at in place.point))
 
     def _rule(self, rule: Rule) -> Rule:
@@ -271,7 +271,7 @@ class _Units:
             return Measured(node, self.size, has_unit=True) if is_volume else Measured(node, slack=Slack.ANY)
         if node in (VOLUME, VOXEL_VOLUME):
             return Measured(node, self.size)
-        if op == "place":
+        if op == "property":
             return Measured(node, LENGTH, Slack.ANY)
         if op == "within":
             return args[0]._replace(expr=node)

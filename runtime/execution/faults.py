@@ -36,18 +36,20 @@ def describe(
     witness = float(values[plan.bodies.witness]) if plan.bodies else 0.0
     if plan.space and status == Status.BAD_FILLING and culprit < 0:
         voxel = -1
-        message, position, hint = _explain_crowd(plan, culprit, witness)
+        message, position, hint = _explain_bodies(plan, culprit, witness)
     else:
         if plan.space:
             voxel = voxel if voxel < len(plan.space.geometry.voxels) else int(witness) - 1
-            known |= {Expr("place", value=column): places[voxel] for column, places in enumerate(plan.space.places)}
+            known |= {
+                Expr("property", value=column): values[voxel] for column, values in enumerate(plan.space.properties)
+            }
         message, position, hint = _explain(plan, status, culprit, known, max_firings)
     if plan.space and voxel >= 0 and status in _OF_ONE_VOXEL:
         message += f" in the voxel at ({', '.join(f'{at:g}' for at in plan.space.geometry.voxels.centres[:, voxel])})"
     return SimulationError(str(Diagnostic(f"{message}, at time {time:.10g} in run {run}", position, hint)))
 
 
-def _explain_crowd(plan: Plan, culprit: int, witness: float) -> tuple[str, Position | None, str]:
+def _explain_bodies(plan: Plan, culprit: int, witness: float) -> tuple[str, Position | None, str]:
     assert plan.bodies
     if culprit == NO_ROOM:
         species = plan.model.species[int(witness)]

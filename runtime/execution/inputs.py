@@ -40,7 +40,7 @@ class Inputs:
         """What differs from voxel to voxel has no one value."""
         if not self.plan.space:
             return {}
-        spatial = ("place", "region", "within")
+        spatial = ("property", "region", "within")
         declared = walk(*(declaration.value for declaration in self.model.declarations.values()))
         return {part: math.nan for part in declared if part.op in spatial} | self.plan.space.geometry.volumes
 

@@ -16,17 +16,17 @@ def rounding_notices(plan: Plan, values: NDArray[np.float64]) -> Iterator[Diagno
     if not (space := plan.space) or not plan.is_discrete:
         return
     size = len(space.geometry.whole)
-    places = [column[:size] for column in space.whole_places or space.places]
+    properties = [column[:size] for column in space.whole_properties or space.properties]
     for (index, amount, region), position in plan.voxel_amounts:
         species = plan.model.species[index]
         if not species.rounded:
             continue
         # What moves in a run is not known yet, and 1 shows a fraction of it.
         moving = {leaf: 1.0 for leaf in walk(amount) if leaf.op in ("count", "auxiliary", "time")}
-        known: dict[Expr, Any] = {Expr("place", value=n): column for n, column in enumerate(places)}
+        known: dict[Expr, Any] = {Expr("property", value=n): column for n, column in enumerate(properties)}
         known |= {constant(n): value for n, value in enumerate(values)} | moving
         exact = np.broadcast_to(evaluate(amount, known), size)
-        exact = exact[np.isfinite(exact) & (region == ANYWHERE or places[region] > 0)]
+        exact = exact[np.isfinite(exact) & (region == ANYWHERE or properties[region] > 0)]
         whole = np.floor(exact + 0.5)
         if (abs(exact - whole) > WHOLE_TOLERANCE * whole.clip(1e-3)).any():
             totals = "" if moving else f", which makes {whole.sum():.0f} in all and not {exact.sum():.7g}"

@@ -14,7 +14,7 @@ class VoxelByVoxel(Method):
     def __init__(self, rates: Rates) -> None:
         super().__init__(rates.run)
         k, jumps = self.k, rates.field.space.jumps
-        self.rates, self.field, self.crowd = rates, rates.field, rates.field.crowd
+        self.rates, self.field, self.obstacles = rates, rates.field, rates.field.obstacles
         self.is_faulty = k.scalar("is faulty", np.int64)
         self._is_outdated = k.scalar("voxels are outdated", np.int64)
         self._mover, self._region = k.columns("jumps", [[j.species for j in jumps], [j.region for j in jumps]])
@@ -36,7 +36,7 @@ class VoxelByVoxel(Method):
 
     def unchecked_total(self, voxel: Value) -> Value:
         total = self.rates.total(voxel)
-        return self.crowd.is_free(voxel).select(total, 0.0) if self.crowd else total
+        return self.obstacles.is_free(voxel).select(total, 0.0) if self.obstacles else total
 
     def total(self, voxel: Value) -> Value:
         total = self.unchecked_total(voxel)
@@ -75,7 +75,7 @@ class VoxelByVoxel(Method):
 
     def must_return(self) -> Value:
         must = (self.run.firings_left <= 0) | self.run.watched() | (self.is_faulty != 0)
-        return must | self.crowd.is_touched() if self.crowd else must
+        return must | self.obstacles.is_touched() if self.obstacles else must
 
     def fire(self, voxel: Value, channel: Value, turn: Value) -> None:
         """`turn` is uniform, and gives a jump its direction. The caller must `reweigh` the voxel itself."""
@@ -83,8 +83,8 @@ class VoxelByVoxel(Method):
         with k.either(channel < jumps) as (if_jump, if_other):
             with if_jump:
                 species, target = self._mover[channel], field.destination(voxel, turn)
-                if self.crowd:
-                    target = self.crowd.meet(voxel, target, species, self._region[channel])
+                if self.obstacles:
+                    target = self.obstacles.meet(voxel, target, species, self._region[channel])
                 moves = (target != voxel) & field.is_inside(target, self._region[channel])
                 for place, sign in ((voxel, -1.0), (target, 1.0)):
                     field.add(place, species, moves.select(sign, 0.0))

@@ -223,7 +223,7 @@ class TicketRd(VoxelByVoxel):
                 uniforms.store(first, streams.uniform(), Streams.COUNT)
         self._done.set(0)
         self.run.spend(BATCH * self.rates.cost)
-        if field.size <= _CACHED_VOXELS * (2 if self.crowd else 1):  # about half of a pool lies idle
+        if field.size <= _CACHED_VOXELS * (2 if self.obstacles else 1):  # about half of a pool lies idle
             return
         # Each pass fetches what the next one reads, so that the misses of a batch overlap.
         with k.range(0, BATCH) as trial:
@@ -231,7 +231,7 @@ class TicketRd(VoxelByVoxel):
         with k.range(0, BATCH) as trial:
             voxel = self._holder[self._ticket(self._picks[trial])].min(field.size - 1)
             field.records.prefetch(voxel * field.stride)
-            if self.crowd:
-                self.crowd.prefetch(voxel, self._turns[trial])
+            if self.obstacles:
+                self.obstacles.prefetch(voxel, self._turns[trial])
             elif field.voxels.degree:
                 field.records.prefetch(field.destination(voxel, self._turns[trial]) * field.stride)

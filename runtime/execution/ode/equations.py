@@ -55,7 +55,7 @@ class Equations:
         voxels, species = space.geometry.voxels, self.plan.counts
         self._diffusion = sparse.csr_array((self.size, self.size))
         for jump in space.jumps:
-            is_inside = np.append(np.ones(len(voxels)) if jump.region == ANYWHERE else space.places[jump.region], 1)
+            is_inside = np.append(np.ones(len(voxels)) if jump.region == ANYWHERE else space.properties[jump.region], 1)
             rates = self.values[jump.diffusivity] * voxels.rates * is_inside[voxels.sources] * is_inside[voxels.targets]
             sources, targets = (ends * species + jump.species for ends in (voxels.sources, voxels.targets))
             kept = targets < self.size

@@ -38,7 +38,7 @@ def test_every_pair_of_cells_is_in_balance_by_volume(shape, boundary):
     fluxes = voxels.volumes[:, None] * rates
     assert fluxes == pytest.approx(fluxes.T)
     assert np.linalg.matrix_rank(rates) == len(voxels) - 1
-    assert np.bincount(voxels.homes, voxels.volumes) == pytest.approx(0.5 ** len(voxels.centres))
+    assert np.bincount(voxels.cells, voxels.volumes) == pytest.approx(0.5 ** len(voxels.centres))
 
 
 @pytest.mark.parametrize("shape", ["2", "2 x 2", "2 x 2 x 2"])
@@ -46,7 +46,7 @@ def test_an_evenly_filled_voxel_leaks_as_fast_split_as_whole(shape):
     """Equation 7.46 of the thesis, at absorbing edges too."""
     space = f"space lattice {shape}, spacing 0.5, boundary absorb; region a = x < 0.5; refine a by "
     voxels, rates = generator(space + "3")
-    cells = np.eye(voxels.homes[-1] + 1)[voxels.homes]
+    cells = np.eye(voxels.cells[-1] + 1)[voxels.cells]
     lumped = (cells / cells.sum(axis=0)).T @ rates @ cells
     assert lumped[0, len(lumped) // 2] == pytest.approx(4)
     assert lumped.sum(axis=1) == pytest.approx(generator(space + "1")[1].sum(axis=1))
@@ -64,8 +64,8 @@ def test_a_lattice_refined_everywhere_is_the_finer_lattice():
 def test_molecules_settle_evenly_by_volume(method):
     counts = simulator(UNEVEN, method).run(times=[0.05, 2], runs=300, seed=1)["A"].values.reshape(300, 2, -1)
     voxels, rates = generator(UNEVEN)
-    early = 60 / 9 * (voxels.homes == 2) @ linalg.expm(0.05 * rates)
-    assert has_mean(counts[:, 0], np.bincount(voxels.homes, early))
+    early = 60 / 9 * (voxels.cells == 2) @ linalg.expm(0.05 * rates)
+    assert has_mean(counts[:, 0], np.bincount(voxels.cells, early))
     assert all(fits(counts[:, 1, cell], stats.binom(60, 1 / 6)) for cell in range(6))
 
 
