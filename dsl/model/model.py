@@ -145,6 +145,11 @@ class Model:
         everything: list[Declaration] = [*self.parameters, *self.species, *self.formulas]
         return {declared.name: declared for declared in everything}
 
+    @property
+    def sha256(self) -> str:
+        """The hash that identifies this model in results, checkpoints and caches."""
+        return self.source.sha256
+
     def __repr__(self) -> str:
         return f"<Model {self.name!r}: {len(self.species)} species, {len(self.reactions)} reactions>"
 
