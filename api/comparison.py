@@ -11,7 +11,8 @@ from rxn.analysis.benchmarking import timing, tuning
 from rxn.analysis.comparison import comparison
 from rxn.dsl.errors import UsageError
 from rxn.dsl.model.model import Model
-from rxn.runtime.simulator import Simulator, compile_model
+from rxn.runtime.compiled_model import CompiledModel
+from rxn.runtime.simulator import Simulator, compiled_model
 from rxn.simulation import Subject, load
 
 if TYPE_CHECKING:
@@ -76,16 +77,16 @@ def compare(
     there are 5 points, and 10,000 runs or as many as is practical. The other arguments are those of `Simulator.run`.
     """
     if isinstance(model, Simulator) and method is None and options is None:
-        tested = model
+        tested = compiled_model(model)
     elif method is None:
         raise UsageError("name the method to compare")
     elif isinstance(options, Mapping | None):
-        tested = compile_model(_model(model), method, options or {})
+        tested = CompiledModel.from_model(_model(model), method, options or {})
     else:
         raise UsageError(f"options takes a mapping of names to values, not {options!r}")
     return comparison.compare(
         tested,
-        against if isinstance(against, Simulator) else comparison.reference(tested, against),
+        compiled_model(against) if isinstance(against, Simulator) else comparison.reference(tested, against),
         until=until,
         points=points,
         times=times,

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from rxn.analysis.estimators.estimate import Estimate
 from rxn.dsl.errors import UsageError, nearest
 from rxn.dsl.model.model import Model
-from rxn.runtime.simulator import Simulator, compile_model, open_archive
+from rxn.runtime.compiled_model import CompiledModel
+from rxn.runtime.simulator import Simulator, compile_model, compiled_model, open_archive
 from rxn.runtime.storage.archive import is_archive
 from rxn.simulation import Subject, load
 
@@ -129,14 +130,16 @@ def _check_choice(what: str, name: object, known: Sequence[str]) -> None:
 
 
 def _problem(
-    model: Subject, method: str | None, expressions: str | Sequence[str], **options: Any
+    model: Subject | CompiledModel, method: str | None, expressions: str | Sequence[str], **options: Any
 ) -> "EstimationProblem":
     from rxn.analysis.estimators.problem import EstimationProblem  # these imports would slow the start of every command
 
+    if isinstance(model, CompiledModel):  # from a command
+        return EstimationProblem(model, expressions, **options)
     if isinstance(model, str | os.PathLike) and is_archive(Path(model)) and method is None:
         model = Simulator(open_archive(Path(model)))
     if not isinstance(model, Simulator):
         model = compile_model(model if isinstance(model, Model) else load(model), method, {})
     elif method is not None:
         raise UsageError("a Simulator has its method already; give a Model to choose another")
-    return EstimationProblem(model, expressions, **options)
+    return EstimationProblem(compiled_model(model), expressions, **options)

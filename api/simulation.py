@@ -12,7 +12,7 @@ from rxn.compiler.methods.registry import METHODS
 from rxn.dsl.errors import UsageError, warn
 from rxn.dsl.formats import read_changed, read_file, read_text
 from rxn.dsl.model.model import Model
-from rxn.runtime.simulator import Simulator, compile_model, open_archive
+from rxn.runtime.simulator import Simulator, compile_model, compiled_model, open_archive
 from rxn.runtime.storage.archive import is_archive
 from rxn.runtime.storage.store import fetch
 
@@ -56,7 +56,7 @@ def compile(model: Model | str | os.PathLike[str], method: str | None = None, **
     if isinstance(model, str | os.PathLike) and is_archive(Path(model)) and method is None and not options:
         return Simulator.load(model)
     simulator = compile_model(model if isinstance(model, Model) else load(model), method, options)
-    simulator._program.all_kernels()
+    compiled_model(simulator).program.all_kernels()
     return simulator
 
 

@@ -8,6 +8,7 @@ from common import MODELS, ask_peer, figure, print_table, run_parts, runs_for, t
 from networks import describe
 
 import rxn
+from rxn.runtime.simulator import compiled_model
 
 SECONDS = 0.4
 RACES = [
@@ -31,7 +32,7 @@ def load(name: str, **define: float) -> rxn.Model:
 
 
 def seconds_a_run(simulator: rxn.Simulator, **options: Any) -> float:
-    least = simulator._program.widths[-1]
+    least = compiled_model(simulator).program.widths[-1]
     runs = runs_for(simulator, SECONDS, least, **options)
     return timed(lambda: simulator.summary(runs=runs, seed=1, threads=1, **options), 2)[0] / runs
 

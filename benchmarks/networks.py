@@ -6,6 +6,7 @@ import numpy as np
 
 import rxn
 from rxn.dsl.model.expressions import Expr, fold
+from rxn.runtime.simulator import compiled_model
 
 WATCHED = 5
 _MAX_SIGMAS = 5
@@ -14,7 +15,7 @@ _FORMULAS = {"+": "({} + {})", "*": "({} * {})", "repress": "(1 / (1 + ({} / {})
 
 def describe(simulator: rxn.Simulator) -> dict[str, Any]:
     """Counts and reactions by index. A rate is a formula or a constant; that of A + A multiplies A (A - 1)."""
-    plan, values = simulator._program.plan, simulator._inputs.start({}).values[0]
+    plan, values = compiled_model(simulator).program.plan, compiled_model(simulator).inputs.start({}).values[0]
 
     def formula(node: Expr, args: list[str]) -> str:
         if args and node.op not in _FORMULAS:

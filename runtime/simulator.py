@@ -3,60 +3,37 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Mapping
-from dataclasses import replace
+from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypedDict, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
 from numpy.typing import ArrayLike
 
-from rxn.compiler.methods.choice import WELL_MIXED, choose
 from rxn.dsl.errors import Diagnostic, warn
-from rxn.dsl.formats import read_source
 from rxn.dsl.model.model import Model
-from rxn.runtime.execution.cluster import as_executor
-from rxn.runtime.execution.ensemble import Ensemble, Progress
-from rxn.runtime.execution.inputs import Inputs
-from rxn.runtime.execution.recipe import Recipe
-from rxn.runtime.execution.remote import RemoteEnsemble
-from rxn.runtime.execution.request import make_request, refuse_unknown
-from rxn.runtime.program import Program
-from rxn.runtime.results import datasets, summaries
+from rxn.runtime.compiled_model import CompiledModel, new_archive
+from rxn.runtime.execution.request import RunOptions
+from rxn.runtime.results import datasets, summaries, sweeps
 from rxn.runtime.storage import archive
 
 if TYPE_CHECKING:
     import xarray
 
 
-class RunOptions(TypedDict, total=False):
-    points: int | None
-    times: ArrayLike | None
-    runs: int | None
-    seed: int | None
-    set: Mapping[str, object] | None
-    record: Iterable[str] | None
-    threads: int | None
-    max_firings: int | None
-    executor: Any
-
-
 class Simulator:
     """Make one with `rxn.compile` or `Simulator.load`. It pickles, and threads may share it."""
 
     def __init__(self, _archive: archive.Archive, _model: Model | None = None) -> None:
-        self._archive = _archive
-        model = _model or read_source(_archive.source)
-        self._program = Program(choose(model, _archive.method, _archive.options), _archive.code)
-        self._inputs = Inputs(self._program.plan)
+        self._compiled = CompiledModel(_archive, _model)
 
     @property
     def model(self) -> Model:
-        return self._program.plan.model
+        return self._compiled.model
 
     @property
     def method(self) -> str:
         """The method that runs, which for `auto` is the one chosen."""
-        return self._program.choice.method.name
+        return self._compiled.method
 
     def run(self, until: float | None = None, **options: Unpack[RunOptions]) -> xarray.Dataset:
         """Trajectories: one variable for each recorded name, with the dimensions `run` and `time`.
@@ -73,11 +50,11 @@ class Simulator:
             max_firings: a run that needs more is an error.
             executor: a Dask client or a `concurrent.futures` executor to do the runs. The result is the same.
         """
-        return datasets.trajectories(self._ensemble(until=until, **options))
+        return datasets.trajectories(self._compiled.ensemble(until=until, **options))
 
     def summary(self, until: float | None = None, **options: Unpack[RunOptions]) -> xarray.Dataset:
         """As `run`, in constant memory, with the dimension `stat` (mean, sd, min, max) in place of `run`."""
-        ensemble = self._ensemble(until=until, **options)
+        ensemble = self._compiled.ensemble(until=until, **options)
         return summaries.summarise(ensemble).dataset(ensemble)
 
     def sweep(
@@ -89,30 +66,21 @@ class Simulator:
         **options: Unpack[RunOptions],
     ) -> xarray.Dataset:
         """As `run`, or `summary`, at every combination of the values in `over`, with one more dimension a name."""
-        from rxn.runtime.results.sweeps import sweep
-
-        return sweep(self, over, summary, until=until, **options)
+        return sweeps.sweep(self._compiled, over, summary, until=until, **options)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a `.rxnc` file, with machine code for this CPU."""
-        kernels = self._program.all_kernels()
-        archive.write(Path(path), replace(self._archive, code={kernel.key: kernel.code for kernel in kernels}))
+        self._compiled.save(Path(path))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Simulator:
         """Open a `.rxnc` file. It holds native code: trust it as you would a program."""
         simulator = cls(open_archive(Path(path)))
-        simulator._program.all_kernels()
+        simulator._compiled.program.all_kernels()
         return simulator
 
-    def _ensemble(self, progress: Progress | None = None, executor: Any = None, **options: Any) -> Ensemble:
-        refuse_unknown(options, ["until", *RunOptions.__annotations__])
-        recipe = Recipe(self._archive.source, self._archive.method, self._archive.options)
-        arguments = (self._program, self._inputs, make_request(self._inputs, **options), progress, recipe)
-        return Ensemble(*arguments) if (pool := as_executor(executor)) is None else RemoteEnsemble(*arguments, pool)
-
     def __reduce__(self) -> tuple[Any, ...]:
-        return Simulator, (self._archive,)
+        return Simulator, (self._compiled.archive, self._compiled.recipe.model)
 
     def __repr__(self) -> str:
         return f"<Simulator of {self.model.name!r} by {self.method}>"
@@ -127,7 +95,10 @@ def open_archive(path: Path) -> archive.Archive:
 
 
 def compile_model(model: Model, method: str | None, options: Mapping[str, object]) -> Simulator:
-    origin = Path(model.source.name).absolute() if os.path.isfile(model.source.name) else None
-    if method is None:
-        method = "auto" if options.get(WELL_MIXED) else model.defaults.method or "auto"
-    return Simulator(archive.Archive(model.source, method, dict(options), {}, origin), model)
+    """Return a simulator whose kernels are compiled when they are first needed."""
+    return Simulator(new_archive(model, method, options), model)
+
+
+def compiled_model(simulator: Simulator) -> CompiledModel:
+    """Return the compiled model behind a simulator, which is no part of the public interface."""
+    return simulator._compiled

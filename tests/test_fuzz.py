@@ -15,7 +15,7 @@ from support import ROOT
 
 import rxn
 from rxn.dsl.language.printer import model_text
-from rxn.runtime.simulator import compile_model, open_archive
+from rxn.runtime.simulator import compile_model, compiled_model, open_archive
 
 pytestmark = pytest.mark.filterwarnings("ignore::rxn.ModelWarning")
 many = settings(max_examples=250, suppress_health_check=list(HealthCheck))
@@ -85,7 +85,7 @@ def read_and_plan(text):
     assert rxn.parse(model_text(model)) == model
     with suppress(rxn.Error):
         compiled = compile_model(model, None, {})
-        compiled._inputs.start({})
+        compiled_model(compiled).inputs.start({})
 
 
 @many

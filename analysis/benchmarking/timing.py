@@ -11,9 +11,9 @@ from rxn.compiler.methods.choice import choose, obstacle
 from rxn.compiler.methods.registry import METHODS
 from rxn.dsl.errors import Error, UsageError
 from rxn.dsl.model.model import Model
+from rxn.runtime.compiled_model import CompiledModel
 from rxn.runtime.execution.ensemble import Ensemble, Progress
 from rxn.runtime.execution.request import NO_LIMIT, make_request
-from rxn.runtime.simulator import Simulator, compile_model
 
 _MAX_SHORTENINGS = 4
 
@@ -49,7 +49,7 @@ def checked_seconds(seconds: object) -> float:
     return float(seconds)
 
 
-def attempt(simulator: Simulator, patience: float, **options: Any) -> Trial:
+def attempt(compiled: CompiledModel, patience: float, **options: Any) -> Trial:
     """The clock is the thread's own, which other programs disturb less."""
     done, firings = 1.0, 0
 
@@ -59,8 +59,8 @@ def attempt(simulator: Simulator, patience: float, **options: Any) -> Trial:
             done = share
             raise _OutOfTime
 
-    request = make_request(simulator._inputs, threads=1, **options)
-    ensemble = Ensemble(simulator._program, simulator._inputs, request, watch)
+    request = make_request(compiled.inputs, threads=1, **options)
+    ensemble = Ensemble(compiled.program, compiled.inputs, request, watch)
     start = time.thread_time()
     try:
         with ensemble.running() as batches:
@@ -70,30 +70,30 @@ def attempt(simulator: Simulator, patience: float, **options: Any) -> Trial:
     return Trial(time.thread_time() - start, firings, request.runs, float(request.times[-1]), done)
 
 
-def affordable(simulator: Simulator, seconds: float, until: float | None, **options: Any) -> list[Trial]:
+def affordable(compiled: CompiledModel, seconds: float, until: float | None, **options: Any) -> list[Trial]:
     """Trials of one run to earlier and earlier end times, until one takes under `seconds`."""
-    attempt(simulator, math.inf, until=0, runs=1, **options)  # the first call may import a library
-    trials = [attempt(simulator, seconds, until=until, runs=1, **options)]
+    attempt(compiled, math.inf, until=0, runs=1, **options)  # the first call may import a library
+    trials = [attempt(compiled, seconds, until=until, runs=1, **options)]
     while trials[-1].share < 1 and len(trials) <= _MAX_SHORTENINGS:
         end = trials[-1].until * max(trials[-1].share, 1e-3) / 2
-        trials.append(attempt(simulator, seconds, until=end, runs=1, **options))
+        trials.append(attempt(compiled, seconds, until=end, runs=1, **options))
     return trials
 
 
 def measure(
-    simulator: Simulator, seconds: float, until: float | None = None, runs: int | None = None, **options: Any
+    compiled: CompiledModel, seconds: float, until: float | None = None, runs: int | None = None, **options: Any
 ) -> Timing:
     """Of an ensemble that takes about `seconds`, with no more than `runs` runs."""
-    most = make_request(simulator._inputs, until, runs=NO_LIMIT if runs is None else runs, **options).runs
-    trials = affordable(simulator, seconds, until, **options)
+    most = make_request(compiled.inputs, until, runs=NO_LIMIT if runs is None else runs, **options).runs
+    trials = affordable(compiled, seconds, until, **options)
     first, trial = trials[0], trials[-1]
     if trial.share < 1:
-        return Timing(simulator.method, note=f"gets nowhere in {seconds:g} s")
-    lanes = simulator._program.widths[-1]
+        return Timing(compiled.method, note=f"gets nowhere in {seconds:g} s")
+    lanes = compiled.program.widths[-1]
     while trial.runs < most and (trial.seconds < seconds / 3 or trial.runs < lanes):
         wanted = trial.runs * min(seconds / max(trial.seconds, 1e-9), 1000)
         count = min(most, max(1, int(wanted / lanes)) * lanes)
-        larger = attempt(simulator, 2 * max(lanes, 2) * seconds, until=trial.until, runs=count, **options)
+        larger = attempt(compiled, 2 * max(lanes, 2) * seconds, until=trial.until, runs=count, **options)
         if larger.share < 1 or larger.runs <= trial.runs:
             break
         trial = larger
@@ -101,7 +101,7 @@ def measure(
     share = trial.until / first.until if first.share < 1 and first.until else 1.0
     # Either way of scaling up can only overstate what it costs to start a run.
     whole = min(trial.seconds / trial.runs / share, first.seconds / first.share if 0 < first.share < 1 else math.inf)
-    return Timing(simulator.method, whole, each, share)
+    return Timing(compiled.method, whole, each, share)
 
 
 def bench(
@@ -131,7 +131,7 @@ def _timings(
         if progress:
             progress(number / len(fitting))
         try:
-            timing = measure(compile_model(model, name, {}), seconds, **options)
+            timing = measure(CompiledModel.from_model(model, name, {}), seconds, **options)
             yield replace(timing, note=timing.note or "the choice of auto" * (name == chosen))
         except UsageError:
             raise

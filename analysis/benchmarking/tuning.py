@@ -14,7 +14,7 @@ from rxn.compiler.methods.rssa.rssa import SEARCHES
 from rxn.compiler.methods.rssa.widths import LOW_WIDTH, WIDTH, family
 from rxn.dsl.errors import SimulationError
 from rxn.dsl.model.model import Model
-from rxn.runtime.simulator import Simulator, compile_model
+from rxn.runtime.compiled_model import CompiledModel
 
 Point = NDArray[np.float64]
 
@@ -57,11 +57,11 @@ def tune(model: Model, search: str | None, seconds: float, until: float | None, 
     seconds = checked_seconds(seconds)
     given = {} if search is None else {"search": search}
     candidates = [given] if given else [{"search": name} for name in SEARCHES if name != "auto"]
-    plain = compile_model(model, "rssa", {})
+    plain = CompiledModel.from_model(model, "rssa", {})
     cost = _stopwatch(plain, seconds / _TRIALS, until, options)
 
     def cost_of(chosen: dict[str, Any], seed: int = 0) -> float:
-        return cost(compile_model(model, "rssa", chosen), seed)
+        return cost(CompiledModel.from_model(model, "rssa", chosen), seed)
 
     starts = [one | {"width": WIDTH} | low for one in candidates for low in ({}, {"low_width": LOW_WIDTH})]
     best = min(starts, key=cost_of)
@@ -80,21 +80,21 @@ def tune(model: Model, search: str | None, seconds: float, until: float | None, 
         return step < _MIN_STEPS or (step < _MAX_STEPS and time.thread_time() < deadline)
 
     found = options_at(spsa(lambda point, seed: cost_of(options_at(point), seed), start, low, high, goes_on))
-    tuned = compile_model(model, "rssa", found)
+    tuned = CompiledModel.from_model(model, "rssa", found)
     return Tuning(found, math.exp(np.median([cost(plain, seed) - cost(tuned, seed) for seed in range(5)])))
 
 
-def _groups(simulator: Simulator) -> list[str]:
+def _groups(compiled: CompiledModel) -> list[str]:
     """The species and families that propensities depend on, if they are several and not too many."""
-    plan = simulator._program.plan
+    plan = compiled.program.plan
     read = (species for species, readers in zip(plan.model.species, plan.readers, strict=False) if readers)
     names = list(dict.fromkeys(family(species.name) for species in read if not species.fixed))
     return names if 1 < len(names) <= _MAX_GROUPS else []
 
 
 def _stopwatch(
-    plain: Simulator, seconds: float, until: float | None, options: dict[str, Any]
-) -> Callable[[Simulator, int], float]:
+    plain: CompiledModel, seconds: float, until: float | None, options: dict[str, Any]
+) -> Callable[[CompiledModel, int], float]:
     """The logarithm of the time for each firing, on a job that takes `plain` about `seconds`."""
     trial = affordable(plain, seconds, until, seed=0, **options)[-1]
     if trial.share == 1 and trial.seconds < seconds / 10:
@@ -103,8 +103,8 @@ def _stopwatch(
         raise SimulationError("there is nothing to tune: no run fires and ends in the time given")
     runs = max(1, round(trial.runs * seconds / max(trial.seconds, 1e-9)))
 
-    def cost(simulator: Simulator, seed: int) -> float:
-        timed = attempt(simulator, _PATIENCE * seconds, until=trial.until, runs=runs, seed=seed, **options)
+    def cost(compiled: CompiledModel, seed: int) -> float:
+        timed = attempt(compiled, _PATIENCE * seconds, until=trial.until, runs=runs, seed=seed, **options)
         firings = timed.firings if timed.share == 1 else timed.share * runs * trial.firings / trial.runs
         return math.log(max(timed.seconds, 1e-9) / max(firings, 1))
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
@@ -15,13 +15,13 @@ from rxn.compiler.methods.choice import WELL_MIXED
 from rxn.compiler.methods.registry import METHODS
 from rxn.compiler.plan.plan import Semantics
 from rxn.dsl.errors import UsageError, error_at
+from rxn.runtime.compiled_model import CompiledModel
 from rxn.runtime.execution.ensemble import Ensemble, Progress
 from rxn.runtime.execution.request import make_request
 from rxn.runtime.files import replacing
 from rxn.runtime.memory import require_memory
 from rxn.runtime.plots import MAX_PANELS, PICTURES
 from rxn.runtime.results.datasets import columns_of, totals_of
-from rxn.runtime.simulator import Simulator
 from rxn.runtime.storage.store import checked_form
 
 if TYPE_CHECKING:
@@ -60,32 +60,35 @@ class Comparison:
     def plot(self, path: str | os.PathLike[str]) -> None:
         """Draw both distributions of the names that differ most, each at its worst time."""
         with replacing(picture_path(path)) as file:
-            self._draw(file, Path(path).suffix.lower())
+            draw_comparison(self, file, Path(path).suffix.lower())
 
-    def _worst(self) -> list[dict[str, Any]]:
-        """Each name under each measure at its worst time, the largest against its limit first."""
-        data, rows = self.distances, list[dict[str, Any]]()
-        for layer, row in np.ndindex(data["distance"].shape[:2]):
-            distances, own = (data[key].values[layer, row] for key in ("distance", "self_distance"))
-            point, limit = -1 - int(distances[::-1].argmax()), float(data["limit"].values[layer])
-            entry = {"name": str(data["name"].values[row]), "measure": str(data["measure"].values[layer])}
-            figures = {"time": data["time"].values[point], "distance": distances[point], "self_distance": own[point]}
-            rows.append(entry | {key: float(value) for key, value in figures.items()} | {"limit": limit})
-        rows.sort(key=lambda row: -row["distance"] / row["limit"])
-        return [row | {"differs": row["distance"] > row["limit"]} for row in rows]
 
-    def _draw(self, file: IO[bytes], suffix: str) -> None:
-        from rxn.analysis.comparison.histograms import draw_histograms
-        from rxn.runtime.plots.figures import save
+def worst_distances(comparison: Comparison) -> list[dict[str, Any]]:
+    """Return a row for each name and measure at its worst time, the largest relative to its limit first."""
+    data, rows = comparison.distances, list[dict[str, Any]]()
+    for layer, row in np.ndindex(data["distance"].shape[:2]):
+        distances, own = (data[key].values[layer, row] for key in ("distance", "self_distance"))
+        point, limit = -1 - int(distances[::-1].argmax()), float(data["limit"].values[layer])
+        entry = {"name": str(data["name"].values[row]), "measure": str(data["measure"].values[layer])}
+        figures = {"time": data["time"].values[point], "distance": distances[point], "self_distance": own[point]}
+        rows.append(entry | {key: float(value) for key, value in figures.items()} | {"limit": limit})
+    rows.sort(key=lambda row: -row["distance"] / row["limit"])
+    return [row | {"differs": row["distance"] > row["limit"]} for row in rows]
 
-        worst_times: dict[str, float] = {}
-        for row in self._worst():
-            worst_times.setdefault(row["name"], row["time"])
-        shown = {}
-        for name, time in list(worst_times.items())[:MAX_PANELS]:
-            point = np.searchsorted(self.distances["time"].values, time)
-            shown[f"{name} at {time:g}"] = [side[name][:, point] for side in self._samples]
-        save(draw_histograms(str(self), shown, self.method, self.against), file, suffix)
+
+def draw_comparison(comparison: Comparison, file: IO[bytes], suffix: str) -> None:
+    """Write the picture of `Comparison.plot` to an open file, in the format that `suffix` names."""
+    from rxn.analysis.comparison.histograms import draw_histograms
+    from rxn.runtime.plots.figures import save
+
+    worst_times: dict[str, float] = {}
+    for row in worst_distances(comparison):
+        worst_times.setdefault(row["name"], row["time"])
+    shown = {}
+    for name, time in list(worst_times.items())[:MAX_PANELS]:
+        point = np.searchsorted(comparison.distances["time"].values, time)
+        shown[f"{name} at {time:g}"] = [side[name][:, point] for side in comparison._samples]
+    save(draw_histograms(str(comparison), shown, comparison.method, comparison.against), file, suffix)
 
 
 def picture_path(path: str | os.PathLike[str]) -> Path:
@@ -93,14 +96,15 @@ def picture_path(path: str | os.PathLike[str]) -> Path:
     return Path(path)
 
 
-def reference(tested: Simulator, method: str) -> Simulator:
-    """Of the same model, read afresh, since `ode` may have read it in other units."""
-    stored = tested._archive
-    mixing = {WELL_MIXED: stored.options[WELL_MIXED]} if WELL_MIXED in stored.options else {}
-    return Simulator(replace(stored, method=method, options=mixing, code={}))
+def reference(tested: CompiledModel, method: str) -> CompiledModel:
+    """Compile the same model for `method`, from the model as it was given, since `ode` may read it in other units."""
+    model, options = tested.recipe.model, tested.recipe.options
+    return CompiledModel.from_model(model, method, {WELL_MIXED: options[WELL_MIXED]} if WELL_MIXED in options else {})
 
 
-def compare(tested: Simulator, exact: Simulator, progress: Progress | None = None, **options: Any) -> Comparison:
+def compare(
+    tested: CompiledModel, exact: CompiledModel, progress: Progress | None = None, **options: Any
+) -> Comparison:
     if not METHODS[exact.method].exact:
         raise UsageError(f"a comparison is made against an exact method, and '{exact.method}' is not one")
     if isinstance(options.get("set"), Mapping) and any(np.size(value) > 1 for value in options["set"].values()):
@@ -108,14 +112,14 @@ def compare(tested: Simulator, exact: Simulator, progress: Progress | None = Non
     if options.get("points") is None and options.get("times") is None:
         options["points"] = POINTS
     runs = options.pop("runs", None)
-    pilot = exact._ensemble(**options, runs=1)
+    pilot = exact.ensemble(**options, runs=1)
     seed, names = pilot.request.seed, list(pilot.request.columns)
     options |= {"seed": seed, "record": names}
-    runs = _affordable_runs(pilot) if runs is None else make_request(exact._inputs, **options, runs=runs).runs
-    ours = tested._ensemble(_part(progress, 0, 1), **options, runs=runs)
-    is_single = tested._program.plan.semantics is Semantics.DETERMINISTIC
+    runs = _affordable_runs(pilot) if runs is None else make_request(exact.inputs, **options, runs=runs).runs
+    ours = tested.ensemble(_part(progress, 0, 1), **options, runs=runs)
+    is_single = tested.program.plan.semantics is Semantics.DETERMINISTIC
     _check(ours, pilot, runs)
-    theirs = exact._ensemble(_part(progress, 1, 2), **options | {"seed": (seed + 1) % 2**64}, runs=2 * runs)
+    theirs = exact.ensemble(_part(progress, 1, 2), **options | {"seed": (seed + 1) % 2**64}, runs=2 * runs)
     (our_fields, our_totals), (their_fields, their_totals) = _collect(ours), _collect(theirs)
     for name, column in ours.request.columns.items():
         if theirs.request.columns[name].whole and not (column.whole or is_single):

@@ -14,7 +14,7 @@ def plain_mean(problem: EstimationProblem, goal: Goal) -> Estimate:
 
 def antithetic_mean(problem: EstimationProblem, goal: Goal) -> Estimate:
     settings = problem.settings
-    if problem.design(antithetic).choice.method.name == AV_SSA:
+    if problem.recipe(antithetic).choice.method.name == AV_SSA:
         return _mean(problem, Term(problem, antithetic, settings, group=2), goal, "antithetic")
     term = Term(problem, antithetic, settings | {paired_name(name): value for name, value in settings.items()})
     return _mean(problem, term, Goal(goal.tolerance, -(-goal.runs // 2)), "antithetic", paths=2)
@@ -24,4 +24,4 @@ def _mean(problem: EstimationProblem, term: Term, goal: Goal, estimator: str, pa
     reach(problem, [term], goal)
     problem.runs *= paths
     doubt([term], ["the runs"], "ask for more runs or a smaller tolerance; 'rxn probability' finds rare events")
-    return problem.estimate(list(figures(problem, [term])), estimator, term.design.choice.method.name)
+    return problem.estimate(list(figures(problem, [term])), estimator, term.recipe.choice.method.name)

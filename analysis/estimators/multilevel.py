@@ -74,7 +74,7 @@ def multilevel_mean(
     if goal.tolerance is None:
         raise UsageError("the estimator 'mlmc' allots its own runs; give it a tolerance")
     given = None if steps is None else _read_steps(steps)
-    problem.design(leaps).prepared()  # a model is refused before any work is done
+    problem.recipe(leaps).prepared()  # a model is refused before any work is done
     survey = _Survey(problem)
     ladder = [] if not problem.request.times[-1] else given or survey.ladder(goal.tolerance)
     if not ladder:
@@ -104,7 +104,7 @@ def multilevel_mean(
     return problem.estimate(
         list(found),
         "mlmc",
-        "leaps" if last.fine else last.design.choice.method.name,
+        "leaps" if last.fine else last.recipe.choice.method.name,
         levels=tuple(_row(level, worst) for level in levels),
         details={"bias": bias if bias < math.inf else None, "cost": survey.work + _work(levels)},
     )
@@ -123,7 +123,7 @@ class _Survey:
 
     def correction_cost(self, steps: int) -> float:
         level = self.level(0, steps, _SURVEY)
-        return level.fixed_cost + firing_cost(level.design.choice) * self._firings
+        return level.fixed_cost + firing_cost(level.recipe.choice) * self._firings
 
     def ladder(self, tolerance: float) -> list[int]:
         """The steps of each leaping level. None, if exact runs alone are the least work."""

@@ -8,15 +8,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rxn.analysis.estimators.estimate import Estimate
-from rxn.analysis.estimators.tasks import Design, Pool
-from rxn.compiler.estimators.observables import MethodRequest, Rewrite
+from rxn.analysis.estimators.tasks import Pool
+from rxn.compiler.estimators.observables import Rewrite
 from rxn.compiler.methods.options import Positive
 from rxn.compiler.plan.plan import Semantics
 from rxn.dsl.errors import Diagnostic, UsageError, error_at, warn
+from rxn.runtime.compiled_model import CompiledModel
 from rxn.runtime.execution.cluster import as_executor
 from rxn.runtime.execution.ensemble import Progress
+from rxn.runtime.execution.recipe import Recipe
 from rxn.runtime.execution.request import Request, make_request, refuse_unknown
-from rxn.runtime.simulator import Simulator
 
 DEFAULT_RUNS = 10_000
 MAX_RUNS = 10**13
@@ -33,7 +34,7 @@ class Options(TypedDict, total=False):
 class EstimationProblem:
     def __init__(
         self,
-        simulator: Simulator,
+        compiled: CompiledModel,
         expressions: str | Sequence[str],
         until: float | None = None,
         points: int | None = None,
@@ -46,12 +47,11 @@ class EstimationProblem:
         if isinstance(given := options.get("set"), Mapping) and any(np.ndim(value) for value in given.values()):
             raise UsageError("an estimator chooses its own runs, so each name in set takes one value")
         self.expressions = listed("expressions", expressions)
-        archive = simulator._archive
-        self._design = Design(archive.source, MethodRequest(archive.method, archive.options), self.expressions)
-        if simulator._program.plan.semantics is Semantics.DETERMINISTIC:
-            hint = f"'rxn run -m {simulator.method}' gives its one solution"
-            raise error_at(None, f"the method '{simulator.method}' has no noise to estimate", hint)
-        program, self.inputs, warnings = self._design.prepared()
+        self._recipe = replace(compiled.recipe, expressions=self.expressions)
+        if compiled.program.plan.semantics is Semantics.DETERMINISTIC:
+            hint = f"'rxn run -m {compiled.method}' gives its one solution"
+            raise error_at(None, f"the method '{compiled.method}' has no noise to estimate", hint)
+        program, self.inputs, warnings = self._recipe.prepared()
         self.choice, self.model = program.choice, program.plan.model
         is_at_end = points is None and times is None
         self.request = make_request(self.inputs, until, 1 if is_at_end else points, times, runs=1, **options)
@@ -62,15 +62,17 @@ class EstimationProblem:
         self.pool = Pool(self.request.threads, as_executor(executor), progress)
         self.firings = self.runs = 0
 
-    def design(self, rewrite: Rewrite) -> Design:
-        return replace(self._design, rewrite=rewrite)
+    def recipe(self, rewrite: Rewrite) -> Recipe:
+        return replace(self._recipe, rewrite=rewrite)
 
-    def request_for(self, design: Design, record: list[str], settings: Mapping[str, float], *stream: int) -> Request:
+    def request_for(self, recipe: Recipe, record: list[str], settings: Mapping[str, float], *stream: int) -> Request:
         """Each `stream` has random numbers of its own. With none, runs are those of `Simulator.run`."""
         base = self.request
         seed = int(np.random.SeedSequence(base.seed, spawn_key=stream).generate_state(1, np.uint64)[0])
         options: dict[str, Any] = {"runs": 1, "threads": 1, "max_firings": base.max_firings, "record": record}
-        request = make_request(design.prepared()[1], times=base.times, seed=seed if stream else base.seed, **options)
+        request = make_request(
+            recipe.prepared().inputs, times=base.times, seed=seed if stream else base.seed, **options
+        )
         return replace(request, settings=dict(settings))
 
     @property

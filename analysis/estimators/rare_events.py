@@ -21,13 +21,14 @@ from numpy.typing import NDArray
 from rxn.analysis.estimators.estimate import Estimate, quantile
 from rxn.analysis.estimators.problem import EstimationProblem, caution
 from rxn.analysis.estimators.sums import Reals
-from rxn.analysis.estimators.tasks import Design, cut, firing_cost
+from rxn.analysis.estimators.tasks import cut, firing_cost, simulate
 from rxn.compiler.estimators.observables import SPACE, observables, obstacle, refuse
 from rxn.compiler.estimators.splitting import Outcome, counting, level_function, slots, splitting_kernel
 from rxn.compiler.methods.info import DELAYS
 from rxn.dsl.errors import SimulationError, UsageError
 from rxn.dsl.language.printer import expression_text
 from rxn.runtime.execution.cluster import Withdrawal
+from rxn.runtime.execution.recipe import Recipe
 from rxn.runtime.execution.request import Request
 from rxn.runtime.memory import require_memory
 
@@ -61,16 +62,16 @@ class _Climbed(NamedTuple):
 
 
 def _climb(
-    design: Design, request: Request, runs: range, parents: Reals, clones: int, goal: float | None, stop: Withdrawal
+    recipe: Recipe, request: Request, runs: range, parents: Reals, clones: int, goal: float | None, stop: Withdrawal
 ) -> _Climbed:
     """Run n is a clone of parent n // `clones`, and `parents` begin with that of the first. Scouts have no goal."""
-    program, inputs, _ = design.prepared()
+    program, inputs, _ = recipe.prepared()
     at, start = slots(program.plan), copy.copy(inputs.start(request.settings))
     states = start.values = parents[np.arange(runs.start, runs.stop) // clones - runs.start // clones]
     states[:, at.outcome] = Outcome.FAILED
     edge = math.inf if goal in (None, math.inf) else np.nextafter(goal, -math.inf)
     states[:, at.peak], states[:, at.goal] = -math.inf if goal is None else edge, edge
-    firings = design.simulate(request, runs.start, len(runs), start, stop).firings
+    firings = simulate(recipe, request, runs, start, stop).firings
     hit, passed = (np.flatnonzero(states[:, at.outcome] == outcome) for outcome in (Outcome.HIT, Outcome.PASSED))
     states[hit, at.peak] = math.inf
     peaks = states[: len(runs) * (goal is None), at.peak].copy()
@@ -94,8 +95,8 @@ def probability(problem: EstimationProblem, runs: int, estimator: str) -> Estima
 class _Splitting:
     def __init__(self, problem: EstimationProblem, runs: int, splits: bool) -> None:
         self._problem, self._runs, self._splits = problem, runs, splits
-        self._design = problem.design(splitting_kernel if splits else counting)
-        self._states = self._design.prepared()[1].start(problem.settings).values
+        self._recipe = problem.recipe(splitting_kernel if splits else counting)
+        self._states = self._recipe.prepared().inputs.start(problem.settings).values
         self._cost: float | None = None
         self._rows: list[dict[str, Any]] = []
         self._stall = ""
@@ -160,7 +161,7 @@ class _Splitting:
         )
 
     def _result(self, estimator: str, figures: list[float], **details: object) -> Estimate:
-        method = self._design.choice.method.name
+        method = self._recipe.choice.method.name
         return self._problem.estimate(figures, estimator, method, levels=tuple(self._rows), details=details)
 
     def _next_level(self, stage: int, level: float, weight: float) -> float:
@@ -188,13 +189,13 @@ class _Splitting:
 
     def _launch(self, stream: tuple[int, ...], parents: Reals, clones: int, level: float | None) -> Iterator[_Climbed]:
         problem, size = self._problem, len(parents) * clones
-        request = problem.request_for(self._design, [], problem.settings, *stream)
+        request = problem.request_for(self._recipe, [], problem.settings, *stream)
         # The bar cannot know how many stages are to come.
         span = (1 - 0.9 ** stream[0], 1 - 0.9 ** (stream[0] + 1)) if level != math.inf else (1 - 0.9 ** stream[0], 1)
         for runs in self._rounds(size):
             tasks = cut(runs, self._cost, parents[0].nbytes)
             calls = (
-                partial(_climb, self._design, request, t, parents[t[0] // clones : t[-1] // clones + 1], clones, level)
+                partial(_climb, self._recipe, request, t, parents[t[0] // clones : t[-1] // clones + 1], clones, level)
                 for t in tasks
             )
             before = problem.firings
@@ -202,7 +203,7 @@ class _Splitting:
                 problem.firings += part.firings
                 yield part
             problem.runs += len(runs)
-            self._cost = 500 + firing_cost(self._design.choice) * (problem.firings - before) / len(runs)
+            self._cost = 500 + firing_cost(self._recipe.choice) * (problem.firings - before) / len(runs)
 
     def _rounds(self, size: int) -> Iterator[range]:
         """The first few runs of all show what a run costs."""

@@ -41,7 +41,7 @@ def sensitivity(
     if not isinstance(wrt, str):
         axes = problem.axes | {"wrt": names}
         problem.axes = {axis: axes[axis] for axis in ("expression", "wrt", "time") if axis in axes}
-    method = terms[0].design.choice.method.name
+    method = terms[0].recipe.choice.method.name
     details = {"between": {name: list(pair) for name, pair in ends.items()}}
     return problem.estimate(list(np.stack(found, axis=2)), estimator, method, details=details)
 

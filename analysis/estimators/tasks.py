@@ -4,30 +4,21 @@ Their sizes rest on counted work alone, and their results are taken in order. So
 threads or executor.
 """
 
-import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
 from contextlib import nullcontext
-from dataclasses import dataclass, field, replace
-from functools import lru_cache
 from typing import TypeVar
 
 import numpy as np
 
-from rxn.compiler.estimators.observables import MethodRequest, Rewrite, unchanged, with_observables
-from rxn.compiler.methods.choice import Choice, choose
-from rxn.dsl.errors import Diagnostic
-from rxn.dsl.formats import read_source
-from rxn.dsl.language.queries import read_queries
-from rxn.dsl.source import Source
-from rxn.runtime.execution.cluster import Withdrawal, cluster_faults, require_version, slots
+from rxn.compiler.methods.choice import Choice
+from rxn.runtime.execution.cluster import Withdrawal, cluster_faults, slots
 from rxn.runtime.execution.ensemble import POLL_SECONDS, Progress
-from rxn.runtime.execution.inputs import Inputs, Start
+from rxn.runtime.execution.inputs import Start
+from rxn.runtime.execution.recipe import Recipe
 from rxn.runtime.execution.request import Request
 from rxn.runtime.execution.worker import Batch, Worker
-from rxn.runtime.program import Program
-from rxn.runtime.version import VERSION
 
 T = TypeVar("T")
 Task = Callable[[Withdrawal], T]
@@ -40,47 +31,15 @@ _TASKS_A_ROUND = 256
 _TASKS_A_SLOT = 4
 _TASK_BYTES = 2**23
 
-_lock = threading.RLock()
 
-
-@dataclass(frozen=True)
-class Design:
-    """What it takes to make an estimator's program in any process, once."""
-
-    source: Source
-    asked: MethodRequest = field(hash=False)
-    expressions: tuple[str, ...]
-    rewrite: Rewrite = unchanged
-    version: str = VERSION
-
-    def prepared(self) -> tuple[Program, Inputs, list[Diagnostic]]:
-        """With the warnings on its expressions."""
-        require_version(self.version)
-        with _lock:
-            return _prepared(self)
-
-    @property
-    def choice(self) -> Choice:
-        return self.prepared()[0].choice
-
-    def simulate(self, request: Request, first: int, runs: int, start: Start, withdrawal: Withdrawal) -> Batch:
-        program = self.prepared()[0]
-        samples = np.empty((runs, len(request.times), request.row_length), np.int64)
-        batch = Batch(first, start, samples, np.empty(runs))
-        withdrawal.check()
-        Worker(program.plan, program.kernel(program.widths[-1]), request, 0).fill(batch, withdrawal.check)
-        return batch
-
-
-@lru_cache(maxsize=16)
-def _prepared(design: Design) -> tuple[Program, Inputs, list[Diagnostic]]:
-    if design.rewrite is unchanged:
-        model = read_source(design.source)
-        expressions, warnings = read_queries(model, design.expressions)
-        choice = choose(with_observables(model, expressions), *design.asked)
-    else:
-        choice, warnings = design.rewrite(replace(design, rewrite=unchanged).choice, design.asked), []
-    return Program(choice), Inputs(choice.plan), warnings
+def simulate(recipe: Recipe, request: Request, runs: range, start: Start, withdrawal: Withdrawal) -> Batch:
+    """Simulate the runs with these numbers on the calling thread, with the widest kernel."""
+    program = recipe.prepared().program
+    samples = np.empty((len(runs), len(request.times), request.row_length), np.int64)
+    batch = Batch(runs.start, start, samples, np.empty(len(runs)))
+    withdrawal.check()
+    Worker(program.plan, program.kernel(program.widths[-1]), request, 0).fill(batch, withdrawal.check)
+    return batch
 
 
 def firing_cost(choice: Choice) -> float:

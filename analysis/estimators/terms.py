@@ -10,10 +10,11 @@ import numpy as np
 from rxn.analysis.estimators.estimate import quantile
 from rxn.analysis.estimators.problem import MAX_RUNS, EstimationProblem, caution, positive, read_runs
 from rxn.analysis.estimators.sums import Reals, Sums
-from rxn.analysis.estimators.tasks import GRAIN, Design, cut, firing_cost
+from rxn.analysis.estimators.tasks import GRAIN, cut, firing_cost, simulate
 from rxn.compiler.estimators.observables import Rewrite, observable_name
 from rxn.dsl.errors import SimulationError, UsageError
 from rxn.runtime.execution.cluster import Withdrawal
+from rxn.runtime.execution.recipe import Recipe
 from rxn.runtime.execution.request import Request
 from rxn.runtime.results.datasets import columns_of
 
@@ -40,11 +41,11 @@ class Term:
         weight: float = 1.0,
         group: int = 1,
     ) -> None:
-        self.design, self.weight, self.group = problem.design(rewrite), weight, group
+        self.recipe, self.weight, self.group = problem.recipe(rewrite), weight, group
         self.request = problem.request_for(
-            self.design, [observable_name(n) for n in range(len(problem.expressions))], settings, *stream
+            self.recipe, [observable_name(n) for n in range(len(problem.expressions))], settings, *stream
         )
-        choice = self.design.choice
+        choice = self.recipe.choice
         self.firing_cost = firing_cost(choice)
         self.fixed_cost = 100.0 + 2 * choice.plan.size * choice.plan.voxels + 3 * self.request.bytes_per_run
         """Of a run, in roughly nanoseconds."""
@@ -84,9 +85,9 @@ class Term:
         return fewest
 
 
-def _sample(design: Design, request: Request, runs: range, group: int, withdrawal: Withdrawal) -> tuple[Sums, int]:
-    start = design.prepared()[1].start(request.settings)
-    batch = design.simulate(request, runs.start, len(runs), start, withdrawal)
+def _sample(recipe: Recipe, request: Request, runs: range, group: int, withdrawal: Withdrawal) -> tuple[Sums, int]:
+    start = recipe.prepared().inputs.start(request.settings)
+    batch = simulate(recipe, request, runs, start, withdrawal)
     rows = np.stack(list(columns_of(batch, request).values()), axis=1, dtype=float)
     return Sums.of(rows.reshape(-1, group, *rows.shape[1:]).mean(axis=1) if group > 1 else rows), batch.firings
 
@@ -102,7 +103,7 @@ def extend(problem: EstimationProblem, sizes: Mapping[Term, float], span: tuple[
             term.request.bytes_per_run,
         )
     ]
-    calls = (partial(_sample, term.design, term.request, runs, term.group) for term, runs in tasks)
+    calls = (partial(_sample, term.recipe, term.request, runs, term.group) for term, runs in tasks)
     for (sums, firings), (term, runs) in zip(problem.pool.map(calls, len(tasks), span), tasks, strict=True):
         term.add(sums, firings)
         problem.firings, problem.runs = problem.firings + firings, problem.runs + len(runs)

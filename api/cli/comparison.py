@@ -150,13 +150,17 @@ def compare(
             threads=threads,
         )
         if plot and picture:
-            found._draw(picture, plot.suffix.lower())
+            comparison.draw_comparison(found, picture, plot.suffix.lower())
     facts = {name: getattr(found, name) for name in ("method", "against", "runs", "seed", "agrees")}
-    print(json.dumps(facts | {"distances": found._worst()}) if as_json else "\n".join(_comparison_lines(found)))
+    print(
+        json.dumps(facts | {"distances": comparison.worst_distances(found)})
+        if as_json
+        else "\n".join(_comparison_lines(found))
+    )
 
 
 def _comparison_lines(found: comparison.Comparison) -> Iterator[str]:
-    worst = found._worst()
+    worst = comparison.worst_distances(found)
     rows: list[tuple[str, ...]] = [("name", "measure", "time", "distance", "self-distance", "limit", "")]
     for row in worst[:_MAX_ROWS]:
         figures = (f"{row[key]:.3g}" for key in ("distance", "self_distance", "limit"))

@@ -93,7 +93,7 @@ def sensitivity(
     own: dict[str, Any] = {"tolerance": tolerance, "runs": runs, "estimator": estimator, "points": points}
     if step:
         own["step"] = step[0] if len(step) == 1 and "=" not in step[0] else pairs("--step", step)
-    names = recorded(wrt, job.simulator.model.declarations) or []
+    names = recorded(wrt, job.compiled.model.declarations) or []
     job.answer(estimation.sensitivity, wrt=names[0] if len(names) == 1 else names, **own)
 
 
@@ -108,12 +108,12 @@ class _Job:
         if not self.expressions:
             raise UsageError(f"give an expression after {first}")
         path = Path(first) if has_model else find_model(prefer_compiled=True)
-        self.simulator = open_model(path, compiling)
+        self.compiled = open_model(path, compiling)
 
     def answer(self, estimator_of: Callable[..., Estimate], **own: Any) -> None:
         asked = self.expressions[0] if len(self.expressions) == 1 else self.expressions
         with self._running.under_way() as keywords:
-            estimate = estimator_of(self.simulator, asked, **keywords, **own)
+            estimate = estimator_of(self.compiled, asked, **keywords, **own)
         if self._as_json:
             print(json.dumps(estimate.to_dict()))
             return

@@ -9,7 +9,7 @@ from rxn.compiler.methods.choice import WELL_MIXED
 from rxn.dsl.errors import Diagnostic, UsageError, warn
 from rxn.dsl.formats import SUFFIXES, read_changed, read_file
 from rxn.dsl.source import decode
-from rxn.runtime.simulator import Simulator, compile_model
+from rxn.runtime.compiled_model import CompiledModel
 from rxn.runtime.storage import archive
 
 _SNIFFED_BYTES = 2**14
@@ -40,22 +40,24 @@ def _is_source(path: Path) -> bool:
         return "sbml" in decode(file.read(_SNIFFED_BYTES))
 
 
-def open_model(path: Path, how: Compiling, **more_options: object) -> Simulator:
+def open_model(path: Path, how: Compiling, **more_options: object) -> CompiledModel:
     """A compiled model keeps its own settings where the command gives none, and gives way to a changed source."""
     chosen: dict[str, Any] = {**pairs("--option", how.option), **more_options}
     chosen |= {WELL_MIXED: True} if how.well_mixed else {}
     if not archive.is_archive(path):
         model = read_file(path, constants(how.define), how.scale)
         warn(model.warnings)
-        return compile_model(model, how.method, chosen)
+        return CompiledModel.from_model(model, how.method, chosen)
     stored = archive.read(path)
     changed = stored.current_source()
     if changed:
         message = f"{stored.origin} has changed since {path} was compiled, so it is used instead"
         warn([Diagnostic(message, hint="'rxnc compile' brings the compiled file up to date", severity="notice")])
     elif how == Compiling() and not more_options:
-        return Simulator(stored)
+        return CompiledModel(stored)
     model = read_changed(changed or stored.source, constants(how.define), how.scale)
     warn(model.warnings)
     same_method = how.method in (None, stored.method)
-    return compile_model(model, how.method or stored.method, {**(stored.options if same_method else {}), **chosen})
+    return CompiledModel.from_model(
+        model, how.method or stored.method, {**(stored.options if same_method else {}), **chosen}
+    )

@@ -54,14 +54,14 @@ def run(
     others = {"--summary": summary, "--plot": plot, "--cluster": running.cluster, "--resume": resume}
     if every_firing and (clashes := [flag for flag, given in others.items() if given]):
         raise UsageError(f"--every-firing does not go with {clashes[0]}")
-    simulator = open_model(path, compiling, **({STATS: True} if stats else {}))
-    asked = sampling.keywords(simulator.model.declarations)
-    if every_firing and simulator.model.space:
+    compiled = open_model(path, compiling, **({STATS: True} if stats else {}))
+    asked = sampling.keywords(compiled.model.declarations)
+    if every_firing and compiled.model.space:
         asked["record"] = asked["record"] or []
     if resume and output and running.seed is None:
         asked["seed"] = saved_seed(output)
     with running.under_way() as keywords:
-        ensemble = simulator._ensemble(**keywords | asked)
+        ensemble = compiled.ensemble(**keywords | asked)
         if running.seed is None:
             tell(f"seed {ensemble.request.seed}")
         to = output or (None if sys.stdout.isatty() else sys.stdout.buffer)
@@ -69,8 +69,8 @@ def run(
     if shown:
         print("\n".join(terminal.short_table(shown, shutil.get_terminal_size().columns, from_top=every_firing)))
     sys.stdout.flush()
-    if simulator._program.plan.keeps_tallies:
-        tell("\n".join(terminal.aligned(statistics_rows(simulator._program.plan, ensemble.tallies))))
+    if compiled.program.plan.keeps_tallies:
+        tell("\n".join(terminal.aligned(statistics_rows(compiled.program.plan, ensemble.tallies))))
 
 
 @with_groups
@@ -94,9 +94,9 @@ def report(
     output = output or path.with_suffix(".html")
     refuse_overwriting(output, path)
     checked_form(output, (".html", ".htm"))
-    simulator = open_model(path, compiling)
+    compiled = open_model(path, compiling)
     with running.under_way() as keywords:
-        write_report(simulator._ensemble(**keywords, **sampling.keywords(simulator.model.declarations)), output)
+        write_report(compiled.ensemble(**keywords, **sampling.keywords(compiled.model.declarations)), output)
     tell(f"wrote {output}")
 
 

@@ -21,9 +21,9 @@ from rxn.dsl.formats import SUFFIXES
 from rxn.dsl.language.printer import model_text
 from rxn.dsl.model.model import Model
 from rxn.dsl.model.space import Mesh
+from rxn.runtime.compiled_model import CompiledModel
 from rxn.runtime.execution.faults import rate_of
 from rxn.runtime.files import refuse_overwriting, replacing
-from rxn.runtime.simulator import Simulator
 from rxn.runtime.storage.archive import is_archive
 
 _MAX_EXPLAINED = 40
@@ -65,14 +65,14 @@ def compile_command(
         refuse_overwriting(output, *([] if is_archive(path) and not emit else [path]))
         if output.suffix.lower() in SUFFIXES or is_archive(output) == bool(emit):
             raise UsageError(f"{output} is no name for {'text' if emit else 'a compiled model, which ends in .rxnc'}")
-    simulator = open_model(path, compiling)
-    _check_start(simulator)
+    compiled = open_model(path, compiling)
+    _check_start(compiled)
     if output and emit is Emit.c_library:
         from rxn.runtime.c_library import write_c_library  # jinja2 is slow to import
 
-        tell(f"wrote {write_c_library(simulator._program, simulator._inputs, output, native)}")
+        tell(f"wrote {write_c_library(compiled.program, compiled.inputs, output, native)}")
     elif emit:
-        program = simulator._program
+        program = compiled.program
         text = machine.translate(program.generate(program.widths[-1]).source, machine.host(), emit.value)
         if not output:
             sys.stdout.buffer.write(text)
@@ -81,8 +81,8 @@ def compile_command(
             file.write(text)
     else:
         output = output or path.with_suffix(".rxnc")
-        simulator.save(output)
-    tell(f"wrote {output} ({simulator.method})")
+        compiled.save(output)
+    tell(f"wrote {output} ({compiled.method})")
 
 
 @app.command()
@@ -92,9 +92,9 @@ def check(model: ModelPath = None, define: Defines = None, scale: Scale = None) 
     Example: rxnc check gene.rxn
     """
     path = model or find_model()
-    simulator = open_model(path, Compiling(define=define, scale=scale))
-    _check_start(simulator)
-    print(f"{path}: {len(simulator.model.species):,} species, {len(simulator.model.reactions):,} reactions, no errors")
+    compiled = open_model(path, Compiling(define=define, scale=scale))
+    _check_start(compiled)
+    print(f"{path}: {len(compiled.model.species):,} species, {len(compiled.model.reactions):,} reactions, no errors")
 
 
 @app.command("explain")
@@ -109,8 +109,8 @@ def explain_command(
 
     Example: rxnc explain gene.rxn
     """
-    simulator = open_model(model or find_model(), Compiling(method, define=define, scale=scale))
-    program, initial = simulator._program, simulator._inputs.start({}).known
+    compiled = open_model(model or find_model(), Compiling(method, define=define, scale=scale))
+    program, initial = compiled.program, compiled.inputs.start({}).known
     for line in explain(program.choice, initial, None if everything else _MAX_EXPLAINED):
         print(line)
 
@@ -150,11 +150,11 @@ def _moved(model: Model, before: Path, after: Path) -> Model:
     return replace(model, space=replace(model.space, grid=replace(mesh, path=path)))
 
 
-def _check_start(simulator: Simulator) -> None:
+def _check_start(compiled: CompiledModel) -> None:
     """The faults that a run with the model's own values would meet at once."""
-    plan, report = simulator._program.plan, Report()
+    plan, report = compiled.program.plan, Report()
     with report:
-        start = simulator._inputs.start({})
+        start = compiled.inputs.start({})
         warn(start.notices)
         for index, number in plan.rate_constants.items():
             if not 0 <= (value := start.values[0, index]) < math.inf:

@@ -51,19 +51,19 @@ def sweep(
     if output:
         refuse_overwriting(output, path)
         checked_form(output)
-    simulator = open_model(path, compiling)
+    compiled = open_model(path, compiling)
     is_shown = not output and sys.stdout.isatty()
-    asked = sampling.keywords(simulator.model.declarations)
+    asked = sampling.keywords(compiled.model.declarations)
     values = {name: _values(name, text) for name, text in axes.items()}
     with running.under_way() as keywords:
-        data = run_sweep(simulator, values, summary or is_shown, **keywords, **asked)
+        data = run_sweep(compiled, values, summary or is_shown, **keywords, **asked)
     if running.seed is None:
         tell(f"seed {data.attrs['seed']}")
     if is_shown:
         print("\n".join(_last_rows(data)))
     else:
         flags = [word for text in over for word in ("--over", text)] + ["--summary"] * summary
-        unswept = simulator._ensemble(**asked | running.keywords() | {"seed": data.attrs["seed"]})
+        unswept = compiled.ensemble(**asked | running.keywords() | {"seed": data.attrs["seed"]})
         store(data, output or sys.stdout.buffer, provenance(unswept, flags, "sweep"))
     sys.stdout.flush()
 

@@ -44,7 +44,7 @@ class Ensemble:
         numbered_from: int | None = None,
     ) -> None:
         """With `numbered_from`, these runs are part of a larger ensemble, which has given its notices."""
-        self.program, self.request, self.inputs, self._progress = program, request, inputs, progress
+        self.program, self.request, self.inputs, self.progress = program, request, inputs, progress
         self.recipe, self.first_run = recipe, numbered_from or 0
         self._varying = [name for name, value in request.settings.items() if np.ndim(value)]
         # The first start is checked now, so that a fault in it comes before any compiling.
@@ -137,7 +137,7 @@ class Ensemble:
         try:
             at_pause(0)
             if not hasattr(self._local, "worker"):
-                self._local.worker = self._worker()
+                self._local.worker = self.make_worker()
             began = time.perf_counter()
             self._local.worker.fill(batch, at_pause)
             self._runs_a_second = len(batch.samples) / max(time.perf_counter() - began, 1e-9)
@@ -147,7 +147,7 @@ class Ensemble:
         self._simulated[batch.first] = len(batch.samples)
         return batch
 
-    def _worker(self) -> Worker:
+    def make_worker(self) -> Worker:
         if self.program.plan.semantics is Semantics.DETERMINISTIC:
             from rxn.runtime.execution.ode.worker import OdeWorker  # SciPy is slow to import
 
@@ -155,8 +155,8 @@ class Ensemble:
         return Worker(self.program.plan, self._kernel, self.request, self._assistants)
 
     def _report(self) -> None:
-        if self._progress:
-            self._progress(sum(self._simulated.copy().values()) / self.request.runs)
+        if self.progress:
+            self.progress(sum(self._simulated.copy().values()) / self.request.runs)
 
     def _on_threads(self, pool: ThreadPoolExecutor, batches: Iterator[Batch]) -> Iterator[Batch]:
         under_way: deque[Future[Batch]] = deque()

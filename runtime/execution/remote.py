@@ -119,8 +119,8 @@ class RemoteEnsemble(Ensemble):
         return replace(self.request, runs=len(runs), threads=1, settings=self._settings_of(runs), notices=[])
 
     def _tell(self, delivered: int) -> None:
-        if self._progress:
-            self._progress(delivered / self.request.runs)
+        if self.progress:
+            self.progress(delivered / self.request.runs)
 
 
 @dataclass(frozen=True)
@@ -134,7 +134,7 @@ class _Task:
 
     def simulate(self) -> _Outcome:
         require_version(self.version)
-        program, inputs = self.recipe.prepared()
+        program, inputs, _ = self.recipe.prepared()
         part = Ensemble(program, inputs, self.request, self.withdrawal.check, numbered_from=self.first)
         began = time.perf_counter()
         return _Outcome(self.digest(part), part.tallies, time.perf_counter() - began)

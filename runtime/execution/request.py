@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from decimal import Decimal
 from fractions import Fraction
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -26,6 +26,20 @@ BODY = "body"
 """The dimension along the bodies. It starts the names of their features, and in `record` stands for them all."""
 NO_LIMIT = 2**62
 _MAX_THREADS = 1024
+
+
+class RunOptions(TypedDict, total=False):
+    """The keyword arguments of `Simulator.run`."""
+
+    points: int | None
+    times: ArrayLike | None
+    runs: int | None
+    seed: int | None
+    set: Mapping[str, object] | None
+    record: Iterable[str] | None
+    threads: int | None
+    max_firings: int | None
+    executor: Any
 
 
 class Column(NamedTuple):

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from rxn.dsl.errors import Diagnostic, UsageError, nearest, warn
+from rxn.dsl.formats import read_source
 from rxn.dsl.model.space import AXES
 from rxn.dsl.source import Source
 from rxn.runtime.execution.recipe import Recipe
@@ -148,7 +149,7 @@ class _Result:
     def map(self) -> Figure:
         if self._swept or not self._fields():
             raise UsageError("a map needs species in space, in a result that is no sweep")
-        plan = (stored_recipe(self._data.attrs) if self._has_model else self._lattice()).prepared()[0].plan
+        plan = (stored_recipe(self._data.attrs) if self._has_model else self._lattice()).prepared().program.plan
         assert plan.space
         names = _few(self._fields(), MAX_MAPS, "names")
         outline = {feature: name for name, feature in body_features(plan).items() if name in self._data}
@@ -168,9 +169,8 @@ class _Result:
         if not is_named(self._space[0], *AXES):
             raise UsageError("a CSV file does not hold the mesh; write .nc or .parquet, or choose another --kind")
         sizes = " x ".join(str(self._data.sizes[axis]) for axis in self._space)
-        return Recipe(
-            Source("", f"space lattice {sizes}, spacing {2 * self._data[self._space[0]].item(0)}"), "auto", {}
-        )
+        source = Source("", f"space lattice {sizes}, spacing {2 * self._data[self._space[0]].item(0)}")
+        return Recipe(read_source(source), "auto", {})
 
     def _family(self, title: str, curve: Callable[[str, Point], Curve]) -> Figure:
         points = self._points(self._swept)

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from rxn.dsl.errors import SimulationError, UsageError
 from rxn.dsl.model.model import Species
+from rxn.runtime.compiled_model import CompiledModel
 from rxn.runtime.execution.ensemble import Ensemble, Progress
 from rxn.runtime.execution.worker import Worker
 from rxn.runtime.memory import require_memory
@@ -25,8 +26,6 @@ from rxn.runtime.results.moments import Moments
 if TYPE_CHECKING:
     import xarray
 
-    from rxn.runtime.simulator import Simulator
-
 _MAX_SHARED_RUNS = 4096
 _MAX_SHARED_BYTES = 2**26
 
@@ -34,9 +33,9 @@ Arrays = dict[str, NDArray[Any]]
 
 
 def sweep(
-    simulator: Simulator, over: Mapping[str, Any], summary: bool, progress: Progress | None = None, **options: Any
+    compiled: CompiledModel, over: Mapping[str, Any], summary: bool, progress: Progress | None = None, **options: Any
 ) -> xarray.Dataset:
-    return _Sweep(simulator, over, summary, progress, options).dataset()
+    return _Sweep(compiled, over, summary, progress, options).dataset()
 
 
 class _Repeating(Ensemble):
@@ -44,8 +43,8 @@ class _Repeating(Ensemble):
 
     period = 0
 
-    def _worker(self) -> Worker:
-        worker = super()._worker()
+    def make_worker(self) -> Worker:
+        worker = super().make_worker()
         worker._set(period=self.period)
         return worker
 
@@ -53,7 +52,7 @@ class _Repeating(Ensemble):
 class _Sweep:
     def __init__(
         self,
-        simulator: Simulator,
+        compiled: CompiledModel,
         over: Mapping[str, Any],
         summary: bool,
         progress: Progress | None,
@@ -66,7 +65,7 @@ class _Sweep:
             raise UsageError(f"set takes a mapping of names to values, not {given!r}")
         if both := over.keys() & given.keys():
             raise UsageError(f"'{min(both)}' is both swept and set")
-        self._simulator, self._summary, self._progress = simulator, summary, progress
+        self._compiled, self._summary, self._progress = compiled, summary, progress
         self._axes = {name: self._values(name, values, given) for name, values in over.items()}
         self._shape = tuple(map(len, self._axes.values()))
         self._size, self._firings = math.prod(self._shape), 0
@@ -84,7 +83,7 @@ class _Sweep:
         if any(np.ndim(value) for value in listed):
             raise UsageError(f"'{name}' must be swept over a flat list of values")
         fixed = {other: value for other, value in given.items() if not np.ndim(value)}
-        read = [self._simulator._inputs.read_settings({name: value} | fixed, 1)[0][name] for value in listed]
+        read = [self._compiled.inputs.read_settings({name: value} | fixed, 1)[0][name] for value in listed]
         distinct, uses = np.unique(np.array(read), return_counts=True)
         if uses.max() > 1:
             raise UsageError(f"'{name}' takes the value {distinct[uses.argmax()]:g} twice; a value labels its result")
@@ -96,7 +95,7 @@ class _Sweep:
 
     def _ensemble(self, point: int, progress: Progress | None) -> Ensemble:
         options: dict[str, Any] = {**self._options, "set": {**self._given, **self._point(point)}}
-        return self._simulator._ensemble(progress, **options)
+        return self._compiled.ensemble(progress, **options)
 
     def dataset(self) -> xarray.Dataset:
         import xarray  # slow to import
@@ -123,7 +122,7 @@ class _Sweep:
 
     def _dimensions(self) -> list[str]:
         """Each is named as what it sweeps, with an underscore if that name is a species or is recorded."""
-        declared, names = self._simulator.model.declarations, list[str]()
+        declared, names = self._compiled.model.declarations, list[str]()
         for name in self._axes:
             is_taken = name in self._layout.variables or isinstance(declared[name], Species)
             names.append(datasets.free_name(name, self._first, {*names, *map(str, self._layout)}) if is_taken else name)
@@ -151,11 +150,11 @@ class _Sweep:
         return {str(name): variable.values[None] for name, variable in data.items()}
 
     def _together(self, points: range) -> Arrays:
-        runs, simulator = self._request.runs, self._simulator
+        runs, compiled = self._request.runs, self._compiled
         settings = {name: np.tile(v, len(points)) if np.ndim(v) else v for name, v in self._request.settings.items()}
         settings |= {name: values.repeat(runs) for name, values in self._point(points).items()}
         request = replace(self._request, runs=runs * len(points), settings=settings, notices=[])
-        ensemble = _Repeating(simulator._program, simulator._inputs, request, self._reporter(points[0], len(points)))
+        ensemble = _Repeating(compiled.program, compiled.inputs, request, self._reporter(points[0], len(points)))
         ensemble.period = runs
         data = datasets.trajectories(ensemble)
         self._firings += data.attrs["firings"]

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from rxn.compiler.methods.choice import STATS, WELL_MIXED
+from rxn.dsl.formats import read_source
 from rxn.dsl.language.printer import name_text, number_text
 from rxn.dsl.source import Source
 from rxn.runtime.execution.ensemble import Ensemble
@@ -20,7 +21,7 @@ from rxn.runtime.execution.request import NO_LIMIT, Request, make_request
 def provenance(ensemble: Ensemble, flags: Sequence[str] = (), verb: str = "run") -> dict[str, str]:
     """Attributes for a stored result. `flags` are those of the command that the ensemble does not know of."""
     recipe = _recipe(ensemble)
-    source = recipe.source
+    source = recipe.model.source
     attached = {name: base64.b64encode(content).decode() for name, content in source.attachments}
     reading = {"define": dict(source.define), "scale": source.scale}
     found = {
@@ -43,7 +44,7 @@ def stored_recipe(attributes: Mapping[str, Any]) -> Recipe:
         options["load"]["scale"],
         tuple((name, base64.b64decode(text)) for name, text in attached.items()),
     )
-    return Recipe(source, options["compile"].pop("method"), options["compile"])
+    return Recipe(read_source(source), options["compile"].pop("method"), options["compile"])
 
 
 def compiling(recipe: Recipe) -> dict[str, Any]:
@@ -70,7 +71,7 @@ def _recipe(ensemble: Ensemble) -> Recipe:
 
 def _arguments(ensemble: Ensemble) -> list[str]:
     recipe, request = _recipe(ensemble), ensemble.request
-    source, options, switches = recipe.source, recipe.options, (WELL_MIXED, STATS)
+    source, options, switches = recipe.model.source, recipe.options, (WELL_MIXED, STATS)
     words = [Path(source.name).name, "--method", recipe.method, "--until", number_text(request.times[-1])]
     words += ["--points", str(len(request.times)), "--runs", str(request.runs), "--seed", str(request.seed)]
     words += [f"--{name.replace('_', '-')}" for name in switches if options.get(name) in (True, "true")]

@@ -52,7 +52,7 @@ class _Logging(Ensemble):
         tallied = replace(choice.plan, keeps_tallies=True)
         program = Program(Variant(tallied, choice.method, choice.options, choice.reason, LoggedRun, LoggingDriver))
         request = replace(request, threads=1, times=request.times[-1:])
-        super().__init__(program, plain.inputs, request, plain._progress, numbered_from=0)
+        super().__init__(program, plain.inputs, request, plain.progress, numbered_from=0)
         self._plain, self._names = plain, np.array(reaction_names(choice.plan.model), object)
         self.attributes: dict[str, Any] = {}
 
@@ -63,7 +63,7 @@ class _Logging(Ensemble):
         self._plain.tallies = self.tallies
         self.attributes = dataset(self._plain, "run", np.arange(0), {}, np.empty(0), firings).attrs
 
-    def _worker(self) -> Worker:
+    def make_worker(self) -> Worker:
         return _Draining(self)
 
     def hand_on(self, rows: Any, batch: Batch) -> None:

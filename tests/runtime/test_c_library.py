@@ -9,6 +9,7 @@ from support import command, simulator
 
 import rxn
 from rxn.runtime.c_library import write_c_library
+from rxn.runtime.simulator import compiled_model
 
 pytestmark = [
     pytest.mark.skipif(not shutil.which("gcc"), reason="needs a C compiler"),
@@ -63,7 +64,12 @@ def built(tmp_path_factory):
     """All the models in one program."""
     folder = tmp_path_factory.mktemp("c")
     for name, model in MODELS.items():
-        write_c_library(simulator(*model)._program, simulator(*model)._inputs, folder / f"{name}.o", native=False)
+        write_c_library(
+            compiled_model(simulator(*model)).program,
+            compiled_model(simulator(*model)).inputs,
+            folder / f"{name}.o",
+            native=False,
+        )
     parts = {"includes": "".join(f'#include "{name}.h"\n' for name in MODELS), "seed": SEED, "run": RUN}
     parts |= {"tries": " ".join(f"TRY({name}, {name.upper()})" for name in MODELS), "times": json.dumps(TIMES)[1:-1]}
     (folder / "main.c").write_text(MAIN % parts)

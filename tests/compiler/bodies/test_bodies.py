@@ -12,6 +12,7 @@ from support import ROOT, fits, has_mean, simulator
 import rxn
 from rxn.compiler.ir.memory import Block
 from rxn.runtime.execution import worker
+from rxn.runtime.simulator import compiled_model
 
 EXACT = [method.name for method in rxn.methods() if method.exact and method.spatial and method.name != "auto"]
 BUSY = """
@@ -45,8 +46,8 @@ CASES += [(BUSY.format(space="5 x 4 x 4, boundary reflect x periodic x periodic"
 
 def last_cells(sim, **options):
     """A run, and the cells in which it ends: their counts, their centres, and which are whole voxels."""
-    blocks, allocate, plan = [], Block.allocate, sim._program.plan
-    offsets = sim._program.kernel(1).workspace.offsets
+    blocks, allocate, plan = [], Block.allocate, compiled_model(sim).program.plan
+    offsets = compiled_model(sim).program.kernel(1).workspace.offsets
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Block, "allocate", lambda block: blocks.append(allocate(block)) or blocks[-1])
         data = sim.run(threads=1, **options).isel(run=0)

@@ -7,6 +7,7 @@ from support import simulator
 
 from rxn.dsl.language.printer import expression_text
 from rxn.dsl.model.expressions import apply, evaluate
+from rxn.runtime.simulator import compiled_model
 
 OPERANDS = {1: [[X - 3.5], [X]], 2: [[X - 3, Y - 2], [X / 3, Y + 0.5], [X - 3, 3]], 3: [[X, Y + 1, 2.5], [X, 3, 2]]}
 EXPRESSIONS = [apply(op, *operands) for op, arity in ARITY.items() for operands in OPERANDS[arity]]
@@ -34,6 +35,6 @@ def test_code_grows_with_shapes_and_not_with_reactions():
     def code_size(genes):
         text = f"""species P[0..{genes}] = 5
             for i in 1..{genes} {{ 0 => P[i] @ (1 + i / 7) * repress(P[i - 1], 10 + i, 2.5); P[i] -> 0 @ 1 }}"""
-        return len(simulator(text, "rssa")._program.generate(1).source)
+        return len(compiled_model(simulator(text, "rssa")).program.generate(1).source)
 
     assert code_size(2000) < 1.1 * code_size(200)

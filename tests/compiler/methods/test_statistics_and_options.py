@@ -5,6 +5,7 @@ from support import ROOT, every_exact_sampler, fits, simulator
 
 import rxn
 from rxn.compiler.methods.options import PositiveByName
+from rxn.runtime.simulator import compiled_model
 
 COUNTED = """species X = 30, n[1..4]
     0 -> X + n[1] @ 20; 2 X -> n[2] @ 0.02; X => n[3] @ 5 * hill(X, 20, 2); 0 => n[4] @ 3 + sin(time)"""
@@ -32,7 +33,9 @@ def test_statistics_count_each_reaction_and_change_no_run(sampler):
 
 
 def test_counting_is_compiled_out():
-    plain, counting = (simulator(COUNTED, "tree", stats=flag)._program.generate(1) for flag in (False, True))
+    plain, counting = (
+        compiled_model(simulator(COUNTED, "tree", stats=flag)).program.generate(1) for flag in (False, True)
+    )
     assert "tallies" in counting.source
     assert "tallies" not in plain.source
 

@@ -7,6 +7,7 @@ from support import ROOT, command, simulator
 import rxn
 from rxn.compiler.methods.choice import choose
 from rxn.compiler.pipeline import generate
+from rxn.runtime.simulator import compiled_model
 
 
 def write_mesh(name, side, axes):
@@ -26,7 +27,7 @@ def test_a_profile_converges_as_the_mesh_is_refined(folder, axes, sides):
         write_mesh("box.vtu", side, axes)
         text = 'space mesh "box.vtu"; species A = voxel_volume * (1 + cos(pi * x)) per voxel; diffuse A @ 1'
         compiled = rxn.compile(rxn.parse(text), "ode", rtol=1e-5)
-        assert compiled._program.plan.space.geometry.voxels.rates.min() >= 0
+        assert compiled_model(compiled).program.plan.space.geometry.voxels.rates.min() >= 0
         data = compiled.run(0.1, points=2).isel(run=0, time=-1)
         exact = 1 + np.cos(np.pi * data["x"]) * np.exp(-(np.pi**2) * 0.1)
         errors.append(float(abs(data["A"] - exact * data["voxel_volume"]).sum()))

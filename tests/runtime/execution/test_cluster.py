@@ -13,6 +13,7 @@ from support import command, simulator
 import rxn
 from rxn.runtime.execution import remote
 from rxn.runtime.results import summaries
+from rxn.runtime.simulator import compiled_model
 
 TEXT = """param k = 5; species X, Y; 0 -> X @ k; X -> Y @ 1; observe share = X / 7; stop when Y > 40
 simulate until 10, points 50"""
@@ -40,7 +41,7 @@ def test_dask_gives_the_local_result_through_the_death_of_a_worker(client):
             os.kill(victims.pop(), signal.SIGKILL)
 
     options = {"runs": 100_000, "seed": 1}
-    ensemble = sim._ensemble(kill_one, executor=client, **options)
+    ensemble = compiled_model(sim).ensemble(kill_one, executor=client, **options)
     assert summaries.summarise(ensemble).dataset(ensemble).identical(sim.summary(**options))
     assert not victims
 

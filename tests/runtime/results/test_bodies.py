@@ -8,6 +8,7 @@ from support import command, simulator
 
 import rxn
 from rxn.runtime.plots.discs import Discs
+from rxn.runtime.simulator import compiled_model
 from rxn.runtime.storage.store import fetch, store
 
 MODEL = """
@@ -78,7 +79,7 @@ def test_csv_has_a_column_for_each_body_and_an_animation_draws_them(data, path):
 
 
 def test_maps_divide_by_the_volume_that_bodies_leave_free(data):
-    plan = simulator(MODEL)._program.plan
+    plan = compiled_model(simulator(MODEL)).program.plan
     for run in range(3):
         features = dict(enumerate(data[f"body.{name}"].values[run] for name in ("kind_", "exists", "x", "y")))
         shares = Discs(plan.bodies, plan.space.geometry, features).free_shares(0)

@@ -14,6 +14,7 @@ from support import command, command_line, simulator
 import rxn
 from rxn.runtime import files
 from rxn.runtime.execution import ensemble
+from rxn.runtime.simulator import compiled_model
 from rxn.runtime.storage import checkpoint
 from rxn.runtime.storage.provenance import stored_recipe
 from rxn.runtime.streaming.runs import stream_runs
@@ -41,7 +42,7 @@ def job(path, summary=False, plot=None, resume=False, cut_at=2, text=TEXT, **opt
         if share > cut_at:
             raise KeyboardInterrupt
 
-    runs = simulator(text, stats=True)._ensemble(progress, **{"threads": 1} | OPTIONS | options)
+    runs = compiled_model(simulator(text, stats=True)).ensemble(progress, **{"threads": 1} | OPTIONS | options)
     with pytest.raises(KeyboardInterrupt) if cut_at < 1 else nullcontext():
         stream_runs(runs, summary, path, plot, resume)
     return shares[0]
@@ -113,7 +114,7 @@ def test_kill_9_and_resume_with_the_seed_that_was_drawn(folder):
 
 
 def test_two_jobs_cannot_write_one_file(folder):
-    first = simulator(TEXT, stats=True)._ensemble()
+    first = compiled_model(simulator(TEXT, stats=True)).ensemble()
     with checkpoint.checkpointed(folder / "r.csv", first, None, {}, False):
         with pytest.raises(rxn.Error, match="another job is writing"):
             job(folder / "r.csv")
@@ -133,7 +134,9 @@ def test_a_disk_that_fills_up_leaves_the_old_file(folder, suffix):
 def test_too_little_room_is_found_before_the_run(folder, monkeypatch):
     monkeypatch.setattr(files, "shutil", SimpleNamespace(disk_usage=lambda _: (10**9, 10**9, 10**5)))
     with pytest.raises(rxn.Error, match=r"the disk has 0\.1 MB free"):
-        stream_runs(simulator(TEXT, stats=True)._ensemble(pytest.fail, runs=10**6), False, folder / "r.nc", None)
+        stream_runs(
+            compiled_model(simulator(TEXT, stats=True)).ensemble(pytest.fail, runs=10**6), False, folder / "r.nc", None
+        )
     assert not list(folder.iterdir())
 
 
@@ -147,7 +150,7 @@ def test_a_result_holds_enough_to_repeat_it(folder, suffix):
     given = json.loads(data.attrs["options"])
     model = rxn.parse(data.attrs["model_text"], **given["load"])
     assert rxn.compile(model, **given["compile"]).run(**given["run"]).equals(data)
-    assert stored_recipe(data.attrs).source.sha256 == data.attrs["model_sha256"]
+    assert stored_recipe(data.attrs).model.source.sha256 == data.attrs["model_sha256"]
     if suffix == ".parquet":
         return  # the command is the same for both
     (folder / data.attrs["model_file"]).write_text(data.attrs["model_text"])

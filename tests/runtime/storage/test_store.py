@@ -11,6 +11,7 @@ import xarray
 from support import simulator
 
 import rxn
+from rxn.runtime.simulator import compiled_model
 from rxn.runtime.storage.csv import write_csv
 from rxn.runtime.storage.layout import tables_of
 from rxn.runtime.storage.store import SUFFIXES, store, store_in
@@ -64,7 +65,7 @@ def test_a_result_reads_back_exactly(folder, kind, suffix):
 
 @pytest.mark.parametrize("text", [NAMES, LATTICE, BODIES])
 def test_a_dataset_gives_the_csv_of_a_stream(folder, text):
-    ensemble = simulator(text)._ensemble(seed=1)
+    ensemble = compiled_model(simulator(text)).ensemble(seed=1)
     with open("streamed", "wb") as streamed, open("whole", "wb") as whole, ensemble.running() as batches:
         write_csv(streamed, (table for batch in batches for table in run_tables(batch, ensemble)))
         write_csv(whole, tables_of(simulator(text).run(seed=1)))

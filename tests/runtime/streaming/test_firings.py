@@ -5,6 +5,7 @@ import pytest
 from support import command, every_exact_sampler, simulator
 
 import rxn
+from rxn.runtime.simulator import compiled_model
 from rxn.runtime.streaming.firings import stream_firings
 
 TEXT = """param k = 1; species A = 30, B, C, n, D
@@ -16,7 +17,7 @@ COUNTS = ["A", "B", "C", "n"]
 
 
 def firings(sim, path, **options):
-    stream_firings(sim._ensemble(**options), path)
+    stream_firings(compiled_model(sim).ensemble(**options), path)
     return rxn.open(path)
 
 
@@ -55,7 +56,7 @@ def test_more_firings_than_the_buffer_holds_and_none_at_all(suffix, folder):
 
 def test_an_approximate_method_is_refused_by_name():
     with pytest.raises(rxn.Error, match="'tau' is approximate"):
-        stream_firings(simulator("species X; 0 -> X @ 1", "tau")._ensemble(until=1), io.BytesIO())
+        stream_firings(compiled_model(simulator("species X; 0 -> X @ 1", "tau")).ensemble(until=1), io.BytesIO())
 
 
 def test_the_command(folder):

@@ -10,6 +10,7 @@ from support import command, simulator
 import rxn
 from rxn.dsl.language.html_table import model_html
 from rxn.runtime.plots.stored import draw
+from rxn.runtime.simulator import compiled_model
 from rxn.runtime.storage.store import store
 from rxn.runtime.streaming.firings import stream_firings
 
@@ -64,7 +65,7 @@ def test_a_map_from_csv_and_every_firing(folder):
     store(runs := simulator(LATTICE).run(seed=1), folder / "l.csv")
     images = [image for panel in draw(rxn.open("l.csv"), "t", None, None, None).axes for image in panel.images]
     np.testing.assert_allclose(images[-1].get_array().T, runs["A"][:, -1].mean("run") / 0.25)
-    stream_firings(simulator(LATTICE)._ensemble(runs=1, seed=1, record=[]), folder / "f.csv")
+    stream_firings(compiled_model(simulator(LATTICE)).ensemble(runs=1, seed=1, record=[]), folder / "f.csv")
     (panel,) = draw(log := rxn.open("f.csv"), "t", None, None, None).axes
     assert panel.lines[0].get_ydata()[-1] == log.sizes["firing"]
 

@@ -9,6 +9,7 @@ from support import ROOT, every_exact_sampler, fits, has_mean, has_variance
 
 import rxn
 from rxn.runtime.results.datasets import trajectories
+from rxn.runtime.simulator import compiled_model
 
 pytestmark = every_exact_sampler
 
@@ -133,7 +134,7 @@ def test_an_endless_run_can_be_interrupted(sampler):
     simulator = sampler.compile("species X = 1; X -> 2 X @ 1")
     before = simulator.run(until=2, seed=1)
     with pytest.raises(KeyboardInterrupt):
-        trajectories(simulator._ensemble(interrupt, until=100, seed=1))
+        trajectories(compiled_model(simulator).ensemble(interrupt, until=100, seed=1))
     assert simulator.run(until=2, seed=1).identical(before)
 
 

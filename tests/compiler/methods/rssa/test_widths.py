@@ -10,7 +10,7 @@ import rxn
 from rxn.compiler import machine, pipeline
 from rxn.compiler.machine import Target
 from rxn.compiler.methods.choice import choose
-from rxn.runtime.simulator import compile_model
+from rxn.runtime.simulator import compile_model, compiled_model
 
 X86 = "x86_64-unknown-linux-gnu"
 UNITS = {
@@ -40,7 +40,7 @@ def test_code_is_emitted_at_the_width_of_the_unit(unit):
 
 @cache
 def scalar_runs(method):
-    program = (compiled := compile_model(rxn.parse(MODEL), method, {}))._program
+    program = compiled_model(compiled := compile_model(rxn.parse(MODEL), method, {})).program
     program.widths = [1]
     return compiled.run(50, runs=40, seed=1, threads=1)
 

@@ -1,0 +1,65 @@
+"""The compiled model behind a `Simulator`, which the commands and the analyses use directly."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Self
+
+from rxn.compiler.methods.choice import WELL_MIXED, choose
+from rxn.dsl.formats import read_source
+from rxn.dsl.model.model import Model
+from rxn.runtime.execution.cluster import as_executor
+from rxn.runtime.execution.ensemble import Ensemble, Progress
+from rxn.runtime.execution.inputs import Inputs
+from rxn.runtime.execution.recipe import Recipe
+from rxn.runtime.execution.remote import RemoteEnsemble
+from rxn.runtime.execution.request import RunOptions, make_request, refuse_unknown
+from rxn.runtime.program import Program
+from rxn.runtime.storage import archive
+from rxn.runtime.storage.archive import Archive
+
+
+class CompiledModel:
+    """A program, its inputs, and what it was compiled from. Kernels are compiled when they are first needed."""
+
+    def __init__(self, stored: Archive, model: Model | None = None) -> None:
+        """Plan `model`, or by default the archive's own, for the archive's method and options."""
+        self.archive = stored
+        self.recipe = Recipe(model or read_source(stored.source), stored.method, stored.options)
+        self.program = Program(choose(self.recipe.model, stored.method, stored.options), stored.code)
+        self.inputs = Inputs(self.program.plan)
+
+    @classmethod
+    def from_model(cls, model: Model, method: str | None, options: Mapping[str, object]) -> Self:
+        """Plan `model` for `method`, which defaults to the model's own, or to `auto`."""
+        return cls(new_archive(model, method, options), model)
+
+    @property
+    def model(self) -> Model:
+        """The model as it is simulated. `recipe.model` is the model as given, before `well_mixed` or `ode` read it."""
+        return self.program.plan.model
+
+    @property
+    def method(self) -> str:
+        """The name of the method that runs, which for `auto` is the one chosen."""
+        return self.program.choice.method.name
+
+    def ensemble(self, progress: Progress | None = None, executor: Any = None, **options: Any) -> Ensemble:
+        """Check the arguments of `Simulator.run`, and return the ensemble that they ask for, not yet simulated."""
+        refuse_unknown(options, ["until", *RunOptions.__annotations__])
+        arguments = (self.program, self.inputs, make_request(self.inputs, **options), progress, self.recipe)
+        return Ensemble(*arguments) if (pool := as_executor(executor)) is None else RemoteEnsemble(*arguments, pool)
+
+    def save(self, path: Path) -> None:
+        """Write a `.rxnc` file, with the machine code of every kernel for this CPU."""
+        code = {kernel.key: kernel.code for kernel in self.program.all_kernels()}
+        archive.write(path, replace(self.archive, code=code))
+
+
+def new_archive(model: Model, method: str | None, options: Mapping[str, object]) -> Archive:
+    """Return an archive of `model` that has no machine code yet. `method` defaults to the model's own, or `auto`."""
+    origin = Path(model.source.name).absolute() if os.path.isfile(model.source.name) else None
+    if method is None:
+        method = "auto" if options.get(WELL_MIXED) else model.defaults.method or "auto"
+    return Archive(model.source, method, dict(options), {}, origin)
