@@ -1,7 +1,10 @@
-"""Keeps a job's progress in a folder beside its output, so that a job that was killed can go on.
+"""Saves a job's finished runs in a folder beside its output, so that an interrupted job can resume.
 
-`spool` only grows, and holds the runs so far: as CSV, or else as arrays. `state` is replaced whole, and says how much
-of the spool counts. Since run i depends on the seed and i alone, there is no generator to save.
+The folder holds two files. Finished runs are appended to `spool`, as CSV rows or as NumPy arrays. `state` is replaced
+atomically, and records which job this is, how many bytes of the spool are valid, and any summary so far. Run i depends
+only on the seed and i, so no random number generator needs saving.
+
+Later releases resume these checkpoints. A change to the spool, the state or `_identity` must still read the old form.
 """
 
 import hashlib
@@ -18,6 +21,7 @@ import numpy as np
 
 from rxn.compiler import machine
 from rxn.compiler.ir.memory import compact
+from rxn.compiler.methods.registry import METHODS
 from rxn.dsl.errors import Diagnostic, Error, warn
 from rxn.runtime.execution.ensemble import Ensemble
 from rxn.runtime.execution.worker import Batch
@@ -29,8 +33,9 @@ from rxn.runtime.version import VERSION
 FORMAT_VERSION = 1
 _INTERVAL_SECONDS = 1.0
 _MAX_TIME_SAVING = 0.05
-_PRECIOUS_SECONDS = 60
-"""A checkpoint with more work in it is not given up just because --resume was forgotten."""
+"""The largest fraction of a job's time that saving may take."""
+_MAX_DISCARDED_SECONDS = 60
+"""A checkpoint that holds more work than this is not discarded just because --resume was forgotten."""
 _STATE, _SPOOL, _NEW_STATE, _PARTIAL = _FILES = ("state", "spool", "state.part", "output.part")
 
 
@@ -39,26 +44,37 @@ def folder_of(output: Path) -> Path:
 
 
 def saved_seed(output: Path) -> int | None:
+    """Return the seed of the interrupted job that was writing `output`, if there is one."""
     saved = _read_state(folder_of(output))
     return int(saved[0]["seed"]) if saved else None
 
 
 class Checkpoint:
+    """The saved progress of one job. `runs` is the number of runs that are safely on disk."""
+
     def __init__(self, folder: Path, spool: IO[bytes], ensemble: Ensemble, summariser: Summariser | None) -> None:
         self._folder, self.spool, self._ensemble, self._summariser = folder, spool, ensemble, summariser
         self.partial = folder / _PARTIAL
-        """Where to put the output together."""
+        """The temporary file in which the output is assembled."""
         self.runs = self._length = self._checksum = 0
+        self._first_release = VERSION
         self._began = time.monotonic()
         self._due = self._began + _INTERVAL_SECONDS
 
     def begin(self, settings: Mapping[str, object], resume: bool) -> None:
+        """Restore the saved progress if `resume` is set, and otherwise start from the first run."""
         self._identity, folder = _identity(self._ensemble, settings), self._folder
         saved = _read_state(folder)
         if saved and resume:
             self._restore(*saved)
             _notice(f"resuming after {self.runs:,} of {self._ensemble.request.runs:,} runs")
-        elif saved and saved[0]["seconds"] > _PRECIOUS_SECONDS:
+            if self._first_release != VERSION:
+                _notice(
+                    f"this job was begun by rxn {self._first_release}; its finished runs are kept, "
+                    f"and rxn {VERSION} makes the rest",
+                    "a seed may give other runs in another release; for a result from one release, start afresh",
+                )
+        elif saved and saved[0]["seconds"] > _MAX_DISCARDED_SECONDS:
             raise Error(f"{folder} holds {saved[0]['runs']:,} runs of an unfinished job; add --resume, or delete it")
         elif saved or resume:
             _notice(f"starting afresh: {'--resume was not given' if saved else f'there is nothing in {folder}'}")
@@ -67,14 +83,15 @@ class Checkpoint:
         self.spool.seek(self._length)
 
     def reached(self, runs: int) -> None:
-        """The spool and the summariser hold just that many runs."""
+        """Save the state if a save is due. The spool and the summariser must hold exactly `runs` runs."""
         if time.monotonic() < self._due:
             return
         settle(self.spool)
-        self._sum_up_to(self.spool.tell())
+        self._extend_checksum(self.spool.tell())
         began = time.monotonic()
         header = {"format_version": FORMAT_VERSION, "identity": self._identity, "seed": self._ensemble.request.seed}
         header |= {"runs": runs, "seconds": began - self._began, "length": self._length, "checksum": self._checksum}
+        header |= {"rxn_version": self._first_release}
         arrays: dict[str, Any] = self._summariser.partial() if self._summariser else {}
         with replacing(self._folder / _STATE, self._folder / _NEW_STATE) as file:
             np.savez(file, header=json.dumps(header), tallies=self._ensemble.tallies, **arrays)
@@ -82,13 +99,13 @@ class Checkpoint:
         self._due = began + max(_INTERVAL_SECONDS, (time.monotonic() - began) / _MAX_TIME_SAVING)
 
     def following(self, batches: Iterable[Batch]) -> Iterator[Batch]:
-        """For a consumer that has written each batch to the spool by the time it asks for the next."""
+        """Yield the batches, and save after each. The caller writes a batch to the spool before it takes the next."""
         for batch in batches:
             yield batch
             self.reached(batch.first + len(batch.samples))
 
     def spooling(self, batches: Iterable[Batch]) -> Iterator[Batch]:
-        """The batches that were saved, and then the new ones: for a format that cannot be appended to."""
+        """Yield the saved batches, then spool and yield the new ones, for a format that cannot be appended to."""
         request = self._ensemble.request
         is_real = np.zeros(request.row_length, bool)
         for place, whole, shape in (column[:3] for column in request.columns.values() if column.place >= 0):
@@ -104,22 +121,27 @@ class Checkpoint:
         for batch in self.following(batches):
             counts, reals = compact(batch.samples[:, :, ~is_real]), batch.samples[:, :, is_real]
             for array in (np.array([batch.first, batch.firings]), batch.stop_times, counts, reals):
-                # Not np.save, whose own way of writing loses the reason for a failure.
+                # np.save would hide the cause of a failed write, such as a full disk.
                 np.lib.format.write_array_header_1_0(self.spool, _array_header(array))
                 self.spool.write(array.tobytes())
             yield batch
 
     def publish_spool(self, output: Path) -> None:
+        """Rename the spool to `output`, for a format in which the spool is the finished file."""
         settle(self.spool)
         (self._folder / _SPOOL).replace(real(output))
 
     def _restore(self, header: dict[str, Any], arrays: dict[str, Any]) -> None:
-        if others := [name for name, digest in self._identity.items() if header["identity"].get(name) != digest]:
+        self._first_release = header.get("rxn_version", "0.1.0")  # the one release that did not record it
+        others = [name for name, digest in self._identity.items() if header["identity"].get(name) != digest]
+        if "method" in others and self._auto_chose_otherwise(header, arrays):
+            others = [name for name in others if name not in ("method", "options")]
+        if others:
             raise Error(
                 f"{self._folder} is from a job that differs in its {', '.join(others)}; "
                 "repeat that job's command, or delete the folder to start afresh"
             )
-        self._sum_up_to(header["length"])
+        self._extend_checksum(header["length"])
         if (self._length, self._checksum) != (header["length"], header["checksum"]):
             raise _damaged(self._folder, "the runs in it fail their checksum")
         self._ensemble.tallies += arrays["tallies"]
@@ -127,7 +149,15 @@ class Checkpoint:
             self._summariser.absorb(arrays)
         self.runs, self._began = header["runs"], self._began - header["seconds"]
 
-    def _sum_up_to(self, length: int) -> None:
+    def _auto_chose_otherwise(self, header: dict[str, Any], arrays: dict[str, Any]) -> bool:
+        """Return whether another release may have picked another exact method for `auto`. Such runs can be pooled."""
+        recipe, exact = self._ensemble.recipe, [_digest(name) for name, method in METHODS.items() if method.exact]
+        is_auto = self._first_release != VERSION and recipe is not None and recipe.method == "auto"
+        has_same_stats = len(arrays["tallies"]) == len(self._ensemble.tallies)
+        return is_auto and has_same_stats and header["identity"]["method"] in exact
+
+    def _extend_checksum(self, length: int) -> None:
+        """Extend the checksum to the first `length` bytes of the spool."""
         self.spool.seek(self._length)
         while piece := self.spool.read(min(2**22, length - self._length)):
             self._length, self._checksum = self._length + len(piece), zlib.crc32(piece, self._checksum)
@@ -137,11 +167,14 @@ class Checkpoint:
 def checkpointed(
     output: Path, ensemble: Ensemble, summariser: Summariser | None, settings: Mapping[str, object], resume: bool
 ) -> Iterator[Checkpoint]:
-    """`settings` are those that bear on the output, beyond the ensemble's own."""
+    """Open the checkpoint of `output`. It is removed when the job ends, unless it ends early with some runs saved.
+
+    `settings` are any options that affect the output and that the ensemble does not know of.
+    """
     folder = folder_of(output)
     with writing(output):
         folder.mkdir(exist_ok=True)
-        if not (folder / _SPOOL).exists():  # it became the output, in the last instant of a job
+        if not (folder / _SPOOL).exists():  # a job was killed just after it renamed the spool to the output
             (folder / _STATE).unlink(missing_ok=True)
         with open(os.open(folder / _SPOOL, os.O_RDWR | os.O_CREAT, 0o666), "r+b") as spool:
             _lock(spool, output)
@@ -156,22 +189,26 @@ def checkpointed(
                 else:
                     for name in _FILES:
                         (folder / name).unlink(missing_ok=True)
-                    with suppress(OSError):  # it holds files that are not ours
+                    with suppress(OSError):  # someone has put other files in it
                         folder.rmdir()
 
 
 def _identity(ensemble: Ensemble, settings: Mapping[str, object]) -> dict[str, str]:
+    """Return a hash of each thing that must be the same for a job to resume, under its name in the error message."""
     program = ensemble.program
     parts = {
         "model": [program.plan.model.source.sha256, program.plan.space is None],
         "method": program.choice.method.name,
         "options": [dict(program.choice.options), program.plan.keeps_tallies],
-        "version of rxn": VERSION,
         "kind of machine": machine.host().triple,
         **running(ensemble.request),
         **settings,
     }
-    return {name: hashlib.sha256(json.dumps(part).encode()).hexdigest() for name, part in parts.items()}
+    return {name: _digest(part) for name, part in parts.items()}
+
+
+def _digest(value: object) -> str:
+    return hashlib.sha256(json.dumps(value).encode()).hexdigest()
 
 
 def _read_state(folder: Path) -> tuple[dict[str, Any], dict[str, Any]] | None:
@@ -182,7 +219,7 @@ def _read_state(folder: Path) -> tuple[dict[str, Any], dict[str, Any]] | None:
             arrays = dict(stored)
         header = json.loads(arrays.pop("header").item())
         version = header["format_version"]
-    except Exception as error:  # zipfile, NumPy and json have no one error for bad input
+    except Exception as error:  # zipfile, NumPy and json raise many kinds of error for bad input
         raise _damaged(folder, error) from None
     if version != FORMAT_VERSION:
         raise Error(f"{folder} has format version {version}, and this rxn reads {FORMAT_VERSION}")
@@ -194,7 +231,7 @@ def _array_header(array: Any) -> dict[str, Any]:
 
 
 def _lock(file: IO[bytes], output: Path) -> None:
-    """The system lifts this lock when the process dies, however it dies."""
+    """Keep other jobs from writing `output`. The system releases the lock even if the process is killed."""
     with suppress(ImportError, OSError):  # not every system or file system has locks
         import fcntl
 
@@ -208,5 +245,5 @@ def _damaged(folder: Path, reason: object) -> Error:
     return Error(f"{folder} is damaged ({reason}); delete it to start afresh")
 
 
-def _notice(message: str) -> None:
-    warn([Diagnostic(message, severity="notice")])
+def _notice(message: str, hint: str = "") -> None:
+    warn([Diagnostic(message, hint=hint, severity="notice")])

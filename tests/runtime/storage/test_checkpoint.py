@@ -81,7 +81,7 @@ def test_another_job_is_refused_and_the_checkpoint_kept(folder, monkeypatch):
     for name, change in (others | {"record": {"record": ["X"]}, "--summary": {"summary": True}}).items():
         with pytest.raises(rxn.Error, match=f"differs in its {name};"):
             job(path, resume=True, **change)
-    monkeypatch.setattr(checkpoint, "_PRECIOUS_SECONDS", 0)
+    monkeypatch.setattr(checkpoint, "_MAX_DISCARDED_SECONDS", 0)
     with pytest.raises(rxn.Error, match="add --resume, or delete it"):
         job(path)
     assert job(path, resume=True) > 0.3
