@@ -18,9 +18,9 @@ from rxn.compiler.space.refinement import part_offsets
 from rxn.dsl.model.space import Lattice
 
 _TOUCHING = 1 - 1e-9
-"""Bodies that touch do not overlap, whatever rounding says."""
+"""Radii are scaled by this in tests of overlap, so that rounding never makes touching bodies overlap."""
 _CLAIM = 1 << 32
-"""Plus the body's number, so that a voxel's claims show whether they are all one body's."""
+"""A claim weighs this plus the body's number, so that the sum of a voxel's claims shows if one body made them all."""
 
 
 def _squared(vector: Sequence[Value]) -> Value:
@@ -28,8 +28,10 @@ def _squared(vector: Sequence[Value]) -> Value:
 
 
 class Footprints:
-    def __init__(self, bodies: Bodies, cells: SubCells) -> None:
-        self.k, self.run, self.field, self.bodies, self.cells = bodies.k, bodies.run, bodies.field, bodies, cells
+    """Emits the code that tests where a body fits, covers and frees sub-cells, and pushes molecules aside."""
+
+    def __init__(self, bodies: Bodies, sites: SubCells) -> None:
+        self.k, self.run, self.field, self.bodies, self.sites = bodies.k, bodies.run, bodies.field, bodies, sites
         k, plan, geometry = self.k, bodies.plan, bodies.geometry
         assert isinstance(geometry.grid, Lattice)
         self.spacing, self.side = geometry.spacing, geometry.spacing / plan.depth
@@ -37,11 +39,11 @@ class Footprints:
             (size, edge == "periodic") for size, edge in zip(geometry.shape, geometry.grid.boundaries, strict=True)
         ]
         self._offsets = k.columns("offsets of sub-cells", part_offsets(plan.depth, plan.axes, self.spacing))
-        most = (2 * math.ceil(max(kind.radius for kind in plan.kinds) / self.side) + 5) ** plan.axes
-        fields = [("cell", int), *((f"along {axis}", float) for axis in range(plan.axes))]
-        self._turned, *self._turned_offsets = k.records("turned", most, fields)
+        capacity = (2 * math.ceil(max(kind.radius for kind in plan.kinds) / self.side) + 5) ** plan.axes
+        fields = [("site", int), *((f"along {axis}", float) for axis in range(plan.axes))]
+        self._flipped, *self._flipped_offsets = k.records("flipped", capacity, fields)
         """The sub-cells that the present move covers or frees, and where they lie from the body's new centre."""
-        zones = np.zeros((1, cells.voxels), np.int32)
+        zones = np.zeros((1, sites.voxels), np.int32)
         rows = [0] * self.field.species
         for number, (jump, written) in enumerate(
             zip(self.field.space.jumps, geometry.space.diffusions, strict=True), 1
@@ -51,12 +53,12 @@ class Footprints:
                     rows[jump.species], zones = len(zones), np.vstack([zones, zones[0]])
                 zones[rows[jump.species], geometry.contains(written.region)] = number
         self._zones, self._zone_rows = k.table("zones", zones.ravel()), k.table("rows of zones", rows)
-        """Which `diffuse` holds for a species in a voxel. A molecule is never pushed out of its own."""
+        """The `diffuse` statement that applies to each species in each voxel. A molecule is never pushed out of it."""
 
     @subroutine(FLAG)
     def fits(self, body: Value, radius: Value, *centre: Value) -> Value:
-        """Whether the body would be clear of edges, walls and other bodies."""
-        k, cells, room = self.k, self.cells, radius * _TOUCHING
+        """Return whether the body would be clear of edges, walls and other bodies."""
+        k, sites, room = self.k, self.sites, radius * _TOUCHING
         for at, (size, wraps) in zip(centre, self.axes, strict=True):
             margin = 0.0 if wraps else room
             with k.when(~((at >= margin) & (at <= size * self.spacing - margin))):
@@ -65,10 +67,10 @@ class Footprints:
         with self._voxels_near(centre, radius + self.side * math.sqrt(len(centre))) as (voxel, _, gap):
             with k.when((voxel < 0) & (gap < room * room)):
                 k.leave(False)
-            with k.when(voxel >= 0), k.when((cells.claims[voxel] >= _CLAIM) & (cells.claims[voxel] != _CLAIM + body)):
+            with k.when(voxel >= 0), k.when((sites.claims[voxel] >= _CLAIM) & (sites.claims[voxel] != _CLAIM + body)):
                 tested = k.variable(body)
-                with k.range(*cells.parts(voxel)) as cell:
-                    other = cells.owners[cell] - 1
+                with k.range(*sites.parts(voxel)) as site:
+                    other = sites.owners[site] - 1
                     with k.when((other >= 0) & (other != body) & (other != tested)):
                         tested.set(other)
                         reach = room + self.bodies.radius(other) * _TOUCHING
@@ -78,24 +80,27 @@ class Footprints:
 
     @subroutine(FLAG)
     def reshape(self, body: Value, radius: Value, *centre: Value) -> Value:
-        """Move a body by up to one sub-cell, or change its radius, unless some molecule would have nowhere to go."""
-        k, cells, old_radius, turned = self.k, self.cells, self.bodies.radius(body), self.k.variable(0)
+        """Emit code that moves a body by up to one sub-cell or changes its radius, and return whether it did.
+
+        Nothing changes if some molecule would have nowhere to go.
+        """
+        k, sites, old_radius, flipped = self.k, self.sites, self.bodies.radius(body), self.k.variable(0)
         self._claim(body, 1, radius, *centre)
-        with self._cells_near(centre, radius.max(old_radius + 1.001 * self.side)) as (cell, offsets, squared):
+        with self._sites_near(centre, radius.max(old_radius + 1.001 * self.side)) as (site, offsets, squared):
             is_under = squared < radius * radius
-            with k.when(cells.owners[cell] == is_under.select(FREE, body + 1)):
-                cells.owners[cell], self._turned[turned] = is_under.select(body + 1, FREE), cell
-                for column, offset in zip(self._turned_offsets, offsets, strict=True):
-                    column[turned] = offset
-                turned += 1
-        with k.range(0, turned) as entry, k.when(~self._displace(entry, False), rarely=True):
-            with k.range(0, turned) as undone:
-                cells.owners[self._turned[undone]] = body + 1 - cells.owners[self._turned[undone]]
+            with k.when(sites.owners[site] == is_under.select(FREE, body + 1)):
+                sites.owners[site], self._flipped[flipped] = is_under.select(body + 1, FREE), site
+                for column, offset in zip(self._flipped_offsets, offsets, strict=True):
+                    column[flipped] = offset
+                flipped += 1
+        with k.range(0, flipped) as entry, k.when(~self._displace(entry, False), rarely=True):
+            with k.range(0, flipped) as undone:
+                sites.owners[self._flipped[undone]] = body + 1 - sites.owners[self._flipped[undone]]
             self._claim(body, -1, radius, *centre)
             k.leave(False)
-        with k.range(0, turned) as entry:
+        with k.range(0, flipped) as entry:
             self._displace(entry, True)
-            cells.changed(self._turned[entry], self._turned[entry] + 1)
+            sites.changed(self._flipped[entry], self._flipped[entry] + 1)
         self._claim(body, -1, old_radius, *self.bodies.centre(body))
         for feature, at in zip(self.bodies.plan.coordinates, centre, strict=True):
             self.bodies.feature(body, feature).set(at)
@@ -103,30 +108,33 @@ class Footprints:
 
     @subroutine(FLAG)
     def release(self, body: Value, species: Value, molecules: Value) -> Value:
-        """Scatter molecules over the body's surface, unless none of it is free."""
+        """Emit code that scatters molecules over the body's free surface, and return whether all found room."""
         k, faces, left = self.k, self.k.variable(0.0), self.k.variable(molecules)
         with self._surface(body):
             faces += 1
-        with self._surface(body) as cell, k.when(left > 0):
+        with self._surface(body) as site, k.when(left > 0):
             given = self.run.distributions.binomial(0, left, 1 / faces)
-            self.give(cell, species, given)
+            self.give(site, species, given)
             left -= given
             faces -= 1
         return left == 0
 
     @subroutine()
-    def give(self, cell: Value, species: Value, molecules: Value) -> None:
+    def give(self, site: Value, species: Value, molecules: Value) -> None:
         with self.k.when(molecules != 0):
-            self.field.add(cell, species, molecules)
-            self.cells.changed(cell, cell + 1)
+            self.field.add(site, species, molecules)
+            self.sites.changed(site, site + 1)
 
     @subroutine(FLAG)
     def _displace(self, entry: Value, is_final: Value) -> Value:
-        """Push the molecules of a newly covered sub-cell outwards, along each axis as far as the surface faces it."""
-        k, field, cell = self.k, self.field, self._turned[entry]
-        offsets = [column[entry] for column in self._turned_offsets]
-        with k.range(0, field.species) as species, k.when(field.count(cell, species) > 0):
-            ends = [self._way_out(cell, 2 * axis + (at > 0), species) for axis, at in enumerate(offsets)]
+        """Emit code that pushes the molecules out of a newly covered sub-cell, and return whether there is a way out.
+
+        Each axis takes a share in proportion to the outward normal. Nothing moves unless `is_final`.
+        """
+        k, field, site = self.k, self.field, self._flipped[entry]
+        offsets = [column[entry] for column in self._flipped_offsets]
+        with k.range(0, field.species) as species, k.when(field.count(site, species) > 0):
+            ends = [self._way_out(site, 2 * axis + (at > 0), species) for axis, at in enumerate(offsets)]
             weights = [
                 (end != NONE).select(abs(at) + 1e-9 * self.side, 0.0) for end, at in zip(ends, offsets, strict=True)
             ]
@@ -135,48 +143,48 @@ class Footprints:
             for axis, (end, weight) in enumerate(zip(ends, weights, strict=True)):
                 with k.when(is_final & (weight > 0)):
                     chance = weight / sum(weights[axis + 1 :], weight)
-                    pushed = self.run.distributions.binomial(0, field.count(cell, species), chance)
-                    field.add(cell, species, -pushed)
+                    pushed = self.run.distributions.binomial(0, field.count(site, species), chance)
+                    field.add(site, species, -pushed)
                     self.give(end, species, pushed)
         return k.value(True)
 
     @subroutine(INT)
     def _way_out(self, start: Value, direction: Value, species: Value) -> Value:
-        """The first free sub-cell that way, or `NONE` if a wall, another body or the end of its zone comes first."""
-        k, cells, cell = self.k, self.cells, self.k.variable(start)
+        """Return the first free sub-cell in a direction, or `NONE` if a wall, a body or the zone's end comes first."""
+        k, sites, site = self.k, self.sites, self.k.variable(start)
 
         def zone(of: Value) -> Value:
-            return self._zones[self._zone_rows[species] * cells.voxels + cells.home(of)]
+            return self._zones[self._zone_rows[species] * sites.voxels + sites.home(of)]
 
         with k.loop() as loop:
-            cell.set(cells.beside(cell, direction))
-            loop.exit_if(cell == NONE)
-            loop.exit_if(zone(cell) != zone(start))
-            with k.when(cells.owners[cell] == FREE):
-                k.leave(cell)
-            loop.exit_if(cells.owners[cell] != cells.owners[start])
+            site.set(sites.beside(site, direction))
+            loop.exit_if(site == NONE)
+            loop.exit_if(zone(site) != zone(start))
+            with k.when(sites.owners[site] == FREE):
+                k.leave(site)
+            loop.exit_if(sites.owners[site] != sites.owners[start])
         return k.value(NONE)
 
     @subroutine()
     def _claim(self, body: Value, sign: Value, radius: Value, *centre: Value) -> None:
         with self.k.when(radius > 0), self._voxels_near(centre, radius + self.side / 2) as (voxel, _, _):
             with self.k.when(voxel >= 0):
-                self.cells.claim(voxel, sign * (_CLAIM + body))
+                self.sites.claim(voxel, sign * (_CLAIM + body))
 
     @contextmanager
     def _surface(self, body: Value) -> Iterator[Value]:
-        """Each free sub-cell, once for each side that it shares with the body."""
-        k, cells = self.k, self.cells
-        with self._cells_near(self.bodies.centre(body), self.bodies.radius(body) + self.side) as (cell, _, _):
-            with k.when(cells.owners[cell] == body + 1), k.range(0, cells.directions) as direction:
-                outer = cells.beside(cell, direction)
-                with k.when((outer != NONE) & (cells.owners[outer.max(0)] == FREE)):
+        """Emit a loop over the free sub-cells beside a body, once for each face that they share with it."""
+        k, sites = self.k, self.sites
+        with self._sites_near(self.bodies.centre(body), self.bodies.radius(body) + self.side) as (site, _, _):
+            with k.when(sites.owners[site] == body + 1), k.range(0, sites.directions) as direction:
+                outer = sites.beside(site, direction)
+                with k.when((outer != NONE) & (sites.owners[outer.max(0)] == FREE)):
                     yield outer
 
     @contextmanager
-    def _cells_near(self, centre: Sequence[Value], reach: Value) -> Iterator[tuple[Value, list[Value], Value]]:
-        """The sub-cells within reach, with where each lies from the centre, and the square of how far."""
-        k, blocks = self.k, self.cells.blocks
+    def _sites_near(self, centre: Sequence[Value], reach: Value) -> Iterator[tuple[Value, list[Value], Value]]:
+        """Emit a loop over the sub-cells within `reach`, with their offsets from `centre` and squared distances."""
+        k, blocks = self.k, self.sites.blocks
         with self._voxels_near(centre, reach) as (voxel, middle, _), k.when(voxel >= 0), k.when(blocks[voxel] > 0):
             self.run.spend(3 * self.bodies.plan.parts)
             with k.range(0, self.bodies.plan.parts) as part:
@@ -186,7 +194,7 @@ class Footprints:
 
     @contextmanager
     def _voxels_near(self, centre: Sequence[Value], reach: Value) -> Iterator[tuple[Value, list[Value], Value]]:
-        """The voxels and walls partly within reach, with where each one's middle lies, and its squared gap."""
+        """Emit a loop over the voxels and walls partly within `reach`, with their offsets and squared gaps."""
         k, cell, middle = self.k, self.k.value(0), []
         with ExitStack() as loops:
             for at, (size, wraps) in zip(centre, self.axes, strict=True):

@@ -7,17 +7,19 @@ from rxn.compiler.ir import FLAG, INT, Value, subroutine
 from rxn.compiler.plan.body_plan import NONE
 
 _TRIES, _TRIES_A_BODY = 500_000, 100
-"""For all the bodies of a run together, which so gives up within a second."""
+"""The attempts at random placement for all bodies of a run, few enough to give up within a second."""
 
 
 class Motion:
+    """Emits the code that places, moves and resizes bodies."""
+
     def __init__(self, footprints: Footprints) -> None:
         self.k, self.run, self.bodies, self.footprints = footprints.k, footprints.run, footprints.bodies, footprints
-        k, geometry, places = self.k, self.bodies.geometry, self.bodies.plan.placements
-        cells = {place.region: geometry.voxels.cells[geometry.contains(place.region)] for place in places}
+        k, geometry, placements = self.k, self.bodies.geometry, self.bodies.plan.placements
+        cells = {each.region: geometry.voxels.cells[geometry.contains(each.region)] for each in placements}
         firsts = dict(zip(cells, np.cumsum([0, *map(len, cells.values())]), strict=False))
         self._cells = k.table("cells for bodies", np.concatenate(list(cells.values())))
-        rows = [(place.point, firsts[place.region], len(cells[place.region])) for place in places]
+        rows = [(placement.point, firsts[placement.region], len(cells[placement.region])) for placement in placements]
         self._point, self._first_cell, self._cell_count = k.columns("points", zip(*rows, strict=True))
         self._tries = k.scalar("tries", np.int64)
 
@@ -25,16 +27,16 @@ class Motion:
         self._tries.set(_TRIES + _TRIES_A_BODY * self.bodies.plan.count)
 
     @subroutine(FLAG)
-    def place(self, body: Value, radius: Value, place: Value) -> Value:
-        """Whether room was found. The space holds no molecules yet."""
+    def place(self, body: Value, radius: Value, placement: Value) -> Value:
+        """Emit code that places a body in a space with no molecules yet, and return whether it found room."""
         k, footprints, random = self.k, self.footprints, self.run.random
-        with k.when(self._point[place] != NONE):
-            point = [self.bodies.value(body, self._point[place] + axis) for axis in range(len(footprints.axes))]
+        with k.when(self._point[placement] != NONE):
+            point = [self.bodies.value(body, self._point[placement] + axis) for axis in range(len(footprints.axes))]
             k.leave(self._try(body, radius, *point))
         with k.loop() as loop:
             self._tries -= 1
             loop.exit_if(self._tries < 0)
-            cell = self._cells[self._first_cell[place] + (random.uniform() * self._cell_count[place]).to(INT)]
+            cell = self._cells[self._first_cell[placement] + (random.uniform() * self._cell_count[placement]).to(INT)]
             point = []
             for size, _ in reversed(footprints.axes):
                 point.insert(0, (cell % size + random.uniform()) * footprints.spacing)
@@ -45,7 +47,10 @@ class Motion:
 
     @subroutine(FLAG)
     def step(self, body: Value) -> Value:
-        """One sub-cell in any direction. As the way back is as likely, refusals leave bodies evenly spread."""
+        """Emit code that tries a step of one sub-cell in a random direction, and return whether it was taken.
+
+        The reverse step is equally likely, so rejections keep the bodies uniformly distributed.
+        """
         k, footprints = self.k, self.footprints
         with k.loop() as loop:
             direction = [2 * self.run.random.uniform() - 1 for _ in footprints.axes]

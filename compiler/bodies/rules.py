@@ -4,13 +4,15 @@ import numpy as np
 
 from rxn.compiler.bodies.motion import Motion
 from rxn.compiler.ir import Value, subroutine
-from rxn.compiler.plan.body_plan import CENTRE, EXISTS, KIND, LONGEST_CHAIN, NONE
+from rxn.compiler.plan.body_plan import CENTRE, EXISTS, KIND, MAX_RULE_CHAIN, NONE
 
 _LARGE_RELEASE = 2.0**20
-"""More than this could take a count past its limit sooner than the driver expects."""
+"""A larger release could take a count past its limit before the driver's next check."""
 
 
 class Rules:
+    """Emits the code that tests and carries out the rules of bodies."""
+
     def __init__(self, motion: Motion) -> None:
         self.k, self.run, self.bodies, self.motion = motion.k, motion.run, motion.bodies, motion
         k, plan, species = self.k, self.bodies.plan, self.run.plan.counts
@@ -36,15 +38,15 @@ class Rules:
             k.lists("triggers of bodies", triggers, fields=2),
         )
         self._initial, self._is_rounded = k.columns("initial contents", contents.reshape(-1, 2).T)
-        self._most_triggers = max(map(len, triggers))
-        self._held = k.array("conditions held", plan.count * self._most_triggers, np.uint8)
+        self._max_triggers = max(map(len, triggers))
+        self._held = k.array("conditions held", plan.count * self._max_triggers, np.uint8)
         self.touched = k.scalar("touched", np.int64)
         """1 + the body whose contact rule is due, or 0."""
-        self._due_rule, self._due_cell = k.scalar("due rule", np.int64), k.scalar("due cell", np.int64)
+        self._due_rule, self._due_site = k.scalar("due rule", np.int64), k.scalar("due site", np.int64)
 
     @subroutine()
-    def touch(self, body: Value, species: Value, cell: Value) -> None:
-        """Try the rules for a molecule in turn. The first that succeeds waits until the method has returned."""
+    def touch(self, body: Value, species: Value, site: Value) -> None:
+        """Emit code that tries a molecule's contact rules in order. The first to succeed is left pending."""
         k, bodies = self.k, self.bodies
         with self._contacts.each(bodies.kind(body) * self.run.plan.counts + species) as (rule,):
             with k.when(bodies.value(body, self._condition[rule]) != 0):
@@ -52,19 +54,20 @@ class Rules:
                 with k.when(~(self.run.random.uniform() >= chance) | ~(chance >= 0)):
                     self.touched.set(body + 1)
                     self._due_rule.set(rule)
-                    self._due_cell.set(cell)
+                    self._due_site.set(site)
                     k.leave()
 
     @subroutine()
-    def answer_touch(self, body: Value) -> None:
+    def carry_out_contact(self, body: Value) -> None:
+        """Emit code that carries out the pending contact rule, once the method has returned."""
         rule = self._due_rule.get()
         chance = self.bodies.value(body, self._probability[rule])
         self.bodies.fail_if(~((chance >= 0) & (chance <= 1)), self._probability[rule], chance)
-        self._carry_out(body, rule, self._due_cell)
+        self._carry_out(body, rule, self._due_site)
 
     @subroutine()
     def settle(self, body: Value) -> None:
-        """Carry out the rules whose conditions have turned true, the earliest in the model first."""
+        """Emit code that carries out the rules whose conditions have become true, in the order of the model."""
         k, bodies, chain = self.k, self.bodies, self.k.variable(0)
         with k.loop() as loop:
             loop.exit_if(~bodies.exists(body))
@@ -72,14 +75,14 @@ class Rules:
             with self._triggers.each(bodies.kind(body)) as (rule, number):
                 holds, held = (
                     bodies.value(body, self._condition[rule]) != 0,
-                    self._held.at(body * self._most_triggers + number),
+                    self._held.at(body * self._max_triggers + number),
                 )
                 is_first = holds & (held == 0) & (due == NONE)
                 held.set(holds & ((held != 0) | is_first))
                 due.set(is_first.select(rule, due))
             loop.exit_if(due == NONE)
             chain += 1
-            bodies.fail_if(chain > LONGEST_CHAIN, self._condition[due])
+            bodies.fail_if(chain > MAX_RULE_CHAIN, self._condition[due])
             self._carry_out(body, due, 0)
             self.run.leave_if_failed()
 
@@ -87,7 +90,7 @@ class Rules:
         self._become(body, self._nothing, kind)
 
     @subroutine()
-    def _carry_out(self, body: Value, rule: Value, cell: Value) -> None:
+    def _carry_out(self, body: Value, rule: Value, site: Value) -> None:
         k, bodies, footprints = self.k, self.bodies, self.motion.footprints
         for effects in (self._assignments, self._releases):
             with effects.each(rule) as (_, amount, is_rounded):
@@ -96,13 +99,13 @@ class Rules:
             bodies.feature(body, feature).set(self._staged[amount])
         molecule, product, successor = self._molecule[rule], self._product[rule], self._successor[rule]
         with k.when(product != molecule):
-            footprints.give(cell, molecule, -1.0)
+            footprints.give(site, molecule, -1.0)
             with k.when(product != NONE):
-                footprints.give(cell, product, 1.0)
+                footprints.give(site, product, 1.0)
         with self._releases.each(rule) as (species, amount, _):
             with k.either(molecule != NONE) as (if_touched, otherwise):
                 with if_touched:
-                    footprints.give(cell, species, self._staged[amount])
+                    footprints.give(site, species, self._staged[amount])
                 with otherwise:
                     bodies.fail_if(~footprints.release(body, species, self._staged[amount]), self._no_room[rule])
             with k.when(self._staged[amount] > _LARGE_RELEASE, rarely=True):
@@ -113,7 +116,10 @@ class Rules:
 
     @subroutine()
     def _become(self, body: Value, old: Value, new: Value) -> None:
-        """Species that both kinds have keep their counts. A body that vanishes keeps its last kind and place."""
+        """Emit code that changes a body's kind. Species that both kinds have keep their counts.
+
+        A body that vanishes keeps its last kind and position.
+        """
         k, bodies, features = self.k, self.bodies, len(self.bodies.plan.features)
         bodies.feature(body, KIND).set((new == self._nothing).select(old, new))
         bodies.feature(body, EXISTS).set(new != self._nothing)
@@ -123,5 +129,5 @@ class Rules:
                 bodies.feature(body, feature).set(0.0)
             with k.when((self._initial[entry] != NONE) & (self._initial[old * features + feature] == NONE)):
                 bodies.feature(body, feature).set(bodies.count(body, self._initial[entry], self._is_rounded[entry]))
-        with k.range(0, self._most_triggers) as number:
-            self._held[body * self._most_triggers + number] = 0
+        with k.range(0, self._max_triggers) as number:
+            self._held[body * self._max_triggers + number] = 0

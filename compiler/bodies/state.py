@@ -12,6 +12,8 @@ from rxn.compiler.plan.body_plan import CENTRE, EXISTS, KIND, BodiesPlan
 
 
 class Bodies:
+    """The state of all bodies in generated code: a row of features for each."""
+
     def __init__(self, run: Run, plan: BodiesPlan) -> None:
         assert run.field
         self.k, self.run, self.field, self.plan = run.k, run, run.field, plan
@@ -19,13 +21,13 @@ class Bodies:
         self._state = k.array("bodies", plan.count * len(plan.features))
         self._expressions = run.expressions("body expressions", plan.expressions)
         self.radii = k.table("radii", [*(kind.radius for kind in plan.kinds), 0.0])
-        """By kind. One past the last is that of a body that is not there."""
+        """The radius of each kind, and a last entry of 0 for a body that has vanished."""
         self.voxel_of = k.table(
             "voxels of cells", np.where(self.geometry.is_open, self.geometry.is_open.cumsum(), 0) - 1
         )
-        """For each cell of the lattice; -1 in a wall."""
-        census = [[(c.value, c.feature) for c in plan.census if c.kind == kind] for kind in range(len(plan.kinds))]
-        self._census = k.lists("census", census, fields=2)
+        """The voxel of each cell of the lattice, or -1 in a wall."""
+        totals = [[(c.value, c.feature) for c in plan.totals if c.kind == kind] for kind in range(len(plan.kinds))]
+        self._totals = k.lists("totals", totals, fields=2)
 
     def clear(self) -> None:
         with self.k.range(0, self.plan.count * len(self.plan.features)) as index:
@@ -50,10 +52,10 @@ class Bodies:
         feature, value = index % len(self.plan.features), self._state[index]
         return ((feature >= CENTRE) & (feature < CENTRE + self.plan.axes)).select(value.bits_as(INT), value.to(INT))
 
-    def enrol(self, body: Value, sign: float) -> None:
-        """Add a body to the totals over its kind, or take it out of them."""
-        if self.plan.census:
-            with self._census.each(self.kind(body)) as (total, feature):
+    def add_to_totals(self, body: Value, sign: float) -> None:
+        """Emit code that adds a body to the totals over its kind, or with a negative `sign` takes it out."""
+        if self.plan.totals:
+            with self._totals.each(self.kind(body)) as (total, feature):
                 self.run.values[total] += sign * self.feature(body, feature)
 
     @subroutine(REAL)
@@ -66,7 +68,7 @@ class Bodies:
         return self._expressions.value(expression, load)
 
     def count(self, body: Value, expression: Value, is_rounded: Value) -> Value:
-        """As `value`, but it fails unless that is a count."""
+        """Return the value of an expression, and fail the run unless that is a valid count."""
         value = self.value(body, expression)
         whole, is_count = as_count(self.run.plan, value, is_rounded != 0)
         self.fail_if(~is_count, expression, value)

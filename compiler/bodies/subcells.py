@@ -1,8 +1,8 @@
 """Voxels that split while bodies are near, and merge when they have gone (Jeschke, 2010, section 7.7).
 
-In the field, a pool of blocks follows the voxels, and a split voxel lends one block for its sub-cells. A *cell* is a
-voxel or a sub-cell. Jumps have the rates of `rxn.compiler.space.refinement`, but a sub-cell tries all its sides at one
-rate, and the slower ones refuse a share. So no rate changes when a neighbour splits.
+In the field, a pool of blocks follows the voxels, and a split voxel borrows one block for its sub-cells. A *site* is a
+voxel or a sub-cell. Jumps have the rates of `rxn.compiler.space.refinement`, but a sub-cell tries all its faces at one
+rate, and the slower faces reject a share of the tries. So no rate changes when a neighbour splits.
 """
 
 from collections.abc import Callable
@@ -17,21 +17,23 @@ from rxn.compiler.space.refinement import part_indices, part_offsets
 from rxn.dsl.model.space import AXES, VOXEL_VOLUME, voxel_property
 
 FREE, IDLE = 0, -1
-"""Owners. A cell that a body covers has 1 + the body's number; a split voxel and a spare sub-cell are idle."""
-_FOR_GOOD = 1 << 31
+"""Owners of sites. A covered site has 1 + the number of its body; a split voxel and a spare sub-cell are idle."""
+_PERMANENT = 1 << 31
 """The claim on a voxel of a refined region."""
 
 
 class SubCells:
+    """Emits the code that splits and merges voxels, and finds the neighbours of sites."""
+
     def __init__(self, run: Run, plan: BodiesPlan, changed: Callable[[Value, Value], None]) -> None:
-        """`changed` is told of each range of cells whose counts or owners are new."""
+        """Allocate the pool. `changed` is called with each range of sites whose counts or owners change."""
         assert run.field
         self.k, self.run, self.field, self.plan, self.changed = run.k, run, run.field, plan, changed
         k, geometry, axes, depth = self.k, run.field.space.geometry, plan.axes, plan.depth
         self.voxels, self.directions = len(geometry.voxels), 2 * axes
         self.owners = k.array("owners", self.field.size + 1, np.int32)
         self._homes = k.array("homes of blocks", plan.blocks + 1, np.int32)
-        """The outside, which follows the pool, is its own home."""
+        """The voxel that has borrowed each block. The outside follows the pool, and belongs to itself."""
         self.blocks = k.array("blocks", self.voxels + 2, np.int32)
         """The first sub-cell of each voxel, or 0 if it is whole. The outside and the walls follow the voxels."""
         self.claims = k.array("claims", self.voxels, np.int64)
@@ -51,18 +53,18 @@ class SubCells:
         whole = np.ones(self.directions, int)
         self._beside, self._leaves = k.columns("beside", [np.append(beside, 0 * whole), np.append(leaves, whole)])
 
-        leaves_of_places = run.field.space.leaves
+        properties = run.field.space.leaves
         offsets = dict(zip(map(voxel_property, AXES), part_offsets(depth, axes, geometry.spacing), strict=False))
         scales = {VOXEL_VOLUME: 1 / plan.parts, EXITS: float(depth**2)}
-        self._sizes = {column: scales[leaf] for column, leaf in enumerate(leaves_of_places) if leaf in scales}
-        self._scales = k.table("scales of places", [scales.get(leaf, 1.0) for leaf in leaves_of_places])
-        shifts = [offsets.get(leaf, np.zeros(plan.parts)) for leaf in leaves_of_places]
-        self._shifts = k.table("shifts of places", np.transpose(shifts).ravel())
+        self._sizes = {column: scales[leaf] for column, leaf in enumerate(properties) if leaf in scales}
+        self._scales = k.table("scales of properties", [scales.get(leaf, 1.0) for leaf in properties])
+        shifts = [offsets.get(leaf, np.zeros(plan.parts)) for leaf in properties]
+        self._shifts = k.table("shifts of properties", np.transpose(shifts).ravel())
 
     def reset(self) -> None:
         k, field = self.k, self.field
-        with k.range(0, field.size + 1) as cell:
-            self.owners[cell] = ((cell < self.voxels) | (cell == field.outside)).select(FREE, IDLE)
+        with k.range(0, field.size + 1) as site:
+            self.owners[site] = ((site < self.voxels) | (site == field.outside)).select(FREE, IDLE)
         with k.range(0, self.voxels) as voxel:
             self.blocks[voxel], self.claims[voxel] = 0, 0
         with k.range(0, self.plan.blocks) as block:
@@ -70,27 +72,28 @@ class SubCells:
         self._homes[self.plan.blocks] = self.voxels
         self._spare_count.set(self.plan.blocks)
         with k.range(0, len(self._refined)) as n:
-            self.claim(self._refined_table[n], _FOR_GOOD)
+            self.claim(self._refined_table[n], _PERMANENT)
 
-    def home(self, cell: Value) -> Value:
-        return (cell >= self.voxels).select(self._homes[self._in_pool(cell) // self.plan.parts], cell)
+    def home(self, site: Value) -> Value:
+        """Return the voxel that a site belongs to."""
+        return (site >= self.voxels).select(self._homes[self._in_pool(site) // self.plan.parts], site)
 
-    def voxel_property(self, cell: Value, column: Value | int) -> Value:
-        """Worked out from the voxel's, which keeps a table for every sub-cell out of the cache."""
+    def voxel_property(self, site: Value, column: Value | int) -> Value:
+        """Return a site's property. It is computed from the voxel's, as a table by sub-cell would not fit the cache."""
         if isinstance(column, int) and column in self._sizes:
             size = float(self.field.space.properties[column][0])
-            return (cell >= self.voxels).select(size * self._sizes[column], size)
-        whole, part = self.field.whole_property(self.home(cell), column), self._in_pool(cell) % self.plan.parts
+            return (site >= self.voxels).select(size * self._sizes[column], size)
+        whole, part = self.field.whole_property(self.home(site), column), self._in_pool(site) % self.plan.parts
         shift = self._shifts[part * len(self.field.space.properties) + column]
-        return (cell >= self.voxels).select(whole * self._scales[column] + shift, whole)
+        return (site >= self.voxels).select(whole * self._scales[column] + shift, whole)
 
     def parts(self, voxel: Value) -> tuple[Value, Value]:
-        """The range of the cells that stand for a voxel."""
+        """Return the range of the sites that make up a voxel."""
         block = self.blocks[voxel]
         return (block > 0).select(block, voxel), (block > 0).select(block + self.plan.parts, voxel + 1)
 
     def claim(self, voxel: Value, weight: Operand) -> None:
-        """A voxel is split while the weights of its claims add up to more than nothing."""
+        """Emit code that adds `weight` to a voxel's claims. The voxel is split for as long as their sum is positive."""
         before = self.claims[voxel]
         self.claims[voxel] = before + weight
         with self.k.when(before == 0):
@@ -98,39 +101,45 @@ class SubCells:
         with self.k.when(before + weight == 0):
             self._merge(voxel)
 
-    def destination(self, cell: Value, turn: Value) -> Value:
-        """Of a jump, for a uniform `turn`. It may be covered, and is `cell` itself if the jump is refused."""
-        plan, is_part, direction = self.plan, cell >= self.voxels, (turn * self.directions).to(INT)
-        rest, face = turn * self.directions - direction, plan.parts // plan.depth
-        voxel, part = self._across(cell, direction)
+    def destination(self, site: Value, uniform: Value) -> Value:
+        """Return the target of a jump for a uniform random number: `site` itself if the jump is rejected.
+
+        A body may cover the target.
+        """
+        plan, is_part, direction = self.plan, site >= self.voxels, (uniform * self.directions).to(INT)
+        rest, face = uniform * self.directions - direction, plan.parts // plan.depth
+        voxel, part = self._across(site, direction)
         entry = is_part.select(part, self._entries[direction * face + (rest * face).to(INT)])
         is_refused = (is_part & (rest * plan.depth >= 1)) | (voxel > self.voxels)
-        whole = is_refused.select(cell, (voxel == self.voxels).select(self.field.outside, voxel))
+        whole = is_refused.select(site, (voxel == self.voxels).select(self.field.outside, voxel))
         return (self.blocks[voxel] > 0).select(self.blocks[voxel] + entry, whole)
 
-    def beside(self, cell: Value, direction: Value) -> Value:
-        """The sub-cell next to a sub-cell, or `NONE`."""
-        voxel, part = self._across(cell, direction)
+    def beside(self, site: Value, direction: Value) -> Value:
+        """Return the sub-cell next to a sub-cell in a direction, or `NONE`."""
+        voxel, part = self._across(site, direction)
         return (self.blocks[voxel] > 0).select(self.blocks[voxel] + part, NONE)
 
-    def _in_pool(self, cell: Value) -> Value:
-        return (cell - self.voxels).max(0)
+    def _in_pool(self, site: Value) -> Value:
+        return (site - self.voxels).max(0)
 
-    def _across(self, cell: Value, direction: Value) -> tuple[Value, Value]:
-        home, parts = self.home(cell), self.plan.parts
-        side = (cell >= self.voxels).select(self._in_pool(cell) % parts, parts) * self.directions + direction
+    def _across(self, site: Value, direction: Value) -> tuple[Value, Value]:
+        home, parts = self.home(site), self.plan.parts
+        side = (site >= self.voxels).select(self._in_pool(site) % parts, parts) * self.directions + direction
         voxel = (self._leaves[side] != 0).select(self._neighbours[home * self.directions + direction], home)
         return voxel, self._beside[side]
 
     @subroutine()
     def _split(self, voxel: Value) -> None:
-        """Each molecule goes to a sub-cell at random: even shares would be less noisy than diffusion leaves them."""
+        """Emit code that splits a voxel, and sends each molecule to a random sub-cell.
+
+        Equal shares would have less noise than diffusion gives.
+        """
         k, run, field, parts = self.k, self.run, self.field, self.plan.parts
         self._spare_count -= 1
         block = self._spares[self._spare_count]
         self.blocks[voxel], self.owners[voxel], self._homes[self._in_pool(block) // parts] = block, IDLE, voxel
-        with k.range(block, block + parts) as cell:
-            self.owners[cell] = FREE
+        with k.range(block, block + parts) as site:
+            self.owners[site] = FREE
         with k.range(0, field.species) as species:
             left = field.count(voxel, species)
             with k.either(left <= 8 * parts) as (if_few, if_many):
@@ -148,12 +157,12 @@ class SubCells:
     @subroutine()
     def _merge(self, voxel: Value) -> None:
         k, field, block = self.k, self.field, self.blocks[voxel]
-        with k.range(block, block + self.plan.parts) as cell:
-            self.owners[cell] = IDLE
+        with k.range(block, block + self.plan.parts) as site:
+            self.owners[site] = IDLE
             with k.range(0, field.species) as species:
                 count = field.count(voxel, species)
-                count += field.count(cell, species)
-                field.count(cell, species).set(0.0)
+                count += field.count(site, species)
+                field.count(site, species).set(0.0)
         self.blocks[voxel], self.owners[voxel], self._spares[self._spare_count] = 0, FREE, block
         self._spare_count += 1
         self.changed(block, block + self.plan.parts)

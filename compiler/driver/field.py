@@ -1,4 +1,4 @@
-"""The counts of every voxel, and the tables that describe the voxels."""
+"""The counts of every voxel in generated code, and the tables that describe the voxel graph."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -13,44 +13,53 @@ from rxn.compiler.plan.plan import ANYWHERE, Plan, SpacePlan
 
 
 class Obstacles(Protocol):
-    """Bodies, which split voxels as they go. The sub-cells follow the voxels in the field; a cell is either."""
+    """What the field needs to know of bodies, which split voxels into sub-cells as they move.
+
+    The sub-cells follow the voxels in the field. A *site* is either a voxel or a sub-cell.
+    """
 
     def begin(self) -> None:
-        """Put the bodies into an empty field."""
+        """Emit code that places the bodies in an empty field."""
 
-    def home(self, cell: Value) -> Value: ...
+    def home(self, site: Value) -> Value:
+        """Return the voxel that a site belongs to."""
 
-    def parts(self, voxel: Value) -> tuple[Value, Value]: ...
+    def parts(self, voxel: Value) -> tuple[Value, Value]:
+        """Return the range of the sites that make up a voxel."""
 
-    def is_free(self, cell: Value) -> Value:
-        """Whether it is in use, and no body covers it. Other cells hold no molecules."""
+    def is_free(self, site: Value) -> Value:
+        """Return whether a site is in use and no body covers it. Other sites hold no molecules."""
 
-    def voxel_property(self, cell: Value, column: Value | int) -> Value: ...
+    def voxel_property(self, site: Value, column: Value | int) -> Value:
+        """Return one of `SpacePlan.properties` for a site."""
 
-    def destination(self, cell: Value, turn: Value) -> Value:
-        """It may be covered."""
+    def destination(self, site: Value, uniform: Value) -> Value:
+        """Return the target of a jump from `site` for a uniform random number. A body may cover that target."""
 
-    def meet(self, cell: Value, target: Value, species: Value, region: Value) -> Value:
-        """Where a jump ends. A molecule that would enter a body stays, and touches it."""
+    def meet(self, site: Value, target: Value, species: Value, region: Value) -> Value:
+        """Return where a jump ends. A molecule that would enter a body stays in `site`, and makes contact."""
 
-    def prefetch(self, cell: Value, turn: Value) -> None:
-        """What a jump will read, but for the counts of `cell`."""
+    def prefetch(self, site: Value, uniform: Value) -> None:
+        """Emit prefetches of what a jump will read, other than the counts of `site`."""
 
     def is_touched(self) -> Value:
-        """Whether a contact waits for the method to return."""
+        """Return whether a contact rule is waiting for the method to return."""
 
     def sample(self, index: Value) -> Value:
-        """A feature of a body, as the bits of its sample."""
+        """Return a feature of a body, as the bits that are stored in a sample."""
 
 
 class Field:
-    """A voxel's record is its counts and one spare number for the method, which so share a cache line."""
+    """The counts of all species in all voxels.
+
+    A voxel's record holds its counts and one spare number for the method to use, so that they share a cache line.
+    """
 
     def __init__(self, k: Builder, plan: Plan, space: SpacePlan, values: Array, time: Variable) -> None:
         self.k, self.space, self.species, self._values, self._time = k, space, plan.counts, values, time
         voxels = self.voxels = space.geometry.voxels
         self.size = self.outside = plan.voxels
-        """What an absorbing boundary takes goes to one more voxel, in which nothing happens."""
+        """Molecules that cross an absorbing boundary go to one extra voxel, in which nothing happens."""
         self.stride = self.species + 1
         self.records = k.array("field", (self.size + 1) * self.stride)
         self.obstacles: Obstacles | None = None
@@ -67,7 +76,7 @@ class Field:
             self._targets = k.table("targets of jumps", voxels.targets)
             self._starts, self._rates = k.table("first jumps", voxels.starts), k.table("jump rates", voxels.rates)
         is_plain = self.size == space.geometry.cells and not space.geometry.is_divided
-        self._homes = None if is_plain else k.table("homes", voxels.cells)
+        self._cells = None if is_plain else k.table("cells of voxels", voxels.cells)
         self._totals = k.columns("totals", [[total[part] for total in space.totals] for part in range(4)])
         tracked: list[list[tuple[int, int]]] = [[] for _ in range(self.species)]
         for total in (total for total in space.totals if total.is_tracked):
@@ -75,7 +84,7 @@ class Field:
         self._tracked = k.lists("tracked totals", tracked, fields=2) if any(tracked) else None
 
     def _table_of(self, name: str, properties: Sequence[NDArray[np.float64]]) -> Array:
-        """The outside is in every region."""
+        """Return the properties as a table by voxel, with a last row that puts the outside in every region."""
         return self.k.table(name, np.append(np.transpose(properties), np.ones(len(properties) + 1)))
 
     def count(self, voxel: Value, species: Value | int) -> Variable:
@@ -85,6 +94,7 @@ class Field:
         return self.count(voxel, self.species)
 
     def voxel_property(self, voxel: Value, column: Value | int) -> Value:
+        """Return a column of `SpacePlan.properties` for a voxel or a sub-cell."""
         return (
             self.obstacles.voxel_property(voxel, column)
             if self.obstacles
@@ -92,18 +102,19 @@ class Field:
         )
 
     def whole_property(self, voxel: Value, column: Value | int) -> Value:
-        """Like `parts`, it takes a voxel of the lattice before any is split."""
+        """Return a property of an unsplit voxel. As in `parts`, `voxel` is its number before any splitting."""
         return self._whole_properties[voxel * len(self.space.properties) + column]
 
     def parts(self, voxel: Value) -> tuple[Value, Value]:
-        """The range of its sub-cells, or of itself alone."""
+        """Return the range of a voxel's sub-cells, or of the voxel alone if it is not split."""
         return self.obstacles.parts(voxel) if self.obstacles else (self._firsts[voxel], self._firsts[voxel + 1])
 
     def is_part(self, voxel: Value) -> Value:
-        """Whether it is a sub-cell."""
+        """Return whether `voxel` is a sub-cell."""
         return voxel >= len(self.voxels) if self.obstacles else self._is_part[voxel] != 0
 
     def has_room(self, voxel: Value, region: Value | int) -> Value:
+        """Return whether molecules that are placed in `region` may go into `voxel`."""
         is_inside = self.is_inside(voxel, region)
         return is_inside & self.obstacles.is_free(voxel) if self.obstacles else is_inside
 
@@ -120,6 +131,8 @@ class Field:
         return (self.voxel_property(voxel, self.k.value(region).max(0)) != 0) | (region == ANYWHERE)
 
     def load(self, voxel: Value) -> Load:
+        """Return the function that reads the leaves of an expression in `voxel`."""
+
         def load(op: str, index: Any) -> Value:
             if op in ("count", "property"):
                 return self.count(voxel, index).get() if op == "count" else self.voxel_property(voxel, index)
@@ -128,6 +141,7 @@ class Field:
         return load
 
     def add(self, voxel: Value, species: Value | int, amount: Operand) -> None:
+        """Emit code that adds to a count, and to the tracked totals that include it."""
         self.count(voxel, species).set(self.count(voxel, species) + amount)
         if self._tracked:
             with self._tracked.each(species) as (total, region):
@@ -135,7 +149,7 @@ class Field:
 
     @contextmanager
     def each_edge(self, voxel: Value) -> Iterator[tuple[Value, Value]]:
-        """The target of each of a voxel's jumps, and its rate at D = 1."""
+        """Emit a loop over a voxel's jumps, which yields the target and the rate at D = 1."""
         if (degree := self.voxels.degree) is None:
             with self.k.range(self._starts[voxel], self._starts[voxel + 1]) as edge:
                 yield self._targets[edge], self._rates[edge]
@@ -148,11 +162,12 @@ class Field:
         return target.min(len(self.voxels)) if self.voxels.absorbs else target
 
     def exits(self, voxel: Value) -> Value:
+        """Return the total rate at which a molecule with D = 1 tries to leave `voxel`."""
         exits = self.space.exits
         return self.k.value(exits.value) if exits.op == "number" else self.voxel_property(voxel, exits.value)
 
     def destination(self, voxel: Value, share: Value) -> Value:
-        """Of a jump, for a uniform `share`."""
+        """Return the target of a jump from `voxel`, chosen by its rate with the uniform random number `share`."""
         if self.obstacles:
             return self.obstacles.destination(voxel, share)
         if (degree := self.voxels.degree) is not None:
@@ -165,6 +180,7 @@ class Field:
         return self._targets[edge]
 
     def total(self, species: Value, region: Value | int, span: tuple[Operand, Operand] | None = None) -> Value:
+        """Emit code that sums a species over the voxels of `region`, or over those of them in the range `span`."""
         total = self.k.variable(0.0)
         with self.k.range(*(span or (0, self.size))) as voxel:
             total += self.is_inside(voxel, region).select(self.count(voxel, species), 0.0)
@@ -172,20 +188,20 @@ class Field:
 
     @subroutine()
     def recount(self, is_tracked: Value) -> None:
-        """Bring the totals of one kind up to date."""
+        """Emit code that sums anew either the tracked totals or the others."""
         value, species, region, kind = self._totals
         with self.k.range(0, len(self.space.totals)) as n:
             with self.k.when((kind[n] != 0) == is_tracked):
                 self._values[value[n]] = self.total(species[n], region[n])
 
     def write(self, samples: Array, first: Value, species: Value) -> None:
-        """One sample for each cell of the lattice or mesh."""
-        if self._homes:
+        """Emit code that writes a species' count in each cell of the lattice or mesh to `samples`, from `first` on."""
+        if self._cells:
             with self.k.range(0, self.space.geometry.cells) as cell:
                 samples[first + cell] = 0
         with self.k.range(0, self.size) as voxel:
-            if self._homes:
+            if self._cells:
                 home = self.obstacles.home(voxel) if self.obstacles else voxel
-                samples[first + self._homes[home]] += self.count(voxel, species).to(samples[first].kind)
+                samples[first + self._cells[home]] += self.count(voxel, species).to(samples[first].kind)
             else:
                 samples[first + voxel] = self.count(voxel, species)

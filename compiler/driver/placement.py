@@ -19,27 +19,30 @@ def fail_in_body_if(run: Run, condition: Operand, fault: Value) -> None:
 
 
 class Placer:
+    """Emits the code that sets per-voxel amounts and scatters totals over the space."""
+
     def __init__(self, run: Run, field: Field) -> None:
         self.k, self.run, self.field = run.k, run, field
         k, plan = self.k, run.plan
         groups = [*(planned.voxel_amounts for planned in plan.events), field.space.voxel_amounts]
         voxel_amounts = [entry for group in groups for entry in group]
-        self._first = k.table("first fillings", [0, *accumulate(map(len, groups))])
-        self._amounts = run.expressions("filled amounts", [entry.amount for entry in voxel_amounts])
+        self._first = k.table("first voxel amounts", [0, *accumulate(map(len, groups))])
+        self._amounts = run.expressions("voxel amounts", [entry.amount for entry in voxel_amounts])
         self._species, self._region, self._is_rounded = k.columns(
-            "fillings",
+            "targets of voxel amounts",
             [
                 [entry.species for entry in voxel_amounts],
                 [entry.region for entry in voxel_amounts],
                 [plan.model.species[entry.species].rounded for entry in voxel_amounts],
             ],
         )
-        self._staged = k.array("staged fillings", len(voxel_amounts))
-        self._is_scattered, self._home = k.columns(
+        self._staged = k.array("staged voxel amounts", len(voxel_amounts))
+        self._is_scattered, self._initial_region = k.columns(
             "initial placements", [[not s.placement.per_voxel for s in plan.model.species], field.space.initial_regions]
         )
 
     def begin(self) -> None:
+        """Emit code that clears the field, and places the bodies and the initial molecules."""
         k, run = self.k, self.run
         with k.range(0, (self.field.size + 1) * self.field.stride) as index:
             self.field.records[index] = 0.0
@@ -48,13 +51,16 @@ class Placer:
             run.leave_if_failed()
         with k.range(0, run.plan.counts) as species:
             with k.when((self._is_scattered[species] != 0) & (run.values[species] > 0)):
-                self.set_total(species, self._home[species], run.values[species])
+                self.set_total(species, self._initial_region[species], run.values[species])
         self.fill(len(run.plan.events))
         self.field.recount(True)
 
     @subroutine()
     def fill(self, group: Value) -> None:
-        """The `per voxel` amounts of one event. In each voxel all are read before any is written."""
+        """Emit code that sets the `per voxel` amounts of one event, or the initial ones.
+
+        In each voxel, all amounts are evaluated before any is written.
+        """
         k, run, first, stop = self.k, self.run, self._first[group], self._first[group + 1]
         if self.field.space.geometry.is_divided:
             with k.when(first < stop), k.range(0, len(self.field.space.geometry.whole)) as voxel:
@@ -70,7 +76,10 @@ class Placer:
                     run.count(self._species[n]).set(whole)
 
     def _fill_whole(self, voxel: Value, first: Value, stop: Value) -> None:
-        """An amount is for a whole voxel, however that is split. Of what is added, it gets its free share."""
+        """Emit code that sets the amounts of an unsplit voxel, and scatters them over its sub-cells.
+
+        If bodies cover part of the voxel, only the free share of what would be added is added.
+        """
         k, run, field, span = self.k, self.run, self.field, self.field.parts(voxel)
 
         def load(op: str, index: Any) -> Value:
@@ -80,8 +89,8 @@ class Placer:
 
         run.voxel.set(voxel if field.obstacles else span[0])
         free = k.variable(0.0)
-        with k.range(*span) as cell:
-            free += field.has_room(cell, ANYWHERE)
+        with k.range(*span) as site:
+            free += field.has_room(site, ANYWHERE)
         with k.range(first, stop) as n:
             self._staged[n] = self._amounts.value(n, load)
         with k.range(first, stop) as n, k.when(field.is_inside(span[0], self._region[n])):
@@ -95,6 +104,7 @@ class Placer:
 
     @subroutine()
     def set_total(self, species: Value, region: Value, total: Value) -> None:
+        """Emit code that adds or removes molecules until `region` holds `total` of them."""
         missing = self._scatter(species, region, total, (0, self.field.size))
         self.run.spend(30 * self.field.size)
         if bodies := self.run.plan.bodies:
@@ -103,9 +113,9 @@ class Placer:
                 self.run.fail_if(True, Status.BAD_FILLING, NO_ROOM)
 
     def _scatter(self, species: Value, region: Value | int, total: Value, span: tuple[Operand, Operand]) -> Value:
-        """Molecules that are added are scattered by volume. Those that are taken away are picked at random.
+        """Emit code that brings a total to `total`, and return the number of molecules that found no room.
 
-        Returns those for which there was no room.
+        Added molecules are scattered by volume. Removed ones are picked at random.
         """
         k, field, draws, is_discrete = self.k, self.field, self.run.distributions, self.run.plan.is_discrete
         present, room, last = k.variable(field.total(species, region, span)), k.variable(0.0), k.variable(0)

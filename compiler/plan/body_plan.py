@@ -12,12 +12,12 @@ from rxn.dsl.model.expressions import Expr
 
 KIND, EXISTS, CENTRE = range(3)
 NONE = -1
-LONGEST_CHAIN = 100_000
-"""Of one body's rules at one instant."""
+MAX_RULE_CHAIN = 100_000
+"""The most rules that one body may carry out at one instant."""
 
 
 class Fault(NamedTuple):
-    """What to say if the expression of the same number has an unfit value, which `{value}` stands for."""
+    """The error to report if the expression with the same index has an invalid value, for which `{value}` stands."""
 
     message: str
     position: Position | None
@@ -25,13 +25,15 @@ class Fault(NamedTuple):
 
 
 class BodyChannel(NamedTuple):
+    """A step or a reaction of a body."""
+
     law: int
-    """The next number is the fault of a count that grows too large."""
+    """The index of its propensity. The next index is the fault for a count that grows too large."""
     change: tuple[tuple[int, int], ...] = ()
 
 
 class Effect(NamedTuple):
-    """Sets a feature, or releases molecules of a species of the space."""
+    """An action of a rule: it sets a feature, or releases molecules of a species of the space."""
 
     target: int
     amount: int
@@ -39,6 +41,8 @@ class Effect(NamedTuple):
 
 
 class PlannedRule(NamedTuple):
+    """A `Rule` in which expressions, species and kinds are indices."""
+
     condition: int
     probability: int
     molecule: int
@@ -47,7 +51,7 @@ class PlannedRule(NamedTuple):
     successor: int
     """`NONE` if the body stays as it is, and one past the last kind if it vanishes."""
     no_room: int
-    """A fault."""
+    """The index of the fault for a body that has no room to grow or to release molecules."""
     assignments: tuple[Effect, ...]
     releases: tuple[Effect, ...]
 
@@ -57,21 +61,23 @@ class Kind(NamedTuple):
     radius: float
     contents: tuple[Effect, ...]
     channels: tuple[BodyChannel, ...]
-    """The first is a step."""
+    """The first channel is the Brownian step, and the others are reactions."""
     rules: range
 
 
 class PlannedPlacement(NamedTuple):
+    """A `place` statement, which creates `bodies` bodies, numbered from `first`."""
+
     kind: int
     first: int
     bodies: int
     region: str
     point: int
-    """Its first coordinate, which the others follow; `NONE` for a random one."""
+    """The index of the first coordinate's expression, which the others follow; `NONE` for a random position."""
     no_room: int
 
 
-class Census(NamedTuple):
+class BodyTotal(NamedTuple):
     """An auxiliary that sums a feature over the bodies of a kind."""
 
     value: int
@@ -86,12 +92,12 @@ class BodiesPlan:
     kinds: tuple[Kind, ...]
     rules: tuple[PlannedRule, ...]
     placements: tuple[PlannedPlacement, ...]
-    """In the order in which they are made."""
-    census: tuple[Census, ...]
+    """In the order in which they are carried out."""
+    totals: tuple[BodyTotal, ...]
     expressions: tuple[Expr, ...]
     faults: tuple[Fault, ...]
     witness: int
-    """The auxiliary that holds what a fault's message needs: the unfit value, or 1 + the voxel of a sub-cell."""
+    """The auxiliary that holds what a fault's message needs: the invalid value, or 1 + the voxel of a sub-cell."""
     axes: int
     depth: int
     blocks: int
@@ -99,7 +105,7 @@ class BodiesPlan:
 
     @property
     def parts(self) -> int:
-        """The sub-cells of one voxel."""
+        """The number of sub-cells in one voxel."""
         return int(self.depth**self.axes)
 
     @property

@@ -10,7 +10,7 @@ from rxn.compiler.plan.body_plan import (
     NONE,
     BodiesPlan,
     BodyChannel,
-    Census,
+    BodyTotal,
     Effect,
     Fault,
     Kind,
@@ -27,7 +27,7 @@ from rxn.dsl.model.expressions import ZERO, Expr, number, substitute, walk
 from rxn.dsl.model.model import COUNT_HINT, Reaction
 from rxn.dsl.model.space import AXES, VOLUME, Lattice, voxel_property
 
-_LONGEST = 60
+_MAX_RULE_TEXT = 60
 
 
 class BodyPlanner:
@@ -48,21 +48,21 @@ class BodyPlanner:
     def plan(self) -> BodiesPlan:
         kinds, written = tuple(map(self._kind, self._bodies)), self._model.places
         firsts = [0, *accumulate(each.count for each in written)]
-        places = [self._place(each, first) for each, first in zip(written, firsts, strict=False)]
+        placements = [self._placement(each, first) for each, first in zip(written, firsts, strict=False)]
         # Large bodies find room only while the space is still empty.
-        places.sort(key=lambda each: (each.point == NONE, -self._radii[each.kind]))
+        placements.sort(key=lambda each: (each.point == NONE, -self._radii[each.kind]))
         self._refuse_overfilling()
-        census = tuple(
-            Census(value.value, self._kinds[total.value], self._features.get(total.args[0].value, EXISTS))
-            for total, value in self._space.census.items()
+        totals = tuple(
+            BodyTotal(value.value, self._kinds[total.value], self._features.get(total.args[0].value, EXISTS))
+            for total, value in self._space.body_totals.items()
         )
         return BodiesPlan(
             firsts[-1],
             (*map(self._free_name, ("kind", "exists", *AXES[: self._axes])), *self._features),
             kinds,
             tuple(self._rules),
-            tuple(places),
-            census,
+            tuple(placements),
+            totals,
             tuple(self._expressions),
             tuple(self._faults),
             self._values.add_auxiliary().value,
@@ -77,12 +77,12 @@ class BodyPlanner:
     def _radius(self, body: Body) -> float:
         geometry, grid = self._geometry, self._geometry.grid
         assert isinstance(grid, Lattice)
-        radius, least = float(geometry.value(body.radius)), self._side * math.sqrt(self._axes) / 2 * (1 + 1e-6)
+        radius, min_radius = float(geometry.value(body.radius)), self._side * math.sqrt(self._axes) / 2 * (1 + 1e-6)
         if not 0 < radius < math.inf:
             raise error_at(body.position, f"a radius must be positive and finite, but is {radius:g}")
-        if radius < least:
-            message = f"'{body.name}' is too small: at a radius under {least:.4g} it may cover no sub-cell"
-            hint = f"use smaller sub-cells: refine bodies by {math.ceil(geometry.body_depth * least / radius)}"
+        if radius < min_radius:
+            message = f"'{body.name}' is too small: at a radius under {min_radius:.4g} it may cover no sub-cell"
+            hint = f"use smaller sub-cells: refine bodies by {math.ceil(geometry.body_depth * min_radius / radius)}"
             raise error_at(body.position, message, hint)
         for axis, size, boundary in zip(AXES, grid.shape, grid.boundaries, strict=False):
             needed = 2 * radius + 3 * self._side * (boundary == "periodic")
@@ -101,7 +101,7 @@ class BodyPlanner:
             raise error_at(self._model.places[-1].position, message, "use fewer or smaller ones")
 
     def _blocks(self) -> int:
-        """A body that takes a step holds the voxels of both its places for a moment."""
+        """Return the most voxels that can be split at once. During a step, a body claims those of both positions."""
         geometry = self._geometry
         spans = [(int((2 * radius + self._side) / geometry.spacing + 1e-6) + 2) ** self._axes for radius in self._radii]
         grown = [spans[self._kinds[rule.successor]] for body in self._bodies for rule in body.rules if rule.successor]
@@ -116,7 +116,7 @@ class BodyPlanner:
         return len(self._faults) - 1
 
     def _inner(self, body: Body, expr: Expr) -> Expr:
-        """As it reads in a body, where a region is tested at the body's centre."""
+        """Return `expr` as it is evaluated inside a body, where a region is tested at the body's centre."""
         live = self._values.live(expr)
         regions = {part: self._space.flag(part.value) for part in walk(live) if part.op == "region"}
         volume = self._values.live(body.volume) if body.volume else number(self._size(body.name))
@@ -150,7 +150,7 @@ class BodyPlanner:
         return channel
 
     def _rule(self, body: Body, rule: Rule) -> PlannedRule:
-        subject, outer = f"the rule '{rule_text(rule, _LONGEST)}' of '{body.name}'", self._values.index
+        subject, outer = f"the rule '{rule_text(rule, _MAX_RULE_TEXT)}' of '{body.name}'", self._values.index
         rounded = {species.name for species in body.species if species.rounded}
 
         def add(expr: Expr, predicate: str, hint: str = "") -> int:
@@ -172,7 +172,7 @@ class BodyPlanner:
             ),
         )
 
-    def _place(self, written: BodyPlacement, first: int) -> PlannedPlacement:
+    def _placement(self, written: BodyPlacement, first: int) -> PlannedPlacement:
         point = [self._add(self._values.live(coordinate)) for coordinate in written.point]
         message = f"cannot place '{written.kind}': " + (
             "it would overlap a wall, an edge or another body" if point else "there is no room after {value} of these"

@@ -1,4 +1,4 @@
-"""The spatial part of making a `Plan`."""
+"""Makes the `SpacePlan` of a model: its jumps, voxel properties and totals."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,32 +17,40 @@ EXITS = Expr("property", value="exits")
 
 
 class SpacePlanner:
+    """Resolves the spatial leaves of expressions, and collects the properties and totals that they need."""
+
     def __init__(self, values: Values) -> None:
         self._values, self._model = values, values.model
         self.geometry = Geometry(values.model)
         self._properties: dict[Expr, Expr] = {}
         self._columns: list[NDArray[np.float64]] = []
         self._totals: dict[tuple[int, int], Total] = {}
-        self.census: dict[Expr, Expr] = {}
-        """The auxiliary of each total over a kind of body."""
+        self.body_totals: dict[Expr, Expr] = {}
+        """The auxiliary that holds each total over a kind of body."""
 
     def local(self, expr: Expr) -> Expr:
-        """An expression of the model, as it reads in one voxel."""
+        """Return `expr` as it is evaluated in one voxel."""
         return self._resolve(self._values.live(expr), is_local=True, is_tracked=True)
 
     def overall(self, expr: Expr, is_tracked: bool = True) -> Expr:
-        """As it reads for the whole space. A total that is not tracked is counted only for samples."""
+        """Return `expr` as it is evaluated for the whole space. An untracked total is summed only for samples."""
         return self._resolve(self._values.live(expr), False, is_tracked)
 
     def region(self, name: str) -> int:
+        """Return the column of a region among the voxel properties, or `ANYWHERE` if it holds every voxel."""
         flag = self.flag(name)
         return ANYWHERE if flag is ONE else int(flag.value)
 
     def flag(self, region: str) -> Expr:
+        """Return an expression that is 1 in the voxels of `region` and 0 elsewhere."""
         return self._property(inside(region)) if region else ONE
 
     def initial_voxel_amounts(self) -> tuple[VoxelAmount, ...]:
-        """Where a count would be in a well-mixed run, the values hold the amount that the model or `set` gives."""
+        """Return the initial amounts of the species that are given `per voxel`.
+
+        A species' slot among the values holds the amount from the model or from `set`, since the counts are in the
+        field.
+        """
         voxel_amounts = []
         for index, species in enumerate(self._model.species):
             if species.placement.per_voxel:
@@ -83,7 +91,7 @@ class SpacePlanner:
                 if part.args[0] is VOLUME:
                     return number(self.geometry.volume(part.value))
                 if part.args[0].op == "content":
-                    return self._census(part)
+                    return self._body_total(part)
                 return self._total(self._values.index[part.args[0].value], part.value, is_tracked)
             if part is VOLUME:
                 return self._property(VOXEL_VOLUME) if is_local else number(self.geometry.volume())
@@ -94,7 +102,7 @@ class SpacePlanner:
         return substitute(live, {part: found for part in walk(live) if (found := resolved(part))})
 
     def _property(self, leaf: Expr) -> Expr:
-        """A column of the table of properties, or a number if that is the same everywhere."""
+        """Return the column of the table of properties for `leaf`, or a number if it is the same in all voxels."""
         if leaf not in self._properties:
             column = self._column(leaf, self.geometry.voxels)
             if is_even(column) and (column[0] if leaf.op == "region" else not self.geometry.is_divided):
@@ -110,10 +118,10 @@ class SpacePlanner:
             return np.full(len(voxels), 2 * geometry.grid.axes / geometry.spacing**2)
         return voxels.exits if leaf is EXITS else geometry.at_voxels(leaf, voxels)
 
-    def _census(self, total: Expr) -> Expr:
-        if total not in self.census:
-            self.census[total] = self._values.add_auxiliary() if self.geometry.has_bodies else ZERO
-        return self.census[total]
+    def _body_total(self, total: Expr) -> Expr:
+        if total not in self.body_totals:
+            self.body_totals[total] = self._values.add_auxiliary() if self.geometry.has_bodies else ZERO
+        return self.body_totals[total]
 
     def _total(self, species: int, region: str, is_tracked: bool) -> Expr:
         key = species, self.region(region)

@@ -1,1 +1,1 @@
-"""Space: voxels from a lattice or a mesh, and their place in a plan."""
+"""Builds the voxel graph of the reaction-diffusion master equation (RDME) from a lattice or a mesh."""

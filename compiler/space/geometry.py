@@ -17,10 +17,16 @@ from rxn.dsl.model.space import AXES, MAX_VOXELS, VOLUME, VOXEL_VOLUME, Lattice,
 from rxn.dsl.model.space_checks import reached, regions_in_order
 
 BODY_DEPTH = 4
-"""How often the voxels around bodies are split along each axis, unless the model says."""
+"""The default number of sub-cells along each axis of a voxel that is near a body."""
 
 
 class Geometry:
+    """The voxels, regions and walls of a spatial model.
+
+    A *cell* is an element of the lattice or mesh as the user gave it, and results have one value for each. A *voxel* is
+    a well-mixed volume of the simulation: a cell that no wall removes, or a sub-cell of a refined one.
+    """
+
     def __init__(self, model: Model) -> None:
         assert model.space
         self.model, self.space, self.grid = model, model.space, model.space.grid
@@ -28,7 +34,7 @@ class Geometry:
         shaping = [*(expr for expr, _ in space.shaping), *(body.radius for body in model.bodies)]
         used = {part for expr in shaping for part in reached(model, expr)}
         self.shaped_by = [name for name in in_order(model) if symbol(name) in used]
-        """The parameters and formulas that the voxels follow from."""
+        """The parameters and formulas that determine the voxels."""
         self._known: dict[Expr, Any] = {}
         if isinstance(grid, Lattice):
             self.spacing = float(self.value(grid.spacing))
@@ -39,10 +45,10 @@ class Geometry:
         else:
             self.shape, self.centres = (len(grid.cells),), grid.points[grid.cells].mean(axis=1).T
         self.cells = math.prod(self.shape)
-        """As results have them: with those that walls take out."""
+        """The number of cells, including those in walls."""
         self._known |= dict(zip(map(voxel_property, AXES), self.centres, strict=False))
         self.regions = self._regions()
-        """Which cells are in each."""
+        """A mask over the cells for each region."""
         self.is_open = np.ones(self.cells, bool)
         for wall in space.walls:
             self.is_open &= ~self._holds(wall.condition)
@@ -57,27 +63,30 @@ class Geometry:
             self.whole = mesh_voxels(grid, self.is_open, space.position)
         self.has_bodies = any(place.count for place in model.places)
         self.depths = np.ones(len(self.whole), np.int64)
-        """How often `refine` splits each of the `whole` voxels."""
+        """The number of sub-cells along each axis of each of the `whole` (unsplit) voxels."""
         for refinement in (refinement for refinement in space.refinements if refinement.region):
             self.refuse_too_many(refinement.depth**grid.axes)
             self.depths = np.maximum(self.depths, refinement.depth * self.regions[refinement.region][self.is_open])
         self.voxels = self.whole
-        """With bodies, it is the kernel that splits them."""
+        """The voxels after refinement. With bodies they stay whole here, since the kernel splits them as it runs."""
         if not self.has_bodies and self.depths.max() > 1:
             self.refuse_too_many(int((self.depths**grid.axes).sum()))
             self.voxels = refined(self.whole, self.neighbours, self.depths, self.spacing)
 
     @property
     def is_divided(self) -> bool:
+        """Whether some voxels are split into sub-cells, by `refine` or around bodies."""
         return self.has_bodies or self.voxels is not self.whole
 
     @property
     def neighbours(self) -> NDArray[np.int32]:
+        """The neighbours of the whole voxels of a lattice; see `lattice_neighbours`."""
         assert isinstance(self.grid, Lattice)
         return lattice_neighbours(self.grid, self.is_open)
 
     @property
     def body_depth(self) -> int:
+        """The number of sub-cells along each axis of a voxel that is near a body."""
         stated = [refinement for refinement in self.space.refinements if refinement.depth > 1 or not refinement.region]
         for other in (refinement for refinement in stated if refinement.depth != stated[0].depth):
             message = "with bodies, all sub-cells are of one size"
@@ -91,7 +100,7 @@ class Geometry:
             raise error_at(position, message, "refine less")
 
     def contains(self, region: str) -> NDArray[np.bool_]:
-        """For each voxel. No name is the whole space."""
+        """Return a mask of the voxels in `region`. The empty name stands for the whole space."""
         return self.regions[region][self.voxels.cells] if region else np.ones(len(self.voxels), bool)
 
     def volume(self, region: str = "") -> float:
@@ -99,18 +108,18 @@ class Geometry:
 
     @property
     def cell_volumes(self) -> NDArray[np.float64]:
-        """0 in a wall."""
+        """The volume of each cell, which is 0 in a wall."""
         return np.asarray(np.bincount(self.voxels.cells, self.voxels.volumes, self.cells), float)
 
     def at_voxels(self, leaf: Expr, voxels: Voxels) -> NDArray[np.float64]:
-        """The value of a `place` or `region` leaf."""
+        """Return the value of a `property` or `region` leaf in each of `voxels`."""
         if leaf.op == "region":
             return np.asarray(self.regions[leaf.value][voxels.cells], float)
         return voxels.volumes if leaf is VOXEL_VOLUME else np.asarray(voxels.centres[AXES.index(leaf.value)])
 
     @property
     def volumes(self) -> dict[Expr, float]:
-        """Of the whole space and of each region, under the expressions that name them."""
+        """The volumes of the whole space and of each region, keyed by the expressions that stand for them."""
         return {within(VOLUME, region): self.volume(region) for region in ("", *self.regions)}
 
     def _regions(self) -> dict[str, NDArray[np.bool_]]:
@@ -122,7 +131,7 @@ class Geometry:
         return found
 
     def value(self, expr: Expr) -> Any:
-        """Of an expression that shapes the space."""
+        """Evaluate an expression that shapes the space, at every cell's centre if it depends on position."""
         used, known = reached(self.model, expr), dict(self._known)
         if VOXEL_VOLUME in used and VOXEL_VOLUME not in known:
             raise error_at(self.space.position, "the regions and walls of a mesh cannot depend on 'voxel_volume'")

@@ -14,18 +14,24 @@ def cell_centres(lattice: Lattice, spacing: float) -> NDArray[np.float64]:
 def lattice_voxels(
     lattice: Lattice, spacing: float, centres: NDArray[np.float64], is_open: NDArray[np.bool_]
 ) -> Voxels:
-    """A blocked jump leads back to its own voxel, so that all voxels are alike and need no table of rates."""
-    homes = np.flatnonzero(is_open)
-    count, own = len(homes), np.arange(len(homes), dtype=np.int32)
+    """Return the open cells of a lattice as voxels.
+
+    A blocked jump leads back to its own voxel, so that all voxels are alike and need no table of rates.
+    """
+    cells = np.flatnonzero(is_open)
+    count, own = len(cells), np.arange(len(cells), dtype=np.int32)
     is_crossed = [size > 1 or edge == "absorb" for size, edge in zip(lattice.shape, lattice.boundaries, strict=True)]
     sides = list(lattice_neighbours(lattice, is_open).T[np.repeat(is_crossed, 2)])
     targets = np.stack([np.where(side < 0, own, side) for side in sides], axis=1).ravel() if sides else own[:0]
     volumes, rates = np.broadcast_to(spacing**lattice.axes, count), np.broadcast_to(spacing**-2.0, len(targets))
-    return Voxels(centres[:, homes], volumes, homes, np.arange(count + 1) * len(sides), targets, rates)
+    return Voxels(centres[:, cells], volumes, cells, np.arange(count + 1) * len(sides), targets, rates)
 
 
 def lattice_neighbours(lattice: Lattice, is_open: NDArray[np.bool_]) -> NDArray[np.int32]:
-    """As [voxel][direction], down and then up each axis. -1 is none, and the number of voxels is outside."""
+    """Return the neighbours of each open cell, as [voxel][direction], down and then up each axis.
+
+    A wall or a reflecting boundary is -1. An absorbing boundary is the number of voxels.
+    """
     outside = int(is_open.sum())
     numbers = np.full(is_open.shape, -1, np.int32)
     numbers[is_open] = np.arange(outside)

@@ -27,9 +27,10 @@ _MIN_GAP = 0.05
 
 
 def mesh_voxels(mesh: Mesh, is_open: NDArray[np.bool_], position: Position | None) -> Voxels:
+    """Return the open cells of a mesh as voxels."""
     _refuse_degenerate(mesh, position)
-    homes = np.flatnonzero(is_open)
-    cells, points = mesh.cells[homes], _in_own_plane(mesh)
+    kept = np.flatnonzero(is_open)
+    cells, points = mesh.cells[kept], _in_own_plane(mesh)
     centroids, volumes = points[cells].mean(axis=1), _measure(points[cells])
     faces, owners, is_shared = _faces(cells)
     first = np.flatnonzero(is_shared)
@@ -45,11 +46,11 @@ def mesh_voxels(mesh: Mesh, is_open: NDArray[np.bool_], position: Position | Non
         parts = sparse.csgraph.connected_components(links, directed=False)[1]
         is_parted = parts[pairs[:, 0]] != parts[pairs[:, 1]]
         pairs, conductances = np.concatenate([near, pairs[is_parted]]), np.append(conductances, across[is_parted])
-    return joined(mesh.points[cells].mean(axis=1).T, volumes, homes, pairs, conductances)
+    return joined(mesh.points[cells].mean(axis=1).T, volumes, kept, pairs, conductances)
 
 
 def _measure(corners: Reals) -> Reals:
-    """The length, area or volume of each simplex."""
+    """Return the length, area or volume of each simplex."""
     heights = np.linalg.qr((corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)).R.diagonal(0, 1, 2)
     return np.asarray(abs(heights.prod(axis=1)) / math.factorial(heights.shape[1]))
 
@@ -66,7 +67,7 @@ def _refuse_degenerate(mesh: Mesh, position: Position | None) -> None:
 
 
 def _in_own_plane(mesh: Mesh) -> Reals:
-    """The points about their middle, with two coordinates if they are a flat sheet."""
+    """Return the points relative to their mean, with two coordinates if they form a flat sheet."""
     used = mesh.points[np.unique(mesh.cells)]
     middle = used.mean(axis=0)
     _, spreads, directions = np.linalg.svd(used - middle, full_matrices=False)
@@ -75,7 +76,7 @@ def _in_own_plane(mesh: Mesh) -> Reals:
 
 
 def _faces(cells: Indices) -> tuple[Indices, Indices, NDArray[np.bool_]]:
-    """Every face of every cell with equal ones adjacent, its cell, and whether the next is the same face."""
+    """Return every face of every cell, sorted; the cell of each; and whether the next entry is the same face."""
     corners = cells.shape[1]
     faces = np.sort(cells[:, list(combinations(range(corners), corners - 1))].reshape(-1, corners - 1))
     order = np.lexsort(faces.T)
@@ -84,7 +85,7 @@ def _faces(cells: Indices) -> tuple[Indices, Indices, NDArray[np.bool_]]:
 
 
 def _cotangent_conductances(edges: Reals, centroids: Reals) -> Reals:
-    """An edge's length over the distance between the circumcentres of its two triangles, laid flat."""
+    """Return each edge's length over the distance between the circumcentres of its two triangles, unfolded."""
     apexes = 3 * centroids - edges.sum(axis=1, keepdims=True)
     a, b = edges[:, :1] - apexes, edges[:, 1:] - apexes
     cotangents = ((a * b).sum(axis=2) / np.linalg.norm(np.cross(a, b), axis=2)).sum(axis=1)
@@ -104,8 +105,8 @@ def _voronoi_conductances(points: Reals, cells: Indices, outer: Indices, owners:
     distances = np.linalg.norm(gaps, axis=1)
     # Centroids on the two sides of a slit are close in space, but not along the mesh's edges.
     is_near = (touches[pairs[:, 0]] @ (touches.T @ touches)).multiply(touches[pairs[:, 1]]).sum(axis=1) > 0
-    kept = is_near & (areas > 1e-6 * distances ** (axes - 1))
-    return pairs[kept], (areas / distances)[kept]
+    is_kept = is_near & (areas > 1e-6 * distances ** (axes - 1))
+    return pairs[is_kept], (areas / distances)[is_kept]
 
 
 def _incidence(simplices: Indices, points: int) -> Any:
@@ -114,7 +115,7 @@ def _incidence(simplices: Indices, points: int) -> Any:
 
 
 def _mirror_images(centroids: Reals, faces: Reals, owners: Indices, touching: Any) -> Reals:
-    """Of the centroids that lie over an outer face. They cut the diagram off at that face."""
+    """Return the mirror images of the centroids that lie over an outer face, which clip the diagram at that face."""
     origins, spans = faces[touching.row, 0], (faces[:, 1:] - faces[:, :1])[touching.row]
     weights = np.einsum("nj,njk->nk", centroids[touching.col] - origins, np.linalg.pinv(spans))
     is_over = ((weights >= 0).all(axis=1) & (weights.sum(axis=1) <= 1)) | (owners[touching.row] == touching.col)

@@ -1,8 +1,8 @@
 """A lattice whose voxels are split into sub-cells (Jeschke, 2010, section 7.6).
 
-Two cells exchange molecules through the area that they share, over a distance of the larger one's side. So a sub-cell
+Two voxels exchange molecules through the area that they share, over a distance of the larger one's side. So a sub-cell
 sends to a whole voxel at 1/k of the rate at which it sends to another sub-cell, a split voxel that is evenly filled
-loses molecules as fast as a whole one, and every pair of cells is in balance by volume.
+loses molecules as fast as a whole one, and every pair of voxels is in detailed balance.
 """
 
 from collections.abc import Iterator
@@ -17,17 +17,17 @@ Indices = NDArray[np.int64]
 
 
 def part_indices(depth: int, axes: int) -> Indices:
-    """Where each sub-cell lies in its voxel, as [axis][sub-cell]."""
+    """Return the indices of each sub-cell within its voxel, as [axis][sub-cell]."""
     return np.indices((depth,) * axes).reshape(axes, -1)
 
 
 def part_offsets(depth: int, axes: int, spacing: float) -> NDArray[np.float64]:
-    """From the centre of a voxel to those of its sub-cells."""
+    """Return the vectors from the centre of a voxel to the centres of its sub-cells, as [axis][sub-cell]."""
     return ((part_indices(depth, axes) + 0.5) / depth - 0.5) * spacing
 
 
 def refined(whole: Voxels, neighbours: NDArray[np.int32], depths: Indices, spacing: float) -> Voxels:
-    """The sub-cells of a voxel are numbered one after another."""
+    """Split each voxel `depths` times along each axis. The sub-cells of a voxel get consecutive numbers."""
     axes = len(whole.centres)
     parts = depths**axes
     firsts = np.concatenate([[0], np.cumsum(parts)])
@@ -49,7 +49,10 @@ def refined(whole: Voxels, neighbours: NDArray[np.int32], depths: Indices, spaci
 def _links_between_voxels(
     neighbours: NDArray[np.int32], depths: Indices, firsts: Indices, spacing: float
 ) -> Iterator[tuple[Indices, NDArray[np.float64]]]:
-    """What lies beyond an absorbing boundary counts as one more whole voxel."""
+    """Yield the pairs of sub-cells that meet across the faces of voxels, with their conductances.
+
+    The outside of an absorbing boundary counts as one more whole voxel.
+    """
     outside, axes = len(neighbours), neighbours.shape[1] // 2
     for direction, beyond in enumerate(neighbours.T):
         axis, is_up = divmod(direction, 2)

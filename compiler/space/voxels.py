@@ -1,4 +1,4 @@
-"""The one description of voxels, volumes and neighbours that methods see."""
+"""The voxel graph: the volumes and jump rates that every spatial method works from."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,7 +15,7 @@ class Voxels:
     """
 
     centres: NDArray[np.float64]
-    """As [axis][voxel]."""
+    """The coordinates, as [axis][voxel]."""
     volumes: NDArray[np.float64]
     cells: NDArray[np.int64]
     """The cell of the lattice or mesh under which each voxel is reported."""
@@ -35,30 +35,34 @@ class Voxels:
 
     @property
     def sources(self) -> NDArray[np.int64]:
+        """The voxel that each jump starts from."""
         return np.repeat(np.arange(len(self)), np.diff(self.starts))
 
     @cached_property
     def degree(self) -> int | None:
-        """The number of each voxel's targets, if all have as many, at one rate."""
+        """The number of jumps from each voxel if all voxels have as many, all at one rate; otherwise None."""
         return int(self.starts[1]) if is_even(np.diff(self.starts)) and is_even(self.rates) else None
 
     def stencils(self) -> tuple[NDArray[np.int64], NDArray[np.int32]]:
-        """With a `degree`: the number of each voxel's stencil, and the stencils, which are targets less their voxel.
+        """Return the index of each voxel's stencil, and the distinct stencils. The graph must have a `degree`.
 
-        The offset of the outside is `len(self)`, so a target is capped at that.
+        A stencil lists the offsets from a voxel to its targets. The offset of the outside is `len(self)`, so a target
+        must be capped at that.
         """
         targets = self.targets.reshape(len(self), -1)
         offsets = np.where(targets == len(self), targets, targets - np.arange(len(self), dtype=np.int32)[:, None])
-        is_new = np.append(True, (offsets[1:] != offsets[:-1]).any(axis=1))  # which spares sorting them all
+        is_new = np.append(True, (offsets[1:] != offsets[:-1]).any(axis=1))  # so that few rows are sorted
         rows, numbers = np.unique(offsets[is_new], axis=0, return_inverse=True)
         return numbers.ravel()[np.cumsum(is_new) - 1], rows
 
     @cached_property
     def absorbs(self) -> bool:
+        """Whether some jump takes molecules out of the model."""
         return bool((self.targets == len(self)).any())
 
 
 def is_even(values: NDArray[np.generic]) -> bool:
+    """Return whether all the values are equal."""
     return not len(values) or bool((values == values[0]).all())
 
 
@@ -69,7 +73,10 @@ def joined(
     pairs: NDArray[np.int64],
     conductances: NDArray[np.float64],
 ) -> Voxels:
-    """A conductance is a face's area over the distance across it. The second of a pair may be outside."""
+    """Return the voxel graph in which each of `pairs` exchanges molecules through its conductance.
+
+    A conductance is the area of a face over the distance across it. The second of a pair may be the outside.
+    """
     inner = pairs[:, 1] < len(volumes)
     sources, targets = np.concatenate([pairs, pairs[inner, ::-1]]).T
     order = np.lexsort((targets, sources))

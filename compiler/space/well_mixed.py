@@ -1,4 +1,4 @@
-"""A spatial model as it would be if diffusion were infinitely fast and reached everywhere."""
+"""The well-mixed limit of a spatial model, in which diffusion is infinitely fast and reaches everywhere."""
 
 from dataclasses import replace
 
@@ -15,6 +15,7 @@ from rxn.dsl.model.space import EVERYWHERE, VOLUME, VOXEL_VOLUME, Placement
 
 
 def well_mixed(model: Model) -> Model:
+    """Return `model` with its space replaced by one volume, or raise `ModelError` if it has no such limit."""
     if model.bodies:
         raise error_at(model.bodies[0].position, "a model with bodies has no well-mixed form")
     return _Mixer(replace(model, space=replace(model.space, refinements=()))).mix() if model.space else model
@@ -30,7 +31,7 @@ class _Mixer:
         model = self.model
         if self.geometry.voxels.absorbs:
             raise error_at(self.geometry.space.position, "an absorbing boundary has no well-mixed form")
-        observed = (replace(f, value=self._whole(f.value, f.position)) for f in model.formulas if f.observed)
+        observed = (replace(f, value=self._overall(f.value, f.position)) for f in model.formulas if f.observed)
         return replace(
             model,
             space=None,
@@ -54,7 +55,7 @@ class _Mixer:
 
         return fold(expr, inline, operands=definition)
 
-    def _whole(self, expr: Expr, position: Position | None) -> Expr:
+    def _overall(self, expr: Expr, position: Position | None) -> Expr:
         inlined = self._inlined(expr, position)
         shares = {part: part.args[0] * self._share(part.value) for part in walk(inlined) if part.op == "within"}
         return substitute(substitute(inlined, shares), dict.fromkeys((VOLUME, VOXEL_VOLUME), number(self.volume)))
@@ -64,11 +65,11 @@ class _Mixer:
 
     def _amount(self, value: Expr, placement: Placement, position: Position | None) -> Expr:
         if not placement.per_voxel:
-            return self._whole(value, position)
+            return self._overall(value, position)
         voxels = int(self.geometry.contains(placement.region).sum())
         mean = number(self.geometry.volume(placement.region) / voxels)
         each = substitute(self._inlined(value, position), dict.fromkeys((VOLUME, VOXEL_VOLUME), mean))
-        return voxels * self._whole(each, position)
+        return voxels * self._overall(each, position)
 
     def _species(self, species: Species) -> Species:
         return replace(
@@ -79,26 +80,26 @@ class _Mixer:
         for expr in (event.trigger, *(value for _, value in event.assignments)):
             if event.placements or any(part.op == "within" for part in walk(self._inlined(expr, event.position))):
                 raise error_at(event.position, "an event on a part of the space has no well-mixed form")
-        assignments = tuple((name, self._whole(value, event.position)) for name, value in event.assignments)
-        return replace(event, trigger=self._whole(event.trigger, event.position), assignments=assignments)
+        assignments = tuple((name, self._overall(value, event.position)) for name, value in event.assignments)
+        return replace(event, trigger=self._overall(event.trigger, event.position), assignments=assignments)
 
     def _reaction(self, reaction: Reaction) -> Reaction:
         rate = self._inlined(reaction.rate, reaction.position)
         used, voxels = set(walk(rate)), len(self.geometry.voxels)
         if not used & {VOLUME, VOXEL_VOLUME} and (used & self.counts.keys() or not reaction.mass_action):
-            # Written for voxels of this very size, each of which would hold its share of the molecules.
+            # The law holds for voxels of this size only, each of which has an equal share of the molecules.
             if not is_even(np.asarray(self.geometry.voxels.volumes)):
                 raise error_at(
                     reaction.position, "on voxels of unequal size, this law needs 'voxel_volume' to be mixed"
                 )
             rate = self._spread(rate, voxels) * (ONE if reaction.mass_action else voxels)
-        rate = self._whole(rate, reaction.position) * self._share(reaction.region)
+        rate = self._overall(rate, reaction.position) * self._share(reaction.region)
         return replace(
-            reaction, rate=rate, region="", delay=reaction.delay and self._whole(reaction.delay, reaction.position)
+            reaction, rate=rate, region="", delay=reaction.delay and self._overall(reaction.delay, reaction.position)
         )
 
     def _spread(self, law: Expr, voxels: int) -> Expr:
-        """The mean of a law over voxels: exactly for products like A (A - 1), and otherwise at the mean counts."""
+        """Return the mean of a law over the voxels: exact for products like A (A - 1), otherwise at the mean counts."""
         indexed = substitute(law, self.counts)
         found = kinetics.recognise(indexed, [], lambda part: all(leaf.op != "count" for leaf in walk(part)))
         if found:

@@ -10,12 +10,12 @@ MAX_BODIES = 1_000_000
 
 
 def content(name: str) -> Expr:
-    """The count of a species inside a body."""
+    """Return the leaf for the count of a species inside a body."""
     return Expr("content", value=name)
 
 
 ITSELF = content("")
-"""1 in each body, so that its total over a kind is the number of those bodies."""
+"""A leaf that is 1 in each body, so that its total over a kind is the number of those bodies."""
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Body:
     radius: Expr
     diffusion: Expr = ZERO
     volume: Expr | None = None
-    """In which its reactions take place, if not that of its disc or sphere."""
+    """The volume in which its reactions take place, if that is not its disc or sphere."""
     species: tuple[Species, ...] = ()
     reactions: tuple[Reaction, ...] = ()
     rules: tuple[Rule, ...] = ()

@@ -14,24 +14,25 @@ from rxn.dsl.model.expressions import Expr
 MAX_VOXELS = 100_000_000
 AXES = ("x", "y", "z")
 AROUND_BODIES = "bodies"
-"""What `refine` takes in place of a region."""
+"""The word that `refine` takes instead of a region, to refine the voxels around bodies."""
 BOUNDARIES = ("reflect", "periodic", "absorb")
 
 VOLUME = Expr("volume")
-"""Like a species, it is the voxel's in a rate, and the total in an observable or a trigger."""
+"""The voxel's volume in a rate, and that of the whole space in an observable or a trigger."""
 
 
 def voxel_property(name: str) -> Expr:
-    """What differs from voxel to voxel and never changes: a coordinate, `voxel_volume`, or being in a region."""
+    """Return the leaf for a constant that differs between voxels: a coordinate, or `voxel_volume`."""
     return Expr("property", value=name)
 
 
 def inside(region: str) -> Expr:
+    """Return the leaf that is 1 in the voxels of `region` and 0 elsewhere."""
     return Expr("region", value=region)
 
 
 def within(what: Expr, region: str) -> Expr:
-    """The total of a species, or of `VOLUME`, over a region; or of a body's species over its kind."""
+    """Return the total of a species or of `VOLUME` over a region, or of a body's species over its kind."""
     return Expr("within", (what,), region) if region else what
 
 
@@ -50,6 +51,8 @@ EVERYWHERE = Placement()
 
 @dataclass(frozen=True)
 class Lattice:
+    """A regular grid of 1 to 3 axes, with a boundary condition for each axis."""
+
     shape: tuple[int, ...]
     spacing: Expr
     boundaries: tuple[str, ...]
@@ -61,9 +64,11 @@ class Lattice:
 
 @dataclass(frozen=True)
 class Mesh:
+    """An unstructured mesh of triangles or tetrahedra, whose named groups are masks over its cells."""
+
     path: str
     points: NDArray[np.float64] = field(compare=False)
-    """With three coordinates each."""
+    """The vertices, with three coordinates each."""
     cells: NDArray[np.int64] = field(compare=False)
     """The corners of each triangle or tetrahedron."""
     groups: dict[str, NDArray[np.bool_]] = field(compare=False)
@@ -75,7 +80,7 @@ class Mesh:
 
 @dataclass(frozen=True)
 class Region:
-    """A wall has no name."""
+    """The cells at whose centres a condition holds. A wall is a region with no name."""
 
     name: str
     condition: Expr
@@ -84,6 +89,8 @@ class Region:
 
 @dataclass(frozen=True)
 class Diffusion:
+    """The diffusion coefficient of a species, in one region or everywhere."""
+
     species: str
     rate: Expr
     region: str = ""
@@ -101,6 +108,8 @@ class Refinement:
 
 @dataclass(frozen=True)
 class Space:
+    """The grid of a spatial model, with its regions, walls, diffusion and refinements."""
+
     grid: Lattice | Mesh
     regions: tuple[Region, ...] = ()
     walls: tuple[Region, ...] = ()
@@ -110,6 +119,6 @@ class Space:
 
     @property
     def shaping(self) -> list[tuple[Expr, Position | None]]:
-        """The expressions that the voxels follow from."""
+        """The expressions that determine the voxels, with their positions in the source."""
         spacing = [(self.grid.spacing, self.position)] if isinstance(self.grid, Lattice) else []
         return [*spacing, *((region.condition, region.position) for region in (*self.regions, *self.walls))]

@@ -1,1 +1,1 @@
-"""Reads and writes SBML. `reader` and `writer` are the ways in."""
+"""Reads and writes SBML. The entry points are in `reader` and `writer`."""

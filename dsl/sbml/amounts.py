@@ -1,4 +1,4 @@
-"""How many molecules one unit of amount stands for."""
+"""Converts SBML's units of amount to numbers of molecules."""
 
 import math
 from collections.abc import Iterator
@@ -17,19 +17,23 @@ _COUNTABLE = {"mole": AVOGADRO, "avogadro": SBML_AVOGADRO, "item": 1.0, "dimensi
 
 
 class Unit(NamedTuple):
+    """A unit of amount, as a number of molecules."""
+
     molecules: float | None
     """None for what cannot be counted, such as a mass."""
     is_molar: bool = False
 
 
 class Amounts:
+    """The scale from each species' unit of amount to molecules."""
+
     def __init__(self, document: Document, continuous: bool) -> None:
         self._document, self._model, self.continuous = document, document.model, continuous
         self.scales: dict[str, float] = {}
         """The molecules for one unit of each species."""
         self.molar: set[str] = set()
         self.notices: list[Diagnostic] = []
-        self.obstacles: list[Diagnostic] = []
+        self.not_discrete: list[Diagnostic] = []
         undeclared = [species for species in self._model.getListOfSpecies() if not self._add(species)]
         if undeclared and not document.source.scale:
             others = f" and {len(undeclared) - 1} more species" * (len(undeclared) > 1)
@@ -37,14 +41,14 @@ class Amounts:
             self.notices.append(Diagnostic(message, document.at(undeclared[0]), SCALE_HINT, "notice"))
 
     def extent(self) -> float | None:
-        """The firings for one unit of a reaction's extent, if the file or the scale says."""
+        """Return the firings for one unit of a reaction's extent, if the file or the user's scale gives that."""
         if self._document.source.scale:
             return self._document.source.scale
         unit = self._unit(self._model.getExtentUnits(), self._model)
         return unit.molecules if unit else None
 
     def _add(self, species: Part) -> bool:
-        """Whether the unit of `species` is known."""
+        """Record the scale of `species`, and return whether its unit is known."""
         name = species.getId()
         if self.continuous:
             self.scales[name] = 1.0
@@ -54,7 +58,7 @@ class Amounts:
         molecules = self._document.source.scale or (unit.molecules if unit else 1.0)
         if molecules is None:
             message = f"'{name}' is measured in '{written or 'substance'}', which is not a number of molecules"
-            self.obstacles.append(Diagnostic(message, self._document.at(species), SCALE_HINT))
+            self.not_discrete.append(Diagnostic(message, self._document.at(species), SCALE_HINT))
         self.scales[name] = molecules or 1.0
         if unit and unit.is_molar:
             self.molar.add(name)
@@ -77,7 +81,7 @@ class Amounts:
 
 
 def own_units(model: Part) -> Iterator[tuple[Part, str]]:
-    """Parts that an attribute of early Level 2 puts in other units than the rest of the model."""
+    """Yield each part that overrides the model's units with an attribute of early Level 2, and that attribute."""
     for law in (reaction.getKineticLaw() for reaction in model.getListOfReactions() if reaction.isSetKineticLaw()):
         if law.getSubstanceUnits() not in ("", "substance"):
             yield law, "substanceUnits"

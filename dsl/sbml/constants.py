@@ -8,10 +8,12 @@ from rxn.dsl.model.model import Formula, Model, Species
 
 
 class Constants:
+    """Finds and evaluates the constant expressions of a model, and records the parameters that they use."""
+
     def __init__(self, model: Model, assigned: set[str]) -> None:
-        """`model` has declarations with no cycle among them, and `assigned` has the names that events set."""
+        """Take a model whose declarations have no cycle, and the names that its events set."""
         self.model = model
-        self.moves = Dependence(model, [TIME, *(symbol(species.name) for species in model.species)])
+        self.varies = Dependence(model, [TIME, *(symbol(species.name) for species in model.species)])
         """Finds what makes an expression change between events."""
         self._assigned = assigned
         self._frozen: set[str] = set()
@@ -22,24 +24,26 @@ class Constants:
         return expr.op == "symbol" and isinstance(self.model.declarations[expr.value], Species)
 
     def at_start(self, expr: Expr) -> float:
+        """Return the value of `expr` at time 0."""
+
         def visit(node: Expr, args: list[float]) -> float:
             return args[0] if node.op == "symbol" else float(evaluate(node, dict(zip(node.args, args, strict=True))))
 
         return fold(expr, visit, self._start, self._definition)
 
-    def opened(self, expr: Expr) -> Expr:
-        """`expr` with the formulas that move written out."""
+    def inlined(self, expr: Expr) -> Expr:
+        """Return `expr` with the formulas that vary between events inlined."""
 
         def visit(node: Expr, args: list[Expr]) -> Expr:
             return node if not args else args[0] if node.op == "symbol" else rebuild(node, args)
 
         def operands(node: Expr) -> tuple[Expr, ...]:
-            return self._definition(node) if self.moves(node) and not self.is_species(node) else ()
+            return self._definition(node) if self.varies(node) and not self.is_species(node) else ()
 
         return fold(expr, visit, self._opened, operands)
 
     def freeze(self, expr: Expr) -> float | None:
-        """The value of `expr`, to be built into the model, or None if it is not the same throughout every run."""
+        """Return the value of `expr` to build into the model, or None if it can change during a run."""
         reached: dict[Expr, None] = {}
         fold(expr, lambda node, args: None, reached, self._definition)
         names = {node.value for node in reached if node.op == "symbol"}
@@ -49,7 +53,7 @@ class Constants:
         return self.at_start(expr)
 
     def with_frozen(self, model: Model) -> Model:
-        """`model` with formulas for the parameters that were built in, so that setting one is refused, not ignored."""
+        """Return `model` with the built-in parameters turned into formulas, so that setting one is an error."""
         frozen = [Formula(p.name, p.value, False, p.position) for p in model.parameters if p.name in self._frozen]
         free = tuple(p for p in model.parameters if p.name not in self._frozen)
         return replace(model, parameters=free, formulas=(*frozen, *model.formulas))

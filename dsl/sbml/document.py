@@ -20,7 +20,7 @@ Part = Any
 _PACKAGE = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d+/(\w+)/version\d+")
 # These change the mathematics wherever they are used, even if a file says that they are not required.
 _ALWAYS_REQUIRED = ("arrays", "comp", "distrib", "dyn", "multi", "qual", "spatial")
-_REMARKS = ("notes", "annotation", "message")
+_COMMENTS = ("notes", "annotation", "message")
 _LABELS = ("metaid", "sboTerm", "name")
 _HARMLESS = (
     libsbml.IncorrectOrderInModel,
@@ -31,6 +31,8 @@ _HARMLESS = (
 
 
 class Document:
+    """A parsed and validated SBML file."""
+
     def __init__(self, source: Source) -> None:
         self.source = source
         root = parse_xml(source)
@@ -40,7 +42,7 @@ class Document:
         optional = _optional_packages(root)
         self._owner = libsbml.readSBMLFromString(self._outline(root, optional, report))
         for index in range(self._owner.getNumErrors()):
-            self._add_fault(self._owner.getError(index), report)
+            self._add_error(self._owner.getError(index), report)
         report.finish()
         self.model: Part = self._owner.getModel()
         if self.model is None:
@@ -49,10 +51,11 @@ class Document:
         """Every id that some formula reads."""
 
     def at(self, part: Part) -> Position:
+        """Return the position of `part` in the file."""
         return self._element(part).position
 
     def math(self, part: Part | None) -> Element | None:
-        """The formula of `part`, if it has one."""
+        """Return the formula of `part`, if it has one."""
         math = None if part is None else self._element(part).child("math")
         if math and len(math.children) > 1:
             raise error_at(math.children[1].position, "<math> holds one formula, and this is a second")
@@ -75,7 +78,7 @@ class Document:
             elif element.namespace != root.namespace:
                 if element.namespace not in optional:
                     report.add(Diagnostic(_foreign(element), element.position))
-            elif not _is_remark(element):
+            elif not _is_ignored(element):
                 attributes = {"xmlns": root.namespace} if element is root else {}
                 attributes |= {k: v for k, v in element.attributes.items() if " " not in k and k not in _LABELS}
                 listed = "".join(f" {key}={quoteattr(value.strip())}" for key, value in attributes.items())
@@ -84,20 +87,20 @@ class Document:
                 stack += [f"</{element.tag}>", *reversed(element.children)]
         return "".join(text)
 
-    def _add_fault(self, fault: Part, report: Report) -> None:
-        if fault.getSeverity() >= libsbml.LIBSBML_SEV_ERROR and fault.getErrorId() not in _HARMLESS:
+    def _add_error(self, error: Part, report: Report) -> None:
+        if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR and error.getErrorId() not in _HARMLESS:
             # The rule that was broken comes first, and what broke it last.
-            detail = [line.strip() for line in fault.getMessage().strip().splitlines()]
+            detail = [line.strip() for line in error.getMessage().strip().splitlines()]
             message = next(line for line in reversed(detail) if not line.startswith("Reference:"))
             message = re.sub(r"\s+For more information.*|http://www\.sbml\.org/sbml/level\S+ ", "", message)
-            position = self.at(fault)
+            position = self.at(error)
             report.add(Diagnostic(f"invalid SBML: {message}", position, decimal_comma_hint(position)))
 
 
-def _is_remark(element: Element) -> bool:
-    """An empty list counts too: some versions forbid it, but its meaning is clear."""
-    is_empty_list = element.tag.startswith("listOf") and all(child.tag in _REMARKS for child in element.children)
-    return is_empty_list or element.tag in _REMARKS
+def _is_ignored(element: Element) -> bool:
+    """Return whether `element` can be ignored. That includes an empty list, which some versions forbid."""
+    is_empty_list = element.tag.startswith("listOf") and all(child.tag in _COMMENTS for child in element.children)
+    return is_empty_list or element.tag in _COMMENTS
 
 
 def _refuse_other_formats(root: Element) -> None:
@@ -112,7 +115,7 @@ def _refuse_other_formats(root: Element) -> None:
 
 
 def _optional_packages(root: Element) -> set[str]:
-    """The namespaces of packages that leave the mathematics alone, such as layout. Required ones are refused."""
+    """Return the namespaces of packages that do not affect the mathematics, and refuse required packages."""
     optional = set()
     for key, value in root.attributes.items():
         namespace, _, name = key.rpartition(" ")

@@ -1,4 +1,4 @@
-"""XML as a tree of elements that know their place in the file."""
+"""Parses XML into a tree of elements that know their position in the file."""
 
 from __future__ import annotations
 
@@ -9,10 +9,10 @@ from xml.parsers import expat
 from rxn.dsl.errors import Position, error_at
 from rxn.dsl.source import Source
 
-DEEPEST = 1000
+MAX_DEPTH = 1000
 MATHML = "http://www.w3.org/1998/Math/MathML"
 
-# One character for another, so that offsets hold.
+# Pasted spaces and minus signs are replaced one for one, so that offsets stay valid.
 _PASTED = str.maketrans("\u00a0\u202f\u2212", "  -")
 
 
@@ -21,11 +21,11 @@ class Element:
     namespace: str
     tag: str
     attributes: dict[str, str]
-    """One in a namespace has the key `namespace name`."""
+    """An attribute in a namespace has the key `namespace name`."""
     position: Position
     children: list[Element] = field(default_factory=list)
     text: str = ""
-    """Its own characters, with a NUL in the place of each child."""
+    """The element's own text, with a NUL for each child."""
 
     def child(self, tag: str) -> Element | None:
         return next((child for child in self.children if child.tag == tag), None)
@@ -38,7 +38,7 @@ class Element:
 
 
 def parse_xml(source: Source) -> Element:
-    """The root element. A DOCTYPE is refused, so there are no entities to expand and nothing else to open."""
+    """Return the root element. A DOCTYPE is refused, so no entity is expanded and no other file is opened."""
     return _Parser(source).parse()
 
 
@@ -77,8 +77,8 @@ class _Parser:
     def _start(self, name: str, attributes: dict[str, str]) -> None:
         namespace, _, tag = name.rpartition(" ")
         element = Element(namespace, tag, attributes, self._at(self.expat.CurrentByteIndex, len(tag) + 1))
-        if len(self.open) > DEEPEST:
-            raise error_at(element.position, f"elements are nested more than {DEEPEST:,} deep")
+        if len(self.open) > MAX_DEPTH:
+            raise error_at(element.position, f"elements are nested more than {MAX_DEPTH:,} deep")
         self.open[-1].children.append(element)
         self.texts[-1].append("\0")
         self.open.append(element)

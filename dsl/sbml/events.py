@@ -1,4 +1,4 @@
-"""Events without delay, in the order of their priorities."""
+"""Reads SBML events that have no delay, and orders them by priority."""
 
 import math
 from collections.abc import Iterator
@@ -15,13 +15,13 @@ from rxn.dsl.sbml.document import Part
 from rxn.dsl.sbml.symbols import Symbols
 
 
-class Written(NamedTuple):
+class SbmlEvent(NamedTuple):
     """An event whose right sides are still in the units of the file's formulas."""
 
     title: str
     event: Event
     units: list[Expr]
-    """What each right side is to be multiplied by."""
+    """The factor that converts each right side to the stored units."""
     priority: Expr | None
 
     @property
@@ -29,8 +29,8 @@ class Written(NamedTuple):
         return {name for name, _ in self.event.assignments}
 
 
-def read_event(part: Part, symbols: Symbols) -> Written | None:
-    """None for an event that has no trigger or sets nothing, and so has no effect."""
+def read_event(part: Part, symbols: Symbols) -> SbmlEvent | None:
+    """Read an event, or return None if it has no trigger or sets nothing, and so has no effect."""
     title = f"the event '{part.getId()}'" if part.isSetId() else "this event"
     if symbols.formula(part.getDelay()) not in (None, ZERO):
         raise error_at(symbols.document.at(part.getDelay()), f"{title} has a delay; delayed events are not supported")
@@ -52,11 +52,11 @@ def read_event(part: Part, symbols: Symbols) -> Written | None:
         cancellable=not trigger.getPersistent(),
         position=symbols.document.at(part),
     )
-    return Written(title, event, units, symbols.formula(part.getPriority()))
+    return SbmlEvent(title, event, units, symbols.formula(part.getPriority()))
 
 
-def ordered_events(events: list[Written], constants: Constants, report: Report) -> Iterator[Event]:
-    """The highest priority first, and those with none last, in the order of the file."""
+def ordered_events(events: list[SbmlEvent], constants: Constants, report: Report) -> Iterator[Event]:
+    """Yield the events from the highest priority down, and then those with none in the order of the file."""
     ranked = []
     for written in events:
         with report:
@@ -64,11 +64,11 @@ def ordered_events(events: list[Written], constants: Constants, report: Report) 
     ranked.sort(key=lambda pair: -pair[0])
     for _, group in groupby(ranked, lambda pair: pair[0]):
         for first, second in combinations([written for _, written in group if written.priority], 2):
-            if _disturbs(first, second, constants) or _disturbs(second, first, constants):
+            if _affects(first, second, constants) or _affects(second, first, constants):
                 message = f"{second.title} has the priority of the one on line {_line(first)}, and their order matters"
                 hint = "SBML then picks one at random, which is not supported; give them different priorities"
                 report.add(Diagnostic(message, second.event.position, hint))
-    setters: dict[str, list[Written]] = {}
+    setters: dict[str, list[SbmlEvent]] = {}
     for written in events:
         for name in written.targets:
             setters.setdefault(name, []).append(written)
@@ -77,30 +77,31 @@ def ordered_events(events: list[Written], constants: Constants, report: Report) 
         yield _converted(written, Dependence(constants.model, by_others), report)
 
 
-def _line(written: Written) -> int:
+def _line(written: SbmlEvent) -> int:
     return written.event.position.line if written.event.position else 0
 
 
-def _priority(written: Written, constants: Constants) -> float:
+def _priority(written: SbmlEvent, constants: Constants) -> float:
     value = constants.freeze(written.priority) if written.priority else -math.inf
     if value is None or math.isnan(value):
         raise error_at(written.event.position, f"{written.title} has a priority that is not a constant number")
     return value
 
 
-def _disturbs(first: Written, second: Written, constants: Constants) -> bool:
+def _affects(first: SbmlEvent, second: SbmlEvent, constants: Constants) -> bool:
+    """Return whether executing `first` can change what `second` does."""
     event = second.event
     reads = [event.trigger, *second.units, *(value for _, value in event.assignments if not event.trigger_values)]
     follows = Dependence(constants.model, map(symbol, first.targets))
     return bool(first.targets & second.targets) or any(map(follows, reads))
 
 
-def _converted(written: Written, follows_others: Dependence, report: Report) -> Event:
-    """The event in stored units, as plainly as it can be said."""
+def _converted(written: SbmlEvent, follows_others: Dependence, report: Report) -> Event:
+    """Return the event in the units of the stored values, as a timed event if that is equivalent."""
     event = written.event
     timing_matters = event.trigger_values and any(follows_others(value) for _, value in event.assignments)
     if any(map(follows_others, written.units)):
-        # A concentration fills the compartment as it is when the event takes place.
+        # A concentration is converted with the compartment's size at the time of execution.
         event = replace(event, trigger_values=timing_matters)
         if timing_matters:
             message = f"{written.title} sets a concentration in a compartment that another event resizes"

@@ -135,7 +135,7 @@ CONSTANTS = {"true": 1, "false": 0, "pi": math.pi, "exponentiale": math.e, "infi
 
 @cache
 def takes(name: str, count: int) -> bool:
-    """Whether an operator can have this many arguments."""
+    """Return whether an operator accepts `count` arguments."""
     try:
         inspect.signature(OPERATORS[name]).bind(*range(count))
     except TypeError:

@@ -17,7 +17,7 @@ _SMALLEST, _LARGEST = Fraction(1e-300), Fraction(1e300)
 
 
 class Factors(NamedTuple):
-    """A product. Its number is exact, so that a conversion of units and its inverse cancel."""
+    """A product of powers. The coefficient is an exact fraction, so that a unit conversion and its inverse cancel."""
 
     coefficient: Fraction
     powers: dict[Expr, int]
@@ -29,6 +29,7 @@ class Factors(NamedTuple):
 
 
 def factorise(law: Expr) -> Factors:
+    """Split `law` into a numeric coefficient and whole powers of its other factors."""
     coefficient, powers, stack = Fraction(1), Counter[Expr](), [(law, 1)]
     for _ in range(_MAX_STEPS):
         if not stack:
@@ -64,11 +65,11 @@ def take_falling(powers: dict[Expr, int], species: Expr) -> int:
 
 
 def mass_action(law: Expr, reactants: Side, constants: Constants) -> tuple[Expr, Side] | None:
-    """The rate constant and the reactants with which `->` has the propensity `law`. They may include catalysts."""
+    """Return the rate constant and reactants, catalysts included, that make `law` mass action; or None."""
     coefficient, powers = factorise(law)
     orders = {base.value: take_falling(powers, base) for base in list(powers) if constants.is_species(base)}
     if (
-        any(power and constants.moves(base) for base, power in powers.items())
+        any(power and constants.varies(base) for base, power in powers.items())
         or any(orders.get(name, 0) < count for name, count in reactants)
         or sum(orders.values()) > MAX_ORDER
     ):
@@ -80,7 +81,7 @@ def mass_action(law: Expr, reactants: Side, constants: Constants) -> tuple[Expr,
 
 
 def vanishes_without(law: Expr, names: Collection[str]) -> bool:
-    """Whether the form of `law` shows it to be 0 when all these species are."""
+    """Return whether the form of `law` shows that it is 0 when all the named species are 0."""
     absent = {ZERO, *map(symbol, names)}
 
     def visit(node: Expr, args: list[bool]) -> bool:
@@ -102,21 +103,21 @@ def vanishes_without(law: Expr, names: Collection[str]) -> bool:
 
 
 def directions(law: Expr, taken: list[str], made: list[str], constants: Constants) -> tuple[Expr, Expr] | None:
-    """The forward and backward rates whose difference is `law`, or None if its form does not show them.
+    """Return the forward and backward rates whose difference is `law`, or None if its form does not show them.
 
-    One factor of the law must be a difference, of terms that need what the reaction takes and terms that need what
-    it makes. Other differences, such as x - 1 in a rate of dimerisation, belong to one direction and stay whole.
+    One factor of the law must be a difference, between terms that need the reactants and terms that need the
+    products. Other differences, such as x - 1 in a rate of dimerisation, belong to one direction and stay whole.
     """
-    opened = constants.opened(law)
-    coefficient, powers = factorise(opened)
+    inlined = constants.inlined(law)
+    coefficient, powers = factorise(inlined)
     unexplained = dict(powers)
     for base in filter(constants.is_species, powers):
         take_falling(unexplained, base)
-    doubtful = [base for base, power in unexplained.items() if power and not _is_never_negative(base, constants)]
-    if not doubtful:
+    signed = [base for base, power in unexplained.items() if power and not _is_never_negative(base, constants)]
+    if not signed:
         return (law, ZERO) if coefficient > 0 else None
     found = []
-    for difference in doubtful:
+    for difference in signed:
         if difference.op != "+" or powers[difference] != 1:
             continue
         rest = Factors(abs(coefficient), {**powers, difference: 0}).expression()
@@ -134,7 +135,7 @@ def directions(law: Expr, taken: list[str], made: list[str], constants: Constant
 
 
 def _terms(difference: Expr) -> list[Expr]:
-    """The terms of a sum, and of the sums that are added in it."""
+    """Return the terms of a sum, with nested sums flattened."""
     terms, stack = list[Expr](), [difference]
     while stack:
         node = stack.pop()
@@ -146,10 +147,10 @@ def _terms(difference: Expr) -> list[Expr]:
 
 
 def _is_never_negative(expr: Expr, constants: Constants) -> bool:
-    """Judged by its form, and by the file's values of the parameters."""
+    """Return whether the form of `expr`, with the file's parameter values, shows that it is never negative."""
 
     def visit(node: Expr, args: list[bool]) -> bool:
-        if not constants.moves(node):
+        if not constants.varies(node):
             return constants.at_start(node) >= 0
         match node.op:
             case "+" | "*" | "/" | "min" | "floor" | "ceil" | "tanh":

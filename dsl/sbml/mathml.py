@@ -10,13 +10,13 @@ from rxn.dsl.sbml.elements import Element
 from rxn.dsl.sbml.functions import CONSTANTS, OPERATORS, QUALIFIERS, Inexpressible, takes
 
 Lookup = Callable[[Element], Expr]
-"""The meaning of a <ci>."""
+"""A function that gives the expression for a <ci> element."""
 
 SYMBOLS = "http://www.sbml.org/sbml/symbols/"
 SBML_AVOGADRO = 6.02214179e23  # fixed by the specification, and not quite the SI's value
 
 _MAX_PARTS = 50_000
-"""Of one function with those it calls inlined: a few short ones can double it again and again."""
+"""The most nodes of a function with its calls inlined, which can double in size with each level of calls."""
 _DECIMAL = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)"
 _WHOLE = r"[-+]?[0-9]+"
 _NUMBERS = {
@@ -28,6 +28,8 @@ _NUMBERS = {
 
 
 class Mathematics:
+    """Converts MathML to expressions, given the function definitions of a model."""
+
     def __init__(self, definitions: Mapping[str, Element]) -> None:
         self._functions: dict[str, tuple[list[Expr], Expr] | ModelError] = {}
         calls = {name: _called(definition) for name, definition in definitions.items()}
@@ -133,8 +135,8 @@ def _operation(element: Element, args: list[Expr]) -> Expr:
         name = f"the function {_symbol_name(head)}()" if head.tag == "csymbol" else f"the operator <{head.tag}>"
         raise error_at(head.position, f"{name} is not supported")
     qualifier, default = QUALIFIERS.get(head.tag, ("", None))
-    for place, operand in enumerate(operands):
-        if operand.tag in ("degree", "logbase") and (place or operand.tag != qualifier):
+    for index, operand in enumerate(operands):
+        if operand.tag in ("degree", "logbase") and (index or operand.tag != qualifier):
             raise error_at(operand.position, f"<{operand.tag}> cannot stand here")
     if default and not element.child(qualifier):
         args = [default, *args]

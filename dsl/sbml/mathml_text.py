@@ -7,7 +7,7 @@ from typing import NamedTuple
 from rxn.dsl.errors import Position, error_at
 from rxn.dsl.model.expressions import Expr, apply, fold
 from rxn.dsl.model.operations import CONDITIONS
-from rxn.dsl.sbml.elements import DEEPEST, MATHML
+from rxn.dsl.sbml.elements import MATHML, MAX_DEPTH
 from rxn.dsl.sbml.functions import RELATIONS, SAME_FUNCTIONS
 from rxn.dsl.sbml.mathml import SYMBOLS
 
@@ -15,13 +15,13 @@ _OPERATORS = {op: name for name, op in (RELATIONS | SAME_FUNCTIONS).items()}
 _OPERATORS |= {"+": "plus", "neg": "minus", "*": "times", "/": "divide", "^": "power", "sqrt": "root", "log10": "log"}
 _OPERATORS |= {op: op for op in ("and", "or", "not", "min", "max")}
 _CHAINED = ("*", "and", "or", "min", "max")
-_SPELT_OUT: dict[str, Callable[..., Expr]] = {
+_EXPANSIONS: dict[str, Callable[..., Expr]] = {
     "hill": lambda x, k, n: 1 / (1 + (k / x) ** n),
     "repress": lambda x, k, n: 1 / (1 + (x / k) ** n),
     "mm": lambda x, vmax, km: vmax * x / (km + x),
     "mod": lambda a, b: a - b * apply("floor", a / b),
 }
-_DEEPEST_FORMULA = DEEPEST - 10  # the rest is for the elements around it
+_MAX_FORMULA_DEPTH = MAX_DEPTH - 10  # the rest is for the elements around it
 
 
 class _Markup(NamedTuple):
@@ -31,12 +31,12 @@ class _Markup(NamedTuple):
 
 
 def mathml_text(expr: Expr, ids: Mapping[str, str], position: Position | None, is_condition: bool = False) -> str:
-    """A <math> element. Conditions and numbers are kept apart, as simulators of Level 3 Version 1 require."""
+    """Return `expr` as a <math> element. Conditions and numbers never mix, as Level 3 Version 1 requires."""
 
     def visit(node: Expr, args: list[_Markup]) -> _Markup:
         markup = _Markup(f"<ci>{ids[node.value]}</ci>") if node.op == "symbol" else _write(node, args, position)
-        if markup.depth > _DEEPEST_FORMULA:
-            raise error_at(position, f"as SBML, this expression would be nested more than {DEEPEST:,} deep")
+        if markup.depth > _MAX_FORMULA_DEPTH:
+            raise error_at(position, f"as SBML, this expression would be nested more than {MAX_DEPTH:,} deep")
         return markup
 
     markup = fold(expr, visit, operands=_operands)
@@ -44,17 +44,17 @@ def mathml_text(expr: Expr, ids: Mapping[str, str], position: Position | None, i
 
 
 def double_text(value: float) -> str:
-    """Every digit, where libsbml would write only 15."""
+    """Return `value` with all its digits. libsbml would write only 15."""
     if math.isfinite(value):
         return repr(float(value)).removesuffix(".0")
     return "NaN" if math.isnan(value) else "INF" if value > 0 else "-INF"
 
 
 def _operands(node: Expr) -> list[Expr]:
-    """With chains made flat: a product's factors, or the conditions and values of `if ... else if ...`."""
+    """Return a node's operands with chains flattened: a product's factors, or the parts of `if ... else if ...`."""
     op, operands = node.op, list[Expr]()
-    if op in _SPELT_OUT:
-        return [_SPELT_OUT[op](*node.args)]
+    if op in _EXPANSIONS:
+        return [_EXPANSIONS[op](*node.args)]
     if op in _CHAINED:
         while node.op == op:
             node, last = node.args
@@ -74,7 +74,7 @@ def _write(node: Expr, args: list[_Markup], position: Position | None) -> _Marku
         return _number(node.value)
     if op == "time":
         return _Markup(f'<csymbol encoding="text" definitionURL="{SYMBOLS}time">time</csymbol>')
-    if op in _SPELT_OUT:
+    if op in _EXPANSIONS:
         return args[0]
     if op == "if":
         pairs = zip(args[:-1:2], args[1::2], strict=True)

@@ -1,4 +1,4 @@
-"""Reactions and rate rules: as firings of whole molecules, or as fluxes."""
+"""Converts reactions and rate rules to discrete reactions between molecules, or to continuous fluxes."""
 
 import math
 from collections import Counter
@@ -27,7 +27,7 @@ _ODE_HINT = "the method 'ode' takes it"
 
 
 class NotDiscrete(Exception):
-    """Holds the `Diagnostic` of something that has no meaning for whole molecules."""
+    """Raised with the `Diagnostic` of a construct that has no meaning for whole molecules."""
 
 
 class Participant(NamedTuple):
@@ -39,7 +39,7 @@ class Participant(NamedTuple):
     conversion: Expr
 
 
-class Written(NamedTuple):
+class SbmlReaction(NamedTuple):
     """A reaction as the file gives it."""
 
     id: str
@@ -51,7 +51,7 @@ class Written(NamedTuple):
     position: Position
 
 
-def read_reaction(reaction: Part, symbols: Symbols) -> Written:
+def read_reaction(reaction: Part, symbols: Symbols) -> SbmlReaction:
     sid, at, kinetics = reaction.getId(), symbols.document.at, reaction.getKineticLaw()
     if reaction.isSetFast() and reaction.getFast():
         raise error_at(at(reaction), f"the fast reaction '{sid}' is not supported", "give it a rate, and fast='false'")
@@ -72,15 +72,15 @@ def read_reaction(reaction: Part, symbols: Symbols) -> Written:
     if sid in symbols.quantities:
         declarations.append(Formula(symbols.name(sid), law, position=at(reaction)))
     participants = [
-        _participant(reference, place >= reaction.getNumReactants(), symbols)
-        for place, reference in enumerate(references(reaction))
+        _participant(reference, index >= reaction.getNumReactants(), symbols)
+        for index, reference in enumerate(references(reaction))
         if _is_changed(reference, symbols)
     ]
-    return Written(sid, law, participants, reaction.getReversible(), declarations, at(reaction))
+    return SbmlReaction(sid, law, participants, reaction.getReversible(), declarations, at(reaction))
 
 
 def _is_changed(reference: Part, symbols: Symbols) -> bool:
-    """A boundary species is left out: it is not used up, so a reaction does not wait for it either."""
+    """Return whether a reaction changes the species. It neither consumes nor needs a boundary species."""
     sid, position = reference.getSpecies(), symbols.document.at(reference)
     if sid not in symbols.species:
         raise error_at(position, f"there is no species '{sid}'")
@@ -108,8 +108,8 @@ def _participant(reference: Part, is_product: bool, symbols: Symbols) -> Partici
     return Participant(sid, is_product, stoichiometry, symbols.value(factor, species) if factor else ONE)
 
 
-def fluxes(written: Written, symbols: Symbols) -> Iterator[Reaction]:
-    """The continuous reading: one reaction if its stoichiometry is whole, or else a flux for each species."""
+def fluxes(written: SbmlReaction, symbols: Symbols) -> Iterator[Reaction]:
+    """Yield the continuous form: one reaction if the stoichiometry is whole, or else a flux for each species."""
     label, position = written.id, written.position
     changes = [(symbols.name(p.id), p.is_product, p.stoichiometry * p.conversion) for p in written.participants]
     if all(by.op == "number" and by.value.is_integer() and 0 <= by.value <= MAX_STOICHIOMETRY for *_, by in changes):
@@ -121,10 +121,11 @@ def fluxes(written: Written, symbols: Symbols) -> Iterator[Reaction]:
 
 
 def rate_rule_flux(sid: str, symbols: Symbols, constants: Constants) -> Reaction:
+    """Return a rate rule as a source whose flux is the rate of change of the stored amount."""
     rule = symbols.rate_rules[sid]
     position = symbols.document.at(rule)
     rate = symbols.unit(sid) * (symbols.formula(rule) or ZERO)
-    if symbols.is_concentration(sid) and constants.moves(symbols.size(sid)):
+    if symbols.is_concentration(sid) and constants.varies(symbols.size(sid)):
         compartment = symbols.species[sid].getCompartment()
         growth = symbols.formula(symbols.rate_rules.get(compartment))
         if growth is None:
@@ -136,13 +137,14 @@ def rate_rule_flux(sid: str, symbols: Symbols, constants: Constants) -> Reaction
     return Reaction((), ((symbols.name(sid), 1),), rate, False, position=position)
 
 
-def rate_rule_obstacle(sid: str, symbols: Symbols) -> Diagnostic:
+def rate_rule_error(sid: str, symbols: Symbols) -> Diagnostic:
+    """Return the error that a discrete method gives for a rate rule."""
     message = f"the rate rule for '{sid}' changes it continuously, which a discrete method cannot do"
     return Diagnostic(message, symbols.document.at(symbols.rate_rules[sid]), _ODE_HINT)
 
 
-def firings(written: Written, symbols: Symbols, constants: Constants) -> list[Reaction]:
-    """The discrete reading: a reaction for each direction."""
+def discrete_reactions(written: SbmlReaction, symbols: Symbols, constants: Constants) -> list[Reaction]:
+    """Return the discrete form: a reaction for each direction. Raise `NotDiscrete` if there is none."""
     extent = _extent(written, symbols)
     taken, made = _sides(written, extent, symbols, constants)
     rates: tuple[Expr, Expr] | None = written.law, ZERO
@@ -155,15 +157,15 @@ def firings(written: Written, symbols: Symbols, constants: Constants) -> list[Re
         )
         hint = f"write it as two reactions, or set reversible='false' if it is never negative; {_ODE_HINT} as it is"
         raise NotDiscrete(Diagnostic(message, written.position, hint))
-    reactions = [_firing(taken, made, extent * rates[0], written.id, written.position, constants)]
+    reactions = [_discrete_reaction(taken, made, extent * rates[0], written.id, written.position, constants)]
     if rates[1] is not ZERO:
         label = symbols.fresh(f"{written.id}_reverse")
-        reactions.append(_firing(made, taken, extent * rates[1], label, written.position, constants))
+        reactions.append(_discrete_reaction(made, taken, extent * rates[1], label, written.position, constants))
     return reactions
 
 
-def _extent(written: Written, symbols: Symbols) -> float:
-    """The firings for each unit of the law. With no conversion factor, that unit is the one of its species."""
+def _extent(written: SbmlReaction, symbols: Symbols) -> float:
+    """Return the firings for each unit of the law. With no conversion factor, that is the unit of its species."""
     declared = symbols.amounts.extent()
     if declared and all(participant.conversion is not ONE for participant in written.participants):
         return declared
@@ -175,7 +177,7 @@ def _extent(written: Written, symbols: Symbols) -> float:
     return scales.pop() if scales else 1.0
 
 
-def _sides(written: Written, extent: float, symbols: Symbols, constants: Constants) -> tuple[Side, Side]:
+def _sides(written: SbmlReaction, extent: float, symbols: Symbols, constants: Constants) -> tuple[Side, Side]:
     sides: tuple[list[tuple[str, int]], list[tuple[str, int]]] = [], []
     for sid, is_product, stoichiometry, conversion in written.participants:
         value = constants.freeze(stoichiometry * conversion)
@@ -189,7 +191,9 @@ def _sides(written: Written, extent: float, symbols: Symbols, constants: Constan
     return side(sides[0]), side(sides[1])
 
 
-def _firing(taken: Side, made: Side, law: Expr, label: str, position: Position, constants: Constants) -> Reaction:
+def _discrete_reaction(
+    taken: Side, made: Side, law: Expr, label: str, position: Position, constants: Constants
+) -> Reaction:
     recognised = laws.mass_action(law, taken, constants)
     if recognised is None:
         return Reaction(taken, made, law, False, label, position=position)

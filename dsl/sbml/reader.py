@@ -15,39 +15,39 @@ from rxn.dsl.source import Source
 
 
 def read_sbml(source: Source, continuous: bool = False) -> Model:
-    """The discrete reading, in molecules and propensities; or the continuous one, in the file's units and fluxes.
+    """Read an SBML model as discrete (molecules and propensities) or continuous (the file's units and fluxes).
 
-    A file that has no discrete reading gets the continuous one, with the reasons in `Model.not_discrete`.
+    A file that has no discrete form is read as continuous, with the reasons in `Model.not_discrete`.
     """
     document = Document(source)
-    model = _Reading(document, continuous).model()
+    model = _Reader(document, continuous).model()
     if model.not_discrete:
-        return replace(_Reading(document, continuous=True).model(), not_discrete=model.not_discrete)
+        return replace(_Reader(document, continuous=True).model(), not_discrete=model.not_discrete)
     return model
 
 
-class _Reading:
+class _Reader:
     def __init__(self, document: Document, continuous: bool) -> None:
         self.document, self.continuous = document, continuous
         self.report = Report()
         self._refuse_unsupported()
         self.amounts = Amounts(document, continuous)
         self.symbols = Symbols(document, self.amounts, self.report)
-        self.obstacles = list(self.amounts.obstacles)
-        self.reactions: list[reactions.Written] = []
-        self.events: list[events.Written] = []
+        self.not_discrete = list(self.amounts.not_discrete)
+        self.reactions: list[reactions.SbmlReaction] = []
+        self.events: list[events.SbmlEvent] = []
 
     def model(self) -> Model:
         declared = self._read_parts()
         constants = Constants(declared, {name for written in self.events for name in written.targets})
         model = replace(
             declared,
-            reactions=tuple(self._fluxes(constants) if self.continuous else self._firings(constants)),
+            reactions=tuple(self._fluxes(constants) if self.continuous else self._discrete_reactions(constants)),
             events=tuple(events.ordered_events(self.events, constants, self.report)),
         )
         check(model, self.report)
         warnings = (*self.amounts.notices, *self.report.finish())
-        return replace(constants.with_frozen(model), warnings=warnings, not_discrete=tuple(self.obstacles))
+        return replace(constants.with_frozen(model), warnings=warnings, not_discrete=tuple(self.not_discrete))
 
     def _refuse_unsupported(self) -> None:
         document = self.document
@@ -91,12 +91,12 @@ class _Reading:
                 found.append(reactions.rate_rule_flux(sid, self.symbols, constants))
         return found
 
-    def _firings(self, constants: Constants) -> list[Reaction]:
-        self.obstacles += (reactions.rate_rule_obstacle(sid, self.symbols) for sid in self.symbols.rate_rules)
+    def _discrete_reactions(self, constants: Constants) -> list[Reaction]:
+        self.not_discrete += (reactions.rate_rule_error(sid, self.symbols) for sid in self.symbols.rate_rules)
         found = []
         for written in self.reactions:
             try:
-                found += reactions.firings(written, self.symbols, constants)
-            except reactions.NotDiscrete as obstacle:
-                self.obstacles += obstacle.args
+                found += reactions.discrete_reactions(written, self.symbols, constants)
+            except reactions.NotDiscrete as reason:
+                self.not_discrete += reason.args
         return found

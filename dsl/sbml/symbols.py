@@ -1,6 +1,6 @@
 """The ids of an SBML model: what each means in a formula, and the declaration that it becomes.
 
-A species is kept as an amount, in molecules if the reading is discrete. All else stays in the file's own units.
+A species is kept as an amount, in molecules if the model is discrete. All else stays in the file's own units.
 """
 
 from collections.abc import Iterator, Mapping
@@ -28,7 +28,7 @@ from rxn.dsl.sbml.elements import Element
 from rxn.dsl.sbml.mathml import Mathematics
 
 _TIE = 1e-15
-"""The share by which rounding can part a concentration from a threshold that it equals."""
+"""The relative rounding error within which a concentration counts as equal to a threshold."""
 
 
 def references(reaction: Part) -> list[Part]:
@@ -36,6 +36,8 @@ def references(reaction: Part) -> list[Part]:
 
 
 class Symbols:
+    """The quantities of an SBML model, with their rules and initial assignments."""
+
     def __init__(self, document: Document, amounts: Amounts, report: Report) -> None:
         self.document, self.amounts, self._report = document, amounts, report
         model = document.model
@@ -50,12 +52,12 @@ class Symbols:
         self.quantities: dict[str, Part] = {}
         """What formulas may read, by id."""
         self._inexact: set[Expr] = set()
-        """The values of species that take a division."""
+        """The values of species that involve a division, and so a rounding error."""
         self._taken = {"time"}
         self._index_quantities()
-        self._clock_namesake = self.fresh("time") if "time" in self.quantities else ""
-        if self._clock_namesake:
-            message = f"the id 'time' is renamed '{self._clock_namesake}', since 'time' is the clock"
+        self._renamed_time = self.fresh("time") if "time" in self.quantities else ""
+        if self._renamed_time:
+            message = f"the id 'time' is renamed '{self._renamed_time}', since 'time' is the clock"
             report.add(Diagnostic(message, document.at(self.quantities["time"]), severity="notice"))
         changing = self.species.keys() | self._ruled | self._event_targets | self._reactions
         self._changing = set(map(self.name, changing))
@@ -63,16 +65,17 @@ class Symbols:
         self._mathematics = Mathematics({name: math for name, math in functions.items() if math})
 
     def name(self, sid: str) -> str:
-        return self._clock_namesake if sid == "time" else sid
+        return self._renamed_time if sid == "time" else sid
 
     def fresh(self, name: str) -> str:
+        """Reserve and return an unused name that starts with `name`."""
         while name in self._taken:
             name += "_"
         self._taken.add(name)
         return name
 
     def formula(self, part: Part | None, local: Mapping[str, Expr] = {}) -> Expr | None:
-        """The math of `part`, if it has any. `local` hides the model's ids."""
+        """Return the formula of `part` as an expression, if it has one. Names in `local` hide the model's ids."""
 
         def lookup(ci: Element) -> Expr:
             if ci.text not in local and ci.text not in self.quantities:
@@ -84,7 +87,10 @@ class Symbols:
         return fold(expr, self._with_ties) if expr and self._inexact else expr
 
     def _with_ties(self, node: Expr, args: list[Expr]) -> Expr:
-        """33 molecules in a size of 1.1 are a concentration of 30, though the quotient falls just short."""
+        """Rebuild a node so that a comparison with a concentration tolerates rounding.
+
+        33 molecules in a size of 1.1 are a concentration of 30, though the quotient falls just short.
+        """
         if node.op not in COMPARISONS or self._inexact.isdisjoint(walk(node)):
             return rebuild(node, args)
         a, b = args
@@ -97,7 +103,7 @@ class Symbols:
         return apply(node.op, a, low if node.op in ("<", ">=") else high)
 
     def value(self, sid: str, user: Part | None) -> Expr:
-        """What an id stands for in a formula."""
+        """Return the expression that an id stands for in a formula."""
         stored = self.stored(sid, user)
         if sid not in self.species:
             return stored
@@ -108,7 +114,7 @@ class Symbols:
         return value
 
     def stored(self, sid: str, user: Part | None) -> Expr:
-        """The symbol that holds a quantity."""
+        """Return the symbol that holds a quantity."""
         if sid not in self.quantities:
             raise error_at(self.document.at(user), f"unknown id '{sid}'", nearest(sid, self.quantities))
         if not self._has_value(sid):
@@ -118,7 +124,7 @@ class Symbols:
         return symbol(self.name(sid))
 
     def unit(self, sid: str) -> Expr:
-        """What is stored for each unit that formulas see."""
+        """Return the factor that converts a quantity from the units of formulas to the stored units."""
         return self.amounts.scales.get(sid, 1.0) * (self.size(sid) if self.is_concentration(sid) else ONE)
 
     def size(self, species_id: str) -> Expr:
@@ -136,13 +142,13 @@ class Symbols:
         return not is_point or self._has_value(compartment.getId())
 
     def target(self, sid: str, setter: Part) -> str:
-        """The name of what a rule or an assignment sets."""
+        """Return the name of the quantity that a rule or an assignment sets."""
         if sid in self._reactions:
             raise error_at(self.document.at(setter), f"'{sid}' is a reaction, and cannot be set")
         return str(self.stored(sid, setter).value)
 
     def declarations(self) -> Iterator[Declaration]:
-        """All but reactions and local parameters. A quantity with no value is left out unless something needs it."""
+        """Yield the declarations other than reactions, local parameters, and unused quantities with no value."""
         for setters in (self._initial_assignments, self.assignment_rules, self.rate_rules):
             for sid, setter in setters.items():
                 with self._report:
@@ -173,12 +179,12 @@ class Symbols:
         named = [part for reaction in reactions for part in references(reaction) if part.isSetId()]
         always = [*model.getListOfCompartments(), *model.getListOfParameters(), *model.getListOfSpecies()]
         seen = set()
-        for place, part in enumerate([*always, *reactions, *named, *model.getListOfFunctionDefinitions()]):
+        for index, part in enumerate([*always, *reactions, *named, *model.getListOfFunctionDefinitions()]):
             sid = part.getId()
             if sid in seen:
                 raise error_at(self.document.at(part), f"the id '{sid}' is declared twice")
             seen.add(sid)
-            if place < len(always) or (sid in used and part.getElementName() != "functionDefinition"):
+            if index < len(always) or (sid in used and part.getElementName() != "functionDefinition"):
                 self.quantities[sid] = part
         self._taken |= seen
 
@@ -223,7 +229,7 @@ _VALUES = {
 
 
 def written_value(part: Part) -> float | None:
-    """The number in the attributes of a quantity."""
+    """Return the number in a quantity's attributes, if it has one."""
     match part.getElementName():
         case "compartment":
             return float(part.getSize()) if part.isSetSize() else None

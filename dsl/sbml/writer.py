@@ -25,6 +25,7 @@ _LISTS = ("Compartments", "Species", "Parameters", "InitialAssignments", "Rules"
 
 
 def sbml_text(model: Model) -> str:
+    """Return `model` as an SBML document, or raise `ModelError` for what SBML cannot express."""
     if model.not_discrete:
         raise ModelError(*model.not_discrete)
     if model.space:
@@ -51,7 +52,7 @@ class _Writer:
     def __init__(self, model: Model) -> None:
         self.model = model
         self.lists: dict[str, Lines] = defaultdict(list)
-        # Names that are ids already go first, so that no other takes their place.
+        # Names that are ids already go first, so that no generated id can take them.
         self.ids = {name: name for name in model.declarations if _ID.fullmatch(name)}
         self._taken = {"time", *self.ids}
         self._suffixes: dict[str, int] = {}
@@ -98,7 +99,7 @@ class _Writer:
         return sid
 
     def _new_symbol(self, name: str) -> str:
-        """A name for something that only the SBML has."""
+        """Return a new id for something that exists only in the SBML."""
         sid = self._new_id(name)
         self.ids[sid] = sid
         return sid
@@ -107,7 +108,7 @@ class _Writer:
         return {"id": self.ids[name], "name": name if name != self.ids[name] else None}
 
     def _math(self, expr: Expr, position: Position | None, is_condition: bool = False) -> Lines:
-        """Each `initial(...)` becomes a constant with an initial assignment."""
+        """Return `expr` as MathML, in which each `initial(...)` is a new constant with an initial assignment."""
 
         def visit(node: Expr, args: list[Expr]) -> Expr:
             if node.op != "initial":
@@ -123,7 +124,7 @@ class _Writer:
         self.lists["Rules"] += _element("assignmentRule", self._math(value, position), variable=self.ids[name])
 
     def _start(self, name: str, value: Expr, position: Position | None) -> float | None:
-        """The number for a quantity's own attribute; anything else becomes an initial assignment."""
+        """Return an initial value that is a plain number. For any other, add an initial assignment and return None."""
         if value.op == "number":
             return float(value.value)
         lines = _element("initialAssignment", self._math(fold(value, _at_start), position), symbol=self.ids[name])
@@ -131,12 +132,12 @@ class _Writer:
         return None
 
     def _derived(self, name: str, value: Expr, position: Position | None) -> tuple[float | None, bool]:
-        """The number of a parameter or of the compartment, if it has one, and whether it is constant."""
-        leader = self.follows_events(value)
-        if leader is None:
+        """Return the number of a parameter or of the compartment, if it has one, and whether it is constant."""
+        dependency = self.follows_events(value)
+        if dependency is None:
             return self._start(name, value, position), name not in self.assigned
         if name in self.assigned:
-            message = f"SBML cannot say that '{name}' follows '{leader.value}' until an event sets it"
+            message = f"SBML cannot say that '{name}' follows '{dependency.value}' until an event sets it"
             raise error_at(position, message, f"give '{name}' a value of its own")
         self._add_rule(name, value, position)
         return None, False
@@ -230,7 +231,7 @@ def _at_start(node: Expr, args: list[Expr]) -> Expr:
 
 
 def _stops_below(law: Expr, name: str, needed: int) -> bool:
-    """Whether `law` is 0 at every count below `needed`."""
+    """Return whether `law` is 0 at every count of a species below `needed`."""
     return take_falling(factorise(law).powers, symbol(name)) >= needed or (
         needed == 1 and vanishes_without(law, [name])
     )

@@ -1,4 +1,4 @@
-"""The methods for models with a space."""
+"""The methods for the reaction-diffusion master equation (RDME)."""
 
 from rxn.compiler.methods.info import BODIES, DELAYS, EPSILON, FIXED_STEP, TRIGGERS, Feature, MethodInfo
 from rxn.compiler.methods.options import Option

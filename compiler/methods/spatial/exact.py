@@ -10,35 +10,38 @@ from rxn.compiler.ir import Value, subroutine
 from rxn.compiler.methods.spatial.rates import Rates
 
 
-class VoxelByVoxel(Method):
+class ExactSpatialMethod(Method):
+    """An exact method that picks a voxel by its total propensity, and then a jump or a reaction within it."""
+
     def __init__(self, rates: Rates) -> None:
         super().__init__(rates.run)
         k, jumps = self.k, rates.field.space.jumps
         self.rates, self.field, self.obstacles = rates, rates.field, rates.field.obstacles
         self.is_faulty = k.scalar("is faulty", np.int64)
         self._is_outdated = k.scalar("voxels are outdated", np.int64)
-        self._mover, self._region = k.columns("jumps", [[j.species for j in jumps], [j.region for j in jumps]])
+        self._jump_species, self._region = k.columns("jumps", [[j.species for j in jumps], [j.region for j in jumps]])
         changes = [[item for item in channel.change if item[0] < self.plan.counts] for channel in self.plan.channels]
         self._changes = k.lists("voxel changes", changes, fields=2)
         self._signal = k.table("signals", [dict(c.change).get(self.plan.signal, 0) for c in self.plan.channels])
 
     @abstractmethod
     def rebuild(self) -> None:
-        """Take in the `total` of every voxel."""
+        """Emit code that rebuilds the method's structure from the `total` of every voxel."""
 
     @abstractmethod
-    def reweigh(self, voxel: Value) -> None:
-        """Take in the `total` of one."""
+    def update_total(self, voxel: Value) -> None:
+        """Emit code that updates the method's structure with the `total` of one voxel."""
 
     @abstractmethod
     def step(self) -> None:
-        """As `advance`, but it may leave `run.next` as it likes once `is_faulty`."""
+        """Emit the loop of `advance`. Once `is_faulty` is set, `run.next` may be left with any value."""
 
     def unchecked_total(self, voxel: Value) -> Value:
         total = self.rates.total(voxel)
         return self.obstacles.is_free(voxel).select(total, 0.0) if self.obstacles else total
 
     def total(self, voxel: Value) -> Value:
+        """Return a voxel's total propensity. One that is not finite sets `is_faulty`, and counts as 0."""
         total = self.unchecked_total(voxel)
         with self.k.when(~(total < math.inf), rarely=True):
             self.is_faulty.set(voxel + 1)
@@ -57,12 +60,12 @@ class VoxelByVoxel(Method):
             with if_count:
                 self.rates.update(self.run.voxel, variable)
                 self._is_outdated.set(self._is_outdated | self.is_faulty)
-                self.reweigh(self.run.voxel)
+                self.update_total(self.run.voxel)
             with if_auxiliary:
                 self._is_outdated.set(1)
 
     def resume(self) -> None:
-        with self.k.when((self._is_outdated | self.is_faulty) != 0):  # a fault may have passed with the state
+        with self.k.when((self._is_outdated | self.is_faulty) != 0):  # the new state may have ended a fault
             self.start()
 
     def advance(self) -> None:
@@ -77,23 +80,26 @@ class VoxelByVoxel(Method):
         must = (self.run.firings_left <= 0) | self.run.watched() | (self.is_faulty != 0)
         return must | self.obstacles.is_touched() if self.obstacles else must
 
-    def fire(self, voxel: Value, channel: Value, turn: Value) -> None:
-        """`turn` is uniform, and gives a jump its direction. The caller must `reweigh` the voxel itself."""
+    def fire(self, voxel: Value, channel: Value, uniform: Value) -> None:
+        """Emit code that fires a channel in a voxel. The random number `uniform` gives a jump its direction.
+
+        The caller must call `update_total` for `voxel` afterwards.
+        """
         k, field, jumps = self.k, self.field, len(self.field.space.jumps)
         with k.either(channel < jumps) as (if_jump, if_other):
             with if_jump:
-                species, target = self._mover[channel], field.destination(voxel, turn)
+                species, target = self._jump_species[channel], field.destination(voxel, uniform)
                 if self.obstacles:
                     target = self.obstacles.meet(voxel, target, species, self._region[channel])
                 moves = (target != voxel) & field.is_inside(target, self._region[channel])
-                for place, sign in ((voxel, -1.0), (target, 1.0)):
-                    field.add(place, species, moves.select(sign, 0.0))
+                for end, sign in ((voxel, -1.0), (target, 1.0)):
+                    field.add(end, species, moves.select(sign, 0.0))
                 self.run.firings_left -= moves
                 self.run.tally_reaction(len(self.plan.model.reactions) + channel, moves)
                 self.rates.update(voxel, species)
                 with k.when((target != field.outside) | (not field.voxels.absorbs)):
                     self.rates.update(target, species)
-                    self.reweigh(target)
+                    self.update_total(target)
             with if_other, k.when(channel < len(self.rates.laws)):
                 self._react(voxel, channel - jumps)
 

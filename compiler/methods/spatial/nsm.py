@@ -5,12 +5,12 @@ Each voxel has the time of its next event in a heap, and draws it anew whenever 
 
 from rxn.compiler.driver.run import Run
 from rxn.compiler.ir import Value, subroutine
-from rxn.compiler.methods.spatial.exact import VoxelByVoxel
+from rxn.compiler.methods.spatial.exact import ExactSpatialMethod
 from rxn.compiler.methods.spatial.rates import exact_rates
 from rxn.compiler.structures.heap import IndexedHeap
 
 
-class NextSubvolume(VoxelByVoxel):
+class NextSubvolume(ExactSpatialMethod):
     def __init__(self, run: Run) -> None:
         super().__init__(exact_rates(run))
         self._times = IndexedHeap(self.k, "voxel", self.field.size)
@@ -18,10 +18,10 @@ class NextSubvolume(VoxelByVoxel):
     def rebuild(self) -> None:
         self._times.clear()
         with self.k.range(0, self.field.size) as voxel:
-            self.reweigh(voxel)
+            self.update_total(voxel)
 
     @subroutine()
-    def reweigh(self, voxel: Value) -> None:
+    def update_total(self, voxel: Value) -> None:
         self._times[voxel] = self.run.time + self.run.random.exponential() / self.total(voxel)
 
     def step(self) -> None:
@@ -33,6 +33,6 @@ class NextSubvolume(VoxelByVoxel):
             voxel = self._times.first_item
             channel = self.rates.choose(voxel, run.random.uniform() * self.rates.total(voxel))
             self.fire(voxel, channel, run.random.uniform())
-            self.reweigh(voxel)
+            self.update_total(voxel)
             run.spend(self.rates.cost + 100)
             loop.exit_if(self.must_return())

@@ -22,40 +22,45 @@ _POOR_ACCEPTANCE = 1 / 8
 
 
 def laws_of(plan: Plan) -> list[Expr]:
+    """Return the propensities of a voxel's channels: the jumps, and then the reactions."""
     assert plan.space
     return [*(jump.rate * count(jump.species) for jump in plan.space.jumps), *(c.propensity for c in plan.channels)]
 
 
 def is_small(plan: Plan) -> bool:
+    """Return whether the propensities are few and short enough to be evaluated in line at every firing."""
     laws = laws_of(plan)
     return len(laws) <= MAX_UNROLLED and size(*laws, most=_MAX_UNROLLED_PARTS) <= _MAX_UNROLLED_PARTS
 
 
 class Rates(ABC):
+    """The propensities of the channels in every voxel."""
+
     def __init__(self, run: Run) -> None:
         assert run.field
         self.k, self.run, self.field, self.laws = run.k, run, run.field, laws_of(run.plan)
         self.cost = 40
-        """Of one firing, in roughly nanoseconds."""
+        """The rough cost of one firing, in nanoseconds."""
 
     @abstractmethod
-    def refresh(self, voxel: Value) -> None: ...
+    def refresh(self, voxel: Value) -> None:
+        """Emit code that computes all the propensities of a voxel."""
 
     @abstractmethod
     def update(self, voxel: Value, species: Value) -> None:
-        """Take in a changed count. All counts of a firing change before the first call."""
+        """Emit code that updates a voxel after one count has changed. A firing changes all its counts first."""
 
     @abstractmethod
     def total(self, voxel: Value) -> Value:
-        """The rate of the voxel's candidates. Not finite if a propensity is faulty."""
+        """Return the rate of candidate firings in a voxel, which is not finite if a propensity is invalid."""
 
     @abstractmethod
     def choose(self, voxel: Value, point: Value) -> Value:
-        """The channel that fires for a uniform point below the total, or `len(self.laws)` if none does."""
+        """Return the channel that fires for a uniform point below the total, or `len(self.laws)` for a rejection."""
 
 
 class Unrolled(Rates):
-    """Keeps nothing: a few propensities are computed faster than they are fetched."""
+    """Stores nothing, since a few propensities are computed faster than they are fetched."""
 
     def refresh(self, voxel: Value) -> None:
         pass
@@ -95,15 +100,15 @@ class Stored(Rates):
 
     def refresh(self, voxel: Value) -> None:
         with self.k.range(0, len(self.laws)) as channel:
-            self.weigh(voxel, channel)
+            self.evaluate(voxel, channel)
 
     @subroutine()
     def update(self, voxel: Value, species: Value) -> None:
         with self.readers.each(species) as (channel,):
-            self.weigh(voxel, channel)
+            self.evaluate(voxel, channel)
 
     @subroutine(inline=True)
-    def weigh(self, voxel: Value, channel: Value) -> None:
+    def evaluate(self, voxel: Value, channel: Value) -> None:
         propensity = self.table.value(channel, self.field.load(voxel))
         self.weights.set(channel, (propensity < 0).select(math.nan, propensity), voxel)
         self.run.spend(5)
@@ -126,7 +131,7 @@ class Bounded(Stored):
         )
         self._reads = self.k.lists("voxel reads", self.reads)
         self._totals = self.k.array("voxel ceilings", self.field.size)
-        """Negative where it has to be summed again."""
+        """The cached sum of each voxel's upper bounds, or a negative number if it is out of date."""
 
     def refresh(self, voxel: Value) -> None:
         with self.k.range(0, self.field.species) as species:
@@ -140,8 +145,8 @@ class Bounded(Stored):
             super().update(voxel, species)
 
     @subroutine()
-    def weigh(self, voxel: Value, channel: Value) -> None:
-        """If the law might be faulty somewhere in the box, the box shrinks to the present state."""
+    def evaluate(self, voxel: Value, channel: Value) -> None:
+        """Emit code that bounds a propensity. If it may be invalid somewhere in the box, the box shrinks to a point."""
         k, first, exact = self.k, voxel * self.field.species, self.field.load(voxel)
 
         def load(op: str, index: Any) -> Value:
@@ -153,7 +158,7 @@ class Bounded(Stored):
         ceiling = k.variable(high)
         with k.when(~((low >= 0) & is_rate(high) & (undefined == 0)), rarely=True):
             with self._reads.each(channel) as (species,):
-                # An intersection: a count that has left the box must still be seen to have.
+                # Intersect, so that a count that has already left its box is still found outside it.
                 self._low[first + species] = self._low[first + species].max(exact("count", species))
                 self._high[first + species] = self._high[first + species].min(exact("count", species))
             propensity = self._propensity(voxel, channel)
@@ -176,7 +181,7 @@ class Bounded(Stored):
         with k.when(~is_accepted & (propensity < _POOR_ACCEPTANCE * self.weights.get(channel, voxel)), rarely=True):
             with self._reads.each(channel) as (species,):
                 self._centre(voxel, species, 0.0)
-            self.weigh(voxel, channel)
+            self.evaluate(voxel, channel)
         return is_accepted.select(channel, len(self.laws))
 
     @subroutine(REAL)

@@ -1,12 +1,13 @@
-"""A rejection method whose cost does not grow with the number of voxels.
+"""A rejection method whose cost for a firing does not grow with the number of voxels.
 
-Each voxel holds enough tickets, all of one worth, to cover its total propensity. A trial draws a ticket from one
-list, and a point within what its holder's tickets are worth: below the total, that point picks the channel.
-Where counts are low a ticket is a molecule; where they are high, the list still has only a few for each voxel.
+A list holds *tickets* of equal weight, and each voxel owns enough of them to bound its total propensity. A trial draws
+a ticket uniformly, and then a point below the weight of all its owner's tickets. The trial is accepted if the point is
+below the total propensity, and the point then picks the channel. At low counts there is a ticket for each molecule; at
+high counts there are still only a few for each voxel.
 
-Sub-cells are many times as fast as whole voxels, and so have a list, and a worth, of their own.
-What the spare tickets cannot cover goes into a tree of sums, so a sudden fast reaction costs no new list.
-Random numbers are drawn a batch ahead, which lets a large model fetch its voxels before it needs them.
+Sub-cells have far higher rates than whole voxels, and so have their own list and weight. Propensity that the spare
+tickets cannot cover goes into a tree of sums, so that a sudden fast reaction does not force a rebuild. Random numbers
+are drawn a batch ahead, which lets a large model prefetch its voxels.
 """
 
 from collections.abc import Iterator
@@ -18,38 +19,41 @@ from rxn.compiler.abi import Tally
 from rxn.compiler.driver.run import Run
 from rxn.compiler.ir import INT, Value, subroutine
 from rxn.compiler.ir.random import Streams
-from rxn.compiler.methods.spatial.exact import VoxelByVoxel
+from rxn.compiler.methods.spatial.exact import ExactSpatialMethod
 from rxn.compiler.methods.spatial.rates import Bounded, Unrolled, is_small
 from rxn.compiler.structures.sum_tree import SumTree
 
 BATCH = 64
-TICKETS_A_VOXEL = 6
+TICKETS_PER_VOXEL = 6
 _SPARE_SHARE = 1 / 16
 _MAX_TAKEN_AT_ONCE = 16
 _CACHED_VOXELS = 2**14
 _MARGIN = 1 + 2.0**-20
-"""So that rounding never costs a lone molecule a second ticket."""
+"""Tickets weigh this much extra, so that rounding never gives a lone molecule a second ticket."""
 
 
-class TicketRd(VoxelByVoxel):
+class TicketRd(ExactSpatialMethod):
     def __init__(self, run: Run) -> None:
         super().__init__(Unrolled(run) if is_small(run.plan) else Bounded(run))
         k, voxels = self.k, self.field.size
         geometry = self.field.space.geometry
-        self._has_two, sizes = geometry.is_divided, [len(geometry.whole), *[voxels] * geometry.is_divided]
+        self._has_two_lists, sizes = geometry.is_divided, [len(geometry.whole), *[voxels] * geometry.is_divided]
         self._lists = range(len(sizes))
-        self._room = [(TICKETS_A_VOXEL + 2) * size + 8 for size in sizes]
-        most = sum(self._room)
-        self._holder, self._spares = k.array("holders", most, np.int32), k.array("spare tickets", most + 1, np.int32)
-        """A spare ticket is held by the voxel outside."""
+        self._capacities = [(TICKETS_PER_VOXEL + 2) * size + 8 for size in sizes]
+        capacity = sum(self._capacities)
+        self._holder, self._spares = (
+            k.array("holders", capacity, np.int32),
+            k.array("spare tickets", capacity + 1, np.int32),
+        )
+        """The owner of each ticket, and the stack of spare tickets, which the outside voxel owns."""
         self._tickets, self._spare_count = (k.array(n, len(self._lists), np.int64) for n in ("tickets", "spare count"))
-        self._worth, self._waste = k.array("ticket worth", len(self._lists)), k.scalar("waste", np.int64)
-        if self._has_two:
+        self._weight, self._wasted_trials = k.array("ticket weight", len(self._lists)), k.scalar("waste", np.int64)
+        if self._has_two_lists:
             self._first_share, self._scales = k.scalar("share of the first list"), k.array("tickets a share", 2)
         self._excess = SumTree(k, "excess", voxels + 1)
         self._streams = Streams(k, "ticket streams")
-        self._waits, self._picks, self._points, self._turns = (
-            k.array(f"ticket {name}", BATCH) for name in ("waits", "picks", "points", "turns")
+        self._waits, self._picks, self._points, self._directions = (
+            k.array(f"ticket {name}", BATCH) for name in ("waits", "picks", "points", "directions")
         )
         self._done = k.scalar("tickets done", np.int64)
 
@@ -62,29 +66,29 @@ class TicketRd(VoxelByVoxel):
     def rebuild(self) -> None:
         for which in self._lists:
             self._rebuild_list(which)
-        self._waste.set(0)
+        self._wasted_trials.set(0)
         self.run.spend(40 * self.field.size)
-        self._share_out()
+        self._update_list_shares()
 
-    def _share_out(self) -> None:
-        if not self._has_two:
+    def _update_list_shares(self) -> None:
+        if not self._has_two_lists:
             return
         listed = self._listed()
-        self._first_share.set(self._tickets[0] * self._worth[0] / listed.max(1e-300))
+        self._first_share.set(self._tickets[0] * self._weight[0] / listed.max(1e-300))
         for which in self._lists:
-            self._scales[which] = (self._worth[which] > 0).select(listed / self._worth[which], 0.0)
+            self._scales[which] = (self._weight[which] > 0).select(listed / self._weight[which], 0.0)
 
     @subroutine()
     def _lengthen(self, which: Value) -> None:
-        """By one spare ticket, if there is room."""
-        with self.k.when(self._tickets[which] + 1 < (which == 0).select(self._room[0], self._room[-1])):
+        """Emit code that adds one spare ticket to a list, if it has the capacity."""
+        with self.k.when(self._tickets[which] + 1 < (which == 0).select(self._capacities[0], self._capacities[-1])):
             self._spares[self._in_list(which, 0)] = self._in_list(which, self._tickets[which])
             self._spare_count[which] = 1
             self._tickets[which] += 1
-            self._share_out()
+            self._update_list_shares()
 
     def _rebuild_list(self, which: int) -> None:
-        k, field, worth = self.k, self.field, self._worth.at(which)
+        k, field, weight = self.k, self.field, self._weight.at(which)
         everything, wanted = k.variable(0.0), k.variable(0.0)
         with self._each_voxel(which) as voxel:
             total = self.total(voxel)
@@ -93,13 +97,13 @@ class TicketRd(VoxelByVoxel):
             with k.range(0, field.species) as species:
                 molecules += field.count(voxel, species)
             everything += total
-            wanted += (total > 0).select(molecules.max(1.0).min(TICKETS_A_VOXEL), 0.0)
+            wanted += (total > 0).select(molecules.max(1.0).min(TICKETS_PER_VOXEL), 0.0)
         with k.when(~(everything < 1e300), rarely=True):
             self.is_faulty.set(self.is_faulty.max(1))
-        worth.set((everything * _MARGIN / wanted.max(1.0)).max((everything > 0).select(1e-300, 0.0)))
+        weight.set((everything * _MARGIN / wanted.max(1.0)).max((everything > 0).select(1e-300, 0.0)))
         given = k.variable(0)
         with self._each_voxel(which) as voxel:
-            held = (field.spare(voxel) > 0).select(k.intrinsic("floor", field.spare(voxel) / worth) + 1, 0.0)
+            held = (field.spare(voxel) > 0).select(k.intrinsic("floor", field.spare(voxel) / weight) + 1, 0.0)
             field.spare(voxel).set(held)
             self._excess.put(voxel, 0.0)
             with k.range(0, held.to(INT)):
@@ -116,34 +120,35 @@ class TicketRd(VoxelByVoxel):
     @contextmanager
     def _each_voxel(self, which: int) -> Iterator[Value]:
         with self.k.range(0, self.field.size) as voxel:
-            with self.k.when(self._list_of(voxel) == which) if self._has_two else nullcontext():
+            with self.k.when(self._list_of(voxel) == which) if self._has_two_lists else nullcontext():
                 yield voxel
 
     def _list_of(self, voxel: Value) -> Value | int:
-        return self.field.is_part(voxel).to(INT) if self._has_two else 0
+        return self.field.is_part(voxel).to(INT) if self._has_two_lists else 0
 
     def _in_list(self, which: Value | int, index: Value | int) -> Value:
-        """A place among the holders, or among the spares."""
-        return self.k.value(index + which * self._room[0] if self._has_two else index)
+        """Return the position of a list's entry in the array of holders or of spares."""
+        return self.k.value(index + which * self._capacities[0] if self._has_two_lists else index)
 
     def _listed(self) -> Value:
-        first, *others = (self._tickets[which] * self._worth[which] for which in self._lists)
+        """Return the weight of all tickets."""
+        first, *others = (self._tickets[which] * self._weight[which] for which in self._lists)
         return sum(others, first)
 
     def _ticket(self, share: Value) -> Value:
-        """For a uniform `share` of what all tickets are worth."""
-        if not self._has_two:
+        """Return the ticket at the fraction `share` of the weight of all tickets."""
+        if not self._has_two_lists:
             return (share * self._tickets[0]).to(INT)
         which = (share >= self._first_share).to(INT)
         index = ((share - which * self._first_share) * self._scales[which]).to(INT)
         return self._in_list(which, index.min(self._tickets[which] - 1))
 
-    def reweigh(self, voxel: Value) -> None:
+    def update_total(self, voxel: Value) -> None:
         self._cover(voxel, self.total(voxel))
 
     def resume(self) -> None:
         super().resume()
-        self._done.set((self._done + 1).min(BATCH))  # its wait has been seen to be long
+        self._done.set((self._done + 1).min(BATCH))  # the pending wait is known to be long, so it is biased
 
     def step(self) -> None:
         k, run = self.k, self.run
@@ -151,7 +156,7 @@ class TicketRd(VoxelByVoxel):
             with k.when(self._done == BATCH):
                 run.next.set(run.time)
                 loop.exit_if(run.job.budget <= 0)
-                with k.when(self._waste > 4 * self.field.size + BATCH, rarely=True):
+                with k.when(self._wasted_trials > 4 * self.field.size + BATCH, rarely=True):
                     self.rebuild()
                     loop.exit_if(self.is_faulty != 0)
                 self._draw_batch()
@@ -172,20 +177,20 @@ class TicketRd(VoxelByVoxel):
             with k.when(pick >= listed):
                 voxel.set(self._excess.find(pick - listed))
             excess.set(self._excess[voxel])
-            self._waste += 3
-        self._waste += 1
+            self._wasted_trials += 3
+        self._wasted_trials += 1
         self.run.tally(Tally.TRIALS)
         with k.when(voxel != field.outside):
             here = voxel.get()
             which = self._list_of(here)
-            worth, spare_count = self._worth.at(which), self._spare_count.at(which)
-            point = self._points[trial] * (field.spare(here) * worth + excess)
+            weight, spare_count = self._weight.at(which), self._spare_count.at(which)
+            point = self._points[trial] * (field.spare(here) * weight + excess)
             with k.when(point < self.unchecked_total(here)):
                 channel = self.rates.choose(here, point)
-                self.fire(here, channel, self._turns[trial])
-                self._waste.set((self._waste - 2).max(0))
+                self.fire(here, channel, self._directions[trial])
+                self._wasted_trials.set((self._wasted_trials - 2).max(0))
             total = self.total(here)
-            is_surplus = ((field.spare(here) - 1) * worth >= total) & (self._holder[ticket] == here)
+            is_surplus = ((field.spare(here) - 1) * weight >= total) & (self._holder[ticket] == here)
             self._holder[ticket], self._spares[self._in_list(which, spare_count)] = (
                 is_surplus.select(field.outside, self._holder[ticket]),
                 ticket,
@@ -195,23 +200,24 @@ class TicketRd(VoxelByVoxel):
             self._cover(here, total)
 
     def _cover(self, voxel: Value, total: Value) -> None:
+        """Emit code that gives a voxel more tickets, or an excess in the tree, if `total` has outgrown its bound."""
         with self.k.when(
-            (total > self.field.spare(voxel) * self._worth[self._list_of(voxel)]) | (self._excess.total > 0)
+            (total > self.field.spare(voxel) * self._weight[self._list_of(voxel)]) | (self._excess.total > 0)
         ):
             self._take(voxel, total)
 
     @subroutine(inline=True)
     def _take(self, voxel: Value, total: Value) -> None:
         k, held, which = self.k, self.field.spare(voxel), self._list_of(voxel)
-        worth, spare_count = self._worth.at(which), self._spare_count.at(which)
-        with k.when(total <= (held + _MAX_TAKEN_AT_ONCE) * worth), k.loop() as loop:
-            with k.when((spare_count == 0) & (total > held * worth), rarely=True):
+        weight, spare_count = self._weight.at(which), self._spare_count.at(which)
+        with k.when(total <= (held + _MAX_TAKEN_AT_ONCE) * weight), k.loop() as loop:
+            with k.when((spare_count == 0) & (total > held * weight), rarely=True):
                 self._lengthen(which)
-            loop.exit_if((total <= held * worth) | (spare_count == 0))
+            loop.exit_if((total <= held * weight) | (spare_count == 0))
             spare_count -= 1
             self._holder[self._spares[self._in_list(which, spare_count)]] = voxel
             held += 1
-        excess = (total - held * worth).max(0.0)
+        excess = (total - held * weight).max(0.0)
         with k.when(excess + self._excess.total > 0, rarely=True), k.when(excess != self._excess[voxel]):
             self._excess[voxel] = excess
 
@@ -219,7 +225,7 @@ class TicketRd(VoxelByVoxel):
         k, field = self.k, self.field
         with self._streams.drawing() as streams, k.range(0, BATCH, Streams.COUNT) as first:
             self._waits.store(first, streams.exponential(), Streams.COUNT)
-            for uniforms in (self._picks, self._points, self._turns):
+            for uniforms in (self._picks, self._points, self._directions):
                 uniforms.store(first, streams.uniform(), Streams.COUNT)
         self._done.set(0)
         self.run.spend(BATCH * self.rates.cost)
@@ -232,6 +238,6 @@ class TicketRd(VoxelByVoxel):
             voxel = self._holder[self._ticket(self._picks[trial])].min(field.size - 1)
             field.records.prefetch(voxel * field.stride)
             if self.obstacles:
-                self.obstacles.prefetch(voxel, self._turns[trial])
+                self.obstacles.prefetch(voxel, self._directions[trial])
             elif field.voxels.degree:
-                field.records.prefetch(field.destination(voxel, self._turns[trial]) * field.stride)
+                field.records.prefetch(field.destination(voxel, self._directions[trial]) * field.stride)

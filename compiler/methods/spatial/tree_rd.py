@@ -1,6 +1,6 @@
 """TreeRD and RRD (Thanh, 2013, chapter 5): a tree of sums finds the voxel.
 
-Its leaves are total propensities in TreeRD. In RRD they are upper bounds, which seldom change.
+The tree's leaves are total propensities in TreeRD. In RRD they are upper bounds, which seldom change.
 """
 
 import math
@@ -10,7 +10,7 @@ import numpy as np
 from rxn.compiler.abi import Tally
 from rxn.compiler.driver.run import Method, Run
 from rxn.compiler.ir import Value
-from rxn.compiler.methods.spatial.exact import VoxelByVoxel
+from rxn.compiler.methods.spatial.exact import ExactSpatialMethod
 from rxn.compiler.methods.spatial.rates import Bounded, Rates, exact_rates
 from rxn.compiler.structures.sum_tree import SumTree
 
@@ -23,7 +23,7 @@ def rrd(run: Run) -> Method:
     return VoxelTree(Bounded(run))
 
 
-class VoxelTree(VoxelByVoxel):
+class VoxelTree(ExactSpatialMethod):
     def __init__(self, rates: Rates) -> None:
         super().__init__(rates)
         self._tree = SumTree(self.k, "voxel sums", self.field.size)
@@ -34,7 +34,7 @@ class VoxelTree(VoxelByVoxel):
             self._tree.put(voxel, self.total(voxel))
         self._tree.build()
 
-    def reweigh(self, voxel: Value) -> None:
+    def update_total(self, voxel: Value) -> None:
         total = self.total(voxel)
         with self.k.when(total != self._tree[voxel]):
             self._tree[voxel] = total
@@ -54,7 +54,7 @@ class VoxelTree(VoxelByVoxel):
             run.time.set(run.next)
             voxel = tree.find(run.random.uniform() * tree.total)
             self.fire(voxel, self.rates.choose(voxel, run.random.uniform() * tree[voxel]), run.random.uniform())
-            self.reweigh(voxel)
+            self.update_total(voxel)
             run.tally(Tally.TRIALS, isinstance(self.rates, Bounded))
             run.spend(self.rates.cost + 100)
             loop.exit_if(self.must_return())

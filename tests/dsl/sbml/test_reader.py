@@ -135,7 +135,7 @@ def test_conversion_factors(sbml):
     assert derivatives(model.read(continuous=True)) == {"A": -10, "B": 15}
 
 
-def test_a_conversion_factor_between_units_leaves_single_firings(sbml):
+def test_a_conversion_factor_between_units_leaves_single_discrete_reactions(sbml):
     model = sbml(extentUnits="mole").unit("mmol", "mole", -3).parameters(f=1000)
     model = model.species("A", 0, substanceUnits="mmol", conversionFactor="f").reaction("-> A", "1e-23").read()
     assert model.reactions[0].products == (("A", 1),)
