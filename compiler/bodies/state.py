@@ -27,7 +27,7 @@ class Bodies:
         )
         """The voxel of each cell of the lattice, or -1 in a wall."""
         totals = [[(c.value, c.feature) for c in plan.totals if c.kind == kind] for kind in range(len(plan.kinds))]
-        self._totals = k.lists("totals", totals, fields=2)
+        self._totals = k.lists("totals over kinds", totals, fields=2)
 
     def clear(self) -> None:
         with self.k.range(0, self.plan.count * len(self.plan.features)) as index:
