@@ -1,9 +1,13 @@
 """rxn compiles a chemical reaction network into its own stochastic simulator."""
 
 from rxn import compatibility
+from rxn.analysis.benchmarking.timing import Timing
+from rxn.analysis.benchmarking.tuning import Tuning
+from rxn.analysis.comparison.comparison import Comparison
 from rxn.analysis.estimators.estimate import Estimate
 from rxn.comparison import bench, compare, distribution, tune
-from rxn.dsl.errors import Error, ModelError, ModelWarning, SimulationError
+from rxn.compiler.methods.info import MethodInfo
+from rxn.dsl.errors import Error, ModelError, ModelWarning, SimulationError, UsageError
 from rxn.dsl.model.model import Model
 from rxn.estimation import mean, probability, sensitivity
 from rxn.runtime.simulator import Simulator
@@ -11,13 +15,18 @@ from rxn.runtime.version import VERSION as __version__
 from rxn.simulation import compile, load, methods, open, parse
 
 __all__ = [
+    "Comparison",
     "Error",
     "Estimate",
+    "MethodInfo",
     "Model",
     "ModelError",
     "ModelWarning",
     "SimulationError",
     "Simulator",
+    "Timing",
+    "Tuning",
+    "UsageError",
     "__version__",
     "bench",
     "compare",

@@ -1,4 +1,4 @@
-"""The public functions that judge methods."""
+"""The public functions that benchmark and compare methods, and solve the master equation."""
 
 from __future__ import annotations
 
@@ -36,10 +36,28 @@ def bench(
     runs: int | None = None,
     set: Settings = None,
 ) -> list[timing.Timing]:
-    """Time every method, or those in `methods`, for about `seconds` each on one thread. The fastest comes first.
+    """Time the simulation methods on a model, on one thread and without the time to compile.
 
-    A record has `method`, `seconds_a_run`, `nanoseconds_a_firing`, `share` and `note`. `runs` limits the ensemble:
-    with 1, methods are timed as for a single run.
+    Args:
+        model: a `Model`, a path, or a `Simulator`, of which only the model is used.
+        until: the end time; by default that of the model's `simulate` line.
+        methods: the names of the methods to time; all by default.
+        seconds: roughly how long to time each method.
+        runs: the largest ensemble to time. With 1, methods are timed on single runs, which use no SIMD lanes.
+        set: values for parameters and initial counts.
+
+    Returns:
+        A `Timing` for each method, fastest first. The methods that cannot run the model come last.
+
+    Raises:
+        ModelError: the model, or a value in `set`, is wrong.
+        SimulationError: the runs fail under every method.
+        UsageError: a method is unknown, or another argument is wrong.
+
+    Example:
+        >>> model = rxn.parse("species X; 0 -> X @ 10; X -> 0 @ 1")
+        >>> [timing.method for timing in rxn.bench(model, 1, methods=["nsm", "direct"], seconds=0.02)]
+        ['direct', 'nsm']
     """
     return timing.bench(_model(model), methods, seconds, None, until=until, runs=runs, set=set, seed=1)
 
@@ -52,7 +70,28 @@ def tune(
     seconds: float = TUNE_SECONDS,
     set: Settings = None,
 ) -> tuning.Tuning:
-    """Find the fastest `options` of `rssa`, and their `speedup` over none. By default every search is tried."""
+    """Find the fastest options of the method `rssa` for a model. They are found by timing, so they vary by call.
+
+    Args:
+        model: a `Model`, a path, or a `Simulator`, of which only the model is used.
+        until: the end time; by default that of the model's `simulate` line.
+        search: the search to tune: `linear`, `tree`, `alias` or `factored`. By default the fastest is taken.
+        seconds: roughly how long to tune the widths of the fluctuation intervals.
+        set: values for parameters and initial counts.
+
+    Returns:
+        The options, and their speed-up over `rssa` with no options.
+
+    Raises:
+        ModelError: the model, or a value in `set`, is wrong, or `rssa` does not support the model.
+        SimulationError: a run fails, or no reaction fires.
+        UsageError: the search is unknown, or another argument is wrong.
+
+    Example:
+        >>> model = rxn.parse("species X; 0 -> X @ 10; X -> 0 @ 1")
+        >>> rxn.tune(model, 10, search="linear", seconds=0.1).options["search"]
+        'linear'
+    """
     return tuning.tune(_model(model), search, seconds, until, set=set)
 
 
@@ -71,10 +110,34 @@ def compare(
     record: Iterable[str] | None = None,
     threads: int | None = None,
 ) -> comparison.Comparison:
-    """Test the distributions of `method`, with its `options`, against those of an exact method.
+    """Test whether a method gives the same distributions as an exact method.
 
-    The result has `agrees`, `distances` and `plot(path)`. `model` and `against` may each be a `Simulator`. By default
-    there are 5 points, and 10,000 runs or as many as is practical. The other arguments are those of `Simulator.run`.
+    Args:
+        model: a `Model` or a path; or a `Simulator`, which is tested as it is unless `method` is given.
+        method: the name of the method to test.
+        against: the exact method, as a name or a `Simulator`. It makes twice as many runs.
+        options: the options of `method`.
+        until: the end time; by default that of the model's `simulate` line.
+        points: the number of evenly spaced times to compare; 5 by default.
+        times: any rising times, in place of `until` and `points`.
+        runs: the runs of `method`; by default 10,000, or down to 100 for a large model.
+        seed: fixes the result. With none, one is drawn.
+        set: one value for each parameter or initial count to change.
+        record: the names to compare; by default all species and observables.
+        threads: all cores by default.
+
+    Returns:
+        The verdict, and the distances that it rests on.
+
+    Raises:
+        ModelError: the model, or a value in `set`, is wrong, or a method does not support the model.
+        SimulationError: a run fails.
+        UsageError: no method is named, `against` is not exact, or another argument is wrong.
+
+    Example:
+        >>> model = rxn.parse("species X; 0 -> X @ 10; X -> 0 @ 1")
+        >>> print(rxn.compare(model, "tree", until=1, runs=500, seed=1))
+        tree agrees with direct, in 500 runs with seed 1
     """
     if isinstance(model, Simulator) and method is None and options is None:
         tested = compiled_model(model)
@@ -110,11 +173,33 @@ def distribution(
     max_states: int | None = None,
     joint: bool = False,
 ) -> xarray.Dataset:
-    """Solve the master equation of a small model, by default for the end time alone.
+    """Solve the chemical master equation of a small model by finite state projection (FSP).
 
-    Each recorded name `X` holds probabilities over `time` and `X_value`. With `joint`, `probability` is over `time`
-    and `state`, and each name is a coordinate of `state`. No probability is too high, and together they lack
-    `error_bound`, which is at most `tolerance`. With `stop when`, `stopped` is the chance of having stopped.
+    Args:
+        model: a `Model`, a path, or a `Simulator`, of which only the model is used.
+        until: the end time; by default that of the model's `simulate` line.
+        points: the number of evenly spaced times; by default the end time alone.
+        times: any rising times, in place of `until` and `points`.
+        set: values for parameters and initial counts.
+        record: the names whose distributions are wanted; by default all species and observables.
+        tolerance: the most probability that may leave the projected states.
+        max_states: the most states to use; by default a million, or fewer for a model of many reactions.
+        joint: whether to return the probability of each state in place of the marginal distributions.
+
+    Returns:
+        For each recorded name `X`, probabilities over `time` and `X_value`. With `joint`, `probability` is over `time`
+        and `state`, and each name is a coordinate of `state`. No probability is too high, and together they lack
+        `error_bound`, which is at most `tolerance`. With `stop when`, `stopped` is the probability of having stopped.
+
+    Raises:
+        ModelError: the model is wrong, or has a space, delays, events other than `stop when`, or a dependence on time.
+        SimulationError: the solution needs too many states or steps, or a rate is negative or not finite.
+        UsageError: an argument is wrong.
+
+    Example:
+        >>> data = rxn.distribution(rxn.parse("species X; 0 -> X @ 2"), until=1)
+        >>> round(data["X"].sel(time=1, X_value=0).item(), 6)  # Poisson: exp(-2)
+        0.135335
     """
     from rxn.analysis.fsp import projection  # SciPy and xarray are slow to import
 

@@ -1,4 +1,4 @@
-"""The public functions that answer a question with an error bar."""
+"""The public estimators: means, probabilities of rare events and sensitivities, each with a standard error."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -35,17 +35,36 @@ def mean(
     allot: str = "variance",
     **options: "Unpack[Options]",
 ) -> Estimate:
-    """The mean of an expression, or of each in a list, at `until`.
+    """Estimate the mean of an expression, to a given standard error or from a given number of runs.
 
     Args:
-        model: a Model, a path, or a Simulator, whose method and options are then used.
-        tolerance: the standard error to reach. With none, `runs` are made: 10,000 by default.
-        estimator: `plain`; `antithetic`, which is AV-SSA with the method `direct` and AV-RSSA with `rssa`; or `mlmc`.
-        points: with this or `times`, the mean at each time of the grid.
+        model: a `Model`, a path, or a `Simulator`, whose method and options are then used.
+        expression: an expression in the names of the model, or a list of them.
+        until: the end time; by default that of the model's `simulate` line.
+        tolerance: the standard error to reach.
+        runs: the number of runs, in place of a tolerance; 10,000 if neither is given.
+        estimator: `plain`; `antithetic`, which is AV-SSA with the method `direct` and AV-RSSA with `rssa`; or `mlmc`,
+            for multilevel Monte Carlo.
+        points: the number of evenly spaced times at which to estimate; by default the end time alone.
+        times: any rising times, in place of `until` and `points`.
+        method: the simulation method; by default the model's own, or else `auto`.
         exact: whether `mlmc` ends with an exact level. If not, it adds levels until the bias is small.
         steps: the leaps of each level of `mlmc`, such as [4, 16, 64]. By default it chooses them.
         allot: how `mlmc` shares runs among its levels: by measured `variance`, or by Anderson and Higham's `scaling`.
         options: `seed`, `set`, `threads`, `max_firings` and `executor`, as in `Simulator.run`.
+
+    Returns:
+        The mean with its standard error: floats, or arrays if there is a list of expressions or a grid of times.
+
+    Raises:
+        ModelError: the model or an expression is wrong, or the estimator does not support the model.
+        SimulationError: a run fails.
+        UsageError: an argument is wrong.
+
+    Example:
+        >>> found = rxn.mean(rxn.parse("species X; 0 -> X @ 10"), "X", until=1, tolerance=0.05, seed=1)
+        >>> round(found.value), found.stderr <= 0.05
+        (10, True)
     """
     from rxn.analysis.estimators import means, multilevel, terms
 
@@ -71,14 +90,30 @@ def probability(
     method: str | None = None,
     **options: "Unpack[Options]",
 ) -> Estimate:
-    """The probability that the condition `target` holds at some instant up to `until`, however rare that is.
+    """Estimate the probability that a condition holds at some instant up to the end time, however small it is.
 
     Args:
-        runs: at each level; 10,000 by default.
+        model: a `Model`, a path, or a `Simulator`, whose method and options are then used.
+        target: the condition, in the names of the model.
+        until: the end time; by default that of the model's `simulate` line.
+        runs: the runs at each level; 10,000 by default.
         level: an expression that rises on the way to the target. By default it comes from the target's comparisons.
-        estimator: `splitting`, `plain` counting, or `auto`: splitting if the model and the method allow it.
+        estimator: multilevel `splitting`, `plain` counting, or `auto`: splitting if the model and the method allow it.
+        method: the simulation method; by default the model's own, or else `auto`.
+        options: `seed`, `set`, `threads`, `max_firings` and `executor`, as in `Simulator.run`.
 
-    The others are those of `mean`.
+    Returns:
+        The probability with its standard error, and the table of levels.
+
+    Raises:
+        ModelError: the model or an expression is wrong, or the estimator does not support the model.
+        SimulationError: a run fails, or no run reaches the target.
+        UsageError: an argument is wrong.
+
+    Example:
+        >>> found = rxn.probability(rxn.parse("species X; 0 -> X @ 1"), "X >= 10", until=1, seed=1)
+        >>> abs(found.value - 1.1143e-7) < 4 * found.stderr < 1e-7  # the tail of a Poisson distribution
+        True
     """
     from rxn.analysis.estimators import problem, rare_events
 
@@ -87,9 +122,9 @@ def probability(
         raise UsageError("a target or a level is one expression, given as text")
     if unknown := options.keys() & {"points", "times"}:
         raise UsageError(f"a probability takes no '{min(unknown)}'; it is that of the whole time up to until")
-    asked = _problem(model, method, [target] if level is None else [target, level], until=until, **options)
-    asked.axes = {}
-    return rare_events.probability(asked, problem.read_runs(runs), estimator)
+    posed = _problem(model, method, [target] if level is None else [target, level], until=until, **options)
+    posed.axes = {}
+    return rare_events.probability(posed, problem.read_runs(runs), estimator)
 
 
 def sensitivity(
@@ -107,14 +142,34 @@ def sensitivity(
     method: str | None = None,
     **options: "Unpack[Options]",
 ) -> Estimate:
-    """The derivative of a mean with respect to a parameter or an initial count, or to each in a list.
+    """Estimate the derivative of a mean with respect to a parameter or an initial count, by finite differences.
 
     Args:
+        model: a `Model`, a path, or a `Simulator`, whose method and options are then used.
+        expression: an expression in the names of the model, or a list of them.
+        wrt: the name of a parameter, or of a species for its initial count; or a list of names.
+        until: the end time; by default that of the model's `simulate` line.
         runs: pairs of runs for each name; 10,000 by default.
-        step: to either side, as a share of the value; or a mapping of names to steps in their own units.
+        tolerance: the standard error to reach, in place of `runs`.
+        step: how far to go to either side, as a fraction of the value; or a mapping of names to absolute steps.
         estimator: `coupled` finite differences, or `independent` ones, which take any model and method.
+        points: the number of evenly spaced times at which to estimate; by default the end time alone.
+        times: any rising times, in place of `until` and `points`.
+        method: the simulation method; by default the model's own, or else `auto`.
+        options: `seed`, `set`, `threads`, `max_firings` and `executor`, as in `Simulator.run`.
 
-    The others are those of `mean`.
+    Returns:
+        The derivative with its standard error: floats, or arrays with an axis for each list or grid that was given.
+
+    Raises:
+        ModelError: the model, an expression or a name is wrong, or the estimator does not support the model.
+        SimulationError: a run fails.
+        UsageError: an argument is wrong.
+
+    Example:
+        >>> model = rxn.parse("param k = 10; species X; 0 -> X @ k")
+        >>> round(rxn.sensitivity(model, "X", wrt="k", until=3, seed=1).value)  # the mean is k * 3
+        3
     """
     from rxn.analysis.estimators import sensitivities, terms
 

@@ -1,4 +1,4 @@
-"""The public functions."""
+"""The public functions that read models and results, and compile simulators."""
 
 from __future__ import annotations
 
@@ -25,9 +25,25 @@ Subject = Model | Simulator | str | os.PathLike[str]
 def load(
     path: str | os.PathLike[str], *, define: Mapping[str, float] | None = None, scale: float | None = None
 ) -> Model:
-    """Read a `.rxn`, SBML, BioNetGen `.net` or `.rxnc` file.
+    """Read a model from a `.rxn`, SBML, BioNetGen `.net` or `.rxnc` file.
 
-    `define` overrides constants of a `.rxn` model. `scale` is the molecules for each unit of amount in an SBML model.
+    Args:
+        path: the file to read.
+        define: new values for the `const` declarations of a `.rxn` model.
+        scale: the number of molecules for each unit of amount in an SBML model.
+
+    Returns:
+        The checked model. Anything doubtful in it is also reported as a `ModelWarning`.
+
+    Raises:
+        ModelError: the file cannot be read, or the model has errors, which are all listed with their lines.
+        UsageError: `path` is not a path.
+
+    Example:
+        >>> from pathlib import Path
+        >>> _ = Path("pool.rxn").write_text("const N = 2; species S[1..N]; for i in 1..N: 0 -> S[i] @ 1")
+        >>> [species.name for species in rxn.load("pool.rxn", define={"N": 3}).species]
+        ['S[1]', 'S[2]', 'S[3]']
     """
     if not isinstance(path, str | os.PathLike) or "\n" in str(path):
         raise UsageError("expected the path of a model; rxn.parse reads a model's text")
@@ -40,7 +56,25 @@ def load(
 
 
 def parse(text: str, *, define: Mapping[str, float] | None = None, scale: float | None = None) -> Model:
-    """Read a model from its text, in any of the formats of `load`."""
+    """Read a model from text.
+
+    Args:
+        text: the model in the `.rxn` language, in SBML or in BioNetGen's `.net` format.
+        define: new values for the `const` declarations of a `.rxn` model.
+        scale: the number of molecules for each unit of amount in an SBML model.
+
+    Returns:
+        The checked model. Anything doubtful in it is also reported as a `ModelWarning`.
+
+    Raises:
+        ModelError: the model has errors, which are all listed with their lines.
+        UsageError: `text` is not a string.
+
+    Example:
+        >>> model = rxn.parse("model dimers; species A = 100, B; 2 A <-> B @ 0.01, 0.5")
+        >>> model.name, len(model.species), len(model.reactions)
+        ('dimers', 2, 2)
+    """
     if not isinstance(text, str):
         raise UsageError("expected the text of a model; rxn.load reads a file")
     model = read_text(text, "<text>", define, scale)
@@ -49,9 +83,25 @@ def parse(text: str, *, define: Mapping[str, float] | None = None, scale: float 
 
 
 def compile(model: Model | str | os.PathLike[str], method: str | None = None, **options: object) -> Simulator:
-    """Make a simulator. `method` defaults to the model's own, or `auto`; keywords are its options.
+    """Compile a model into a simulator.
 
-    With `well_mixed=True`, a spatial model runs as the same chemistry in its whole volume.
+    Args:
+        model: a `Model`, or the path of a file that `load` reads.
+        method: a name from `methods()`. By default it is the model's own, or else `auto`, which is exact.
+        options: the options of the method. Every method also takes `well_mixed=True`, which runs a spatial model's
+            chemistry in its whole volume, and `stats=True`, which counts the firings of each reaction.
+
+    Returns:
+        A simulator for any values of the parameters and initial counts.
+
+    Raises:
+        ModelError: the model has errors, or the method does not support it.
+        UsageError: the method or an option is unknown, or an option has a wrong value.
+
+    Example:
+        >>> simulator = rxn.compile(rxn.parse("species X = 10; X -> 0 @ 1"), "direct")
+        >>> simulator.run(times=[0, 100], seed=1)["X"].values.tolist()
+        [[10, 0]]
     """
     if isinstance(model, str | os.PathLike) and is_archive(Path(model)) and method is None and not options:
         return Simulator.load(model)
@@ -61,9 +111,25 @@ def compile(model: Model | str | os.PathLike[str], method: str | None = None, **
 
 
 def open(path: str | os.PathLike[str], *, record: Iterable[str] | None = None) -> xarray.Dataset:
-    """Read back a `.csv`, `.parquet` or `.nc` result, or only the names in `record`.
+    r"""Read a result that `rxn run` or `rxn sweep` wrote.
 
-    The last two keep the model's text, the seed and the options in `attrs`. A `.nc` file is read as it is used.
+    Args:
+        path: a `.csv`, `.parquet` or `.nc` file. A `.nc` file is read lazily, as its values are used.
+        record: the names to read; all by default.
+
+    Returns:
+        The Dataset that `Simulator.run`, `summary` or `sweep` would have returned. Except from CSV, its `attrs` have
+        the model's text, the seed and the options.
+
+    Raises:
+        Error: the file is missing, damaged or of a later format version, or lacks a name in `record`.
+        UsageError: `path` is not a path with one of those suffixes.
+
+    Example:
+        >>> from pathlib import Path
+        >>> _ = Path("decay.csv").write_text("run,time,X\n0,0.0,10\n0,1.0,4\n")
+        >>> rxn.open("decay.csv")["X"].sel(run=0, time=1).item()
+        4
     """
     if not isinstance(path, str | os.PathLike):
         raise UsageError(f"expected the path of a result, not {path!r}")
@@ -71,5 +137,14 @@ def open(path: str | os.PathLike[str], *, record: Iterable[str] | None = None) -
 
 
 def methods() -> list[MethodInfo]:
-    """Every method, with its `name`, `summary`, `options`, and whether it is `exact` and `spatial`."""
+    """List the simulation methods.
+
+    Returns:
+        A description of each method, with its options.
+
+    Example:
+        >>> exact = [method.name for method in rxn.methods() if method.exact]
+        >>> "direct" in exact, "tau" in exact
+        (True, False)
+    """
     return list(METHODS.values())

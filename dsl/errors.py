@@ -67,11 +67,34 @@ class Diagnostic:
 
 
 class Error(Exception):
-    """The base of everything that rxn raises."""
+    """The base class of every error that rxn raises. Raised itself for a file that cannot be read or written.
+
+    Example:
+        >>> try:
+        ...     rxn.open("absent.nc")
+        ... except rxn.Error as error:
+        ...     print(error)
+        there is no file absent.nc
+    """
 
 
 class ModelError(Error):
-    """A model, or a value given for it, is at fault."""
+    """A model, or a value given for it, is wrong, or the chosen method does not support the model.
+
+    Args:
+        faults: one message or diagnostic for each thing that is wrong.
+
+    Attributes:
+        diagnostics: the faults, each with a `message`, a `hint`, a `severity`, and a `position` that has a `line` and
+            a `column`, or is None.
+
+    Example:
+        >>> try:
+        ...     rxn.parse("species Prey; Prei -> 0 @ 1")
+        ... except rxn.ModelError as error:
+        ...     print(error.diagnostics[0].position.column, error.diagnostics[0].hint)
+        15 did you mean 'Prey'?
+    """
 
     def __init__(self, *faults: Diagnostic | str) -> None:
         super().__init__(*faults)
@@ -83,15 +106,42 @@ class ModelError(Error):
 
 
 class SimulationError(Error):
-    """A run could not go on."""
+    """A simulation could not go on, for example because a rate turned negative or a limit was passed.
+
+    Example:
+        >>> simulator = rxn.compile(rxn.parse("species X; 0 -> X @ 1000"))
+        >>> try:
+        ...     simulator.run(until=1, max_firings=10, seed=1)
+        ... except rxn.SimulationError:
+        ...     print("too many firings")
+        too many firings
+    """
 
 
 class UsageError(Error, ValueError):
-    """An argument makes no sense for any model."""
+    """An argument is wrong whatever the model is. This is also a `ValueError`.
+
+    Example:
+        >>> try:
+        ...     rxn.compile(rxn.parse("species X; 0 -> X @ 1"), "rsa")
+        ... except rxn.UsageError as error:
+        ...     print(error)
+        unknown method 'rsa'; did you mean 'rssa'?
+    """
 
 
 class ModelWarning(UserWarning):
-    """The model runs, but may not mean what its author thinks."""
+    """The model runs, but it or its result may not mean what its author thinks.
+
+    The warning points at the line that called rxn.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     model = rxn.parse("species X = 5; X -> 0 @ 2 * X")  # `->` multiplies by X once more
+        >>> caught[0].category is rxn.ModelWarning
+        True
+    """
 
 
 def warn(diagnostics: Iterable[Diagnostic]) -> None:

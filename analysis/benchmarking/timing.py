@@ -20,13 +20,25 @@ _MAX_SHORTENINGS = 4
 
 @dataclass(frozen=True)
 class Timing:
-    """The figures are None if the method cannot run the model, and then `note` says why."""
+    """The speed of one method on one model, as `rxn.bench` returns it.
+
+    Attributes:
+        method: the name of the method.
+        seconds_a_run: the CPU time of one run, or None if the method cannot run the model.
+        nanoseconds_a_firing: the CPU time of one firing, or None if there was none.
+        share: the fraction of the end time that was simulated. Below 1, `seconds_a_run` is extrapolated.
+        note: why the method was not timed, or that it is the choice of `auto`; otherwise empty.
+
+    Example:
+        >>> (timing,) = rxn.bench(rxn.parse("species X; 0 -> X @ 10"), until=1, methods=["nsm"])
+        >>> timing.seconds_a_run, timing.note
+        (None, 'needs a model with a space')
+    """
 
     method: str
     seconds_a_run: float | None = None
     nanoseconds_a_firing: float | None = None
     share: float = 1.0
-    """Of the end time that was simulated. Below 1, `seconds_a_run` is scaled up from that part."""
     note: str = ""
 
 

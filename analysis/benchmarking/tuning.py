@@ -29,10 +29,21 @@ _NARROWEST = 0.002
 
 @dataclass(frozen=True)
 class Tuning:
+    """The fastest options of `rssa` for one model, as `rxn.tune` returns them.
+
+    Attributes:
+        options: the keywords for `rxn.compile(model, "rssa", **options)`.
+        speedup: their speed over that of `rssa` with no options, timed afresh. Below 1, use no options.
+
+    Example:
+        >>> model = rxn.parse("species X; 0 -> X @ 10; X -> 0 @ 1")
+        >>> tuning = rxn.tune(model, 10, search="linear", seconds=0.1)
+        >>> rxn.compile(model, "rssa", **(tuning.options if tuning.speedup > 1 else {})).method
+        'rssa'
+    """
+
     options: dict[str, Any]
-    """For `rxn.compile(model, "rssa", **options)`."""
     speedup: float
-    """Over `rssa` with no options, timed afresh. Below 1, use none."""
 
 
 def spsa(

@@ -39,18 +39,38 @@ _UNSEEN = 8
 
 @dataclass(frozen=True)
 class Comparison:
+    """How far the distributions of a method lie from those of an exact method, as `rxn.compare` returns it.
+
+    Attributes:
+        method: the name of the tested method.
+        against: the name of the exact method.
+        runs: the runs of the tested method. The exact method made twice as many.
+        seed: the seed that repeats the comparison.
+        distances: `distance` and `self_distance` over `measure`, `name` and `time`, and each measure's `limit`. The
+            self-distance is the mean distance between random halves of the exact runs, and the limit is the largest.
+
+    Example:
+        >>> model = rxn.parse("species X; 0 -> X @ 10; X -> 0 @ 1")
+        >>> rxn.compare(model, "tree", until=1, runs=500, seed=1).distances["measure"].values.tolist()
+        ['kolmogorov-smirnov', 'histogram']
+    """
+
     method: str
     against: str
     runs: int
-    """Of the method. The exact one makes twice as many."""
     seed: int
     distances: xarray.Dataset = field(repr=False)
-    """`distance` and `self_distance` over `measure`, `name` and `time`, and each measure's `limit`."""
     _samples: tuple[Columns, Columns] = field(repr=False)
 
     @property
     def agrees(self) -> bool:
-        """Whether no distance is past its limit. An exact method fails by chance in under 1% of seeds."""
+        """Whether no distance is past its limit. An exact method fails by chance in under 1% of seeds.
+
+        Example:
+            >>> model = rxn.parse("species X; 0 -> X @ 10; X -> 0 @ 1")
+            >>> rxn.compare(model, "tree", until=1, runs=500, seed=1).agrees
+            True
+        """
         return not (self.distances["distance"] > self.distances["limit"]).any()
 
     def __str__(self) -> str:
@@ -58,7 +78,19 @@ class Comparison:
         return f"{self.method} {verdict} {self.against}, in {self.runs:,} runs with seed {self.seed}"
 
     def plot(self, path: str | os.PathLike[str]) -> None:
-        """Draw both distributions of the names that differ most, each at its worst time."""
+        """Draw both distributions of the names that differ most, each at the time of its largest distance.
+
+        Args:
+            path: the `.png`, `.svg` or `.pdf` file to write.
+
+        Raises:
+            Error: the file cannot be written.
+            UsageError: the path has another suffix.
+
+        Example:
+            >>> model = rxn.parse("species X; 0 -> X @ 10; X -> 0 @ 1")
+            >>> rxn.compare(model, "tree", until=1, runs=500, seed=1).plot("tree.svg")
+        """
         with replacing(picture_path(path)) as file:
             draw_comparison(self, file, Path(path).suffix.lower())
 

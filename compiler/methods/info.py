@@ -20,6 +20,26 @@ class Feature(NamedTuple):
 
 @dataclass(frozen=True)
 class MethodInfo:
+    """The description of a simulation method, as `rxn.methods` returns it.
+
+    Attributes:
+        name: what `rxn.compile` and `--method` take.
+        summary: how the method works, in one line.
+        exact: whether the method samples the master equation with no approximation.
+        spatial: whether the method is for models with a space.
+        options: its options by name, each with a `summary`, a `default` and the `values` that it takes.
+        build: for the compiler, makes the code generator from a `Run` and the options.
+        refuses: for the compiler, the features of a model that the method does not support.
+        has_lanes: for the compiler, says whether the method can run a plan with one run in each SIMD lane.
+        takes_any_space: for the compiler, whether the method takes both well-mixed and spatial models.
+        semantics: for the compiler, whether amounts are counts or real numbers, with noise or without.
+
+    Example:
+        >>> tau = next(method for method in rxn.methods() if method.name == "tau")
+        >>> tau.exact, tau.spatial, tau.options["epsilon"].default
+        (False, False, 0.03)
+    """
+
     name: str
     summary: str
     build: Callable[..., Method] | None = field(default=None, repr=False)
