@@ -10,11 +10,12 @@ from rxn.compiler.methods.choice import WELL_MIXED, choose
 from rxn.dsl.formats import read_source
 from rxn.dsl.model.model import Model
 from rxn.runtime.execution.cluster import as_executor
-from rxn.runtime.execution.ensemble import Ensemble, Progress
+from rxn.runtime.execution.ensemble import Ensemble
 from rxn.runtime.execution.inputs import Inputs
 from rxn.runtime.execution.recipe import Recipe
 from rxn.runtime.execution.remote import RemoteEnsemble
 from rxn.runtime.execution.request import RunOptions, make_request, refuse_unknown
+from rxn.runtime.execution.scheduler import Progress
 from rxn.runtime.program import Program
 from rxn.runtime.storage import archive
 from rxn.runtime.storage.archive import Archive

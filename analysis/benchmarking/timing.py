@@ -12,8 +12,9 @@ from rxn.compiler.methods.registry import METHODS
 from rxn.dsl.errors import Error, UsageError
 from rxn.dsl.model.model import Model
 from rxn.runtime.compiled_model import CompiledModel
-from rxn.runtime.execution.ensemble import Ensemble, Progress
+from rxn.runtime.execution.ensemble import Ensemble
 from rxn.runtime.execution.request import NO_LIMIT, make_request
+from rxn.runtime.execution.scheduler import Progress
 
 _MAX_SHORTENINGS = 4
 

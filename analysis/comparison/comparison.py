@@ -16,8 +16,9 @@ from rxn.compiler.methods.registry import METHODS
 from rxn.compiler.plan.plan import Semantics
 from rxn.dsl.errors import UsageError, error_at
 from rxn.runtime.compiled_model import CompiledModel
-from rxn.runtime.execution.ensemble import Ensemble, Progress
+from rxn.runtime.execution.ensemble import Ensemble
 from rxn.runtime.execution.request import make_request
+from rxn.runtime.execution.scheduler import Progress, subrange
 from rxn.runtime.files import replacing
 from rxn.runtime.memory import require_memory
 from rxn.runtime.plots import MAX_PANELS, PICTURES
@@ -148,10 +149,10 @@ def compare(
     seed, names = pilot.request.seed, list(pilot.request.columns)
     options |= {"seed": seed, "record": names}
     runs = _affordable_runs(pilot) if runs is None else make_request(exact.inputs, **options, runs=runs).runs
-    ours = tested.ensemble(_part(progress, 0, 1), **options, runs=runs)
+    ours = tested.ensemble(subrange(progress, 0, 1 / 3), **options, runs=runs)
     is_single = tested.program.plan.semantics is Semantics.DETERMINISTIC
     _check(ours, pilot, runs)
-    theirs = exact.ensemble(_part(progress, 1, 2), **options | {"seed": (seed + 1) % 2**64}, runs=2 * runs)
+    theirs = exact.ensemble(subrange(progress, 1 / 3, 1), **options | {"seed": (seed + 1) % 2**64}, runs=2 * runs)
     (our_fields, our_totals), (their_fields, their_totals) = _collect(ours), _collect(theirs)
     for name, column in ours.request.columns.items():
         if theirs.request.columns[name].whole and not (column.whole or is_single):
@@ -159,10 +160,6 @@ def compare(
     fields, totals = (our_fields, their_fields), (our_totals, their_totals)
     distances = _distances(fields, totals, pilot.request.times, runs, seed, is_single)
     return Comparison(tested.method, exact.method, runs, seed, distances, totals)
-
-
-def _part(progress: Progress | None, before: int, size: int) -> Progress | None:
-    return progress and (lambda share: progress((before + size * share) / 3))
 
 
 def _affordable_runs(pilot: Ensemble) -> int:

@@ -1,23 +1,25 @@
 """The checked arguments that all estimators share."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import closing
 from dataclasses import replace
-from typing import Any, TypedDict
+from typing import Any, TypedDict, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rxn.analysis.estimators.estimate import Estimate
-from rxn.analysis.estimators.tasks import Pool
 from rxn.compiler.estimators.observables import Rewrite
 from rxn.compiler.methods.options import Positive
 from rxn.compiler.plan.plan import Semantics
 from rxn.dsl.errors import Diagnostic, UsageError, error_at, warn
 from rxn.runtime.compiled_model import CompiledModel
 from rxn.runtime.execution.cluster import as_executor
-from rxn.runtime.execution.ensemble import Progress
 from rxn.runtime.execution.recipe import Recipe
 from rxn.runtime.execution.request import Request, make_request, refuse_unknown
+from rxn.runtime.execution.scheduler import Progress, Scheduler, Task
+
+T = TypeVar("T")
 
 DEFAULT_RUNS = 10_000
 MAX_RUNS = 10**13
@@ -59,8 +61,22 @@ class EstimationProblem:
         warn([*warnings, *self.request.notices, *self.start.notices])
         self.axes: dict[str, list[Any]] = {} if isinstance(expressions, str) else {"expression": [*self.expressions]}
         self.axes |= {} if is_at_end else {"time": self.request.times.tolist()}
-        self.pool = Pool(self.request.threads, as_executor(executor), progress)
+        self._scheduler, self._progress = Scheduler(self.request.threads, as_executor(executor)), progress
         self.firings = self.runs = 0
+
+    def map(self, tasks: Sequence[Task[T]], span: tuple[float, float]) -> Iterator[T]:
+        """Yield the result of each task in order, while the reported progress moves through `span`."""
+        done = 0
+
+        def report() -> None:
+            if self._progress:
+                self._progress(span[0] + (span[1] - span[0]) * done / len(tasks))
+
+        with closing(self._scheduler.map(tasks, report)) as results:
+            for result in results:
+                done += 1
+                report()
+                yield result
 
     def recipe(self, rewrite: Rewrite) -> Recipe:
         return replace(self._recipe, rewrite=rewrite)

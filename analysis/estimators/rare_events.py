@@ -27,9 +27,9 @@ from rxn.compiler.estimators.splitting import Outcome, counting, level_function,
 from rxn.compiler.methods.info import DELAYS
 from rxn.dsl.errors import SimulationError, UsageError
 from rxn.dsl.language.printer import expression_text
-from rxn.runtime.execution.cluster import Withdrawal
 from rxn.runtime.execution.recipe import Recipe
 from rxn.runtime.execution.request import Request
+from rxn.runtime.execution.scheduler import Cancellation
 from rxn.runtime.memory import require_memory
 
 ESTIMATORS = ("auto", "splitting", "plain")
@@ -62,7 +62,13 @@ class _Climbed(NamedTuple):
 
 
 def _climb(
-    recipe: Recipe, request: Request, runs: range, parents: Reals, clones: int, goal: float | None, stop: Withdrawal
+    recipe: Recipe,
+    request: Request,
+    runs: range,
+    parents: Reals,
+    clones: int,
+    goal: float | None,
+    cancellation: Cancellation,
 ) -> _Climbed:
     """Run n is a clone of parent n // `clones`, and `parents` begin with that of the first. Scouts have no goal."""
     program, inputs, _ = recipe.prepared()
@@ -71,7 +77,7 @@ def _climb(
     states[:, at.outcome] = Outcome.FAILED
     edge = math.inf if goal in (None, math.inf) else np.nextafter(goal, -math.inf)
     states[:, at.peak], states[:, at.goal] = -math.inf if goal is None else edge, edge
-    firings = simulate(recipe, request, runs, start, stop).firings
+    firings = simulate(recipe, request, runs, start, cancellation).firings
     hit, passed = (np.flatnonzero(states[:, at.outcome] == outcome) for outcome in (Outcome.HIT, Outcome.PASSED))
     states[hit, at.peak] = math.inf
     peaks = states[: len(runs) * (goal is None), at.peak].copy()
@@ -194,12 +200,12 @@ class _Splitting:
         span = (1 - 0.9 ** stream[0], 1 - 0.9 ** (stream[0] + 1)) if level != math.inf else (1 - 0.9 ** stream[0], 1)
         for runs in self._rounds(size):
             tasks = cut(runs, self._cost, parents[0].nbytes)
-            calls = (
+            calls = [
                 partial(_climb, self._recipe, request, t, parents[t[0] // clones : t[-1] // clones + 1], clones, level)
                 for t in tasks
-            )
+            ]
             before = problem.firings
-            for part in problem.pool.map(calls, len(tasks), span if level is not None else (span[0],) * 2):
+            for part in problem.map(calls, span if level is not None else (span[0],) * 2):
                 problem.firings += part.firings
                 yield part
             problem.runs += len(runs)

@@ -13,9 +13,9 @@ from rxn.analysis.estimators.sums import Reals, Sums
 from rxn.analysis.estimators.tasks import GRAIN, cut, firing_cost, simulate
 from rxn.compiler.estimators.observables import Rewrite, observable_name
 from rxn.dsl.errors import SimulationError, UsageError
-from rxn.runtime.execution.cluster import Withdrawal
 from rxn.runtime.execution.recipe import Recipe
 from rxn.runtime.execution.request import Request
+from rxn.runtime.execution.scheduler import Cancellation
 from rxn.runtime.results.datasets import columns_of
 
 PILOT = 128
@@ -85,9 +85,9 @@ class Term:
         return fewest
 
 
-def _sample(recipe: Recipe, request: Request, runs: range, group: int, withdrawal: Withdrawal) -> tuple[Sums, int]:
+def _sample(recipe: Recipe, request: Request, runs: range, group: int, cancellation: Cancellation) -> tuple[Sums, int]:
     start = recipe.prepared().inputs.start(request.settings)
-    batch = simulate(recipe, request, runs, start, withdrawal)
+    batch = simulate(recipe, request, runs, start, cancellation)
     rows = np.stack(list(columns_of(batch, request).values()), axis=1, dtype=float)
     return Sums.of(rows.reshape(-1, group, *rows.shape[1:]).mean(axis=1) if group > 1 else rows), batch.firings
 
@@ -103,8 +103,8 @@ def extend(problem: EstimationProblem, sizes: Mapping[Term, float], span: tuple[
             term.request.bytes_per_run,
         )
     ]
-    calls = (partial(_sample, term.recipe, term.request, runs, term.group) for term, runs in tasks)
-    for (sums, firings), (term, runs) in zip(problem.pool.map(calls, len(tasks), span), tasks, strict=True):
+    calls = [partial(_sample, term.recipe, term.request, runs, term.group) for term, runs in tasks]
+    for (sums, firings), (term, runs) in zip(problem.map(calls, span), tasks, strict=True):
         term.add(sums, firings)
         problem.firings, problem.runs = problem.firings + firings, problem.runs + len(runs)
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from rxn.runtime.execution.ensemble import Progress
+from rxn.runtime.execution.scheduler import Progress
 from rxn.runtime.storage.tables import Table
 
 _QUIET_SECONDS = 0.3

@@ -1,21 +1,19 @@
-"""Executors: a Dask cluster, or any `concurrent.futures` one."""
+"""Adapts Dask clients and `concurrent.futures` executors to what the scheduler needs."""
 
 import os
 import sys
-import threading
 from collections.abc import Iterator
-from concurrent.futures import CancelledError, Executor
+from concurrent.futures import Executor
 from contextlib import contextmanager, suppress
 from typing import Any
 
 from rxn.dsl.errors import Error, SimulationError, UsageError
-from rxn.runtime.version import VERSION
 
 _CONNECT_SECONDS = 10
 
 
 def as_executor(given: Any) -> Executor | None:
-    """From what `executor=` was given."""
+    """Return the executor that the argument `executor=` stands for, or refuse it."""
     if hasattr(given, "get_executor"):
         given = given.get_executor(pure=False)
     if given is not None and not hasattr(given, "submit"):
@@ -25,7 +23,7 @@ def as_executor(given: Any) -> Executor | None:
 
 @contextmanager
 def connected(address: str | None) -> Iterator[Any]:
-    """A client of the Dask scheduler at `address`, or None if there is no address."""
+    """Provide a client of the Dask scheduler at `address`, or None if there is no address."""
     if address is None:
         yield None
         return
@@ -43,14 +41,8 @@ def connected(address: str | None) -> Iterator[Any]:
         yield client
 
 
-def require_version(sender: str) -> None:
-    """On a worker."""
-    if sender != VERSION:
-        raise SimulationError(f"a worker has rxn {VERSION}, and this is {sender}; install the same on both")
-
-
 def slots(executor: Executor) -> int:
-    """How many tasks it can run at once just now. The standard interface does not say."""
+    """Return the number of tasks that an executor can run at once, which the standard interface does not tell."""
     if client := getattr(executor, "_client", None):
         return sum(client.nthreads().values())
     return getattr(executor, "_max_workers", None) or os.cpu_count() or 1
@@ -58,7 +50,7 @@ def slots(executor: Executor) -> int:
 
 @contextmanager
 def cluster_faults() -> Iterator[None]:
-    """Each kind of executor has its own errors for a lost worker or connection."""
+    """Raise a `SimulationError` for a lost worker or connection, for which each executor has errors of its own."""
     try:
         yield
     except Error:
@@ -67,19 +59,9 @@ def cluster_faults() -> Iterator[None]:
         raise SimulationError(f"the cluster failed ({type(error).__name__}: {error})") from error
 
 
-class Withdrawal(threading.Event):
-    """Goes with a task, and tells it that its result is no longer wanted. An executor cannot stop one under way."""
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Withdrawal, ()
-
-    def check(self, *_: object) -> None:
-        if self.is_set() or _is_cancelled_by_dask():
-            raise CancelledError
-
-
-def _is_cancelled_by_dask() -> bool:
-    with suppress(KeyError, ValueError, AttributeError):  # this is no thread of a Dask worker
+def is_cancelled_by_dask() -> bool:
+    """Return whether Dask has cancelled the task that runs on this thread."""
+    with suppress(KeyError, ValueError, AttributeError):  # this is not a thread of a Dask worker
         worker = sys.modules["distributed"].get_worker()
         return bool(worker.state.tasks[worker.get_current_task()].state == "cancelled")
     return False

@@ -1,12 +1,11 @@
-"""Shares the runs of a request among threads, and gives them back in order."""
+"""Ensembles: the runs of a request, cut into batches that threads simulate and that come back in order."""
 
 import threading
 import time
-from collections import deque
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,23 +16,18 @@ from rxn.dsl.errors import warn
 from rxn.runtime.execution.inputs import Inputs, Numbers, Start
 from rxn.runtime.execution.recipe import Recipe
 from rxn.runtime.execution.request import Request
+from rxn.runtime.execution.scheduler import Cancellation, Progress, Scheduler
 from rxn.runtime.execution.worker import Batch, Worker
 from rxn.runtime.memory import require_memory
 from rxn.runtime.program import Program
 
-Progress = Callable[[float], None]
-"""Is told the share of the work that is done."""
-
 _BATCH_BYTES = 2**22
 _PACE_SECONDS = 1.0
-POLL_SECONDS = 0.1
-
-
-class _Abandoned(Exception):
-    """Another thread has failed, or the caller has gone."""
 
 
 class Ensemble:
+    """The runs that a request asks of a program. `running` simulates them."""
+
     def __init__(
         self,
         program: Program,
@@ -43,7 +37,7 @@ class Ensemble:
         recipe: Recipe | None = None,
         numbered_from: int | None = None,
     ) -> None:
-        """With `numbered_from`, these runs are part of a larger ensemble, which has given its notices."""
+        """With `numbered_from`, the runs are part of a larger ensemble, which has already issued the notices."""
         self.program, self.request, self.inputs, self.progress = program, request, inputs, progress
         self.recipe, self.first_run = recipe, numbered_from or 0
         self._varying = [name for name, value in request.settings.items() if np.ndim(value)]
@@ -52,11 +46,12 @@ class Ensemble:
         if numbered_from is None:
             warn(request.notices + self._first_start.notices)
         self.tallies = np.zeros(tally_count(program.plan))
-        """Of the runs delivered so far, if the plan keeps any."""
+        """The counters of `stats=True`, summed over the runs delivered so far."""
         self._local = threading.local()
+        self._delivered = 0
         self._simulated: dict[int, float] = {}
-        self._failure: BaseException | None = None
-        self._runs_a_second = 0.0
+        """The runs' worth of time that each undelivered batch has simulated, by the number of its first run."""
+        self._runs_per_second = 0.0
         self._load()
 
     def _load(self) -> None:
@@ -70,26 +65,22 @@ class Ensemble:
     def running(
         self, samples: NDArray[np.int64] | None = None, first: int = 0, paced: bool = False
     ) -> Iterator[Iterator[Batch]]:
-        """The batches from run `first` on. Only a few are in memory at a time, unless they are parts of `samples`.
+        """Provide the batches from run `first` on, in order. Leaving the block cancels those that remain.
 
-        If `paced`, one comes every second or two where runs are short enough, as checkpoints need.
+        Batches are views of `samples` if that is given; otherwise only a few are in memory at a time. If `paced`,
+        one comes every second or two where runs are short enough, as checkpoints need.
         """
-        empty = self._empty_batches(samples, first, paced)
-        self._simulated[-1] = first
-        if self._threads == 1:
-            yield self._counted(map(self._fill, empty))
-            return
-        with ThreadPoolExecutor(self._threads, thread_name_prefix="rxn") as pool:
-            try:
-                yield self._counted(self._on_threads(pool, empty))
-            finally:
-                self._failure = self._failure or _Abandoned()
+        self._delivered = first
+        tasks = (partial(self._fill, batch) for batch in self._empty_batches(samples, first, paced))
+        with closing(Scheduler(self._threads).map(tasks, self._report)) as batches:
+            yield self._counted(batches)
 
     def start(self, runs: range) -> Start:
+        """Return the initial values of the runs with these numbers."""
         return self.inputs.start(self._settings_of(runs)) if self._varying else self._first_start
 
     def leading(self, runs: int) -> "Ensemble":
-        """The first few runs again, on this machine."""
+        """Return an ensemble that repeats the first `runs` runs on this machine."""
         runs = min(runs, self.request.runs)
         request = replace(self.request, runs=runs, settings=self._settings_of(range(runs)))
         return Ensemble(self.program, self.inputs, request, numbered_from=0)
@@ -100,54 +91,51 @@ class Ensemble:
 
     def _counted(self, batches: Iterator[Batch]) -> Iterator[Batch]:
         for batch in batches:
-            self.tallies += 0 if batch.tallies is None else batch.tallies
             self._simulated.pop(batch.first, None)
-            self._simulated[-1] += len(batch.samples)
-            self._report()
+            self._deliver(len(batch.samples), batch.tallies)
             yield batch
+
+    def _deliver(self, runs: int, tallies: NDArray[np.float64] | None) -> None:
+        self.tallies += 0 if tallies is None else tallies
+        self._delivered += runs
+        self._report()
 
     def _empty_batches(self, samples: NDArray[np.int64] | None, first: int, paced: bool) -> Iterator[Batch]:
         request, width = self.request, self._kernel.width
-        held = (request.bytes_per_run if samples is None else 0) + 8 * (
-            1 + self.program.plan.size * bool(self._varying)
-        )
-        require_memory(2 * held * self._threads, "one run", "record fewer names or points")
-        least = max(min(4 * width, 64 * _BATCH_BYTES // held) if width > 1 else 0, 1)
-        most = max(_BATCH_BYTES // held, least)
+        input_bytes = 8 * self.program.plan.size * bool(self._varying)
+        run_bytes = 8 + input_bytes + (request.bytes_per_run if samples is None else 0)
+        require_memory(2 * run_bytes * self._threads, "one run", "record fewer names or points")
+        min_size = max(min(4 * width, 64 * _BATCH_BYTES // run_bytes) if width > 1 else 0, 1)
+        max_size = max(_BATCH_BYTES // run_bytes, min_size)
         while first < request.runs:
             left = request.runs - first
             # Batches shrink towards the end, so that the threads finish together; in lanes, to full vectors.
             share = left if self._threads == 1 else -(-left // (2 * self._threads * width)) * width
-            timely = max(least, int(self._runs_a_second * _PACE_SECONDS) // width * width) if paced else left
-            size = min(share, most, timely, left, -(-request.runs // self._threads))
+            per_pace = int(self._runs_per_second * _PACE_SECONDS) // width * width
+            timely = max(min_size, per_pace) if paced else left
+            size = min(share, max_size, timely, left, -(-request.runs // self._threads))
             shape = (size, len(request.times), request.row_length)
-            room = np.empty(shape, np.int64) if samples is None else samples[first : first + size]
+            buffer = np.empty(shape, np.int64) if samples is None else samples[first : first + size]
             runs = range(self.first_run + first, self.first_run + first + size)
-            yield Batch(runs.start, self.start(runs), room, np.full(size, np.nan))
+            yield Batch(runs.start, self.start(runs), buffer, np.full(size, np.nan))
             first += size
 
-    def _fill(self, batch: Batch) -> Batch:
+    def _fill(self, batch: Batch, cancellation: Cancellation) -> Batch:
         def at_pause(simulated: float) -> None:
-            if self._failure:
-                raise _Abandoned
             self._simulated[batch.first] = simulated
-            if self._threads == 1:
-                self._report()
+            cancellation.check()
 
-        try:
-            at_pause(0)
-            if not hasattr(self._local, "worker"):
-                self._local.worker = self.make_worker()
-            began = time.perf_counter()
-            self._local.worker.fill(batch, at_pause)
-            self._runs_a_second = len(batch.samples) / max(time.perf_counter() - began, 1e-9)
-        except BaseException as error:
-            self._failure = self._failure or error
-            raise
+        at_pause(0)
+        if not hasattr(self._local, "worker"):
+            self._local.worker = self.make_worker()
+        began = time.perf_counter()
+        self._local.worker.fill(batch, at_pause)
+        self._runs_per_second = len(batch.samples) / max(time.perf_counter() - began, 1e-9)
         self._simulated[batch.first] = len(batch.samples)
         return batch
 
     def make_worker(self) -> Worker:
+        """Return a new worker for the calling thread. A subclass may supply another kind."""
         if self.program.plan.semantics is Semantics.DETERMINISTIC:
             from rxn.runtime.execution.ode.worker import OdeWorker  # SciPy is slow to import
 
@@ -156,20 +144,4 @@ class Ensemble:
 
     def _report(self) -> None:
         if self.progress:
-            self.progress(sum(self._simulated.copy().values()) / self.request.runs)
-
-    def _on_threads(self, pool: ThreadPoolExecutor, batches: Iterator[Batch]) -> Iterator[Batch]:
-        under_way: deque[Future[Batch]] = deque()
-        for batch in batches:
-            under_way.append(pool.submit(self._fill, batch))
-            if len(under_way) > 4 * self._threads:
-                yield self._wait_for(under_way.popleft())
-        while under_way:
-            yield self._wait_for(under_way.popleft())
-
-    def _wait_for(self, future: Future[Batch]) -> Batch:
-        while not wait([future], POLL_SECONDS).done:
-            self._report()
-        if self._failure:
-            raise self._failure
-        return future.result()
+            self.progress((self._delivered + sum(self._simulated.copy().values())) / self.request.runs)

@@ -111,8 +111,8 @@ def summarising(
         return batch.first + len(batch.samples)
 
     if isinstance(ensemble, RemoteEnsemble):
-        with ensemble.digests(partial(_partials, [each.of_totals for each in summarisers]), first) as digests:
-            yield starmap(absorbed, digests)
+        with ensemble.reducing(partial(_partials, [each.of_totals for each in summarisers]), first) as parts:
+            yield starmap(absorbed, parts)
     else:
         with ensemble.running(first=first, paced=paced) as batches:
             yield map(added, batches)

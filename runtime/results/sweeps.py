@@ -17,7 +17,8 @@ from numpy.typing import NDArray
 from rxn.dsl.errors import SimulationError, UsageError
 from rxn.dsl.model.model import Species
 from rxn.runtime.compiled_model import CompiledModel
-from rxn.runtime.execution.ensemble import Ensemble, Progress
+from rxn.runtime.execution.ensemble import Ensemble
+from rxn.runtime.execution.scheduler import Progress, subrange
 from rxn.runtime.execution.worker import Worker
 from rxn.runtime.memory import require_memory
 from rxn.runtime.results import datasets, summaries
@@ -168,8 +169,7 @@ class _Sweep:
         return arrays
 
     def _reporter(self, done: int, points: int) -> Progress | None:
-        progress = self._progress
-        return progress and (lambda share: progress((done + share * points) / self._size))
+        return subrange(self._progress, done / self._size, (done + points) / self._size)
 
 
 def _stats(rows: NDArray[Any], are_stops: bool) -> NDArray[np.float64]:

@@ -11,7 +11,6 @@ import pytest
 from support import command, simulator
 
 import rxn
-from rxn.runtime.execution import remote
 from rxn.runtime.results import summaries
 from rxn.runtime.simulator import compiled_model
 
@@ -116,15 +115,6 @@ def test_space_and_tallies():
     with ThreadPoolExecutor(3) as pool:
         for how in (sim.run, sim.summary):
             assert how(runs=200, seed=1, executor=pool).identical(how(runs=200, seed=1))
-
-
-def test_a_worker_with_another_version_refuses():
-    class Older(ThreadPoolExecutor):
-        def submit(self, task):
-            return super().submit(remote.replace(task.__self__, version="0.0").simulate)
-
-    with Older(1) as pool, pytest.raises(rxn.SimulationError, match="install the same"):
-        simulator(TEXT).run(executor=pool)
 
 
 def test_what_is_no_executor():
