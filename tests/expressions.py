@@ -3,11 +3,10 @@
 from hypothesis import strategies as st
 
 from rxn.dsl.model.expressions import apply, number, symbol
-from rxn.dsl.model.operations import COMPARISONS, FUNCTIONS
+from rxn.dsl.model.operations import OPERATIONS
 
 X, Y = symbol("x"), symbol("y")
-ARITY = {name: len(arguments) for name, arguments in FUNCTIONS.items() if name != "initial"}
-ARITY |= dict.fromkeys(["+", "*", "/", "^", "and", "or", *COMPARISONS], 2) | {"neg": 1, "not": 1, "if": 3}
+ARITY = {op: len(entry.arguments) for op, entry in OPERATIONS.items()}
 
 leaves = st.sampled_from([X, X, Y, *map(number, [0, 1, 2, 3, -1, -2, 0.5, 2.5, 10])])
 

@@ -9,7 +9,7 @@ from itertools import islice
 from typing import Any
 
 from rxn.compiler.expressions.intervals import Interval, bounds
-from rxn.compiler.expressions.lowering import is_multiplied, lower
+from rxn.compiler.expressions.lowering import POWERS, is_multiplied, lower
 from rxn.compiler.ir import Builder, Value
 from rxn.dsl.model.expressions import ZERO, Expr, fold, walk
 
@@ -110,7 +110,7 @@ class ExpressionTable:
             else:
                 operands = [slot(a, False) if isinstance(a, Expr) else a for a in args[:-1]]
                 for last in args[-1:]:
-                    is_exponent = node.op in ("^", "hill", "repress") and is_multiplied(node.args[-1])
+                    is_exponent = node.op in POWERS and is_multiplied(node.args[-1])
                     operands.append(slot(last, is_exponent) if isinstance(last, Expr) else last)
             if not operands:
                 return node

@@ -9,11 +9,10 @@ from itertools import groupby
 from rxn.dsl.model.bodies import ITSELF, Body, BodyPlacement, Rule
 from rxn.dsl.model.expressions import ONE, ZERO, Expr, fold
 from rxn.dsl.model.model import EVENT_OPTIONS, Event, Model, Reaction, Side, Species
-from rxn.dsl.model.operations import COMPARISONS
+from rxn.dsl.model.operations import OPERATIONS, Precedence
 from rxn.dsl.model.space import AROUND_BODIES, Lattice, Space
 
-_IF, _OR, _AND, _NOT, _COMPARE, _SUM, _PRODUCT, _SIGNED, _POWER, _ATOM = range(10)
-_INFIX = {"or": _OR, "and": _AND, "*": _PRODUCT, "/": _PRODUCT, **dict.fromkeys(COMPARISONS, _COMPARE)}
+_IF, _OR, _AND, _NOT, _COMPARISON, _SUM, _PRODUCT, _SIGNED, _POWER, _ATOM = Precedence
 _INDEX = "(0|-?[1-9][0-9]*)"
 _KEYWORD = re.compile(r"if|then|else|and|or|not|for|in|where")
 _WIDTH = 110
@@ -69,9 +68,9 @@ def _write(node: Expr, args: list[tuple[str, int]]) -> tuple[str, int]:
                 text = "-" + text[2:-1]  # a - b * c needs no brackets, as -(b * c) does
             terms.append(f"- {text[1:]}" if negative else f"+ {text}")
         return " ".join(terms), _SUM
-    if op in _INFIX:
-        level = _INFIX[op]
-        return f"{operand(0, level + (op in COMPARISONS))} {op} {operand(1, level + 1)}", level
+    level = OPERATIONS[op].precedence if op in OPERATIONS else _ATOM
+    if level in (_OR, _AND, _COMPARISON, _PRODUCT):
+        return f"{operand(0, level + (level is _COMPARISON))} {op} {operand(1, level + 1)}", level
     if op == "^":
         return f"{operand(0, _ATOM)}^{operand(1, _SIGNED)}", _POWER
     if op == "neg":

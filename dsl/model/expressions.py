@@ -14,7 +14,7 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from rxn.dsl.model.operations import NUMERIC
+from rxn.dsl.model.operations import OPERATIONS
 
 T = TypeVar("T")
 
@@ -103,7 +103,7 @@ def total(terms: Iterable[Operand]) -> Expr:
     """A flat sum, added from left to right."""
     kept = [term for term in map(_expr, terms) if term is not ZERO]
     if all(term.op == "number" for term in kept):
-        return number(NUMERIC["+"](0.0, *(term.value for term in kept)))
+        return number(OPERATIONS["+"].evaluate(0.0, *(term.value for term in kept)))
     if kept[0].op == "+":
         kept[:1] = kept[0].args
     return kept[0] if len(kept) == 1 else Expr("+", tuple(kept))
@@ -122,9 +122,9 @@ def apply(op: str, *operands: Operand) -> Expr:
         return total(operands)
     args = tuple(map(_expr, operands))
     first, last = args[0], args[-1]
-    if first.op == last.op == "number" and op in NUMERIC and all(arg.op == "number" for arg in args):
+    if first.op == last.op == "number" and all(arg.op == "number" for arg in args):
         with np.errstate(all="ignore"):
-            return number(NUMERIC[op](*(arg.value for arg in args)))
+            return number(_evaluate(op, [arg.value for arg in args]))
     if op == "if" and first.op == "number":
         return args[1] if first.value else last
     if (op == "*" and first is ONE) or (op in ("if", "min", "max") and args[-2] is last):
@@ -197,4 +197,18 @@ def evaluate(root: Expr, known: dict[Expr, Any]) -> Any:
     if root.op == "number":
         return root.value
     with np.errstate(all="ignore"):
-        return fold(root, lambda node, args: node.value if node.op == "number" else NUMERIC[node.op](*args), known)
+        return fold(root, lambda node, args: node.value if node.op == "number" else _evaluate(node.op, args), known)
+
+
+def _evaluate(op: str, args: list[Any]) -> Any:
+    # Python evaluates expressions only for the start of a run, where initial(x) is x.
+    return args[0] if op == "initial" else OPERATIONS[op].evaluate(*args)
+
+
+def never_negative(node: Expr, operands: list[bool]) -> bool:
+    """Return whether the form of an operation shows that it is never negative, given the same of each operand."""
+    if node.op == "if":
+        return all(operands[1:])
+    if node.op == "^":
+        return operands[0] or (node.args[1].op == "number" and node.args[1].value % 2 == 0)
+    return node.op in OPERATIONS and OPERATIONS[node.op].sign.holds(operands)

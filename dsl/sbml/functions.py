@@ -9,10 +9,9 @@ from itertools import pairwise
 import numpy as np
 
 from rxn.dsl.model.expressions import NAN, ONE, ZERO, Expr, apply, number, product, total
+from rxn.dsl.model.operations import COMPARISONS, OPERATIONS
 
-RELATIONS = {"eq": "==", "neq": "!=", "lt": "<", "leq": "<=", "gt": ">", "geq": ">="}
-SAME_FUNCTIONS = {name: name for name in ("abs", "cos", "exp", "floor", "sin", "tan", "tanh")}
-SAME_FUNCTIONS |= {"ceiling": "ceil", "ln": "log"}
+_SAME_FUNCTIONS = {entry.mathml: op for op, entry in OPERATIONS.items() if entry.mathml and len(entry.arguments) == 1}
 
 _FIRST_INFINITE_FACTORIAL = 171
 
@@ -87,8 +86,8 @@ def _root(degree: Expr, x: Expr) -> Expr:
 
 
 OPERATORS: dict[str, Callable[..., Expr]] = {
-    **{name: _unary(op) for name, op in SAME_FUNCTIONS.items()},
-    **{name: _chain(op) for name, op in RELATIONS.items()},
+    **{name: _unary(op) for name, op in _SAME_FUNCTIONS.items()},
+    **{OPERATIONS[op].mathml: _chain(op) for op in COMPARISONS},
     "neq": lambda a, b: apply("!=", a, b),
     "plus": lambda *terms: total(terms),
     "minus": lambda a, b=None: -a if b is None else a - b,
@@ -105,7 +104,6 @@ OPERATORS: dict[str, Callable[..., Expr]] = {
     "and": _all,
     "or": _any,
     "xor": _odd,
-    "not": _unary("not"),
     "implies": lambda a, b: apply("or", apply("not", a), b),
     "sec": lambda x: 1 / apply("cos", x),
     "csc": lambda x: 1 / apply("sin", x),

@@ -6,9 +6,9 @@ from collections.abc import Collection
 from fractions import Fraction
 from typing import NamedTuple
 
-from rxn.dsl.model.expressions import ONE, ZERO, Expr, fold, product, symbol, total
+from rxn.dsl.model.expressions import ONE, ZERO, Expr, fold, never_negative, product, symbol, total
 from rxn.dsl.model.model import MAX_ORDER, Side
-from rxn.dsl.model.operations import CONDITIONS
+from rxn.dsl.model.operations import OPERATIONS
 from rxn.dsl.sbml.constants import Constants
 
 _MAX_STEPS = 2000
@@ -95,7 +95,7 @@ def vanishes_without(law: Expr, names: Collection[str]) -> bool:
             case "^":
                 exponent = node.args[1]
                 return args[0] and (exponent.value > 0 if exponent.op == "number" else exponent.op == "symbol")
-            case "/" | "neg" | "abs" | "sqrt" | "tanh" | "hill" | "mm":
+            case op if op in OPERATIONS and OPERATIONS[op].keeps_zero:
                 return args[0]
         return node in absent
 
@@ -152,17 +152,8 @@ def _is_never_negative(expr: Expr, constants: Constants) -> bool:
     def visit(node: Expr, args: list[bool]) -> bool:
         if not constants.varies(node):
             return constants.at_start(node) >= 0
-        match node.op:
-            case "+" | "*" | "/" | "min" | "floor" | "ceil" | "tanh":
-                return all(args)
-            case "max":
-                return any(args)
-            case "if":
-                return all(args[1:])
-            case "^":
-                return args[0] or (node.args[1].op == "number" and node.args[1].value % 2 == 0)
-            case "log" | "log10":
-                return node.args[0].op == "+" and ONE in node.args[0].args and args[0]
-        return node.op in ("symbol", "time", "exp", "abs", "sqrt", *CONDITIONS)
+        if node.op in ("log", "log10"):
+            return node.args[0].op == "+" and ONE in node.args[0].args and args[0]
+        return node.op in ("symbol", "time") or never_negative(node, args)
 
     return fold(expr, visit)

@@ -6,14 +6,10 @@ from typing import NamedTuple
 
 from rxn.dsl.errors import Position, error_at
 from rxn.dsl.model.expressions import Expr, apply, fold
-from rxn.dsl.model.operations import CONDITIONS
+from rxn.dsl.model.operations import CONDITIONS, OPERATIONS, for_every_operation
 from rxn.dsl.sbml.elements import MATHML, MAX_DEPTH
-from rxn.dsl.sbml.functions import RELATIONS, SAME_FUNCTIONS
 from rxn.dsl.sbml.mathml import SYMBOLS
 
-_OPERATORS = {op: name for name, op in (RELATIONS | SAME_FUNCTIONS).items()}
-_OPERATORS |= {"+": "plus", "neg": "minus", "*": "times", "/": "divide", "^": "power", "sqrt": "root", "log10": "log"}
-_OPERATORS |= {op: op for op in ("and", "or", "not", "min", "max")}
 _CHAINED = ("*", "and", "or", "min", "max")
 _EXPANSIONS: dict[str, Callable[..., Expr]] = {
     "hill": lambda x, k, n: 1 / (1 + (k / x) ** n),
@@ -21,6 +17,9 @@ _EXPANSIONS: dict[str, Callable[..., Expr]] = {
     "mm": lambda x, vmax, km: vmax * x / (km + x),
     "mod": lambda a, b: a - b * apply("floor", a / b),
 }
+_OPERATORS = for_every_operation(
+    dict.fromkeys(_EXPANSIONS, "") | {op: entry.mathml for op, entry in OPERATIONS.items() if entry.mathml}
+)
 _MAX_FORMULA_DEPTH = MAX_DEPTH - 10  # the rest is for the elements around it
 
 

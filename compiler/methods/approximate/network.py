@@ -10,7 +10,7 @@ from rxn.compiler.expressions.shapes import Load
 from rxn.compiler.ir import Value
 from rxn.compiler.methods.exact import direct
 from rxn.dsl.model.expressions import TIME, Expr, walk
-from rxn.dsl.model.operations import COMPARISONS
+from rxn.dsl.model.operations import COMPARISONS, SWITCHES
 
 OfSpecies = Callable[[Value | int], Value]
 
@@ -86,7 +86,7 @@ class Network:
 
 def is_switch(law: Expr) -> bool:
     """Return whether a law jumps or bends at some count, which its derivatives elsewhere do not show."""
-    jumps = (part for part in walk(law) if part.op in (*COMPARISONS, "floor", "ceil", "mod", "min", "max", "abs"))
+    jumps = (part for part in walk(law) if part.op in SWITCHES)
     return any(part.op == "count" for part in walk(*jumps))
 
 

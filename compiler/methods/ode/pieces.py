@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 from rxn.compiler.plan.plan import Plan
 from rxn.dsl.model.expressions import Expr, apply, fold, walk
-from rxn.dsl.model.operations import COMPARISONS
+from rxn.dsl.model.operations import COMPARISONS, Shape, shaped
 
 
 def compared_in_triggers(plan: Plan) -> list[Expr]:
@@ -43,6 +43,7 @@ def _pieces(roots: list[Expr]) -> Iterator[Expr]:
     def may_change_sign(node: Expr) -> bool:
         return any(part.op == "+" and moves[part] for part in walk(node))
 
+    periodic, turning_at_zero = shaped(Shape.PERIODIC), [*shaped(Shape.VALLEY), "^"]
     for node in (node for node in moves if node.args and moves[node]):
         first, last = node.args[0], node.args[-1]
         match node.op:
@@ -50,9 +51,9 @@ def _pieces(roots: list[Expr]) -> Iterator[Expr]:
                 yield _side(first, last)
             case "mod":
                 yield apply("floor", first / last)
-            case "sin" | "cos" | "tan":
+            case op if op in periodic:
                 yield apply("floor", first / (math.pi / 2))
-            case "abs" | "^" if may_change_sign(first):
+            case op if op in turning_at_zero and may_change_sign(first):
                 yield _side(first, 0)
             case "*" if sums[first] and sums[last]:
                 yield from (_side(factor, 0) for factor in sums[node])
