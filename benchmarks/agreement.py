@@ -20,7 +20,7 @@ from rxn.dsl.sbml.writer import sbml_text
 EXPORTED = {"autorepressor": 200, "michaelis_menten": 20, "repressilator": 50, "sir": 60, "toggle_switch": 5}
 RUNS = 400
 TOLERANCE = 1e-4
-"""Of a group's largest value."""
+"""As a fraction of a group's largest value."""
 
 
 def against_bngsim(paths: list[Path], until: float) -> Iterator[list[Any]]:

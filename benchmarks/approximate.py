@@ -17,7 +17,7 @@ RACES = [
     ("stiff_dimerisation", "implicit-tau", "tau"),
     ("bursting_gene", "hybrid", "auto"),
 ]
-JUDGED = [
+COMPARED = [
     ("michaelis_menten", "S", None),
     ("gene_expression", "P", 50),
     ("oregonator", "Y3", 1),
@@ -52,7 +52,7 @@ def race(name: str, method: str, rival: str) -> list[Any]:
 
 
 def against_gillespy2() -> Iterator[list[Any]]:
-    """It takes mass action of order 2 at most."""
+    """The model must have only mass action of order 2 at most."""
     for name, define in (("independent", {}), ("cyclic_chain", {"K": 1})):
         model = load(name, **define)
         job = describe(rxn.compile(model)) | {"peer": "gillespy2", "until": model.defaults.until, "watched": [0]}
@@ -99,7 +99,7 @@ def peer() -> None:
 
 def accuracy() -> None:
     names = [method.name for method in rxn.methods() if not method.exact and not method.spatial]
-    print_table(["Model", *(f"`{name}`" for name in names)], (accuracy_and_cost(*case, names) for case in JUDGED))
+    print_table(["Model", *(f"`{name}`" for name in names)], (accuracy_and_cost(*case, names) for case in COMPARED))
 
 
 if __name__ == "__main__":

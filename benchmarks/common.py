@@ -22,7 +22,7 @@ warnings.simplefilter("ignore", rxn.ModelWarning)
 
 
 def timed(work: Callable[[], Any], repeats: int = REPEATS) -> tuple[float, Any]:
-    """The least of some wall-clock times, since noise only ever adds, and the result."""
+    """Return the shortest of several wall-clock times, since noise only ever adds, and the result of the work."""
     times = []
     for _ in range(repeats):
         start = time.perf_counter()
@@ -32,7 +32,7 @@ def timed(work: Callable[[], Any], repeats: int = REPEATS) -> tuple[float, Any]:
 
 
 def side_by_side(*measurements: Callable[[], float], rounds: int = 5) -> list[float]:
-    """The least of each. They take turns, so that a slow spell of the machine falls on all alike."""
+    """Return the minimum of each measurement. They take turns, so a slow spell of the machine falls on all alike."""
     return [min(found) for found in zip(*([each() for each in measurements] for _ in range(rounds)), strict=True)]
 
 
@@ -44,7 +44,7 @@ def run_parts(description: str | None, **parts: Callable[[], None]) -> None:
 
 
 def runs_for(simulator: rxn.Simulator, seconds: float, least: int = 1, **options: Any) -> int:
-    """How many runs take about `seconds` on one thread."""
+    """Return how many runs take about `seconds` on one thread."""
     runs = least
     simulator.summary(runs=runs, seed=1, threads=1, **options)  # compiles the code for this many
     while True:
@@ -60,7 +60,7 @@ def nanoseconds_a_firing(simulator: rxn.Simulator, runs: int, threads: int = 1, 
 
 
 def peer_environment() -> Path:
-    """The folder of programs of a virtual environment that has the peers, made on first use."""
+    """Return the `bin` folder of a virtual environment that has the peers, making it on first use."""
     folder = HERE.parent / "build" / "peers"
     stamp = folder / "installed"
     if not stamp.exists() or stamp.read_text() != " ".join(PEERS):
@@ -71,7 +71,7 @@ def peer_environment() -> Path:
 
 
 def ask_peer(job: dict[str, Any], patience: float, environment: dict[str, str] | None = None) -> dict[str, Any] | None:
-    """Run `peers.py` on a job. None if it takes longer than `patience`."""
+    """Run `peers.py` on a job and return its result, or None if it takes longer than `patience`."""
     programs = peer_environment()
     variables = os.environ | {"PATH": f"{programs}{os.pathsep}{os.environ['PATH']}"} | (environment or {})
     pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
@@ -92,7 +92,7 @@ def figure(value: float | None) -> str:
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """As Markdown, each row as soon as it is ready."""
+    """Print a Markdown table, each row as soon as it is ready."""
     print(f"| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
     for row in rows:
         cells = (figure(cell) if isinstance(cell, float | None) else str(cell) for cell in row)

@@ -58,12 +58,12 @@ def rows(networks: list[str]) -> Iterator[tuple[str, str]]:
     yield "vilar with one timed event against none", f"{with_event / one:.2f} times the time"
     for path in map(Path, networks):
         if path.with_suffix(".xml").exists():
-            twins = rxn.compile(path), rxn.compile(path.with_suffix(".xml"))
-            runs = runs_for(twins[0], 0.5, until=10)
+            simulators = rxn.compile(path), rxn.compile(path.with_suffix(".xml"))
+            runs = runs_for(simulators[0], 0.5, until=10)
             net, sbml = side_by_side(
-                *(partial(nanoseconds_a_firing, twin, runs, until=10, record=[]) for twin in twins)
+                *(partial(nanoseconds_a_firing, each, runs, until=10, record=[]) for each in simulators)
             )
-            yield f"{path.stem} from SBML against its `.net` twin", f"{figure(sbml / net)} times the time"
+            yield f"{path.stem} from SBML against the same model from `.net`", f"{figure(sbml / net)} times the time"
 
 
 if __name__ == "__main__":

@@ -20,6 +20,8 @@ _MAX_CANDIDATES = 20_000
 
 
 class Position(NamedTuple):
+    """A span of characters in a source file."""
+
     source: Source
     offset: int
     length: int = 1
@@ -45,7 +47,7 @@ class Position(NamedTuple):
         return f"{self.source.name}:{self.line}:{self.column}"
 
     def excerpt(self) -> str:
-        """The line, cut to fit a terminal, with carets under this position."""
+        """Return the line, cut to fit a terminal, with carets under this position."""
         cut = max(0, self.column - 1 - _EXCERPT_WIDTH * 2 // 3) if len(self.whole_line) > _EXCERPT_WIDTH else 0
         shown = "".join(c if c.isprintable() else " " for c in self.whole_line[cut : cut + _EXCERPT_WIDTH])
         indent = self.column - 1 - cut
@@ -54,6 +56,8 @@ class Position(NamedTuple):
 
 @dataclass(frozen=True)
 class Diagnostic:
+    """An error, warning or notice, with its position in the source and a hint on how to mend it."""
+
     message: str
     position: Position | None = None
     hint: str = ""
@@ -145,7 +149,7 @@ class ModelWarning(UserWarning):
 
 
 def warn(diagnostics: Iterable[Diagnostic]) -> None:
-    """Issue each as a `ModelWarning` that points at the line from which rxn was called."""
+    """Issue each diagnostic as a `ModelWarning` that points at the line from which rxn was called."""
     for diagnostic in diagnostics:
         modules = [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(inspect.currentframe())]
         is_own = (module.partition(".")[0] in ("rxn", "contextlib", "functools") for module in modules)
@@ -182,7 +186,7 @@ class Report:
         return any(found.severity == "error" for found in self._found.values())
 
     def finish(self) -> tuple[Diagnostic, ...]:
-        """Raise everything if there is an error; otherwise return the warnings."""
+        """Raise all the diagnostics if any is an error, and otherwise return them."""
         found = sorted(self._found.values(), key=lambda d: d.position.offset if d.position else -1)
         if self.failed:
             raise ModelError(*found)
@@ -190,7 +194,7 @@ class Report:
 
 
 def nearest(name: str, known: Iterable[str]) -> str:
-    """A hint naming the closest of `known`, or nothing."""
+    """Return a hint that names the closest of `known`, or an empty string if none is close."""
     candidates = {other.casefold(): other for other in islice(known, _MAX_CANDIDATES)}
     close = difflib.get_close_matches(name.casefold()[:200], candidates, n=1, cutoff=0.5)
     return f"did you mean '{candidates[close[0]]}'?" if close else ""

@@ -44,12 +44,14 @@ class Timing:
 
 
 class Trial(NamedTuple):
+    """One timed ensemble."""
+
     seconds: float
     firings: int
     runs: int
     until: float
     share: float
-    """Of the work that was done before the time ran out. Below 1, `firings` is not known."""
+    """The fraction of the work that was done before the time ran out. Below 1, `firings` is not known."""
 
 
 class _OutOfTime(Exception):
@@ -63,7 +65,10 @@ def checked_seconds(seconds: object) -> float:
 
 
 def attempt(compiled: CompiledModel, patience: float, **options: Any) -> Trial:
-    """The clock is the thread's own, which other programs disturb less."""
+    """Time an ensemble, giving up after `patience` seconds.
+
+    The clock is the thread's CPU time, which other programs disturb less.
+    """
     done, firings = 1.0, 0
 
     def watch(share: float) -> None:
@@ -84,7 +89,7 @@ def attempt(compiled: CompiledModel, patience: float, **options: Any) -> Trial:
 
 
 def affordable(compiled: CompiledModel, seconds: float, until: float | None, **options: Any) -> list[Trial]:
-    """Trials of one run to earlier and earlier end times, until one takes under `seconds`."""
+    """Time single runs to earlier and earlier end times, until one takes under `seconds`, and return every trial."""
     attempt(compiled, math.inf, until=0, runs=1, **options)  # the first call may import a library
     trials = [attempt(compiled, seconds, until=until, runs=1, **options)]
     while trials[-1].share < 1 and len(trials) <= _MAX_SHORTENINGS:
@@ -96,16 +101,16 @@ def affordable(compiled: CompiledModel, seconds: float, until: float | None, **o
 def measure(
     compiled: CompiledModel, seconds: float, until: float | None = None, runs: int | None = None, **options: Any
 ) -> Timing:
-    """Of an ensemble that takes about `seconds`, with no more than `runs` runs."""
-    most = make_request(compiled.inputs, until, runs=NO_LIMIT if runs is None else runs, **options).runs
+    """Time an ensemble that takes about `seconds` and has at most `runs` runs."""
+    max_runs = make_request(compiled.inputs, until, runs=NO_LIMIT if runs is None else runs, **options).runs
     trials = affordable(compiled, seconds, until, **options)
     first, trial = trials[0], trials[-1]
     if trial.share < 1:
         return Timing(compiled.method, note=f"gets nowhere in {seconds:g} s")
     lanes = compiled.program.widths[-1]
-    while trial.runs < most and (trial.seconds < seconds / 3 or trial.runs < lanes):
+    while trial.runs < max_runs and (trial.seconds < seconds / 3 or trial.runs < lanes):
         wanted = trial.runs * min(seconds / max(trial.seconds, 1e-9), 1000)
-        count = min(most, max(1, int(wanted / lanes)) * lanes)
+        count = min(max_runs, max(1, int(wanted / lanes)) * lanes)
         larger = attempt(compiled, 2 * max(lanes, 2) * seconds, until=trial.until, runs=count, **options)
         if larger.share < 1 or larger.runs <= trial.runs:
             break
@@ -120,7 +125,7 @@ def measure(
 def bench(
     model: Model, names: Iterable[str] | None, seconds: float, progress: Progress | None, **options: Any
 ) -> list[Timing]:
-    """The fastest first, and last those that cannot run."""
+    """Time the named methods, and return them fastest first, with those that cannot run last."""
     seconds = checked_seconds(seconds)
     names = [names] if isinstance(names, str) else list(dict.fromkeys(METHODS if names is None else names))
     for name in names:

@@ -19,9 +19,9 @@ from rxn.runtime.compiled_model import CompiledModel
 Point = NDArray[np.float64]
 
 _MAX_GROUPS = 12
-"""Of species and families. With more, all share one width."""
+"""The most species and families that get a width each. With more, all share one width."""
 _TRIALS = 100
-"""One trial gets this share of the time."""
+"""The time is divided by this to give that of one trial."""
 _PATIENCE = 4
 _MIN_STEPS, _MAX_STEPS = 3, 100
 _NARROWEST = 0.002
@@ -49,9 +49,10 @@ class Tuning:
 def spsa(
     cost: Callable[[Point, int], float], start: Point, low: Point, high: Point, goes_on: Callable[[int], bool]
 ) -> Point:
-    """Simultaneous perturbation: two noisy costs give a slope in every direction. Each pair shares a seed.
+    """Minimise a noisy cost by simultaneous perturbation stochastic approximation (SPSA).
 
-    Costs and coordinates are logarithms, so one set of gains suits any model.
+    Each step estimates the whole gradient from two costs that share a seed. Costs and coordinates are logarithms, so
+    one set of gains suits any model.
     """
     random, point, step = np.random.default_rng(0), start, 0
     while goes_on(step):
@@ -64,7 +65,7 @@ def spsa(
 
 
 def tune(model: Model, search: str | None, seconds: float, until: float | None, **options: Any) -> Tuning:
-    """First the search, and whether low counts get an absolute width; then the widths, for about `seconds`."""
+    """Choose the search and whether low counts get an absolute width, and then tune the widths for about `seconds`."""
     seconds = checked_seconds(seconds)
     given = {} if search is None else {"search": search}
     candidates = [given] if given else [{"search": name} for name in SEARCHES if name != "auto"]
@@ -96,7 +97,7 @@ def tune(model: Model, search: str | None, seconds: float, until: float | None, 
 
 
 def _groups(compiled: CompiledModel) -> list[str]:
-    """The species and families that propensities depend on, if they are several and not too many."""
+    """Return the species and families that propensities depend on, or none if there is one or there are too many."""
     plan = compiled.program.plan
     read = (species for species, readers in zip(plan.model.species, plan.readers, strict=False) if readers)
     names = list(dict.fromkeys(family(species.name) for species in read if not species.fixed))
@@ -106,7 +107,7 @@ def _groups(compiled: CompiledModel) -> list[str]:
 def _stopwatch(
     plain: CompiledModel, seconds: float, until: float | None, options: dict[str, Any]
 ) -> Callable[[CompiledModel, int], float]:
-    """The logarithm of the time for each firing, on a job that takes `plain` about `seconds`."""
+    """Return a function that measures the log of the time a firing, on a job that takes `plain` about `seconds`."""
     trial = affordable(plain, seconds, until, seed=0, **options)[-1]
     if trial.share == 1 and trial.seconds < seconds / 10:
         trial = attempt(plain, 10 * seconds, until=trial.until, runs=10, seed=0, **options)

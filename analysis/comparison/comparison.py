@@ -33,8 +33,8 @@ Columns = dict[str, NDArray[Any]]
 POINTS = 5
 _MAX_RUNS, _MIN_RUNS, _MIN_ALLOWED = 10_000, 100, 20
 _MAX_FIRINGS, _MAX_VALUES = 5e8, 2e7
-"""Of each of the three sets of runs, where the number of runs is left open."""
-_UNSEEN = 8
+"""Limits on each of the three sets of runs, used when the number of runs is not given."""
+_MAX_UNSEEN = 8
 """Runs that may show a value which no exact run has: chance puts that many in one set of three once in 6,561."""
 
 
@@ -125,6 +125,7 @@ def draw_comparison(comparison: Comparison, file: IO[bytes], suffix: str) -> Non
 
 
 def picture_path(path: str | os.PathLike[str]) -> Path:
+    """Return the path of a picture, having checked its suffix and that it can be written."""
     checked_form(Path(path), PICTURES)
     return Path(path)
 
@@ -138,6 +139,7 @@ def reference(tested: CompiledModel, method: str) -> CompiledModel:
 def compare(
     tested: CompiledModel, exact: CompiledModel, progress: Progress | None = None, **options: Any
 ) -> Comparison:
+    """Simulate both models and compare their distributions, as `rxn.compare` describes."""
     if not METHODS[exact.method].exact:
         raise UsageError(f"a comparison is made against an exact method, and '{exact.method}' is not one")
     if isinstance(options.get("set"), Mapping) and any(np.size(value) > 1 for value in options["set"].values()):
@@ -163,11 +165,11 @@ def compare(
 
 
 def _affordable_runs(pilot: Ensemble) -> int:
-    """From counted work, so that a seed fixes the result."""
+    """Return the default number of runs. It comes from counted work and not a clock, so a seed fixes the result."""
     with pilot.running() as batches:
         firings = sum(batch.firings for batch in batches)
-    most = min(_MAX_FIRINGS / max(firings, 1), 8 * _MAX_VALUES / max(pilot.request.bytes_per_run, 1))
-    return int(np.clip(float(f"{most:.1g}"), _MIN_RUNS, _MAX_RUNS))
+    affordable = min(_MAX_FIRINGS / max(firings, 1), 8 * _MAX_VALUES / max(pilot.request.bytes_per_run, 1))
+    return int(np.clip(float(f"{affordable:.1g}"), _MIN_RUNS, _MAX_RUNS))
 
 
 def _check(ours: Ensemble, theirs: Ensemble, runs: int) -> None:
@@ -190,7 +192,7 @@ def _check(ours: Ensemble, theirs: Ensemble, runs: int) -> None:
 
 
 def _collect(ensemble: Ensemble) -> tuple[Columns, Columns]:
-    """Species in space as [run][point][cell], and the totals of all names."""
+    """Simulate, and return the species in space as [run][point][voxel], and the totals of all names."""
     request = ensemble.request
     with ensemble.running() as batches:
         parts = [(columns_of(batch, request), totals_of(batch, request)) for batch in batches]
@@ -213,13 +215,13 @@ def _distances(
     from rxn.analysis.comparison.distances import SPLITS, Splits
 
     splits, names = Splits(runs, seed), list(totals[0])
-    # For each measure: its function, its samples, and the least that its limit may be.
+    # For each measure: its function, its samples, and the lowest that its limit may be.
     measures = {
-        "kolmogorov-smirnov": (splits.kolmogorov_smirnov, totals, _UNSEEN / runs),
-        "histogram": (splits.histogram, totals, 2 * _UNSEEN / runs),
+        "kolmogorov-smirnov": (splits.kolmogorov_smirnov, totals, _MAX_UNSEEN / runs),
+        "histogram": (splits.histogram, totals, 2 * _MAX_UNSEEN / runs),
     }
     if is_single:
-        measures = {"mean": (splits.mean, totals, _UNSEEN / runs)}
+        measures = {"mean": (splits.mean, totals, _MAX_UNSEEN / runs)}
     elif fields[1]:
         measures["chi-square"] = (splits.chi_square, fields, 3.0)
     found = np.zeros((len(measures), len(names), len(times), 1 + SPLITS))
@@ -229,7 +231,7 @@ def _distances(
                 ours, theirs = (_ordered(side[names[row]][:, point]) for side in samples)
                 if not ((ours == theirs[0]).all() and (theirs == theirs[0]).all()):
                     layer[row, point] = distance(ours, theirs)
-    limits = np.maximum(found[..., 1:].max(axis=(1, 2, 3)), [least for _, _, least in measures.values()])
+    limits = np.maximum(found[..., 1:].max(axis=(1, 2, 3)), [min_limit for _, _, min_limit in measures.values()])
     axes = ("measure", "name", "time")
     variables = {"distance": (axes, found[..., 0]), "self_distance": (axes, found[..., 1:].mean(axis=-1))}
     coordinates = {"measure": list(measures), "name": names, "time": times}
@@ -237,5 +239,5 @@ def _distances(
 
 
 def _ordered(values: NDArray[Any]) -> NDArray[Any]:
-    """An observable like 0 / 0 has one more value, above all others."""
+    """Replace NaN, as from an observable 0 / 0, by infinity, so that it sorts as one value above all others."""
     return np.where(np.isnan(values), np.inf, values) if values.dtype.kind == "f" else values

@@ -21,7 +21,10 @@ _VOXELS_AT_A_TIME = 512
 
 
 class Splits:
-    """Signs that put each run in one half or the other, as [run][split]."""
+    """Random splits of the exact runs into halves, for permutation tests.
+
+    `signs[run][split]` is 1 or -1 by the half.
+    """
 
     def __init__(self, runs: int, seed: int) -> None:
         self.runs = runs
@@ -29,7 +32,7 @@ class Splits:
         self.signs = np.random.default_rng(seed).permuted(halves, axis=1).T.astype(np.float32, order="C")
 
     def _surpluses(self, tested: Sample, exact: Sample, bins: int) -> tuple[Sample, Sample]:
-        """For each bin, how many more runs one side has than the other: the tested one, and then in each split."""
+        """Return each bin's surplus of runs: of the tested sample over the exact one, and within each split."""
         runs = np.repeat(np.arange(len(exact)), exact.size // len(exact))
         members = sparse.csr_array((np.ones(exact.size, np.float32), (exact.ravel(), runs)), (bins, len(exact)))
         return _tally(tested, bins) - _tally(exact[: self.runs], bins), members @ self.signs
@@ -38,15 +41,15 @@ class Splits:
         return np.array([count / self.runs for count in (found, *own.tolist())], np.float64)
 
     def kolmogorov_smirnov(self, tested: Sample, exact: Sample) -> Distances:
-        """The largest gap between the distribution functions."""
-        values, places = np.unique(exact, return_inverse=True)
-        _, own = self._surpluses(places[:0], places, len(values))
+        """Return the Kolmogorov-Smirnov distances: the largest gap between the two distribution functions."""
+        values, indices = np.unique(exact, return_inverse=True)
+        _, own = self._surpluses(indices[:0], indices, len(values))
         sides = np.sort(tested), np.sort(exact[: self.runs])
         below = [np.searchsorted(side, np.concatenate(sides), "right") for side in sides]
         return self._shares(abs(below[0] - below[1]).max(), abs(own.cumsum(axis=0)).max(axis=0))
 
     def histogram(self, tested: Sample, exact: Sample) -> Distances:
-        """The sum of the differences in relative frequency, from 0 to 2, over bins that are about equally full."""
+        """Return the summed differences in relative frequency, from 0 to 2, over bins that are about equally full."""
         edges = np.unique(np.sort(exact)[len(exact) * np.arange(1, _BINS) // _BINS])
         # A value that fills several bins gets one to itself.
         repeated = np.array([edge for edge in edges if (exact == edge).mean() >= 1 / _BINS])
@@ -55,7 +58,7 @@ class Splits:
         return self._shares(abs(found).sum(), abs(own).sum(axis=0))
 
     def mean(self, tested: Sample, exact: Sample) -> Distances:
-        """Of one deterministic run from the mean, in standard deviations, or in molecules if those are larger."""
+        """Return the distance of a deterministic run from the mean, in standard deviations (at least a molecule)."""
         if not np.isfinite(exact).all():
             return np.zeros(1 + SPLITS)
         centre = exact.mean()
@@ -64,9 +67,9 @@ class Splits:
         return abs(np.array([np.nan_to_num((tested[0] - centre) / scale), *own]))
 
     def chi_square(self, tested: Sample, exact: Sample) -> Distances:
-        """Jeschke's equation 5.1 for one species, over all voxels, in standard deviations above its mean by chance.
+        """Return the chi-square of one species over all voxels, in standard deviations above its mean by chance.
 
-        Counts share bins half a standard deviation wide.
+        This is Jeschke's equation 5.1, with counts grouped in bins half a standard deviation wide.
         """
         sums, freedoms = np.zeros(1 + SPLITS), np.zeros(1 + SPLITS)
         for first in range(0, exact.shape[1], _VOXELS_AT_A_TIME):

@@ -8,13 +8,13 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from rxn.runtime.plots.figures import entitle, panels
+from rxn.runtime.plots.figures import panels, set_title
 
 _BINS = 40
 
 
 def draw_histograms(title: str, samples: Mapping[str, Sequence[NDArray[Any]]], method: str, against: str) -> Figure:
-    """A panel for each pair of samples, tested and exact. A single run is a line."""
+    """Draw a panel for each pair of samples, tested and exact. A sample of one run is drawn as a vertical line."""
     figure, axes = panels(len(samples))
     for panel, (name, pair) in zip(axes, samples.items(), strict=True):
         tested, exact = (sample[np.isfinite(sample)] for sample in pair)
@@ -24,9 +24,9 @@ def draw_histograms(title: str, samples: Mapping[str, Sequence[NDArray[Any]]], m
             panel.vlines(tested, 0, 1, transform=panel.get_xaxis_transform(), color="C3", label=method)
         else:
             panel.stairs(np.histogram(tested, edges)[0] / len(pair[0]), edges, color="C3", label=method)
-        entitle(panel, name)
+        set_title(panel, name)
     axes[0].legend(frameon=False)
-    figure.supylabel("share of runs", fontsize="medium")
+    figure.supylabel("fraction of runs", fontsize="medium")
     figure.suptitle(title, parse_math=False)
     return figure
 

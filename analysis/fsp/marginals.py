@@ -1,4 +1,4 @@
-"""The distributions of single names, in the forms that the command prints."""
+"""Marginal distributions, in the forms that `rxn distribution` prints."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -13,38 +13,41 @@ _QUANTILES = (0.025, 0.5, 0.975)
 
 
 def _marginals(data: xarray.Dataset) -> dict[str, tuple[NDArray[Any], NDArray[np.float64]]]:
-    """Each name's values, and their probabilities as [time][value]."""
+    """Return each name's values, and their probabilities as [time][value]."""
     return {str(name): (data[found.dims[1]].values, found.values) for name, found in data.items() if found.ndim == 2}
 
 
 def tables(data: xarray.Dataset) -> Iterator[Table]:
-    """A row for each time and value, and a column of probabilities for each name."""
+    """Yield tables with a row for each time and value, and a column of probabilities for each name."""
     marginals, heading = _marginals(data), "value"
     every = np.unique(np.concatenate([np.zeros(0, int), *(values for values, _ in marginals.values())]))
     while heading in marginals:
         heading += "_"
     for point, time in enumerate(data["time"].values):
         table = {"time": np.full(len(every), time), heading: every}
-        for name, (values, chances) in marginals.items():
-            table[name] = np.bincount(np.searchsorted(every, values), chances[point], len(every))
+        for name, (values, probabilities) in marginals.items():
+            table[name] = np.bincount(np.searchsorted(every, values), probabilities[point], len(every))
         yield table
 
 
 def plain(data: xarray.Dataset) -> dict[str, Any]:
-    """For JSON, which has no word for a value that is not finite."""
+    """Return the distributions as lists and numbers for JSON, in which a value that is not finite becomes null."""
     overall = {str(name): found.values.tolist() for name, found in data.items() if found.ndim == 1}
     names = {
-        name: {"values": [v if np.isfinite(v) else None for v in values.tolist()], "probabilities": chances.tolist()}
-        for name, (values, chances) in _marginals(data).items()
+        name: {
+            "values": [v if np.isfinite(v) else None for v in values.tolist()],
+            "probabilities": probabilities.tolist(),
+        }
+        for name, (values, probabilities) in _marginals(data).items()
     }
     return {"time": data["time"].values.tolist(), "states": data.attrs["states"], **overall, "distributions": names}
 
 
 def overview(data: xarray.Dataset) -> Iterator[tuple[str, ...]]:
-    """At the last time."""
+    """Yield the rows of a table of each name's mean, sd and quantiles at the last time."""
     yield (f"at {data['time'].values[-1]:g}", "mean", "sd", *(f"{share:.1%}" for share in _QUANTILES))
-    for name, (values, chances) in _marginals(data).items():
-        shares = chances[-1] / chances[-1].sum()
+    for name, (values, probabilities) in _marginals(data).items():
+        shares = probabilities[-1] / probabilities[-1].sum()
         values, shares = values[shares > 0], shares[shares > 0]
         with np.errstate(invalid="ignore"):
             mean = shares @ values

@@ -1,7 +1,8 @@
-"""The master equation by finite state projection.
+"""Solves the chemical master equation by finite state projection (FSP).
 
-It is solved on some of the states, and probability that leaves them never comes back. So no probability is too high,
-and what has left bounds the sum of all errors. States are added where it leaves, until that is within the tolerance.
+The equation is solved on a subset of the states, and probability that leaves it never comes back. So no probability is
+too high, and what has left bounds the sum of all errors. States are added where it leaves, until that is within the
+tolerance.
 """
 
 from __future__ import annotations
@@ -29,15 +30,16 @@ from rxn.runtime.version import VERSION
 
 _FIRST_SIZE, _GROWTH = 200, 1.5
 _MAX_ENTRIES = 10**7
-"""States times reactions or species, unless the user sets a limit."""
+"""The limit on states times reactions (or species), unless the user sets a limit."""
 _MAX_STATES = 10**6
-_HOPELESS = 0.5
-"""Once this much has left, the rest of the time can teach nothing about where to grow."""
+_MAX_LOST = 0.5
+"""Once this much probability has left, solving further says nothing about where to add states."""
 
 
 def distribution(model: Model, tolerance: float, max_states: int | None, joint: bool, **options: Any) -> xarray.Dataset:
-    if not isinstance(tolerance, Real) or not 1e-20 <= tolerance < _HOPELESS:
-        raise UsageError(f"tolerance must be at least 1e-20 and below {_HOPELESS}, not {tolerance!r}")
+    """Solve the master equation, as `rxn.distribution` describes."""
+    if not isinstance(tolerance, Real) or not 1e-20 <= tolerance < _MAX_LOST:
+        raise UsageError(f"tolerance must be at least 1e-20 and below {_MAX_LOST}, not {tolerance!r}")
     if max_states is not None and not (isinstance(max_states, Real) and 1 <= max_states < 2**31):
         raise UsageError(f"max_states must be from 1 to 2^31, not {max_states!r}")
     if options.get("points") is None and options.get("times") is None:
@@ -49,11 +51,11 @@ def distribution(model: Model, tolerance: float, max_states: int | None, joint: 
     warn(request.notices + start.notices)
     recorded = _recorded(plan, request, start)
     breadth = max(len(plan.channels), plan.counts, 1)
-    most = int(max_states or min(_MAX_STATES, max(_MAX_ENTRIES // breadth, 1000)))
-    require_memory(most * (200 + 50 * breadth) * bool(max_states), f"{most:,} states", "lower max_states")
-    states = States(plan, start.values[0], most)
-    chances = _solve(states, request.times, tolerance)
-    return _dataset(states, chances, request.times, recorded, joint)
+    limit = int(max_states or min(_MAX_STATES, max(_MAX_ENTRIES // breadth, 1000)))
+    require_memory(limit * (200 + 50 * breadth) * bool(max_states), f"{limit:,} states", "lower max_states")
+    states = States(plan, start.values[0], limit)
+    probabilities = _solve(states, request.times, tolerance)
+    return _dataset(states, probabilities, request.times, recorded, joint)
 
 
 def _plan(model: Model) -> Plan:
@@ -70,7 +72,7 @@ def _plan(model: Model) -> Plan:
 
 
 def _recorded(plan: Plan, request: Request, start: Start) -> dict[str, tuple[Expr, bool]]:
-    """Each name's expression, and whether it is whole."""
+    """Return the expression of each recorded name, and whether its values are integers."""
     known = {species.name: count(index) for index, species in enumerate(plan.model.species)}
     known |= {name: output.value for name, output in plan.outputs.items()}
     found = {}
@@ -84,30 +86,30 @@ def _recorded(plan: Plan, request: Request, start: Start) -> dict[str, tuple[Exp
 
 
 def _solve(states: States, times: NDArray[np.float64], tolerance: float) -> NDArray[np.float64]:
-    """Probabilities as [time][state], with no more than `tolerance` on open states."""
+    """Return the probabilities as [time][state], adding states until the open ones hold at most `tolerance`."""
     frontier: Numbers = np.zeros(1, np.int64)
     while True:
         states.grow(frontier, int(max(_FIRST_SIZE, _GROWTH * len(states))))
         require_memory(24 * len(times) * len(states), "the distribution", "ask for fewer points")
         exits, rows = states.open(), []
-        for is_asked, chances in Chain(states.rates(), times).evolve():
-            rows += [chances] * is_asked
-            if (lost := chances[exits].sum()) > _HOPELESS:
+        for is_sample_time, probabilities in Chain(states.rates(), times).evolve():
+            rows += [probabilities] * is_sample_time
+            if (lost := probabilities[exits].sum()) > _MAX_LOST:
                 break
         if lost <= tolerance:
             return np.array(rows)
         faulty = list(states.faults)
-        if chances[faulty].sum() > tolerance / 2:
-            raise states.fault(max(faulty, key=chances.__getitem__))
+        if probabilities[faulty].sum() > tolerance / 2:
+            raise states.fault(max(faulty, key=probabilities.__getitem__))
         # The exits that stay open have, between them, too little to matter yet.
         exits = np.setdiff1d(exits, faulty)
-        exits = exits[np.argsort(chances[exits])]
-        frontier = exits[np.cumsum(chances[exits]) > tolerance / 10]
+        exits = exits[np.argsort(probabilities[exits])]
+        frontier = exits[np.cumsum(probabilities[exits]) > tolerance / 10]
 
 
 def _dataset(
     states: States,
-    chances: NDArray[np.float64],
+    probabilities: NDArray[np.float64],
     times: NDArray[np.float64],
     recorded: Mapping[str, tuple[Expr, bool]],
     joint: bool,
@@ -122,13 +124,13 @@ def _dataset(
         taken.add(name)
         return name
 
-    variables: dict[str, Any] = {free("error_bound"): ("time", chances[:, exits].sum(axis=1))}
+    variables: dict[str, Any] = {free("error_bound"): ("time", probabilities[:, exits].sum(axis=1))}
     coordinates: dict[str, Any] = {"time": times}
-    chances, state = chances[:, kept], free("state")
+    probabilities, state = probabilities[:, kept], free("state")
     if states.plan.has_stop:
-        variables[free("stopped")] = ("time", chances[:, states.has_stopped(counts)].sum(axis=1))
+        variables[free("stopped")] = ("time", probabilities[:, states.has_stopped(counts)].sum(axis=1))
     if joint:
-        variables[free("probability")] = (("time", state), chances)
+        variables[free("probability")] = (("time", state), probabilities)
     columns: Iterable[NDArray[Any]] = states.values([expr for expr, _ in recorded.values()], counts)
     for (name, (_, is_whole)), column in zip(recorded.items(), columns, strict=True):
         values = column.astype(np.int64) if is_whole else column
@@ -136,7 +138,7 @@ def _dataset(
             coordinates[name] = (state, values)
             continue
         axis = free(f"{name}_value")
-        coordinates[axis], places = np.unique(values, return_inverse=True)
-        variables[name] = (("time", axis), np.array([np.bincount(places, row) for row in chances]))
+        coordinates[axis], indices = np.unique(values, return_inverse=True)
+        variables[name] = (("time", axis), np.array([np.bincount(indices, row) for row in probabilities]))
     attributes = {"states": len(kept), "model_sha256": model.source.sha256, "rxn_version": VERSION}
     return xarray.Dataset(variables, coordinates, attributes)

@@ -19,10 +19,13 @@ _VALUES_AT_A_TIME = 2**21
 
 
 class States:
-    """A state is *open* until its firings are known. Probability that reaches an open state stays there."""
+    """The states found so far, numbered from the initial state 0.
 
-    def __init__(self, plan: Plan, start: NDArray[np.float64], most: int) -> None:
-        self.plan, self._start, self._most = plan, start, most
+    A state is *open* until its transitions are known, and absorbs the probability that reaches it.
+    """
+
+    def __init__(self, plan: Plan, start: NDArray[np.float64], max_states: int) -> None:
+        self.plan, self._start, self._max_states = plan, start, max_states
         self._channels = [channel for channel in plan.channels if channel.change]
         self._moving = sorted({species for channel in self._channels for species, _ in channel.change})
         self._column = {species: column for column, species in enumerate(self._moving)}
@@ -43,10 +46,11 @@ class States:
         return len(self._keys)
 
     def counts(self, states: Numbers) -> Numbers:
-        """Of the species that firings change."""
+        """Return the counts in these states as [state][species], for the species that firings change."""
         return np.frombuffer(b"".join(map(self._keys.__getitem__, states.tolist())), np.int64).reshape(len(states), -1)
 
     def values(self, expressions: list[Expr], counts: Numbers) -> Iterator[NDArray[np.float64]]:
+        """Evaluate each expression in every state of `counts`."""
         known: dict[Expr, Any] = {TIME: 0.0}
         for leaf in walk(*expressions):
             if leaf.op == "count" and leaf.value in self._column:
@@ -67,10 +71,10 @@ class States:
         return np.flatnonzero(is_open)
 
     def grow(self, frontier: Numbers, size: int) -> None:
-        """Close these states, and then those that they lead to, until there are `size` in all."""
+        """Close the frontier's states, and then those that they lead to, until there are `size` states in all."""
         chunk = max(1, _VALUES_AT_A_TIME // max(self._changes.size, 1))
-        if len(self) < 0.9 * self._most:  # one try just short of the limit
-            size = min(size, int(0.9 * self._most) + 1)
+        if len(self) < 0.9 * self._max_states:  # one try just short of the limit
+            size = min(size, int(0.9 * self._max_states) + 1)
         while len(frontier):
             before = len(self)
             for first in range(0, len(frontier), chunk):
@@ -81,13 +85,13 @@ class States:
         counts = self.counts(states)
         rates = np.array(list(self.values(self._propensities, counts))).reshape(-1, len(states))
         rates[:, self.has_stopped(counts)] = 0
-        for channel, place in np.argwhere(~((rates >= 0) & (rates < np.inf))):
-            self.faults[int(states[place])] = self._channels[channel].reaction
-            rates[:, place] = 0
+        for channel, index in np.argwhere(~((rates >= 0) & (rates < np.inf))):
+            self.faults[int(states[index])] = self._channels[channel].reaction
+            rates[:, index] = 0
         self._closed.update(state for state in states.tolist() if state not in self.faults)
-        channels, places = np.nonzero(rates)
-        targets = self._number(counts[places] + self._changes[channels])
-        self._links.append((states[places], targets, rates[channels, places]))
+        channels, indices = np.nonzero(rates)
+        targets = self._number(counts[indices] + self._changes[channels])
+        self._links.append((states[indices], targets, rates[channels, indices]))
 
     def _number(self, counts: Numbers) -> Numbers:
         keys = np.ascontiguousarray(counts).view(f"V{8 * counts.shape[1]}").ravel().tolist()
@@ -95,17 +99,20 @@ class States:
             if key not in self._numbers:
                 self._numbers[key] = len(self._keys)
                 self._keys.append(key)
-        if len(self) > self._most:
+        if len(self) > self._max_states:
             hint = f"shorten the time, or raise the tolerance or --max-states (max_states= in Python); {TOO_LARGE}"
-            raise SimulationError(str(Diagnostic(f"the distribution needs over {self._most:,} states", hint=hint)))
+            raise SimulationError(
+                str(Diagnostic(f"the distribution needs over {self._max_states:,} states", hint=hint))
+            )
         return np.fromiter(map(self._numbers.__getitem__, keys), np.int64, len(keys))
 
     def rates(self) -> Any:
-        """A sparse matrix, as [to][from]."""
+        """Return the transition rates as a sparse matrix [to][from]."""
         sources, targets, rates = map(np.concatenate, zip(*self._links, strict=True))
         return sparse.csr_array((rates, (targets, sources)), (len(self), len(self)))
 
     def fault(self, state: int) -> SimulationError:
+        """Return the error for a state in which a rate is negative or not finite."""
         subject, position = rate_of(self.plan.model, self.faults[state])
         counts = zip(self._moving[:10], self.counts(np.array([state]))[0], strict=False)
         where = ", ".join(f"{self.plan.model.species[species].name} = {count}" for species, count in counts)

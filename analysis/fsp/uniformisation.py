@@ -1,6 +1,6 @@
-"""Carries probabilities through time, as a Poisson number of steps of a discrete chain.
+"""Solves the projected master equation by uniformisation: a Poisson number of steps of a discrete-time chain.
 
-No term is negative, so small probabilities keep their digits.
+No term is negative, so small probabilities keep their relative accuracy.
 """
 
 import math
@@ -17,22 +17,24 @@ from rxn.dsl.errors import Diagnostic, SimulationError
 Vector = NDArray[np.float64]
 
 _LONGEST_STRIDE = 600
-"""In mean steps. The chance of no step, exp(-600), is still a float."""
+"""The largest mean number of steps in a stride. The probability of no step, exp(-600), is still a float."""
 _MAX_WORK = 5e10
 _STEP_OVERHEAD = 8000
-"""Both in entries of a sparse matrix multiplied, which take about a nanosecond each."""
+"""Both are counted in entries of a sparse matrix multiplied, which take about a nanosecond each."""
 _MAX_DENSE_STATES = 1500
 _NEGLIGIBLE = 1e-150
 """Products of smaller probabilities would be subnormal, and slow."""
 
 
 class Chain:
+    """The uniformised chain of a rate matrix, advanced by sparse products or, if cheaper, by dense matrix powers."""
+
     def __init__(self, rates: Any, times: Vector) -> None:
         leaving = rates.sum(axis=0)
-        self._pace = float(leaving.max()) or 1.0
-        self._step = (rates / self._pace + sparse.diags_array(1 - leaving / self._pace)).tocsr()
+        self._rate = float(leaving.max()) or 1.0
+        self._step = (rates / self._rate + sparse.diags_array(1 - leaving / self._rate)).tocsr()
         self._spans = np.diff(times, prepend=0.0)
-        size, steps = len(leaving), self._pace * float(times[-1])
+        size, steps = len(leaving), self._rate * float(times[-1])
         work = (1.4 * steps + 30 * len(times)) * (self._step.nnz + _STEP_OVERHEAD)
         squarings = len({_rounded(span) for span in self._spans}) * (10 + math.log2(1 + steps))
         dense_work = squarings * size**3 / 20 if size <= _MAX_DENSE_STATES else math.inf
@@ -44,36 +46,42 @@ class Chain:
             raise SimulationError(str(Diagnostic(message, hint=hint)))
 
     def evolve(self) -> Iterator[tuple[bool, Vector]]:
-        """From state 0: the probabilities at each time, and at some in between, which come with False."""
-        chances = np.zeros(self._step.shape[0])
-        chances[0] = 1
+        """From state 0, yield (True, probabilities) at each sample time and (False, probabilities) in between."""
+        probabilities = np.zeros(self._step.shape[0])
+        probabilities[0] = 1
         for span in self._spans:
             if self._is_dense:
-                chances = self._power(_rounded(span)) @ chances
+                probabilities = self._power(_rounded(span)) @ probabilities
             else:
-                strides = math.ceil(self._pace * span / _LONGEST_STRIDE)
+                strides = math.ceil(self._rate * span / _LONGEST_STRIDE)
                 for _ in range(strides):
-                    chances = self._stride(chances, self._pace * span / strides)
-                    yield False, chances
-            yield True, chances
+                    probabilities = self._stride(probabilities, self._rate * span / strides)
+                    yield False, probabilities
+            yield True, probabilities
 
-    def _stride(self, chances: Vector, mean: float) -> Vector:
-        """The Poisson weights that are left out come to under 1e-30."""
+    def _stride(self, probabilities: Vector, mean: float) -> Vector:
+        """Advance by a Poisson number of steps with the given mean.
+
+        The weights that are left out sum to under 1e-30.
+        """
         weights = np.cumprod([math.exp(-mean), *(mean / np.arange(1, mean + 12 * math.sqrt(mean) + 25))])
         weights /= weights.sum()
-        result: Vector = weights[0] * chances
+        result: Vector = weights[0] * probabilities
         for weight in weights[1:]:
-            chances = self._step @ chances
+            probabilities = self._step @ probabilities
             if weight > 1e-40:
-                result += weight * chances
+                result += weight * probabilities
         result[result < _NEGLIGIBLE] = 0
         return result
 
     def _power(self, span: float) -> Vector:
-        """By squaring, for stiff models. Each column is scaled back to a sum of 1, or rounding would double."""
+        """Return the transition matrix over `span` by scaling and squaring, which suits stiff models.
+
+        Each column is scaled back to a sum of 1, or its rounding error would double with each squaring.
+        """
         if span not in self._powers:
-            squarings = math.ceil(math.log2(1 + self._pace * span))
-            matrix = self._stride(np.eye(self._step.shape[0]), self._pace * span / 2**squarings)
+            squarings = math.ceil(math.log2(1 + self._rate * span))
+            matrix = self._stride(np.eye(self._step.shape[0]), self._rate * span / 2**squarings)
             for _ in range(squarings):
                 matrix[matrix < _NEGLIGIBLE] = 0
                 matrix = matrix @ matrix
@@ -83,5 +91,5 @@ class Chain:
 
 
 def _rounded(span: float) -> float:
-    """The spans of an even grid differ in their last bits."""
+    """Round a time span, so that those of an even grid, which differ in their last bits, share one matrix."""
     return float(f"{span:.13g}")

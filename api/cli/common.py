@@ -13,6 +13,7 @@ INTERRUPTED = 130
 
 
 def application(summary: str) -> typer.Typer:
+    """Return a Typer application with the options `--version` and `--debug`."""
     app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
     @app.callback(help=summary)
@@ -25,17 +26,19 @@ def application(summary: str) -> typer.Typer:
     return app
 
 
-def _version(asked: bool) -> None:
-    if asked:
+def _version(is_given: bool) -> None:
+    if is_given:
         print(f"rxn {rxn.__version__}")
         raise typer.Exit
 
 
 def tell(text: object) -> None:
+    """Print a message on standard error, which keeps standard output for results."""
     print(text, file=sys.stderr)
 
 
 def execute(app: typer.Typer, name: str) -> None:
+    """Run the application on the command line's arguments, and turn any error into a message and an exit status."""
     arguments = [argument for argument in sys.argv[1:] if argument != "--debug"]
     for stream in (sys.stdout, sys.stderr):
         if reconfigure := getattr(stream, "reconfigure", None):

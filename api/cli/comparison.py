@@ -1,4 +1,4 @@
-"""The commands that judge methods: `bench`, `compare` and `distribution`."""
+"""The commands `bench`, `compare` and `distribution`."""
 
 import json
 import shlex
@@ -50,7 +50,7 @@ _MAX_ROWS = 20
 def bench(
     model: ModelPath = None,
     until: Until = None,
-    method: Annotated[list[str] | None, typer.Option("--method", "-m", help="Only these. By default, all.")] = None,
+    method: Annotated[list[str] | None, typer.Option("--method", "-m", help="Time only this method.")] = None,
     seconds: Annotated[float | None, typer.Option(metavar="S", help="For each method (1), or for tuning (20).")] = None,
     runs: Annotated[int | None, typer.Option(metavar="R", help="The most runs at once; 1 times single runs.")] = None,
     tune: Annotated[bool, typer.Option("--tune", help="Find the fastest options of rssa.")] = False,
@@ -78,7 +78,7 @@ def bench(
 
 
 def _load(path: Path | None, define: list[str] | None, scale: float | None) -> Model:
-    """A compiled model gives way to a changed source."""
+    """Load a model. For a `.rxnc` file whose source has changed, the source is used."""
     if (path := path or find_model()).suffix.lower() == ".rxnc":
         return open_model(path, Compiling(define=define, scale=scale)).model
     return load(path, define=constants(define), scale=scale)
@@ -108,9 +108,9 @@ def _timing_lines(timings: list[timing.Timing]) -> Iterator[str]:
 
 
 def compare(
-    method: Annotated[str, typer.Option("--method", "-m", help="The method to judge.")],
+    method: Annotated[str, typer.Option("--method", "-m", help="The method to test.")],
     model: ModelPath = None,
-    against: Annotated[str, typer.Option(metavar="METHOD", help="The exact method to judge it by.")] = "auto",
+    against: Annotated[str, typer.Option(metavar="METHOD", help="The exact method to compare it with.")] = "auto",
     option: Options = None,
     until: Until = None,
     points: Annotated[int | None, typer.Option(metavar="N", help="Times to compare. 5 by default.")] = None,
@@ -152,11 +152,8 @@ def compare(
         if plot and picture:
             comparison.draw_comparison(found, picture, plot.suffix.lower())
     facts = {name: getattr(found, name) for name in ("method", "against", "runs", "seed", "agrees")}
-    print(
-        json.dumps(facts | {"distances": comparison.worst_distances(found)})
-        if as_json
-        else "\n".join(_comparison_lines(found))
-    )
+    facts["distances"] = comparison.worst_distances(found)
+    print(json.dumps(facts) if as_json else "\n".join(_comparison_lines(found)))
 
 
 def _comparison_lines(found: comparison.Comparison) -> Iterator[str]:
@@ -183,10 +180,10 @@ def distribution(
     record: Record = None,
     tolerance: Annotated[float, typer.Option(metavar="E", help="The most probability to lose.")] = TOLERANCE,
     max_states: Annotated[int | None, typer.Option(metavar="N", help="Up to a million by default.")] = None,
-    output: Annotated[Path | None, typer.Option("--output", "-o", metavar="OUT.csv", help="Write it all.")] = None,
+    output: Annotated[Path | None, typer.Option("--output", "-o", metavar="OUT.csv", help="The file to write.")] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Solve the master equation of a small model, with a bound on the error.
+    """Solve the master equation of a small model by finite state projection, with a bound on the error.
 
     Example: rxn distribution gene.rxn --until 20 --record mRNA -o mrna.csv
     """

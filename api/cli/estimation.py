@@ -1,4 +1,4 @@
-"""The commands that answer a question: `mean`, `probability` and `sensitivity`."""
+"""The commands that run estimators: `mean`, `probability` and `sensitivity`."""
 
 import json
 import os
@@ -21,7 +21,7 @@ from rxn.dsl.formats import SUFFIXES
 Expressions = Annotated[list[str], typer.Argument(metavar="[MODEL] EXPR...", help="In the names of the model.")]
 Tolerance = Annotated[float | None, typer.Option(metavar="E", help="The standard error to reach.")]
 FixedRuns = Annotated[int | None, typer.Option(metavar="R", help="In place of a tolerance; 10,000 by default.")]
-Grid = Annotated[int | None, typer.Option(metavar="N", help="Answer at so many times, and not just at the end.")]
+Grid = Annotated[int | None, typer.Option(metavar="N", help="Estimate at N times, and not just at the end.")]
 
 
 @with_groups
@@ -45,13 +45,13 @@ def mean(
     """
     job = _Job(expressions, running, compiling, as_json)
     own = {"tolerance": tolerance, "runs": runs, "estimator": estimator, "points": points}
-    job.answer(estimation.mean, exact=exact, steps=steps and steps.split(","), allot=allot, **own)
+    job.print_estimate(estimation.mean, exact=exact, steps=steps and steps.split(","), allot=allot, **own)
 
 
 @with_groups
 def probability(
     expressions: Annotated[list[str], typer.Argument(metavar="[MODEL] TARGET", help="A condition on the state.")],
-    level: Annotated[str | None, typer.Option(metavar="EXPR", help="What rises on the way to the target.")] = None,
+    level: Annotated[str | None, typer.Option(metavar="EXPR", help="An expression that rises to the target.")] = None,
     runs: Annotated[int | None, typer.Option(metavar="R", help="At each level; 10,000 by default.")] = None,
     estimator: Annotated[str, typer.Option(metavar="NAME", help="auto, splitting or plain.")] = "auto",
     *,
@@ -66,7 +66,7 @@ def probability(
     job = _Job(expressions, running, compiling, as_json)
     if len(job.expressions) > 1:
         raise UsageError('give one target, in quotes: "mRNA >= 75"')
-    job.answer(estimation.probability, runs=runs, level=level, estimator=estimator)
+    job.print_estimate(estimation.probability, runs=runs, level=level, estimator=estimator)
 
 
 @with_groups
@@ -76,7 +76,7 @@ def sensitivity(
     runs: FixedRuns = None,
     tolerance: Tolerance = None,
     step: Annotated[
-        list[str] | None, typer.Option(metavar="H", help="A share of each value (0.01), or NAME=H in its own units.")
+        list[str] | None, typer.Option(metavar="H", help="A fraction of each value (0.01), or NAME=H in its own units.")
     ] = None,
     estimator: Annotated[str, typer.Option(metavar="NAME", help="coupled or independent.")] = "coupled",
     points: Grid = None,
@@ -94,11 +94,11 @@ def sensitivity(
     if step:
         own["step"] = step[0] if len(step) == 1 and "=" not in step[0] else pairs("--step", step)
     names = recorded(wrt, job.compiled.model.declarations) or []
-    job.answer(estimation.sensitivity, wrt=names[0] if len(names) == 1 else names, **own)
+    job.print_estimate(estimation.sensitivity, wrt=names[0] if len(names) == 1 else names, **own)
 
 
 class _Job:
-    """What the three commands do alike."""
+    """The model, expressions and options of one estimator command."""
 
     def __init__(self, words: list[str], running: Running, compiling: Compiling, as_json: bool) -> None:
         self._running, self._as_json = running, as_json
@@ -110,14 +110,15 @@ class _Job:
         path = Path(first) if has_model else find_model(prefer_compiled=True)
         self.compiled = open_model(path, compiling)
 
-    def answer(self, estimator_of: Callable[..., Estimate], **own: Any) -> None:
-        asked = self.expressions[0] if len(self.expressions) == 1 else self.expressions
+    def print_estimate(self, estimator_of: Callable[..., Estimate], **own: Any) -> None:
+        """Call an estimator with the shared options and its `own`, and print the result as a table or as JSON."""
+        expression = self.expressions[0] if len(self.expressions) == 1 else self.expressions
         with self._running.under_way() as keywords:
-            estimate = estimator_of(self.compiled, asked, **keywords, **own)
+            estimate = estimator_of(self.compiled, expression, **keywords, **own)
         if self._as_json:
             print(json.dumps(estimate.to_dict()))
             return
-        known = {"expression": [asked], **({"wrt": [own["wrt"]]} if "wrt" in own else {})}
+        known = {"expression": [expression], **({"wrt": [own["wrt"]]} if "wrt" in own else {})}
         print("\n".join(_text(estimate, known | dict(estimate.axes))))
 
 
@@ -125,20 +126,23 @@ def _text(estimate: Estimate, axes: dict[str, list[Any]]) -> Iterator[str]:
     if estimate.levels:
         if "level" in estimate.details:
             yield f"levels of {estimate.details['level']}"
-        rows = [list(estimate.levels[0]), *([_cell(value) for value in level.values()] for level in estimate.levels)]
+        rows = [
+            list(estimate.levels[0]),
+            *([_cell_text(value) for value in level.values()] for level in estimate.levels),
+        ]
         yield from (*terminal.aligned(rows, str.rjust), "")
     rows = [[*axes, "value", "stderr", "95% interval"]]
     columns = (np.ravel(figures) for figures in (estimate.value, estimate.stderr, *estimate.interval))
     for labels, value, error, low, high in zip(product(*axes.values()), *columns, strict=True):
         interval = f"{rounded(low, error)} to {rounded(high, error)}"
-        rows.append([*map(_cell, labels), rounded(value, error), f"{error:.2g}", interval])
+        rows.append([*map(_cell_text, labels), rounded(value, error), f"{error:.2g}", interval])
     yield from terminal.aligned(rows)
     bias = f", bias about {estimate.details['bias']:.2g}" if estimate.details.get("bias") else ""
     work = f"{estimate.runs:,} runs, {estimate.firings:,} firings"
     yield f"\n{estimate.estimator} estimate by {estimate.method}: {work}{bias}, seed {estimate.seed}"
 
 
-def _cell(value: object) -> str:
+def _cell_text(value: object) -> str:
     return f"{value:.6g}" if isinstance(value, float) else f"{value:,}" if isinstance(value, int) else str(value)
 
 

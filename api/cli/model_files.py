@@ -16,7 +16,7 @@ _SNIFFED_BYTES = 2**14
 
 
 def find_model(prefer_compiled: bool = False) -> Path:
-    """The only model in the folder. A `.rxnc` file and its source count as one."""
+    """Return the only model in the working folder. A `.rxnc` file and its source count as one."""
     files = sorted(path for path in Path().iterdir() if not path.name.startswith(".") and path.is_file())
     sources = [path for path in files if _is_source(path)]
     compiled = [path for path in files if archive.is_archive(path)]
@@ -41,7 +41,10 @@ def _is_source(path: Path) -> bool:
 
 
 def open_model(path: Path, how: Compiling, **more_options: object) -> CompiledModel:
-    """A compiled model keeps its own settings where the command gives none, and gives way to a changed source."""
+    """Open a model file for a command.
+
+    A `.rxnc` file keeps its own settings where the command gives none. If its source has changed, that is used.
+    """
     chosen: dict[str, Any] = {**pairs("--option", how.option), **more_options}
     chosen |= {WELL_MIXED: True} if how.well_mixed else {}
     if not archive.is_archive(path):

@@ -47,6 +47,8 @@ AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON."
 
 @dataclass(frozen=True)
 class Compiling:
+    """The options that say how a model is read and compiled."""
+
     method: MethodName = None
     option: Options = None
     define: Defines = None
@@ -56,6 +58,8 @@ class Compiling:
 
 @dataclass(frozen=True)
 class Sampling:
+    """The options that say how many runs are made, and what is recorded of them."""
+
     points: Points = None
     runs: Runs = None
     record: Record = None
@@ -66,6 +70,8 @@ class Sampling:
 
 @dataclass(frozen=True)
 class Running:
+    """The options of every command that simulates."""
+
     until: Until = None
     seed: Seed = None
     settings: Settings = None
@@ -79,13 +85,13 @@ class Running:
 
     @contextmanager
     def under_way(self) -> Iterator[dict[str, Any]]:
-        """The keywords, with a progress bar and any cluster."""
+        """Yield the keywords of a run, with a progress bar shown and any cluster connected."""
         with connected(self.cluster) as executor, terminal.progress_bar() as progress:
             yield self.keywords() | {"executor": executor, "progress": progress}
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
-    """Lets a command take a group of options as one argument, where Typer must see each option."""
+    """Let a command take each group of options as one dataclass argument, while Typer sees the single options."""
     own = inspect.signature(command).parameters
     groups = {name: own[name].annotation for name in own if is_dataclass(own[name].annotation)}
     members = {name: inspect.signature(group).parameters for name, group in groups.items()}
@@ -102,7 +108,7 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def pairs(flag: str, items: list[str] | None) -> dict[str, str]:
-    """NAME=VALUE arguments. A name may hold '=' itself."""
+    """Parse the NAME=VALUE arguments of a flag. A name may itself contain '='."""
     found = {}
     for item in items or []:
         name, _, value = item.rpartition("=")
@@ -113,17 +119,19 @@ def pairs(flag: str, items: list[str] | None) -> dict[str, str]:
 
 
 def split_names(text: str, declared: Container[str]) -> list[str]:
-    """Split at commas, but not those in backticks or brackets, as in S[1,2] or A(b,c)."""
+    """Split a list of names at commas, except those in backticks or brackets, as in S[1,2] or A(b,c)."""
     if text in declared:
         return [text]
     return [name.strip().strip("`") for name in re.findall(r"(?:`[^`]*`|\[[^\]]*\]|\([^)]*\)|[^,])+", text)]
 
 
 def recorded(items: list[str] | None, declared: Container[str]) -> list[str] | None:
+    """Return the names in all the `--record` arguments, or None if there are none."""
     return [name for text in items for name in split_names(text, declared)] if items else None
 
 
 def constants(items: list[str] | None) -> dict[str, float]:
+    """Parse the `--define` arguments into numbers."""
     found = pairs("--define", items)
     try:
         return {name: float(value) for name, value in found.items()}

@@ -1,4 +1,4 @@
-"""The commands that simulate a model as it stands: `run` and `report`."""
+"""The commands that simulate one ensemble: `run` and `report`."""
 
 import shutil
 import sys
@@ -55,13 +55,13 @@ def run(
     if every_firing and (clashes := [flag for flag, given in others.items() if given]):
         raise UsageError(f"--every-firing does not go with {clashes[0]}")
     compiled = open_model(path, compiling, **({STATS: True} if stats else {}))
-    asked = sampling.keywords(compiled.model.declarations)
+    sampled = sampling.keywords(compiled.model.declarations)
     if every_firing and compiled.model.space:
-        asked["record"] = asked["record"] or []
+        sampled["record"] = sampled["record"] or []
     if resume and output and running.seed is None:
-        asked["seed"] = saved_seed(output)
+        sampled["seed"] = saved_seed(output)
     with running.under_way() as keywords:
-        ensemble = compiled.ensemble(**keywords | asked)
+        ensemble = compiled.ensemble(**keywords | sampled)
         if running.seed is None:
             tell(f"seed {ensemble.request.seed}")
         to = output or (None if sys.stdout.isatty() else sys.stdout.buffer)

@@ -143,7 +143,7 @@ def convert(
 
 
 def _moved(model: Model, before: Path, after: Path) -> Model:
-    """A model names its mesh from the folder that it is in."""
+    """Return the model with the path of its mesh made relative to the folder `after`, where it will be written."""
     if not model.space or not isinstance(mesh := model.space.grid, Mesh) or Path(mesh.path).is_absolute():
         return model
     path = Path(os.path.relpath((before / mesh.path).resolve(), after.resolve())).as_posix()
@@ -151,7 +151,7 @@ def _moved(model: Model, before: Path, after: Path) -> Model:
 
 
 def _check_start(compiled: CompiledModel) -> None:
-    """The faults that a run with the model's own values would meet at once."""
+    """Raise the errors that a run with the model's own values would meet at its start."""
     plan, report = compiled.program.plan, Report()
     with report:
         start = compiled.inputs.start({})

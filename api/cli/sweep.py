@@ -53,17 +53,17 @@ def sweep(
         checked_form(output)
     compiled = open_model(path, compiling)
     is_shown = not output and sys.stdout.isatty()
-    asked = sampling.keywords(compiled.model.declarations)
+    sampled = sampling.keywords(compiled.model.declarations)
     values = {name: _values(name, text) for name, text in axes.items()}
     with running.under_way() as keywords:
-        data = run_sweep(compiled, values, summary or is_shown, **keywords, **asked)
+        data = run_sweep(compiled, values, summary or is_shown, **keywords, **sampled)
     if running.seed is None:
         tell(f"seed {data.attrs['seed']}")
     if is_shown:
         print("\n".join(_last_rows(data)))
     else:
         flags = [word for text in over for word in ("--over", text)] + ["--summary"] * summary
-        unswept = compiled.ensemble(**asked | running.keywords() | {"seed": data.attrs["seed"]})
+        unswept = compiled.ensemble(**sampled | running.keywords() | {"seed": data.attrs["seed"]})
         store(data, output or sys.stdout.buffer, provenance(unswept, flags, "sweep"))
     sys.stdout.flush()
 
@@ -83,7 +83,7 @@ def _values(name: str, text: str) -> list[Any]:
 
 
 def _last_rows(data: Any) -> Iterator[str]:
-    """Each point at the last time. Space is left to the files."""
+    """Yield a table of each point of the sweep at the last time, without the species in space."""
     from rxn.runtime.storage.layout import dimensions, tables_of
 
     last = data.drop_dims(dimensions(data)[1]).isel(time=[-1])

@@ -15,7 +15,10 @@ _MAX_ROWS = 11
 
 @contextmanager
 def progress_bar() -> Iterator[Progress | None]:
-    """It appears only once a job has run for a while, and leaves nothing behind."""
+    """Yield a function that shows progress, or None off a terminal.
+
+    The bar appears after a while, and is erased at the end.
+    """
     if not sys.stderr.isatty():
         yield None
         return
@@ -37,7 +40,7 @@ def progress_bar() -> Iterator[Progress | None]:
 
 
 def short_table(table: Table, width: int, from_top: bool = False) -> Iterator[str]:
-    """Some rows, and as many columns as fit."""
+    """Yield the lines of a table cut to fit a terminal: its first or evenly spaced rows, and as many columns as fit."""
     points = len(table["time"])
     rows = sorted({round(n * (points - 1) / (_MAX_ROWS - 1)) for n in range(_MAX_ROWS)})
     rows = list(range(min(points, _MAX_ROWS))) if from_top else rows
@@ -56,6 +59,7 @@ def short_table(table: Table, width: int, from_top: bool = False) -> Iterator[st
 
 
 def aligned(rows: Iterable[Sequence[str]], justify: Any = str.ljust) -> list[str]:
+    """Return the rows as lines, with their columns aligned."""
     listed = list(rows)
     widths = [max(map(len, column)) for column in zip(*listed, strict=True)]
     return ["  ".join(map(justify, row, widths)).rstrip() for row in listed]

@@ -1,4 +1,4 @@
-"""The channels of a plan as tables, for methods that reach them by number."""
+"""The reaction channels of a plan as tables, for methods that index them at run time."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,6 +14,8 @@ _MAX_EDGES = 200_000
 
 
 class Channels:
+    """The rates, reactants, state changes and dependencies of every channel, as tables in generated code."""
+
     def __init__(self, run: Run) -> None:
         self.k, self.run = run.k, run
         channels = run.plan.channels
@@ -26,7 +28,7 @@ class Channels:
         self.law_cost = 10 + 2 * max(
             (size(law, most=_LARGEST_COUNTED) for law in set(laws[:: 1 + len(laws) // 50])), default=0
         )
-        """Roughly, in nanoseconds."""
+        """The cost of evaluating one rate law, in roughly nanoseconds."""
         self.pairs = [(*channel.factors, run.one, run.one)[:2] for channel in channels]
         """The two factors of each channel under mass action."""
         self.rate, self.first, self.second, self.same, self.law = self.k.columns(
@@ -42,15 +44,17 @@ class Channels:
 
     @cached_property
     def changes(self) -> Lists:
+        """For each channel, the (variable, change) pairs of its stoichiometry."""
         return self.k.lists("changes", [channel.change for channel in self.run.plan.channels], fields=2)
 
     @cached_property
     def readers(self) -> Lists:
+        """For each variable, the channels whose propensities depend on it."""
         return self.k.lists("readers", self.run.plan.readers)
 
     @cached_property
     def _graph(self) -> Lists | None:
-        """The dependency graph, unless it is too large to stay in the cache."""
+        """The dependency graph, or None if it is too large to stay in the CPU's cache."""
         plan = self.run.plan
         reached = [[plan.readers[variable] for variable, _ in channel.change] for channel in plan.channels]
         if sum(len(readers) for lists in reached for readers in lists) > _MAX_EDGES:
@@ -59,7 +63,7 @@ class Channels:
 
     @contextmanager
     def dependents(self, channel: Value) -> Iterator[Value]:
-        """Each channel whose propensity a firing may change, perhaps more than once."""
+        """Emit a loop over the channels whose propensities a firing may change. A channel may come more than once."""
         if self._graph:
             with self._graph.each(channel) as (dependent,):
                 yield dependent
@@ -69,6 +73,7 @@ class Channels:
 
     @subroutine(REAL, inline=True)
     def propensity(self, channel: Value) -> Value:
+        """Return the propensity of a channel in the present state."""
         values = self.run.values
         if self.with_laws:
             with self.k.when(self.law[channel] >= 0):
@@ -81,9 +86,11 @@ class Channels:
 
     @subroutine(REAL)
     def law_value(self, law: Value) -> Value:
+        """Return the value of a custom rate law, given its index in `with_laws`."""
         self.run.spend(self.law_cost)
         return self.laws.value(law)
 
     def fire(self, channel: Value) -> None:
+        """Emit code that applies one firing of a channel to the state."""
         with self.changes.each(channel) as (variable, by):
             self.run.values[variable] += by

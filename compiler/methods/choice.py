@@ -1,4 +1,4 @@
-"""Settles the method for a model, or refuses it."""
+"""Chooses the method for a model and checks its options, or refuses a model that the method does not support."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -24,23 +24,30 @@ WELL_MIXED, STATS = "well_mixed", "stats"
 
 @dataclass(frozen=True)
 class Choice:
+    """A plan with the method that will simulate it, that method's options, and the reason for choosing it."""
+
     plan: Plan
     method: MethodInfo
     options: Mapping[str, Any]
     reason: str
 
     def build(self, run: Run) -> Method:
+        """Make the method's code generator, inside the coordinator of bodies if the model has any."""
         assert self.method.build
         build = partial(self.method.build, run, **self.options)
         return Coordinator(run, self.plan.bodies, build) if self.plan.bodies else build()
 
     @property
     def has_lanes(self) -> bool:
+        """Whether the kernel can simulate one run in each SIMD lane."""
         return self.method.has_lanes(self.plan) and not self.plan.keeps_tallies
 
 
 def choose(model: Model, name: str, given: Mapping[str, object]) -> Choice:
-    """The choice rests on the model alone, so that a seed gives the same run whatever else is asked for."""
+    """Plan the model for the named method, resolving `auto`, and check the `given` options.
+
+    The choice depends on the model alone, so that a seed gives the same run whatever else is asked for.
+    """
     if not isinstance(name, str) or name not in METHODS:
         hint = nearest(str(name), METHODS) or f"choose from {', '.join(METHODS)}"
         raise UsageError(f"unknown method '{name}'; {hint}")
@@ -67,7 +74,7 @@ def choose(model: Model, name: str, given: Mapping[str, object]) -> Choice:
 
 
 def obstacle(method: MethodInfo, model: Model) -> str:
-    """Why a method cannot run a model, or nothing."""
+    """Return the reason why a method cannot run a model, or an empty string if it can."""
     if bool(model.space) != method.spatial and not method.takes_any_space:
         return "is for well-mixed models, and this one has a space" if model.space else "needs a model with a space"
     return next((f"cannot support {feature.name}" for feature in method.refuses if feature.is_in(model)), "")

@@ -14,7 +14,7 @@ _SCARCE = 10
 
 
 def fastest_exact(plan: Plan) -> tuple[str, str]:
-    """Its name, and why."""
+    """Return the name of the exact method that is predicted to be fastest, and the reason."""
     if plan.space:
         return "ticket-rd", "its cost does not grow with the number of voxels"
     if direct.is_small(plan):
@@ -25,6 +25,7 @@ def fastest_exact(plan: Plan) -> tuple[str, str]:
 
 
 def _in_lanes(plan: Plan, start: list[float]) -> float:
+    """Predict the cost of a firing under the unrolled direct method."""
     laws = plan.laws
     looked_up = set(walk(*(part for part, count in tabulated_parts(laws).items() if start[count.value] < CAPACITY)))
     of_laws = sum(0.05 if not is_series(part) else 0.6 if part in looked_up else 4 for part in walk(*laws))
@@ -32,7 +33,11 @@ def _in_lanes(plan: Plan, start: list[float]) -> float:
 
 
 def _by_rejection(plan: Plan, start: list[float]) -> float:
-    """A law takes a trial off the path with no branch. A scarce reactant, or the driver, keeps outdating the bounds."""
+    """Predict the cost of a firing under RSSA.
+
+    A custom law takes a trial off the branch-free path. Scarce reactants and deferred firings keep outdating the
+    bounds.
+    """
     changes = max((len(channel.change) for channel in plan.channels), default=0)
     laws = sum(bool(channel.law) for channel in plan.channels) / max(len(plan.channels), 1)
     return 5 + 2 * min(changes, 3) + 25 * laws + 30 * (bool(plan.deferred_firings) or _has_scarce_reactant(plan, start))

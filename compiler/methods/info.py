@@ -1,4 +1,4 @@
-"""What the registry knows of a method."""
+"""The description of a method, and the features of a model that a method may refuse."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -12,7 +12,7 @@ from rxn.dsl.model.model import Formula, Model
 
 
 class Feature(NamedTuple):
-    """What a model may have that some method cannot support."""
+    """A feature of models that some method does not support, with a test for it."""
 
     name: str
     is_in: Callable[[Model], bool]
@@ -53,7 +53,7 @@ class MethodInfo:
 
 
 def _tests_equality(model: Model) -> bool:
-    """Whether a trigger waits for an amount that flows to equal something, which it does for no span of time."""
+    """Return whether a trigger tests a changing amount for equality, which a real amount meets only for an instant."""
     flowing = {name for reaction in model.reactions for name, _ in (*reaction.reactants, *reaction.products)}
     flowing |= {diffusion.species for diffusion in model.space.diffusions} if model.space else set()
     flowing -= {species.name for species in model.species if species.fixed}
@@ -76,5 +76,5 @@ TRIGGERS = Feature("'when' and 'stop when'", lambda model: any(e.kind in ("when"
 BODIES = Feature("bodies", lambda model: any(place.count for place in model.places))
 
 TOLERANCE = 0.03
-EPSILON = Positive("the share by which a propensity may change in a step", TOLERANCE, most=0.5)
+EPSILON = Positive("the fraction by which a propensity may change in a step", TOLERANCE, maximum=0.5)
 FIXED_STEP = Positive("a fixed step", None)

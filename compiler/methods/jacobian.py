@@ -13,12 +13,15 @@ from rxn.dsl.model.expressions import Expr
 
 
 class Slope(NamedTuple):
+    """The partial derivative of one channel's propensity with respect to one species."""
+
     channel: int
     species: int
     value: Expr
 
 
 def slopes_of(plan: Plan) -> list[Slope]:
+    """Return the partial derivatives of the propensities that are not identically zero."""
     memo: dict[Expr, Gradient] = {}
     return [
         Slope(number, species, slope)
@@ -28,6 +31,8 @@ def slopes_of(plan: Plan) -> list[Slope]:
 
 
 class Jacobian:
+    """The sparse Jacobian of the propensities with respect to the species, in generated code."""
+
     def __init__(self, run: Run) -> None:
         self.k, self.entries = run.k, slopes_of(run.plan)
         self._table = run.expressions("slopes", [entry.value for entry in self.entries], rates=True)
@@ -37,11 +42,11 @@ class Jacobian:
         self._rows = self.k.lists("slopes of channels", rows, fields=2)
 
     def value(self, entry: Value | int, load: Load | None = None) -> Value:
-        """A slope that is not finite, as that of a root at zero, counts as none."""
+        """Return one entry. A derivative that is not finite, such as that of a square root at zero, counts as zero."""
         slope = self._table.value(entry, load)
         return (abs(slope) < math.inf).select(slope, 0.0)
 
     def of(self, channel: Value | int, load: Load | None = None) -> Iterator[tuple[Value | int, Value]]:
-        """For a `for` over the species that a channel varies with, and its slopes."""
+        """Emit a loop over the species that a channel depends on, yielding each with its derivative."""
         for species, entry in self._rows.over(channel):
             yield species, self.value(entry, load)

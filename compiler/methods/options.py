@@ -13,10 +13,13 @@ _TRUTHS = {"true": True, "on": True, "yes": True, "1": True, "false": False, "of
 
 @dataclass(frozen=True)
 class Option:
+    """An option of a method. This base class takes true or false."""
+
     summary: str
     default: object
 
     def read(self, name: str, value: object) -> object:
+        """Return the value that `value` or its text stands for, or raise `UsageError`."""
         found = self._parse(value)
         if found is None and not (value is None and self.default is None):
             raise UsageError(f"the option '{name}' is {self.values}, not {value!r}")
@@ -24,7 +27,7 @@ class Option:
 
     @property
     def values(self) -> str:
-        """In words."""
+        """The values that the option takes, in words."""
         return "true or false"
 
     def _parse(self, value: object) -> object:
@@ -33,6 +36,8 @@ class Option:
 
 @dataclass(frozen=True)
 class OneOf(Option):
+    """An option that takes one of several names."""
+
     choices: tuple[str, ...]
 
     @property
@@ -45,12 +50,14 @@ class OneOf(Option):
 
 @dataclass(frozen=True)
 class Positive(Option):
-    most: float = math.inf
+    """An option that takes a positive number."""
+
+    maximum: float = math.inf
     is_whole: bool = False
 
     @property
     def values(self) -> str:
-        limit = f" up to {self.most:g}" if self.most < math.inf else ""
+        limit = f" up to {self.maximum:g}" if self.maximum < math.inf else ""
         return f"a positive {'whole ' * self.is_whole}number{limit}"
 
     def _parse(self, value: object) -> object:
@@ -58,14 +65,14 @@ class Positive(Option):
             number = float(value) if isinstance(value, str | Real) else math.nan
         except (ValueError, OverflowError):
             return None
-        if not 0 < number <= min(self.most, 1e300) or (self.is_whole and not number.is_integer()):
+        if not 0 < number <= min(self.maximum, 1e300) or (self.is_whole and not number.is_integer()):
             return None
         return int(number) if self.is_whole else number
 
 
 @dataclass(frozen=True)
 class PositiveByName(Positive):
-    """A mapping, or text like "A:0.2,S[1,2]:0.05"."""
+    """An option that takes a positive number for each name, as a mapping or as text like "A:0.2,S[1,2]:0.05"."""
 
     @property
     def values(self) -> str:

@@ -1,4 +1,4 @@
-"""The loop of methods that keep every propensity up to date, and differ in how they find the next firing."""
+"""The loop of the exact methods that keep every propensity up to date, and differ in how they find the next firing."""
 
 import math
 from abc import abstractmethod
@@ -12,11 +12,14 @@ from rxn.compiler.methods.channels import Channels
 
 
 def tally_search(run: Run, comparisons: Operand) -> None:
+    """Count one search and its comparisons for `--stats`."""
     run.tally(Tally.SEARCHES)
     run.tally(Tally.COMPARISONS, comparisons)
 
 
 class Stepping(Method):
+    """A method that, after each firing, updates the propensities that the dependency graph names."""
+
     def __init__(self, run: Run, channels: Channels) -> None:
         super().__init__(run)
         self.channels = channels
@@ -25,11 +28,11 @@ class Stepping(Method):
 
     @abstractmethod
     def set_propensity(self, channel: Value, propensity: Value) -> None:
-        """A negative propensity arrives as not-a-number."""
+        """Store a channel's new propensity. A negative propensity is passed as NaN."""
 
     @abstractmethod
     def draw(self) -> None:
-        """Set `run.next` and, if that is finite, `drawn`."""
+        """Draw the next firing: set `run.next` to its time and, if that is finite, `drawn` to its channel."""
 
     def start(self) -> None:
         with self.k.range(0, self.channels.count) as channel:
@@ -70,14 +73,15 @@ class Stepping(Method):
 
 
 class OneAtATime(Stepping):
-    """The time comes from the total propensity, and the channel from a search."""
+    """A variant of Gillespie's direct method: the total propensity gives the time, and a search the channel."""
 
     @abstractmethod
-    def total(self) -> Value: ...
+    def total(self) -> Value:
+        """Return the sum of the propensities."""
 
     @abstractmethod
     def choose(self, total: Value) -> Value:
-        """A channel, by its share of a total that is positive and finite."""
+        """Draw a channel with probability propensity / total. The total is positive and finite."""
 
     def draw(self) -> None:
         run, total = self.run, abs(self.total())

@@ -1,4 +1,4 @@
-"""Items shared among bags, with constant time to add one, to remove one, and to reach a bag's nth."""
+"""Unordered sets of items, with constant time to add an item, to remove one, and to read a set's nth item."""
 
 import numpy as np
 
@@ -6,7 +6,10 @@ from rxn.compiler.ir import Builder, Value
 
 
 class Bags:
-    """Bags grow a page at a time from one pool, since any of them may come to hold every item."""
+    """A fixed number of bags that partition some items.
+
+    Bags grow a page at a time from one shared pool, since any of them may come to hold every item.
+    """
 
     def __init__(self, k: Builder, name: str, bags: int, items: int) -> None:
         self.k = k
@@ -29,6 +32,7 @@ class Bags:
         self._taken.set(0)
 
     def item(self, bag: Value, nth: Value) -> Value:
+        """Return the nth item of a bag. The order within a bag is arbitrary."""
         return self._pool[self._locate(bag, nth)]
 
     def add(self, bag: Value, item: Value) -> None:
@@ -40,6 +44,7 @@ class Bags:
         self.sizes[bag] = size + 1
 
     def remove(self, bag: Value, item: Value) -> None:
+        """Remove an item from its bag, and move the bag's last item into the gap."""
         size = self.sizes[bag] = self.sizes[bag] - 1
         self._put(self._address[item], self.item(bag, size))
         with self.k.when(self._in_page(size) == 0):

@@ -1,4 +1,4 @@
-"""Weights summed and searched in blocks, which takes the square root of their number."""
+"""A two-level search: n weights are summed and searched in blocks, at a cost of √n."""
 
 import math
 
@@ -8,7 +8,10 @@ from rxn.compiler.ir import Array, Builder, Operand, Value, Variable
 
 
 class BlockSums:
-    """`rows` separate lists of weights. Blocks are summed anew, never adjusted, so no rounding gathers."""
+    """`rows` separate lists of weights, each with a sum for every block.
+
+    A changed block is summed again and never adjusted, so rounding errors do not accumulate.
+    """
 
     def __init__(self, k: Builder, name: str, size: int, rows: int = 1) -> None:
         self.k = k
@@ -26,6 +29,7 @@ class BlockSums:
         self._is_stale[row * self._blocks + index // self.block_size] = 1
 
     def total(self, row: Value | int = 0) -> Value:
+        """Return the sum of a row, after summing its changed blocks again."""
         k, size = self.k, self.block_size
         total = k.variable(0.0)
         with k.range(row * self._blocks, (row + 1) * self._blocks) as block:
@@ -38,16 +42,16 @@ class BlockSums:
         return total.get()
 
     def find(self, point: Variable, row: Value | int = 0) -> Value:
-        """As `linear_search`, once `total` has been taken."""
+        """Return the index in which `point` falls, as `linear_search` does. `total` must be called first."""
         block = linear_search(self._sums, row * self._blocks, (row + 1) * self._blocks, point)
         found = linear_search(self._weights, block * self.block_size, (block + 1) * self.block_size, point)
         return found - row * self._blocks * self.block_size
 
 
 def linear_search(weights: Array, start: Operand, stop: Operand, point: Variable) -> Value:
-    """The entry in which `point` falls, which is left as the point within that entry.
+    """Return the index in whose weight `point` falls, and reduce `point` to the offset within that weight.
 
-    If rounding carries the point past the end, the last entry with any weight is taken.
+    If rounding carries the point past the end, the last index with a positive weight is returned.
     """
     k = weights.k
     index, found = k.variable(start), k.variable(start)

@@ -10,10 +10,12 @@ _CACHED_ITEMS = 2**14
 
 
 class IndexedHeap:
+    """An indexed priority queue, where `heap[item]` is an item's time and can be set in logarithmic time."""
+
     def __init__(self, k: Builder, name: str, items: int) -> None:
         self.k, self._size = k, items
         self._time, self._item = k.array(f"{name} times", items + 2), k.array(f"{name} items", items + 2, np.int32)
-        self._place = k.array(f"{name} places", items, np.int32)
+        self._position = k.array(f"{name} positions", items, np.int32)
 
     @property
     def earliest(self) -> Value:
@@ -24,19 +26,19 @@ class IndexedHeap:
         return self._item[1]
 
     def clear(self) -> None:
-        """Every item's time becomes infinite."""
+        """Set every item's time to infinity."""
         with self.k.range(0, self._size) as item:
             self._put(item + 1, math.inf, item)
         # Sentinels above the root and past the last leaf spare both loops a test.
         self._time[0], self._time[self._size + 1] = -math.inf, math.inf
 
     def __getitem__(self, item: Value) -> Value:
-        return self._time[self._place[item]]
+        return self._time[self._position[item]]
 
     @subroutine()
     def __setitem__(self, item: Value, time: Value) -> None:
         k = self.k
-        hole = k.variable(self._place[item])
+        hole = k.variable(self._position[item])
         with k.loop() as rise:
             parent = hole >> 1
             rise.exit_if(~(time < self._time[parent]))
@@ -53,5 +55,5 @@ class IndexedHeap:
             hole.set(child)
         self._put(hole, time, item)
 
-    def _put(self, place: Value, time: Operand, item: Value) -> None:
-        self._time[place], self._item[place], self._place[item] = time, item, place
+    def _put(self, position: Value, time: Operand, item: Value) -> None:
+        self._time[position], self._item[position], self._position[item] = time, item, position

@@ -11,7 +11,10 @@ from rxn.compiler.structures.sum_tree import branch
 
 
 class HuffmanTree:
-    """The root is node 1, and siblings are nodes 2p and 2p + 1, the *pair* p. Sums are never adjusted."""
+    """A sum tree whose root is node 1, and whose siblings are nodes 2p and 2p + 1, called pair p.
+
+    A node is summed again from its children and never adjusted, so rounding errors do not accumulate.
+    """
 
     def __init__(self, k: Builder, name: str, leaves: int) -> None:
         self.k, self._leaves = k, leaves
@@ -19,7 +22,7 @@ class HuffmanTree:
         self._below = k.array(f"{name} below", 2 * leaves + 2, np.int32)
         """For each node, the first of its children, or ~leaf."""
         self._parent = k.array(f"{name} parents", leaves, np.int32)
-        """Of each pair."""
+        """The parent node of each pair."""
         self._node = k.array(f"{name} nodes", leaves, np.int32)
         self._forest = IndexedHeap(k, f"{name} forest", leaves)
         self._trees = k.array(f"{name} trees", leaves, np.int32)
@@ -50,12 +53,12 @@ class HuffmanTree:
             forest[lightest] = math.inf
             other = forest.first_item
             forest[other] = light + forest.earliest
-            self._place(first, self._trees[other], value)
-            self._place(first + 1, self._trees[lightest], value)
+            self._attach(first, self._trees[other], value)
+            self._attach(first + 1, self._trees[lightest], value)
             self._trees[other] = first
-        self._place(k.value(1), self._trees[forest.first_item], value)
+        self._attach(k.value(1), self._trees[forest.first_item], value)
 
-    def _place(self, node: Value, tree: Value, value: Callable[[Value], Value]) -> None:
+    def _attach(self, node: Value, tree: Value, value: Callable[[Value], Value]) -> None:
         self._below[node] = tree
         with self.k.either(tree < 0) as (if_leaf, if_pair):
             with if_leaf:
@@ -64,7 +67,7 @@ class HuffmanTree:
                 self._parent[tree >> 1], self._sums[node] = node, self._sums[tree] + self._sums[tree + 1]
 
     def find(self, point: Value) -> tuple[Value, Value]:
-        """The leaf in which `point` falls, never one of no value, and its depth."""
+        """Return the leaf in which `point` falls, and its depth. A leaf of value zero is never returned."""
         below, rest, depth = self.k.variable(self._below[1]), self.k.variable(point), self.k.variable(0)
         with self.k.loop() as loop:
             loop.exit_if(below <= 0)

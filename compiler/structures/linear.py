@@ -4,7 +4,7 @@ from rxn.compiler.ir import Builder, Value, Variable, subroutine
 
 
 class LinearSystem:
-    """Each row is its coefficients, and then its right side, which `solve` turns into its unknown."""
+    """An augmented matrix. Each row holds its coefficients and then its right-hand side."""
 
     def __init__(self, k: Builder, name: str, size: int) -> None:
         self.k, self.size = k, size
@@ -14,6 +14,7 @@ class LinearSystem:
         return self._rows.at(row * (self.size + 1) + column)
 
     def side(self, row: Value | int) -> Variable:
+        """Return the right-hand side of a row, which after `solve` is that row's unknown."""
         return self.at(row, self.size)
 
     def add(self, row: Value | int, column: Value | int, amount: Value) -> None:
@@ -25,7 +26,7 @@ class LinearSystem:
 
     @subroutine()
     def solve(self) -> None:
-        """A singular system gives unknowns that are not finite."""
+        """Replace the right-hand side by the solution, which is not finite if the system is singular."""
         k, size, at = self.k, self.size, self.at
         with k.range(0, size) as step:
             best = k.variable(step)
@@ -38,7 +39,7 @@ class LinearSystem:
                 at(step, column).set(scaled)
             with k.range(step + 1, size) as row:
                 factor = at(row, step).get()
-                with k.when(factor != 0), k.range(step, size + 1) as column:  # most rows of a network are spared
+                with k.when(factor != 0), k.range(step, size + 1) as column:  # a network's matrix is mostly zeros
                     self.add(row, column, -factor * at(step, column))
         with k.range(1, size + 1) as back, k.range(size - back + 1, size) as column:
             self.add(size - back, size, -at(size - back, column) * self.side(column))

@@ -1,9 +1,14 @@
-"""A complete binary tree of sums. A node is always summed anew from its children, so no rounding gathers."""
+"""A complete binary tree of partial sums, for sampling by weight in logarithmic time."""
 
 from rxn.compiler.ir import Array, Builder, Operand, Value, Variable
 
 
 class SumTree:
+    """Weights at the leaves of a tree.
+
+    A node is summed again from its children and never adjusted, so rounding errors do not accumulate.
+    """
+
     def __init__(self, k: Builder, name: str, leaves: int) -> None:
         self.k = k
         self.depth = max(leaves - 1, 0).bit_length()
@@ -26,16 +31,17 @@ class SumTree:
             node.set(node >> 1)
 
     def put(self, leaf: Value, weight: Operand) -> None:
-        """Set a leaf alone. `build` must follow."""
+        """Set a leaf without updating its ancestors. `build` must follow."""
         self._sums[self._first + leaf] = weight
 
     def build(self) -> None:
+        """Compute every inner node from the leaves."""
         with self.k.range(1, self._first) as back:
             node = self._first - back
             self._sums[node] = self._sums[2 * node] + self._sums[2 * node + 1]
 
     def find(self, point: Value) -> Value:
-        """The leaf in which `point` falls. Rounding never leads it to one of no weight."""
+        """Return the leaf in which `point` falls. Rounding never leads to a leaf of weight zero."""
         node, rest = self.k.variable(1), self.k.variable(point)
         with self.k.range(0, self.depth):
             node.set(branch(self._sums, 2 * node, rest))
@@ -43,7 +49,7 @@ class SumTree:
 
 
 def branch(sums: Array, left: Value, point: Variable) -> Value:
-    """Which of the nodes `left` and `left + 1` holds `point`, which is left as the point within it."""
+    """Return whichever of the nodes `left` and `left + 1` holds `point`, and reduce `point` to the offset in it."""
     goes_right = (point >= sums[left]) & (sums[left + 1] > 0)
     point -= goes_right.select(sums[left], 0.0)
     return left + goes_right

@@ -1,4 +1,4 @@
-"""Trees of running sums with eight children to a node, so that a level is one vector operation."""
+"""Trees of prefix sums with eight children to a node, so that each level takes one SIMD operation."""
 
 from collections.abc import Callable, Sequence
 from itertools import accumulate
@@ -11,16 +11,17 @@ _CHILDREN = 8
 
 
 def depth_of(leaves: int) -> int:
+    """Return the number of levels of a tree with this many leaves."""
     return max(1, -(-(leaves - 1).bit_length() // 3))
 
 
 def _nodes(leaves: int) -> int:
-    """Levels are stored from the top, and all but the last are complete."""
+    """Return the number of nodes of a tree. Levels are stored from the top, and all but the last are complete."""
     return ((1 << 3 * (depth_of(leaves) - 1)) - 1) // 7 + -(-leaves // _CHILDREN)
 
 
 class Forest:
-    """A node holds, for each child, the sum of the children before it."""
+    """Several trees in one array. A node holds, for each child, the sum of the children before it."""
 
     def __init__(self, k: Builder, name: str, sizes: Sequence[int]) -> None:
         self.k = k
@@ -34,31 +35,35 @@ class Forest:
             self._sums.store(node * _CHILDREN, 0.0, _CHILDREN)
 
     def add(self, root: Value | int, depth: Value | int, leaf: Value, amount: Value) -> None:
+        """Add `amount` to the weight of a leaf in the tree at `root`."""
         level = self.k.variable(((1 << 3 * (depth - 1)) - 1) // 7 if isinstance(depth, int) else _level_start(depth))
-        place = self.k.variable(leaf)
+        index = self.k.variable(leaf)
 
-        def climb() -> None:
-            node = (root + level + (place >> 3)) * _CHILDREN
-            later = self._later.load((place & 7) * _CHILDREN, _CHILDREN)
+        def ascend() -> None:
+            node = (root + level + (index >> 3)) * _CHILDREN
+            later = self._later.load((index & 7) * _CHILDREN, _CHILDREN)
             self._sums.store(node, self._sums.load(node, _CHILDREN) + later * amount, _CHILDREN)
             level.set(level >> 3)
-            place.set(place >> 3)
+            index.set(index >> 3)
 
-        self._repeat(depth, climb)
+        self._repeat(depth, ascend)
 
     def find(self, root: Value | int, depth: Value | int, point: Variable) -> Value:
-        """The leaf in which `point` falls, which is left as the point within that leaf. It may be past the last."""
-        level, place = self.k.variable(0), self.k.variable(0)
+        """Return the leaf in which `point` falls, and reduce `point` to the offset within that leaf.
+
+        Rounding can give an index past the last leaf, which the caller must reject.
+        """
+        level, index = self.k.variable(0), self.k.variable(0)
 
         def descend() -> None:
-            node = (root + level + place) * _CHILDREN
+            node = (root + level + index) * _CHILDREN
             child = self.k.intrinsic("ctpop", (self._sums.load(node, _CHILDREN) <= point).mask() & ~1, kind=INT)
             point.set(point - self._sums[node + child])
             level.set(level * _CHILDREN + 1)
-            place.set(place * _CHILDREN + child)
+            index.set(index * _CHILDREN + child)
 
         self._repeat(depth, descend)
-        return place.get()
+        return index.get()
 
     def _repeat(self, times: Operand, step: Callable[[], None]) -> None:
         if isinstance(times, int):
@@ -73,5 +78,5 @@ class Forest:
 
 
 def _level_start(depth: Value) -> Value:
-    """(8^(depth - 1) - 1) / 7, which in octal is depth - 1 ones."""
+    """Return the index of the first node of the last level: (8^(depth - 1) - 1) / 7, or depth - 1 ones in octal."""
     return ((1 << 3 * (depth - 1)) - 1) & 0o111111111111111111111

@@ -10,22 +10,24 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
-from rxn.runtime.plots.figures import entitle, panels
+from rxn.runtime.plots.figures import panels, set_title
 
 _MAX_BINS = 60
 _LOGARITHMIC_RANGE = 50
 
 
 class Curve(NamedTuple):
+    """A line to draw, perhaps with a shaded band around it."""
+
     label: str
-    """For the legend, if not empty."""
+    """The entry in the legend, or empty for none."""
     x: NDArray[Any]
     y: NDArray[Any]
     band: tuple[NDArray[Any], NDArray[Any]] | None = None
 
 
 def draw_histograms(title: str, samples: Mapping[str, Mapping[str, NDArray[Any]]]) -> Figure:
-    """For each name, one or more labelled samples."""
+    """Draw a panel for each name, with a histogram of each of its labelled samples."""
     figure, axes = panels(len(samples))
     for number, (panel, (name, groups)) in enumerate(zip(axes, samples.items(), strict=True)):
         values = np.concatenate(list(groups.values()))
@@ -33,38 +35,48 @@ def draw_histograms(title: str, samples: Mapping[str, Mapping[str, NDArray[Any]]
         for colour, (label, sample) in zip(_colours(len(groups), number), groups.items(), strict=True):
             shares = np.histogram(sample, edges)[0] / len(sample)
             panel.stairs(
-                shares, edges, fill=len(groups) == 1, color=colour, label=_kept(label), linewidth=1.2 * bool(label)
+                shares,
+                edges,
+                fill=len(groups) == 1,
+                color=colour,
+                label=_legend_label(label),
+                linewidth=1.2 * bool(label),
             )
         panel.xaxis.set_major_locator(MaxNLocator(6, integer=values.dtype.kind == "i", min_n_ticks=1))
         panel.margins(x=0.03 if len(edges) > 2 else 2)
-        entitle(panel, name)
-    figure.supylabel("share of runs", fontsize="medium")
+        set_title(panel, name)
+    figure.supylabel("fraction of runs", fontsize="medium")
     return _finished(figure, axes, title)
 
 
 def draw_curves(title: str, across: str, curves: Mapping[str, Sequence[Curve]], marked: bool) -> Figure:
+    """Draw a panel for each name, with its curves against the quantity `across`. `marked` puts a dot at each value."""
     figure, axes = panels(len(curves))
     for number, (panel, (name, family)) in enumerate(zip(axes, curves.items(), strict=True)):
         for colour, (label, x, y, band) in zip(_colours(len(family), number), family, strict=True):
-            panel.plot(x, y, color=colour, label=_kept(label), marker="o" * marked, markersize=3.5, linewidth=1.4)
+            panel.plot(
+                x, y, color=colour, label=_legend_label(label), marker="o" * marked, markersize=3.5, linewidth=1.4
+            )
             if band:
                 panel.fill_between(x, *band, color=colour, alpha=0.15, linewidth=0)
         if marked:
             panel.set_xscale("log" if _is_geometric(family[0].x) else "linear")
             panel.margins(x=0.03)
-        entitle(panel, name)
+        set_title(panel, name)
     figure.supxlabel(across, fontsize="medium", parse_math=False)
     return _finished(figure, axes, title)
 
 
 def draw_phase(title: str, names: Sequence[str], runs: Sequence[Curve], means: Sequence[Curve]) -> Figure:
-    """A dot marks where each path ends."""
+    """Draw runs and means in the phase plane of two names, with a dot where each path ends."""
     figure = Figure(figsize=(6.5, 5.5), layout="constrained")
     panel = figure.add_subplot()
     for path in runs:
         panel.plot(path.x, path.y, linewidth=0.6, alpha=0.8, marker="o", markevery=[-1], markersize=4)
     for colour, path in zip(["black"] if runs else _colours(len(means), 0), means, strict=False):
-        panel.plot(path.x, path.y, color=colour, label=_kept(path.label), linewidth=1.6, marker="o", markevery=[-1])
+        panel.plot(
+            path.x, path.y, color=colour, label=_legend_label(path.label), linewidth=1.6, marker="o", markevery=[-1]
+        )
     panel.set_xlabel(names[0], parse_math=False)
     panel.set_ylabel(names[1], parse_math=False)
     panel.spines[["top", "right"]].set_visible(False)
@@ -72,7 +84,10 @@ def draw_phase(title: str, names: Sequence[str], runs: Sequence[Curve], means: S
 
 
 def _edges(values: NDArray[Any], runs: int) -> Any:
-    """Each bin of counts holds as many whole numbers as the next, or the picture would be a comb."""
+    """Return the edges of the bins.
+
+    Each bin of counts spans equally many integers, or the histogram would be jagged.
+    """
     low, high = (float(values.min()), float(values.max())) if len(values) else (0.0, 0.0)
     bins = min(_MAX_BINS, math.ceil(2 * math.sqrt(runs)))
     if (values == np.round(values)).all():
@@ -94,8 +109,8 @@ def _colours(count: int, panel: int) -> list[Any]:
     return [f"C{panel % 10}"] if count == 1 else list(colormaps["viridis"](np.linspace(0, 0.88, count)))
 
 
-def _kept(label: str) -> str:
-    """A legend skips a label that starts with an underscore."""
+def _legend_label(label: str) -> str:
+    """Return the label with a leading space, because a legend skips a label that starts with an underscore."""
     return label and f" {label}"
 
 

@@ -14,19 +14,21 @@ from rxn.compiler.space.geometry import Geometry
 from rxn.dsl.model.space import Lattice
 
 _COLOURS = ("white", "tomato", "orange", "violet", "silver", "peru")
-"""None is on the scale of the maps."""
+"""None of these is on the colour scale of the maps."""
 
 
 class Discs:
+    """The bodies of one run, as discs to draw over a map."""
+
     def __init__(self, plan: BodiesPlan, geometry: Geometry, features: Mapping[int, NDArray[Any]]) -> None:
-        """Features are as [point][body]."""
+        """Take each feature of the bodies as an array [point][body]."""
         assert isinstance(geometry.grid, Lattice)
         self._plan, self._geometry, self._features = plan, geometry, features
         self._lengths = np.array(geometry.shape) * geometry.spacing
         self._shifts = list(product(*((-1, 0, 1) if edge == "periodic" else (0,) for edge in geometry.grid.boundaries)))
 
     def free_shares(self, point: int) -> NDArray[np.float64]:
-        """Of each cell of the lattice."""
+        """Return the fraction of each voxel that no body covers at a sample point."""
         geometry, depth = self._geometry, self._plan.depth
         side, covered = geometry.spacing / depth, np.zeros(geometry.shape)
         for centre, radius, _ in self._images(point):
@@ -37,7 +39,7 @@ class Discs:
         return np.asarray(1 - covered.ravel() / self._plan.parts)
 
     def draw(self, panel: Any, point: int, level: float) -> Any:
-        """Spheres are cut at the height `level`."""
+        """Draw the bodies at a sample point. Spheres are drawn in section at the height `level`."""
         circles = [
             Circle(tuple(centre[:2]), np.sqrt(squared), facecolor=_colour(kind), edgecolor="black", linewidth=0.6)
             for centre, radius, kind in self._images(point)
@@ -51,7 +53,7 @@ class Discs:
         figure.legend(keys, names, loc="outside lower center", ncols=len(_COLOURS), frameon=False)
 
     def _images(self, point: int) -> Iterator[tuple[NDArray[np.float64], float, int]]:
-        """A body that straddles a periodic edge is there more than once."""
+        """Yield the centre, radius and kind of each body, once for each of its periodic images that is in view."""
         for body in np.flatnonzero(self._features[EXISTS][point]):
             kind = int(self._features[KIND][point, body])
             centre = np.array([self._features[feature][point, body] for feature in self._plan.coordinates])

@@ -13,6 +13,7 @@ DPI = 110
 
 
 def panels(count: int) -> tuple[Figure, list[Any]]:
+    """Return a figure with a grid of `count` panels, and the panels."""
     across = 1 if count <= 2 else 2 if count <= 6 else 3
     down = math.ceil(max(count, 1) / across)
     figure = Figure(figsize=(4 + 3 * across, 1 + 2 * down), layout="constrained")
@@ -23,18 +24,18 @@ def panels(count: int) -> tuple[Figure, list[Any]]:
     return figure, axes
 
 
-def entitle(panel: Any, name: str) -> None:
+def set_title(panel: Any, name: str) -> None:
     panel.set_title(name[:_LONGEST_TITLE], loc="left", fontsize="medium", parse_math=False)
 
 
 @contextmanager
-def any_letters() -> Iterator[None]:
-    """A letter that the font lacks is drawn as a box."""
+def missing_glyphs_allowed() -> Iterator[None]:
+    """Silence the warning about a letter that the font lacks, which is drawn as a box."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")
         yield
 
 
 def save(figure: Figure, file: IO[bytes], suffix: str) -> None:
-    with any_letters():
+    with missing_glyphs_allowed():
         figure.savefig(file, format=suffix[1:], dpi=DPI)

@@ -6,22 +6,22 @@ from typing import Any
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from rxn.runtime.plots.figures import entitle, panels
+from rxn.runtime.plots.figures import panels, set_title
 
 Path = tuple[NDArray[Any], NDArray[Any]]
 """Times, and the value that holds from each."""
 
 
 def band(stats: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
-    """One standard deviation to each side of the mean, but no further than any run went."""
-    mean, sd, least, most = stats
-    return (mean - sd).clip(least), (mean + sd).clip(None, most)
+    """Return the ends of a band of one standard deviation around the mean, clipped to the range of the runs."""
+    mean, sd, low, high = stats
+    return (mean - sd).clip(low), (mean + sd).clip(None, high)
 
 
 def draw_lines(
     title: str, times: NDArray[Any], runs: Mapping[str, Sequence[NDArray[Any]]], stats: Mapping[str, NDArray[Any]]
 ) -> Figure:
-    """`stats` has the mean, sd, min and max of a name, unless there is but one run."""
+    """Draw some runs of each name over time. `stats` has a name's mean, sd, min and max if there are several runs."""
     figure = draw_paths(title, {name: [(times, run) for run in each] for name, each in runs.items()})
     for number, (panel, name) in enumerate(zip(figure.axes, runs, strict=True)):
         if name in stats:
@@ -31,13 +31,14 @@ def draw_lines(
 
 
 def draw_paths(title: str, paths: Mapping[str, Sequence[Path]]) -> Figure:
+    """Draw a panel for each name, with paths that each have their own times."""
     figure, axes = panels(len(paths))
     for number, (panel, (name, each)) in enumerate(zip(axes, paths.items(), strict=True)):
         for times, values in each:
             style = {"color": f"C{number % 10}", "linewidth": 0.4 if len(each) > 1 else 1}
             are_counts = (values == values.round()).all()
             panel.plot(times, values, drawstyle="steps-post" if are_counts else "default", **style)
-        entitle(panel, name)
+        set_title(panel, name)
     figure.supxlabel("time", fontsize="medium")
     figure.suptitle(title, parse_math=False)
     return figure

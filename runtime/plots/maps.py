@@ -21,7 +21,7 @@ from PIL import Image
 from rxn.compiler.space.geometry import Geometry
 from rxn.dsl.model.space import Lattice, Mesh
 from rxn.runtime.plots.discs import Discs
-from rxn.runtime.plots.figures import any_letters, entitle, panels
+from rxn.runtime.plots.figures import missing_glyphs_allowed, panels, set_title
 
 MAX_FRAMES = 60
 _SNAPSHOTS, _PROFILES = 4, 6
@@ -35,6 +35,7 @@ Fields = Mapping[str, NDArray[Any]]
 def draw_maps(
     title: str, geometry: Geometry, times: NDArray[Any], fields: Fields, bodies: Discs | None = None
 ) -> Figure:
+    """Draw each species at a few times: as profiles on one axis, and otherwise as heat maps."""
     view = _View(geometry, bodies)
     if geometry.grid.axes == 1:
         figure, axes = panels(len(fields))
@@ -42,7 +43,7 @@ def draw_maps(
         for panel, (name, counts) in zip(axes, fields.items(), strict=True):
             for point in _spread(len(times), _PROFILES):
                 panel.plot(geometry.centres[0], view.density(counts, point), color=clock.to_rgba(times[point]))
-            entitle(panel, name)
+            set_title(panel, name)
         figure.colorbar(clock, ax=axes, label="time")
         figure.supxlabel("x", fontsize="medium")
     else:
@@ -52,7 +53,7 @@ def draw_maps(
         for row, (name, counts) in zip(grid, fields.items(), strict=False):
             for panel, point in zip(row, points, strict=True):
                 view.show(panel, counts, point, view.peak(counts, point))
-                entitle(panel, f"{name}, time {times[point]:.4g}")
+                set_title(panel, f"{name}, time {times[point]:.4g}")
     if bodies:
         bodies.add_legend(figure)
     figure.suptitle(f"{title}, {view.caption}", parse_math=False)
@@ -62,6 +63,7 @@ def draw_maps(
 def animate(
     file: IO[bytes], title: str, geometry: Geometry, times: NDArray[Any], fields: Fields, bodies: Discs | None = None
 ) -> None:
+    """Write an animated GIF with a panel for each species."""
     view, points = _View(geometry, bodies), _spread(len(times), MAX_FRAMES)
     across = min(max(len(fields), 1), 3)
     down = -(-max(len(fields), 1) // across)
@@ -72,7 +74,7 @@ def animate(
         # A point source at the start would leave every later frame dark.
         top = max(view.peak(counts, point) for point in points[len(points) // 10 :])
         updates.append(view.show(panel, counts, points[0], top))
-        entitle(panel, name)
+        set_title(panel, name)
     if bodies:
         bodies.add_legend(figure)
     for point in points:
@@ -85,22 +87,23 @@ def animate(
 
 
 def still(file: IO[bytes], figure: Figure) -> None:
-    """An animation of one frame, for a result that holds nothing in space."""
+    """Write a figure as a GIF of one frame, for a result that holds nothing in space."""
     _frame(FigureCanvasAgg(figure)).save(file, "GIF")
 
 
 def _frame(canvas: Any) -> Image.Image:
-    with any_letters():
+    with missing_glyphs_allowed():
         canvas.draw()
     return Image.fromarray(np.array(canvas.buffer_rgba())).convert("RGB")
 
 
-def _spread(count: int, most: int) -> list[int]:
-    return sorted(set(np.linspace(0, count - 1, most).round().astype(int).tolist()))
+def _spread(count: int, limit: int) -> list[int]:
+    """Return up to `limit` evenly spaced indices below `count`."""
+    return sorted(set(np.linspace(0, count - 1, limit).round().astype(int).tolist()))
 
 
 class _View:
-    """The cells that a picture shows."""
+    """The voxels that a picture shows: all of them, or in three dimensions a slice through the middle."""
 
     def __init__(self, geometry: Geometry, bodies: Discs | None) -> None:
         self.geometry, self._bodies, grid = geometry, bodies, geometry.grid
@@ -125,11 +128,14 @@ class _View:
         return np.asarray(counts[point].ravel()[self._cells] / self._volumes / np.maximum(self._free(point), 1e-9))
 
     def peak(self, counts: NDArray[Any], point: int) -> float:
-        """One molecule in the sliver of a voxel beside a body does not set the scale."""
+        """Return the top of the colour scale.
+
+        Voxels that bodies mostly cover are left out, as one molecule would set it.
+        """
         return float(np.nan_to_num(self.density(counts, point) * (self._free(point) >= 0.5)).max())
 
     def show(self, panel: Any, counts: NDArray[Any], point: int, peak: float) -> Callable[[int], object]:
-        """Returns a function that shows another point in its place."""
+        """Draw one sample point, and return a function that redraws the panel for another."""
         grid, top, density = self.geometry.grid, peak or 1.0, self.density(counts, point)
         if grid.axes == 1:
             panel.set(xlabel="x", ylim=(0, 1.05 * top))
@@ -159,7 +165,10 @@ class _View:
 
 
 def _section(mesh: Mesh) -> tuple[NDArray[Any], NDArray[Any], float]:
-    """Cells and their outlines: triangles as seen from above, or tetrahedra as cut at their middle height."""
+    """Return the voxels in view, their outlines and the height of the cut.
+
+    Triangles are seen from above, and tetrahedra are cut at the middle height of the mesh.
+    """
     corners = mesh.points[mesh.cells]
     if mesh.axes == 2:
         order = np.argsort(corners[:, :, 2].mean(axis=1))

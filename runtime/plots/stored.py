@@ -26,10 +26,14 @@ _MAX_CURVES = 10
 _VALUES_AT_A_TIME = 2**22
 
 Point = dict[str, int]
-"""Of a sweep: an index along each swept dimension."""
+"""A point of a sweep: an index along each swept dimension."""
 
 
 def draw(data: xarray.Dataset, title: str, kind: str | None, names: list[str] | None, at: float | None) -> Figure:
+    """Draw a result as the given `kind` of picture, or the kind that suits it.
+
+    `at` is the time of a histogram or sweep.
+    """
     held = [str(name) for name, v in data.data_vars.items() if "time" in v.dims]
     held = held or list(map(str, data.data_vars))[len(firing_keys(data)) :]
     for name in set(names or ()) - set(held):
@@ -49,12 +53,13 @@ def draw(data: xarray.Dataset, title: str, kind: str | None, names: list[str] | 
     return drawing()
 
 
-def _few(items: list[Any], most: int, what: str) -> list[Any]:
-    if len(items) <= most:
+def _few(items: list[Any], limit: int, what: str) -> list[Any]:
+    """Return at most `limit` of the items, with a notice if some are left out."""
+    if len(items) <= limit:
         return items
     hint = "choose them with --record" * (what == "names")
-    warn([Diagnostic(f"the plot shows {most} of {len(items)} {what}", hint=hint, severity="notice")])
-    return items[:most] if hint else [items[round(n)] for n in np.linspace(0, len(items) - 1, most)]
+    warn([Diagnostic(f"the plot shows {limit} of {len(items)} {what}", hint=hint, severity="notice")])
+    return items[:limit] if hint else [items[round(n)] for n in np.linspace(0, len(items) - 1, limit)]
 
 
 def _firings(data: xarray.Dataset, title: str, kind: str | None, names: list[str]) -> Figure:
@@ -74,7 +79,7 @@ def _firings(data: xarray.Dataset, title: str, kind: str | None, names: list[str
 
 
 class _Result:
-    """It has a method for each kind of picture."""
+    """A stored result, with a method that draws each kind of picture."""
 
     def __init__(self, data: xarray.Dataset, title: str, names: list[str], at: float | None) -> None:
         self._data, self._title, self._names, self._times = data, title, names, data["time"].values
@@ -134,7 +139,7 @@ class _Result:
 
     def sweep(self) -> Figure:
         if not self._swept:
-            raise UsageError("this result is no sweep; 'rxn sweep' makes one")
+            raise UsageError("this result is not a sweep; 'rxn sweep' makes one")
         across, *others = self._swept
         values, points = self._data[across].values, self._points(others)
         order = np.argsort(values)
@@ -148,7 +153,7 @@ class _Result:
 
     def map(self) -> Figure:
         if self._swept or not self._fields():
-            raise UsageError("a map needs species in space, in a result that is no sweep")
+            raise UsageError("a map needs species in space, in a result that is not a sweep")
         plan = (stored_recipe(self._data.attrs) if self._has_model else self._lattice()).prepared().program.plan
         assert plan.space
         names = _few(self._fields(), MAX_MAPS, "names")
@@ -157,7 +162,7 @@ class _Result:
         if plan.bodies and not self._is_summary and outline.keys() >= set(range(plan.bodies.coordinates.stop)):
             first = {name: self._rows(name, {}, 0, in_space=True) for name in (*names, *outline.values())}
             discs = Discs(plan.bodies, scene[0], {feature: first[name] for feature, name in outline.items()})
-            title = f"{self._title}: {self._of_runs('the first')}"  # bodies go their own way in each
+            title = f"{self._title}: {self._of_runs('the first')}"  # bodies move differently in each run
             return maps.draw_maps(title, *scene, {name: first[name] for name in names}, discs)
         fields = {name: self._stats(name, {}, in_space=True)[0] for name in names}
         if not self._has_model:  # what is the same in every voxel may be an observable, which has no density
@@ -165,7 +170,7 @@ class _Result:
         return maps.draw_maps(f"{self._title}: {self._of_runs('mean')}", *scene, fields)
 
     def _lattice(self) -> Recipe:
-        """A CSV file has the centres of the voxels alone."""
+        """Reconstruct the lattice of a CSV result, which holds only the centres of the voxels."""
         if not is_named(self._space[0], *AXES):
             raise UsageError("a CSV file does not hold the mesh; write .nc or .parquet, or choose another --kind")
         sizes = " x ".join(str(self._data.sizes[axis]) for axis in self._space)
@@ -190,7 +195,7 @@ class _Result:
         return (self._rows(name, point, slice(n, n + step), in_space) for n in range(0, sizes[self._axis], step))
 
     def _stats(self, name: str, point: Point, in_space: bool = False) -> NDArray[np.float64]:
-        """The mean, sd, min and max, each over time."""
+        """Return the mean, sd, min and max of a name, each over time."""
         if self._is_summary:
             found = dict(
                 zip(self._data[self._axis].values, self._rows(name, point, slice(None), in_space), strict=True)

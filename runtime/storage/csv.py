@@ -15,7 +15,7 @@ _ACTIVE = tuple("=+-@'")
 
 
 def write_csv(file: IO[bytes], tables: Iterable[Table], has_header: bool = False) -> None:
-    """The tables have the same columns, and follow one another. The file may have its header already."""
+    """Write tables with the same columns one after another, under a header unless the file `has_header` already."""
     for number, table in enumerate(tables):
         if number == 0 and not has_header:
             file.write(f"{','.join(map(_cell, table))}\n".encode())
@@ -28,7 +28,7 @@ def write_csv(file: IO[bytes], tables: Iterable[Table], has_header: bool = False
 
 
 def unguarded(cell: str) -> str:
-    """The name that a cell was written for."""
+    """Return a cell's text without the apostrophe that guards it from a spreadsheet."""
     return cell[1:] if cell.startswith("'") and cell[1:].lstrip().startswith(_ACTIVE) else cell
 
 

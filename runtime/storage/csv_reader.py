@@ -20,6 +20,7 @@ from rxn.runtime.storage.tables import Table
 
 
 def read(path: Path, record: Collection[str] | None) -> xarray.Dataset:
+    """Read a CSV result into a Dataset. The whole file is read, whatever `record` names."""
     require_memory(4 * path.stat().st_size, str(path), "write such a result as .nc, which is read piece by piece")
     with path.open(encoding="utf-8-sig", newline="") as file:
         names = [unguarded(cell) for cell in next(csv.reader(file), [])]
@@ -43,25 +44,26 @@ def read(path: Path, record: Collection[str] | None) -> xarray.Dataset:
 
 
 def _gridded(table: Table, keys: list[str], others: list[str]) -> xarray.Dataset:
+    """Reshape the flat columns into arrays over the key columns and any axes of space."""
     sizes, rows = {}, len(table["time"])
     for key in keys:
         sizes[key], rows = _size(table[key], rows)
     if rows > 1 and not (others and is_named(others[0], "voxel", AXES[0])):  # one time, sampled again and again
         sizes["time"], rows = sizes["time"] * rows, 1
-    on_mesh, places = rows > 1 and is_named(others[0], "voxel"), []
+    on_mesh, spatial = rows > 1 and is_named(others[0], "voxel"), []
     for stem, name in zip(("voxel", *AXES) if on_mesh else AXES * (rows > 1), others, strict=False):
         if not is_named(name, stem) or (stem != "voxel" and table[name].dtype.kind != "f"):
             break
-        places.append(name)
-    for key in places[: 1 if on_mesh else None]:
+        spatial.append(name)
+    for key in spatial[: 1 if on_mesh else None]:
         sizes[key], rows = _size(table[key], rows)
     if rows > 1:
         raise ValueError("some rows have the same keys")
     whole = xarray.Dataset(
-        {name: (list(sizes), table[name].reshape(*sizes.values())) for name in others[len(places) :]}
+        {name: (list(sizes), table[name].reshape(*sizes.values())) for name in others[len(spatial) :]}
     )
-    for name in (*keys, *places):
-        along = name if name in sizes else places[0]
+    for name in (*keys, *spatial):
+        along = name if name in sizes else spatial[0]
         values = np.moveaxis(table[name].reshape(*sizes.values()), list(sizes).index(along), -1)
         if not (values == (first := values[(0,) * (len(sizes) - 1)])).all():
             raise ValueError(f"the rows are not in the order of the column '{name}'")
@@ -75,7 +77,7 @@ def _gridded(table: Table, keys: list[str], others: list[str]) -> xarray.Dataset
 
 
 def _size(key: NDArray[Any], rows: int) -> tuple[int, int]:
-    """How many values a key takes in its first `rows`, and how many rows each of them has."""
+    """Return the number of values that a key takes in its first `rows`, and the number of rows for each value."""
     each = int(np.argmax(key[:rows] != key[0])) or rows
     if rows % each:
         raise ValueError("some rows are missing")
@@ -83,6 +85,7 @@ def _size(key: NDArray[Any], rows: int) -> tuple[int, int]:
 
 
 def _with_stats(flat: xarray.Dataset) -> xarray.Dataset:
+    """Stack the columns `A-mean` and `A-sd` of a summary into `A` along the dimension `stat`."""
     names, dims = list(map(str, flat.data_vars)), list(map(str, flat.dims))
     stems = [name.removesuffix("-mean") for name in names[::2]]
     if not names or names != [f"{stem}-{stat}" for stem in stems for stat in ("mean", "sd")]:
@@ -96,6 +99,7 @@ def _with_stats(flat: xarray.Dataset) -> xarray.Dataset:
 
 
 def _with_bodies(flat: xarray.Dataset) -> xarray.Dataset:
+    """Stack columns such as `body.x[0]` and `body.x[1]` into `body.x` along the dimension `body`."""
     features: dict[str, list[str]] = {}
     for name in map(str, flat.data_vars):
         if found := re.fullmatch(rf"({BODY}_*\..+)\[\d+\]", name):

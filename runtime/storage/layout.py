@@ -19,11 +19,12 @@ if TYPE_CHECKING:
     import xarray
 
 FORMAT_VERSION, VERSION_KEY = 1, "rxn_format_version"
-"""Of `.nc` and `.parquet` results."""
+"""The format version of `.nc` and `.parquet` results."""
 _ROWS_AT_A_TIME = 2**16
 
 
 def check_version(path: object, version: Any) -> None:
+    """Raise an error unless a stored result has the format version that this release reads."""
     if version is None:
         raise Error(f"{path} was not written by rxn")
     if version != FORMAT_VERSION:
@@ -31,12 +32,12 @@ def check_version(path: object, version: Any) -> None:
 
 
 def is_named(name: object, *stems: str) -> bool:
-    """Allows for the underscores that a name gains where the model uses it too."""
+    """Return whether `name` is one of `stems`, allowing for the underscores that it gains if the model uses it too."""
     return bool(re.fullmatch(f"({'|'.join(stems)})_*", str(name)))
 
 
 def dimensions(dataset: xarray.Dataset) -> tuple[list[str], list[str]]:
-    """Those up to `time`, and those of space."""
+    """Return a result's dimensions up to and including `time`, and its dimensions of space."""
     shapes = [dims[: -1 if is_of_bodies(dims) else None] for dims in (dataset.variables[name].dims for name in dataset)]
     order = list(map(str, max(shapes, key=len, default=dataset.dims)))
     cut = order.index("time") + 1 if "time" in order else len(order)
@@ -44,16 +45,17 @@ def dimensions(dataset: xarray.Dataset) -> tuple[list[str], list[str]]:
 
 
 def is_of_bodies(dims: Sequence[object]) -> bool:
+    """Return whether a variable with these dimensions has a value for each body."""
     return len(dims) > 1 and dims[-2] == "time" and is_named(dims[-1], BODY)
 
 
 def firing_keys(dataset: xarray.Dataset) -> list[str]:
-    """The run, time and reaction in a record of every firing, where they are variables and not dimensions."""
+    """Return the names of the run, time and reaction variables in a record of every firing, and otherwise none."""
     return list(map(str, dataset.data_vars))[:3] if "time" in dataset.data_vars else []
 
 
 def spread(dataset: xarray.Dataset, name: object, over: list[str]) -> NDArray[Any]:
-    """A variable or coordinate, broadcast to the dimensions `over`, with any others of its own after those."""
+    """Return a variable or coordinate broadcast to the dimensions `over`, with any others of its own after those."""
     variable: Any = dataset.variables[name]
     if list(variable.dims) == over:
         return np.asarray(variable.values)
@@ -62,7 +64,7 @@ def spread(dataset: xarray.Dataset, name: object, over: list[str]) -> NDArray[An
 
 
 def tables_of(dataset: xarray.Dataset) -> Iterator[Table]:
-    """The same tables as `run_tables` and `summary_tables` give, with a leading column for each swept name."""
+    """Yield a Dataset as the tables of `run_tables` or `summary_tables`, with a leading column for each swept name."""
     leading, space = dimensions(dataset)
     stat = next((name for name in leading if is_named(name, "stat") and dataset[name].dtype.kind in "OU"), None)
     over = [name for name in (*leading, *space) if name != stat]
@@ -76,7 +78,7 @@ def tables_of(dataset: xarray.Dataset) -> Iterator[Table]:
             each = {f"{name}[{body}]": values[..., body] for body in range(values.shape[-1])}
         if stat and stat in variable.dims:
             stats = {which: dataset[stat].values.tolist().index(which) for which in ("mean", "sd")}
-            each = {f"{stem}-{which}": v[..., place] for stem, v in each.items() for which, place in stats.items()}
+            each = {f"{stem}-{which}": v[..., index] for stem, v in each.items() for which, index in stats.items()}
         columns |= each
     shape = [dataset.sizes[name] for name in over]
     depth = next(n for n in range(len(shape)) if math.prod(shape[n + 1 :]) <= _ROWS_AT_A_TIME)

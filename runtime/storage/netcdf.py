@@ -18,7 +18,7 @@ _USE = np.dtype([("dataset", h5py.ref_dtype), ("dimension", np.uint32)], align=T
 
 
 class Writer:
-    """Takes the parts of a Dataset along its first dimension, whose `length` may be unknown if it is the only one."""
+    """Writes a Dataset in parts along its first dimension, whose `length` may be None if it is the only dimension."""
 
     def __init__(self, file: IO[bytes], length: int | None) -> None:
         self._guard, self._length, self._written = _Guarded(file), length, 0
@@ -35,8 +35,8 @@ class Writer:
             array.resize(runs.stop, axis=0)
         for name, variable in part.variables.items():
             if variable.size and (is_first or axis in variable.dims):
-                place = tuple(runs if dimension == axis else slice(None) for dimension in variable.dims)
-                self._arrays[name][place] = variable.values.astype(_stored_type(variable.dtype), copy=False)
+                index = tuple(runs if dimension == axis else slice(None) for dimension in variable.dims)
+                self._arrays[name][index] = variable.values.astype(_stored_type(variable.dtype), copy=False)
         self._guard.check()
 
     def finish(self, attributes: Mapping[str, Any]) -> None:
@@ -49,7 +49,10 @@ class Writer:
         self._file.close()
 
     def _declare(self, part: xarray.Dataset, axis: str) -> None:
-        """netCDF's dimensions are HDF5's scales. The library's own way to attach them is quadratic in the variables."""
+        """Create the arrays and their netCDF dimensions, which are HDF5 scales.
+
+        The scales are attached by hand, because the library takes time that is quadratic in the number of variables.
+        """
         sizes, arrays = {**part.sizes, axis: self._length or 0}, self._arrays
         bare = {name: xarray.Variable(name, np.empty(0, np.float32)) for name in sizes if name not in part.variables}
         names = _stored_names(map(str, {**sizes, **part.variables}))
@@ -66,9 +69,9 @@ class Writer:
             arrays[name].attrs["_Netcdf4Coordinates"] = [numbers[dimension] for dimension in variable.dims]
             if name not in sizes:
                 scales = np.empty(variable.ndim, h5py.vlen_dtype(h5py.ref_dtype))
-                for place, dimension in enumerate(variable.dims):
-                    scales[place] = np.array([arrays[dimension].ref], h5py.ref_dtype)
-                    uses[dimension].append((arrays[name].ref, place))
+                for index, dimension in enumerate(variable.dims):
+                    scales[index] = np.array([arrays[dimension].ref], h5py.ref_dtype)
+                    uses[dimension].append((arrays[name].ref, index))
                 arrays[name].attrs["DIMENSION_LIST"] = scales
         for name, number in numbers.items():
             arrays[name].make_scale(_BARE_DIMENSION if name in bare else names[str(name)])
@@ -84,7 +87,7 @@ def _stored_type(dtype: np.dtype[Any]) -> Any:
 
 
 def _stored_names(names: Iterable[str]) -> dict[str, str]:
-    """HDF5 reads a name as a path, and netCDF lists coordinates with spaces between them."""
+    """Escape the names for storage: HDF5 reads a name as a path, and netCDF separates coordinates with spaces."""
     stored = {name: name for name in names}
     for name in stored:
         plain = "%2E" if name == "." else name.replace("/", "%2F").replace(" ", "%20")
@@ -95,7 +98,7 @@ def _stored_names(names: Iterable[str]) -> dict[str, str]:
 
 
 class _Guarded(io.RawIOBase):
-    """Keeps a failure to write from HDF5, which cannot close a file after one and may crash."""
+    """A file that hides a failed write until `check`, because HDF5 cannot close a file after one and may crash."""
 
     def __init__(self, file: IO[bytes]) -> None:
         self._file = file
@@ -127,7 +130,7 @@ class _Guarded(io.RawIOBase):
 
 
 def read(path: Path, record: Collection[str] | None) -> xarray.Dataset:
-    """Values stay on disk until they are used."""
+    """Open a netCDF result lazily, so that values stay on disk until they are used."""
     stored = xarray.open_dataset(path, engine="h5netcdf", decode_times=False, decode_timedelta=False)
     check_version(path, stored.attrs.get(VERSION_KEY))
     names = {name: variable.attrs.pop(_TRUE_NAME, name) for name, variable in stored.variables.items()}

@@ -29,7 +29,7 @@ _ATTRIBUTES, _LAYOUT = "rxn", "rxn_layout"
 
 
 class Writer:
-    """Row groups have a fixed size, so the bytes do not depend on how the runs arrive."""
+    """Writes a Dataset in parts. Row groups have a fixed size, so the bytes do not depend on how the runs arrive."""
 
     def __init__(self, file: IO[bytes], length: int | None) -> None:
         self._file = file
@@ -62,10 +62,10 @@ class Writer:
         with suppress(OSError, AttributeError):  # after a failure, which has been reported
             self._writer.close()
 
-    def _write_groups(self, least: int) -> None:
-        if sum(map(len, self._waiting)) >= least:
+    def _write_groups(self, min_rows: int) -> None:
+        if sum(map(len, self._waiting)) >= min_rows:
             table = pa.concat_tables(self._waiting)
-            while len(table) >= least:
+            while len(table) >= min_rows:
                 self._writer.write_table(table[: self._group].combine_chunks(), self._group)
                 table = table[self._group :]
             self._waiting = [table]
@@ -98,6 +98,7 @@ def _unpacked(text: str) -> Any:
 
 
 def read(path: Path, record: Collection[str] | None) -> xarray.Dataset:
+    """Read a Parquet result into a Dataset, or only the names in `record`."""
     with pq.ParquetFile(path) as file:
         metadata = file.metadata.metadata or {}
         attributes = json.loads(metadata.get(_ATTRIBUTES.encode(), "{}"))

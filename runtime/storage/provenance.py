@@ -1,4 +1,4 @@
-"""What a stored result says of its own making: enough to repeat it."""
+"""The provenance of a stored result: the model, options and command that repeat it."""
 
 import base64
 import json
@@ -19,22 +19,26 @@ from rxn.runtime.execution.request import NO_LIMIT, Request, make_request
 
 
 def provenance(ensemble: Ensemble, flags: Sequence[str] = (), verb: str = "run") -> dict[str, str]:
-    """Attributes for a stored result. `flags` are those of the command that the ensemble does not know of."""
+    """Return the attributes that repeat a result.
+
+    `flags` are the command's flags that the ensemble does not know of.
+    """
     recipe = _recipe(ensemble)
     source = recipe.model.source
     attached = {name: base64.b64encode(content).decode() for name, content in source.attachments}
-    reading = {"define": dict(source.define), "scale": source.scale}
+    loading = {"define": dict(source.define), "scale": source.scale}
     found = {
         "model_file": Path(source.name).name,
         "model_format": source.format,
         "model_text": source.text,
-        "options": json.dumps({"load": reading, "compile": compiling(recipe), "run": running(ensemble.request)}),
+        "options": json.dumps({"load": loading, "compile": compiling(recipe), "run": running(ensemble.request)}),
         "command": shlex.join(["rxn", verb, *_arguments(ensemble), *flags]),
     }
     return found | ({"model_attachments": json.dumps(attached)} if attached else {})
 
 
 def stored_recipe(attributes: Mapping[str, Any]) -> Recipe:
+    """Return the model, method and options that a stored result's attributes describe."""
     options, attached = json.loads(attributes["options"]), json.loads(attributes.get("model_attachments", "{}"))
     source = Source(
         attributes["model_file"],
@@ -48,12 +52,12 @@ def stored_recipe(attributes: Mapping[str, Any]) -> Recipe:
 
 
 def compiling(recipe: Recipe) -> dict[str, Any]:
-    """The arguments of `rxn.compile`."""
+    """Return the arguments of `rxn.compile` that give this simulator."""
     return {"method": recipe.method, **dict(sorted(recipe.options.items()))}
 
 
 def running(request: Request) -> dict[str, Any]:
-    """The arguments of `Simulator.run` that bear on the result."""
+    """Return the arguments of `Simulator.run` that affect the result."""
     return {
         "times": request.times.tolist(),
         "runs": request.runs,

@@ -19,19 +19,22 @@ if TYPE_CHECKING:
     import xarray
 
 Target = Path | IO[bytes]
-"""A stream takes CSV."""
+"""Where a result goes: a file, or a stream, which takes CSV."""
 
 SUFFIXES = (".csv", ".parquet", ".nc")
 _MODULES = {".csv": "csv_reader", ".parquet": "parquet", ".nc": "netcdf"}
 
 
 def format_module(suffix: str) -> Any:
-    """Their libraries are slow to import."""
+    """Import the module of a format. This is put off until needed, because their libraries are slow to import."""
     return import_module(f"rxn.runtime.storage.{_MODULES[suffix]}")
 
 
 def checked_form(target: Target | None, suffixes: tuple[str, ...] = SUFFIXES) -> str:
-    """The suffix that says what to write. Call it before a run, so that a file that cannot be written stops it."""
+    """Return the suffix that selects the format, having checked that the file can be written.
+
+    Call this before a run, so that no work is lost.
+    """
     if not isinstance(target, Path) or (".csv" in suffixes and is_stream(target)):
         return ".csv"
     if (suffix := target.suffix.lower()) not in suffixes:
@@ -43,13 +46,14 @@ def checked_form(target: Target | None, suffixes: tuple[str, ...] = SUFFIXES) ->
 
 
 def store(dataset: xarray.Dataset, path: Target, provenance: Mapping[str, Any] | None = None) -> None:
-    """`provenance` joins the attributes, which CSV cannot hold. `rxn.runtime.storage.provenance` makes one."""
+    """Write a Dataset to a file or stream, adding `provenance` to its attributes, which CSV cannot hold."""
     form = checked_form(path)
     with opened(path) as file:
         store_in(file, form, dataset, provenance)
 
 
 def store_in(file: IO[bytes], form: str, dataset: xarray.Dataset, provenance: Mapping[str, Any] | None) -> None:
+    """Write a whole Dataset to an open file, in the format of the suffix `form`."""
     length = dataset.sizes[dimensions(dataset)[0][0]]
     with storing(file, form, length, lambda: {**dataset.attrs, **(provenance or {})}) as write:
         write(dataset)
@@ -57,6 +61,7 @@ def store_in(file: IO[bytes], form: str, dataset: xarray.Dataset, provenance: Ma
 
 @contextmanager
 def opened(target: Target, partial: Path | None = None) -> Iterator[IO[bytes]]:
+    """Yield a stream as it is, or a file that replaces the path once it is complete."""
     if isinstance(target, Path):
         with replacing(target, partial) as file:
             yield file
@@ -68,7 +73,7 @@ def opened(target: Target, partial: Path | None = None) -> Iterator[IO[bytes]]:
 def storing(
     file: IO[bytes], form: str, length: int | None, attributes: Callable[[], Mapping[str, Any]]
 ) -> Iterator[Callable[[xarray.Dataset], None]]:
-    """A function that takes a Dataset's parts along its first dimension. The attributes are asked for at the end."""
+    """Yield a function that writes a Dataset's parts along its first dimension. `attributes` is called at the end."""
     if form == ".csv":
         has_header = False
 
@@ -91,7 +96,7 @@ def storing(
 
 @contextmanager
 def _uninterrupted() -> Iterator[None]:
-    """Holds Ctrl-C back until the end. The libraries call back into Python, and may lose what is raised there."""
+    """Defer Ctrl-C to the end of the block. The libraries call back into Python, and may lose what is raised there."""
     if threading.current_thread() is not threading.main_thread() or signal.getsignal(signal.SIGINT) is None:
         yield
         return
@@ -106,7 +111,10 @@ def _uninterrupted() -> Iterator[None]:
 
 
 def fetch(path: Path, record: list[str] | None = None, if_held: bool = False) -> xarray.Dataset:
-    """With `if_held`, the result may have more names than `record`, or fewer."""
+    """Read a stored result, or only the names in `record`.
+
+    With `if_held`, a missing name is no error, and the result may have further names.
+    """
     if path.suffix.lower() not in SUFFIXES:
         raise UsageError(f"{path} is no result: the name must end in {' or '.join(SUFFIXES)}")
     if not path.is_file():

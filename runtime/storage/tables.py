@@ -19,6 +19,7 @@ Table = dict[str, NDArray[Any]]
 
 
 def run_tables(batch: Batch, ensemble: Ensemble) -> Iterator[Table]:
+    """Yield the tables of a batch of runs."""
     runs = np.arange(batch.first, batch.first + len(batch.samples))
     columns = _body_by_body(columns_of(batch, ensemble.request), ensemble)
     if ensemble.program.plan.has_stop:
@@ -27,6 +28,7 @@ def run_tables(batch: Batch, ensemble: Ensemble) -> Iterator[Table]:
 
 
 def summary_tables(summary: Summary, ensemble: Ensemble) -> Iterator[Table]:
+    """Yield the tables of a summary, with the columns `A-mean` and `A-sd` for each name."""
     columns = _body_by_body(summary.columns, ensemble)
     if ensemble.program.plan.has_stop:
         columns[free_name("stop_time", ensemble)] = summary.stop_time[:, None]
@@ -45,7 +47,7 @@ def _body_by_body(columns: Table, ensemble: Ensemble) -> Table:
 
 
 def _flat(leading: Table, columns: Mapping[str, NDArray[Any]], ensemble: Ensemble) -> Iterator[Table]:
-    """All arrays broadcast to [run][point], and some have the axes of space after those."""
+    """Flatten arrays into tables. All broadcast to [run][point], and some have the axes of space after those."""
     keys = {**leading, "time": ensemble.request.times[None, :]}
     shape = np.broadcast_shapes(*(values.shape[:2] for values in (*keys.values(), *columns.values())))
     every = {name: np.broadcast_to(values, (*shape, *values.shape[2:])) for name, values in {**keys, **columns}.items()}
@@ -54,9 +56,9 @@ def _flat(leading: Table, columns: Mapping[str, NDArray[Any]], ensemble: Ensembl
         yield {name: values.ravel() for name, values in every.items()}
         return
     geometry = space.geometry
-    places: Table = {"voxel": np.arange(geometry.cells)} if isinstance(geometry.grid, Mesh) else {}
-    places |= dict(zip(AXES, geometry.centres, strict=False))
-    places = {free_name(name, ensemble): values for name, values in places.items()}
+    coordinates: Table = {"voxel": np.arange(geometry.cells)} if isinstance(geometry.grid, Mesh) else {}
+    coordinates |= dict(zip(AXES, geometry.centres, strict=False))
+    coordinates = {free_name(name, ensemble): values for name, values in coordinates.items()}
     for at in np.ndindex(shape):
         table = {name: np.broadcast_to(np.ravel(values[at]), geometry.cells) for name, values in every.items()}
-        yield {name: table[name] for name in keys} | places | table
+        yield {name: table[name] for name in keys} | coordinates | table

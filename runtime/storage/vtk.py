@@ -1,4 +1,4 @@
-"""Spatial results for ParaView: the mean over runs of each species' count and density in every cell."""
+"""Spatial results for ParaView: the mean over runs of each species' count and density in every voxel."""
 
 import io
 import tempfile
@@ -24,7 +24,7 @@ _CORNERS = [(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0), (0, 0, 1), (1, 0, 1), (1
 def write_vtk(
     file: IO[bytes], path: Path, geometry: Geometry, times: NDArray[np.float64], means: Mapping[str, NDArray[Any]]
 ) -> None:
-    """A `.pvd` file lists one `.vtu` for each time, in a folder beside it. The other forms hold the last time."""
+    """Write the means at the last time, or for `.pvd` an index of one `.vtu` for each time, in a folder beside it."""
     if path.suffix.lower() != ".pvd":
         file.write(_snapshot(geometry, means, -1, path.suffix.lower()))
         return
@@ -59,6 +59,7 @@ def _snapshot(geometry: Geometry, means: Mapping[str, NDArray[Any]], point: int,
 
 
 def _cells(geometry: Geometry) -> tuple[NDArray[np.float64], str, NDArray[np.int64]]:
+    """Return the voxels as VTK cells: the points, the type of cell, and the corners of each."""
     grid = geometry.grid
     if isinstance(grid, Mesh):
         return grid.points, "triangle" if grid.axes == 2 else "tetra", grid.cells

@@ -22,7 +22,7 @@ from rxn.runtime.storage.tables import Table
 
 
 def stream_firings(ensemble: Ensemble, output: Target | None) -> Table | None:
-    """With no output, return the first firings for the terminal."""
+    """Simulate the runs and write every firing to `output`. With no output, return the first ones for the terminal."""
     import xarray  # slow to import
 
     form, logging = checked_form(output), _Logging(ensemble)
@@ -37,7 +37,7 @@ def stream_firings(ensemble: Ensemble, output: Target | None) -> Table | None:
 
 
 class _Logging(Ensemble):
-    """On one thread, so that firings come in order."""
+    """An ensemble whose kernel logs each firing. It uses one thread, so that the firings come in order."""
 
     def __init__(self, plain: Ensemble) -> None:
         choice, request = plain.program.choice, plain.request
@@ -66,7 +66,7 @@ class _Logging(Ensemble):
     def make_worker(self) -> Worker:
         return _Draining(self)
 
-    def hand_on(self, rows: Any, batch: Batch) -> None:
+    def write_rows(self, rows: Any, batch: Batch) -> None:
         runs, times, reactions = rows[:, :KEYS].T
         assert (reactions >= 0).all(), "the method keeps no tallies"
         table = {
@@ -84,9 +84,11 @@ class _Logging(Ensemble):
 
 
 class _Draining(Worker):
+    """A worker that empties the kernel's log of firings at each pause."""
+
     def __init__(self, ensemble: _Logging) -> None:
         super().__init__(ensemble.program.plan, ensemble.program.kernel(1), ensemble.request, assistants=0)
-        self._hand_on = ensemble.hand_on
+        self._write_rows = ensemble.write_rows
 
     def _drive(self, batch: Batch, at_pause: Callable[[float], None]) -> None:
         super()._drive(batch, at_pause)
@@ -96,4 +98,4 @@ class _Draining(Worker):
         logged = self._lanes(LOGGED, dtype=np.int64)[0]
         rows = self._lanes(LOG, log_size(self._plan))[: logged[0], 0].copy()
         logged[0] = 0
-        self._hand_on(rows.reshape(-1, KEYS + len(self._request.sources)), batch)
+        self._write_rows(rows.reshape(-1, KEYS + len(self._request.sources)), batch)

@@ -16,22 +16,25 @@ from rxn.runtime.results.summaries import Summary
 
 
 def mean_fields(summary: Summary) -> dict[str, NDArray[Any]]:
-    """With the features of bodies, which have one axis where their space has more."""
+    """Return the means of the species in space, and of the features of bodies, whose one axis runs over the bodies."""
     return {name: stats[0] for name, stats in summary.columns.items() if stats.ndim > 2}
 
 
 class Picture:
-    """Bodies go their own way in each run, so where they are recorded it shows the first run and not a mean."""
+    """Collects what `--plot` needs while runs stream past, and draws it.
+
+    Bodies move differently in each run, so where they are recorded the picture shows the first run and not a mean.
+    """
 
     def __init__(self, ensemble: Ensemble) -> None:
         self._ensemble, columns, bodies = ensemble, ensemble.request.columns, ensemble.program.plan.bodies
         names = [name for name, column in columns.items() if column.is_field]
-        self._is_map, most = bool(names), MAX_MAPS if names else MAX_PANELS
-        if len(names := names or list(columns)) > most:
+        self._is_map, limit = bool(names), MAX_MAPS if names else MAX_PANELS
+        if len(names := names or list(columns)) > limit:
             observed = [name for name in names if name in ensemble.program.plan.outputs]
-            message = f"the plot shows {len((observed or names)[:most])} of {len(names)} names"
+            message = f"the plot shows {len((observed or names)[:limit])} of {len(names)} names"
             warn([Diagnostic(message, hint="choose them with --record", severity="notice")])
-            names = (observed or names)[:most]
+            names = (observed or names)[:limit]
         self._runs: dict[str, list[NDArray[Any]]] = {name: [] for name in names}
         self._first_run: dict[str, NDArray[Any]] = {}
         drawn = range(bodies.coordinates.stop if bodies else 0)
@@ -42,7 +45,7 @@ class Picture:
             warn([Diagnostic("the plot leaves out the bodies", hint="add 'body' to --record", severity="notice")])
 
     def watching(self, batches: Iterable[Batch]) -> Iterator[Batch]:
-        """Keeps the first few runs of those that pass."""
+        """Yield the batches unchanged, keeping a copy of the first few runs."""
         for batch in batches:
             columns = columns_of(batch, self._ensemble.request) if batch.first < MAX_RUNS else {}
             if batch.first == 0 and self._outline:
@@ -81,7 +84,7 @@ class Picture:
             features = {feature: shown[name] for feature, name in self._outline.items()}
             if not self._first_run:  # only a body that is alike in all runs belongs over their mean
                 ranges = (summary.columns[name][2:] for name in self._outline.values())
-                features[EXISTS] = features[EXISTS] * np.all([least == most for least, most in ranges], axis=0)
+                features[EXISTS] = features[EXISTS] * np.all([low == high for low, high in ranges], axis=0)
             bodies = discs.Discs(plan.bodies, plan.space.geometry, features)
         title, fields = self._title("the first" if self._first_run else "mean"), {n: shown[n] for n in self._runs}
         scene = title, plan.space.geometry, self._ensemble.request.times, fields, bodies

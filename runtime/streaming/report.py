@@ -25,9 +25,9 @@ from rxn.runtime.streaming.picture import Picture
 from rxn.runtime.templates import render
 
 _HISTOGRAM_RUNS = range(20, 100_001)
-"""Fewer make no histogram, and more would not change it."""
+"""The runs that a histogram uses. Fewer make no histogram, and more would not change it."""
 _LONGEST_SHOWN = 20_000
-"""Of a model's text. A longer one can only be saved from the page."""
+"""The longest model text that is shown. A longer one can only be saved from the page."""
 
 
 class _Table(NamedTuple):
@@ -37,6 +37,7 @@ class _Table(NamedTuple):
 
 
 def write_report(ensemble: Ensemble, output: Path) -> None:
+    """Simulate the ensemble and write its report."""
     request, model = ensemble.request, ensemble.program.plan.model
     summariser, totaller, picture = Summariser(request), Summariser(request, of_totals=True), Picture(ensemble)
     names = [name for name, column in request.columns.items() if column.feature < 0]
@@ -82,7 +83,10 @@ def write_report(ensemble: Ensemble, output: Path) -> None:
 
 
 def _starting(ensemble: Ensemble) -> list[_Table]:
-    """In space, a species starts as its declaration says, and no one number does."""
+    """Return the tables of parameters and initial amounts.
+
+    In space no one number is an initial amount, so it has none.
+    """
     plan, start = ensemble.program.plan, ensemble.start(range(1))
     parameters = [(p.name, _figure(start.known[symbol(p.name)], 10), p.unit) for p in plan.model.parameters]
     headings = ("name", "value", "unit")[: 2 + any(unit for *_, unit in parameters)]

@@ -25,14 +25,17 @@ from rxn.runtime.storage.tables import Table, run_tables, summary_tables
 from rxn.runtime.streaming.picture import Picture, mean_fields
 
 _MIN_BYTES = {".csv": 2, ".parquet": 1, ".nc": 9}
-"""On disk for each value, with the checkpoint."""
+"""The fewest bytes that a value takes on disk, the checkpoint included."""
 _PART_A_NAME, _LARGEST_PART = 2**16, 2**25
 
 
 def stream_runs(
     ensemble: Ensemble, summary: bool, output: Target | None, plot: Path | None, resume: bool = False
 ) -> Table | None:
-    """With no output, return a table for the terminal: of totals, and of means if there are several runs."""
+    """Simulate the ensemble, and write its runs or summary to `output` and its picture to `plot`.
+
+    With no output, return a table for the terminal: totals over space, and their means if there are several runs.
+    """
     request, space = ensemble.request, ensemble.program.plan.space
     form = checked_form(output, (*SUFFIXES, *vtk.SUFFIXES) if space else SUFFIXES)
     checked_form(plot, (*PICTURES, ".gif") if space else PICTURES)
@@ -103,12 +106,12 @@ def _write_runs(
 
 
 def _joined(batches: Iterable[Batch], ensemble: Ensemble) -> Iterator[Batch]:
-    """A write has a cost for each name, so a result with many goes out in larger parts."""
-    least, waiting = min(_LARGEST_PART, _PART_A_NAME * len(ensemble.request.columns)), list[Batch]()
+    """Merge batches into larger ones. Each write has a cost for each name, so many names need large parts."""
+    min_bytes, waiting = min(_LARGEST_PART, _PART_A_NAME * len(ensemble.request.columns)), list[Batch]()
     for batch in batches:
         waiting.append(batch)
         runs = range(waiting[0].first, batch.first + len(batch.samples))
-        if len(runs) * ensemble.request.bytes_per_run >= least or runs.stop == ensemble.request.runs:
+        if len(runs) * ensemble.request.bytes_per_run >= min_bytes or runs.stop == ensemble.request.runs:
             if len(waiting) > 1:
                 samples = np.concatenate([each.samples for each in waiting])
                 stops = np.concatenate([each.stop_times for each in waiting])

@@ -13,9 +13,11 @@ from rxn.compiler.methods.rssa.widths import LOW_COUNT, LOW_WIDTH
 
 _RSSA_OPTIONS = {
     "search": OneOf("how candidates are drawn", "auto", rssa.SEARCHES),
-    "width": Positive("of each interval, to either side, as a share of the count", None, most=1),
-    "widths": PositiveByName("the same for single species or families", None, most=1),
-    "low_count": Positive(f"below it the width is absolute; {LOW_COUNT} with low_width", None, 1e9, is_whole=True),
+    "width": Positive("the half-width of each interval, as a fraction of the count", None, maximum=1),
+    "widths": PositiveByName("the same for single species or families", None, maximum=1),
+    "low_count": Positive(
+        f"the count below which the width is absolute; {LOW_COUNT} with low_width", None, 1e9, is_whole=True
+    ),
     "low_width": Positive(f"that width, in molecules; {LOW_WIDTH} with low_count", None, 1000, is_whole=True),
 }
 _HUFFMAN_OPTIONS = {
@@ -28,7 +30,7 @@ _HUGE = Feature(f"over {huffman.MAX_REACTIONS:,} reactions", lambda m: len(m.rea
 EXACT = [
     MethodInfo("auto", "the fastest exact method for the model", takes_any_space=True),
     MethodInfo(
-        "direct", "the direct method; small models run in vector lanes", direct.build, has_lanes=direct.is_small
+        "direct", "Gillespie's direct method; small models run in SIMD lanes", direct.build, has_lanes=direct.is_small
     ),
     MethodInfo("rssa", "the rejection-based SSA, for large models", rssa.build, options=_RSSA_OPTIONS),
     MethodInfo("first-reaction", "every reaction draws a time, and the earliest fires", FirstReaction),

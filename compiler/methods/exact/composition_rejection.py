@@ -1,10 +1,10 @@
-"""Composition and rejection (Thanh, 2013, chapter 2): the cost of a search does not grow with the channels.
+"""The composition-rejection SSA (Thanh, 2013, chapter 2), whose search does not slow down as channels are added.
 
-Channels are grouped by the binary exponent of their propensity, and each counts as its group's *hat*, the next power
-of two. A candidate is drawn from the hats and accepted with probability propensity / hat, at least a half.
+Channels are grouped by the binary exponent of their propensity, which the next power of two bounds. A candidate is
+drawn in proportion to the bounds and accepted with probability propensity / bound, which is at least a half.
 
-A rejected candidate costs an exponential wait, as in RSSA, and the next may come from any group. So a group's weight
-is its size times its hat, and there are no running sums to gather rounding.
+A rejected candidate costs an exponential wait, as in RSSA, and the next may come from any group. So a group's weight is
+its size times its bound, and there are no running sums to accumulate rounding errors.
 """
 
 import math
@@ -27,7 +27,7 @@ def _group(propensity: Value) -> Value:
     return (propensity.bits_as(INT) >> 52) & (_GROUPS - 1)
 
 
-def _hat(group: Value) -> Value:
+def _bound(group: Value) -> Value:
     return 2 * (group << 52).bits_as(REAL)
 
 
@@ -70,7 +70,7 @@ class CompositionRejection(Stepping):
             run.next.set(run.time - log_of_normal(waits.get()) / total)
 
     def _weight(self, group: Value) -> Value:
-        return self._groups.sizes[group] * _hat(group)
+        return self._groups.sizes[group] * _bound(group)
 
     def _total(self) -> Value:
         k, total = self.k, self.k.variable(0.0)
@@ -88,7 +88,10 @@ class CompositionRejection(Stepping):
         return total.get()
 
     def _try(self, point: Value) -> Value:
-        """One point picks the group and the candidate, and decides acceptance."""
+        """Draw a candidate and return whether it is accepted.
+
+        One random point picks the group and the candidate, and decides acceptance.
+        """
         k = self.k
         group, rest = k.variable(self._highest), k.variable(point)
         with k.loop() as search:
@@ -96,6 +99,6 @@ class CompositionRejection(Stepping):
             rest -= self._weight(group)
             group -= 1
         tally_search(self.run, self._highest - group + 1)
-        nth = (rest / _hat(group)).min(self._groups.sizes[group] - 1).to(INT)
+        nth = (rest / _bound(group)).min(self._groups.sizes[group] - 1).to(INT)
         self.drawn.set(self._groups.item(group, nth))
-        return rest - nth * _hat(group) < self._propensities[self.drawn]
+        return rest - nth * _bound(group) < self._propensities[self.drawn]

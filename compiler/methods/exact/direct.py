@@ -1,4 +1,4 @@
-"""The direct method (Gillespie, 1977): draw the time from the total propensity, and the channel by its share.
+"""The direct method (Gillespie, 1977): draw the time from the total propensity, and the channel by its fraction.
 
 `Unrolled` suits small models and `Tabled` large ones.
 """
@@ -27,6 +27,7 @@ _CHAIN = 4
 
 
 def is_small(plan: Plan) -> bool:
+    """Return whether the model is small enough for every propensity to be written out in the loop."""
     return (
         len(plan.channels) <= MAX_UNROLLED_CHANNELS
         and sum(len(channel.change) for channel in plan.channels) <= MAX_UNROLLED_PARTS // 4
@@ -39,16 +40,16 @@ def build(run: Run) -> Method:
 
 
 class _Field(NamedTuple):
-    """Where a channel's change to one variable lies in a packed word. It is stored less `least`."""
+    """The bits of a packed word that hold a channel's change to one variable, stored as change - `minimum`."""
 
     variable: int
     shift: int
     bits: int
-    least: int
+    minimum: int
 
 
 class Unrolled(Method):
-    """Every propensity anew at each step, and no branch on the channel chosen, so each lane holds its own run.
+    """The direct method with every propensity evaluated at each step and no branch, so each SIMD lane holds a run.
 
     A channel's changes are packed into the bits of a word. Choosing one of those words costs one select a channel.
     """
@@ -85,10 +86,10 @@ class Unrolled(Method):
     def _fire(self) -> None:
         run = self.run
         for word, fields in enumerate(self._words):
-            for variable, shift, bits, least in fields:
+            for variable, shift, bits, minimum in fields:
                 # Under this exponent the field's lowest bit is worth 1, so it reads as a real with no conversion.
-                placed = (self._drawn[word] & ((2**bits - 1) << shift)) | ((1023 + _FIELD_BITS - shift) << 52)
-                run.values[variable] += placed.bits_as(REAL) - (2.0 ** (_FIELD_BITS - shift) - least)
+                as_real = (self._drawn[word] & ((2**bits - 1) << shift)) | ((1023 + _FIELD_BITS - shift) << 52)
+                run.values[variable] += as_real.bits_as(REAL) - (2.0 ** (_FIELD_BITS - shift) - minimum)
         run.time.set(run.next)
         run.firings_left -= self._is_drawn
         if self.plan.keeps_tallies and self._changes:
@@ -115,6 +116,7 @@ class Unrolled(Method):
 
 
 def _pack(changes: Sequence[dict[int, int]]) -> list[list[_Field]]:
+    """Assign each changed variable a bit field, and return the fields of each word."""
     words: list[list[_Field]] = []
     used = _FIELD_BITS
     for variable in sorted({variable for change in changes for variable in change}):
@@ -129,11 +131,14 @@ def _pack(changes: Sequence[dict[int, int]]) -> list[list[_Field]]:
 
 
 def _packed(fields: Sequence[_Field], change: dict[int, int]) -> int:
-    return sum((change.get(field.variable, 0) - field.least) << field.shift for field in fields)
+    return sum((change.get(field.variable, 0) - field.minimum) << field.shift for field in fields)
 
 
 def running_sums(terms: Sequence[Value]) -> list[Value]:
-    """They never fall, and a term of zero leaves them exactly as they were, so its channel cannot be chosen."""
+    """Return the cumulative sums of `terms`.
+
+    The sums never decrease, and a zero term repeats the previous sum exactly, so its channel is never chosen.
+    """
     sums: list[Value] = []
     for first in range(0, len(terms), _CHAIN):
         block = [terms[first]]
@@ -144,7 +149,7 @@ def running_sums(terms: Sequence[Value]) -> list[Value]:
 
 
 def _choose(passed: Sequence[Value], options: Sequence[Value]) -> Value:
-    """The option after the last boundary that is passed."""
+    """Select `options[i]`, where i counts the true entries of `passed`, with a tree of selects and no branch."""
     if len(options) == 1:
         return options[0]
     half = len(options) // 2
@@ -152,7 +157,7 @@ def _choose(passed: Sequence[Value], options: Sequence[Value]) -> Value:
 
 
 class Tabled(OneAtATime):
-    """Only the propensities that a firing touches are evaluated. They are summed and searched in blocks."""
+    """The direct method with a dependency graph, and with the propensities summed and searched in blocks."""
 
     def __init__(self, run: Run) -> None:
         super().__init__(run, Channels(run))

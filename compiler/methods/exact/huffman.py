@@ -18,15 +18,15 @@ from rxn.compiler.structures.huffman_tree import HuffmanTree
 
 EVERY = 100_000
 MAX_REACTIONS = 500_000
-"""A rebuild cannot pause, and past this it would keep Ctrl-C waiting."""
+"""A rebuild cannot be interrupted, so a larger one would keep Ctrl-C waiting."""
 _NEVER = 2**62
 _LIGHTEST = 1 / 64
-"""Of the mean propensity. Weights of zero would make the tree a chain, and updates linear."""
+"""The smallest weight, as a fraction of the mean propensity. Weights of zero would make the tree a chain."""
 _HEAVIEST = 1e290
 
 
 def _drifts(plan: Plan) -> list[float]:
-    """For each mass-action channel, the share of channels that favour it less the share that conflict with it."""
+    """Return, for each channel, the fraction of channels that make its reactants minus that which use them."""
     net = Counter[int]()
     for channel in plan.channels:
         for variable, by in channel.change:
@@ -72,14 +72,14 @@ class Huffman(OneAtATime):
         with k.range(0, count) as channel:
             self._as_built[channel] = self.propensity(channel)
             mean += self._as_built[channel] / max(count, 1)
-        least = (_LIGHTEST * mean).max(1 / _HEAVIEST)
-        self._tree.build(self._as_built.__getitem__, lambda channel: self._weight(channel).max(least).min(_HEAVIEST))
+        smallest = (_LIGHTEST * mean).max(1 / _HEAVIEST)
+        self._tree.build(self._as_built.__getitem__, lambda channel: self._weight(channel).max(smallest).min(_HEAVIEST))
         self._left.set(self._every)
         self.run.spend(20 * count * count.bit_length())
         self.run.tally(Tally.REBUILDS)
 
     def _weight(self, channel: Value) -> Value:
-        """The thesis's equation 3.5, with a fall held to a half: it can forecast a weight below zero."""
+        """Return the forecast weight of Thanh's equation 3.5, but at least half the propensity: it can be negative."""
         propensity = self._as_built[channel]
         if not self._drift:
             return propensity

@@ -16,12 +16,12 @@ from rxn.compiler.ir import INT, Value
 from rxn.dsl.model.expressions import Expr, fold, substitute, walk
 
 CAPACITY = 2**14
-"""Larger counts are computed."""
+"""The entries of a table. For larger counts the subexpression is computed."""
 _ARGUMENT = Expr("argument")
 
 
 def tabulated_parts(laws: Sequence[Expr]) -> dict[Expr, Expr]:
-    """The largest parts that are worth a table, and the count that each depends on."""
+    """Return the largest subexpressions that are worth a table, each with the one count that it depends on."""
 
     def visit(node: Expr, args: list[tuple[frozenset[Expr], bool]]) -> tuple[frozenset[Expr], bool]:
         if not args:
@@ -43,7 +43,7 @@ def tabulated_parts(laws: Sequence[Expr]) -> dict[Expr, Expr]:
 
 
 class Lookups:
-    """Parts that differ only in their count share a table."""
+    """The lookup tables of some rate laws. Subexpressions that differ only in their count share a table."""
 
     def __init__(self, run: Run, laws: Sequence[Expr]) -> None:
         groups: dict[Expr, dict[Expr, int]] = {}
@@ -52,6 +52,7 @@ class Lookups:
         self._tables = [(_Table(run, f"lookup {n}", shape), uses) for n, (shape, uses) in enumerate(groups.items())]
 
     def values(self) -> dict[Expr, Value]:
+        """Emit code that reads the tables, and return the value of each tabulated subexpression."""
         found: dict[Expr, Value] = {}
         for table, uses in self._tables:
             found |= zip(uses, table.read(list(uses.values())), strict=True)
@@ -59,7 +60,7 @@ class Lookups:
 
 
 class _Table:
-    """It is filled from 0 upwards for the constants of the first lane, one vector for each step that it fails."""
+    """A lookup table for the constants of the first lane. Each miss extends it by one vector, from count 0 upwards."""
 
     def __init__(self, run: Run, name: str, shape: Expr) -> None:
         self.k, self._run, self._shape = run.k, run, shape
@@ -72,7 +73,9 @@ class _Table:
     def read(self, species: Sequence[int]) -> list[Value]:
         k, run = self.k, self._run
         counts = [run.values[index] for index in species]
-        is_held = reduce(operator.and_, (_is_index(count, self._filled) for count in counts), self._is_ours())
+        is_held = reduce(
+            operator.and_, (_is_index(count, self._filled) for count in counts), self._has_same_constants()
+        )
         results = [k.variable(k.in_lanes(0.0)) for _ in counts]
         with k.either((is_held | (run.live == 0)).all()) as (held, missing):
             with held:
@@ -84,8 +87,8 @@ class _Table:
                 self._grow(counts)
         return [result.get() for result in results]
 
-    def _is_ours(self) -> Value:
-        """Whether a lane's constants are those that the table is for."""
+    def _has_same_constants(self) -> Value:
+        """Return whether each lane's constants are those that the table was computed for."""
         values = self._run.values
         matches = (values[index].bits_as(INT) == self._filled_for[n] for n, index in enumerate(self._constants))
         return reduce(operator.and_, matches, self.k.in_lanes(True))
@@ -96,7 +99,7 @@ class _Table:
         for n, constant in enumerate(constants.values()):
             self._filled.set((constant.bits_as(INT) == self._filled_for[n]).select(self._filled, 0))
             self._filled_for[n] = constant.bits_as(INT)
-        could_hold = reduce(operator.and_, (_is_index(count, CAPACITY) for count in counts), self._is_ours())
+        could_hold = reduce(operator.and_, (_is_index(count, CAPACITY) for count in counts), self._has_same_constants())
         with k.when((could_hold | (run.live == 0)).all() & (self._filled < CAPACITY)):
             arguments = self._lanes.load(0, k.width) + self._filled
             self._entries.store(self._filled, self._compute(arguments, constants), k.width)
@@ -114,5 +117,8 @@ def _is_index(count: Value, size: Value | int) -> Value:
 
 
 def _as_index(count: Value) -> Value:
-    """Adding 2^52 leaves a whole number in the low bits. The mask keeps an idle lane inside the table."""
+    """Convert a count to an index.
+
+    Adding 2^52 puts it in the low bits, and the mask keeps an idle lane in the table.
+    """
     return (count + 2.0**52).bits_as(INT) & (CAPACITY - 1)

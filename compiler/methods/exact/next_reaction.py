@@ -1,7 +1,7 @@
 """The next reaction method (Gibson and Bruck, as given by Jeschke, 2010, section 3.1.1).
 
 Each channel keeps the time of its next firing in an indexed heap. When a propensity changes, the wait that is left
-is stretched to fit, so a firing takes one random number.
+is rescaled, so a firing takes one random number.
 
 Times count from an origin that moves. Late in a run, the short waits of fast channels would otherwise round to the
 same instant, and the heap, not their rates, would decide among them.
@@ -40,12 +40,12 @@ class NextReaction(Stepping):
 
     @subroutine()
     def _draw_all(self) -> None:
-        """Waits have no memory, so those in hand may be dropped."""
+        """Draw every firing time again. This is exact because exponential waits are memoryless."""
         self._due.clear()
         self._origin.set(self.run.time)
         self._firing.set(-1)
-        for cell in (self._now, self._peak, self._faults):
-            cell.set(0)
+        for scalar in (self._now, self._peak, self._faults):
+            scalar.set(0)
         with self.k.range(0, self.channels.count) as channel:
             self._propensities[channel] = 0.0
             self.update(channel)
@@ -70,12 +70,12 @@ class NextReaction(Stepping):
             self._peak.set(propensity.max(self._peak))
             with k.when(channel != self._firing):
                 left = k.variable((self._due[channel] - self._now) * before)
-                with k.when(~(left < math.inf)):  # it was asleep
+                with k.when(~(left < math.inf)):  # its propensity was zero
                     left.set(self.run.random.exponential())
                 self._schedule(channel, left)
 
     def _schedule(self, channel: Value, left: Value) -> None:
-        """`left` is the wait at a propensity of 1."""
+        """Set a channel's firing time, given `left`, its remaining wait at a propensity of 1."""
         propensity = self._propensities[channel]
         self._due[channel] = (is_rate(propensity) & (propensity > 0)).select(self._now + left / propensity, math.inf)
         self.run.spend(10 + 2 * self.channels.count.bit_length())

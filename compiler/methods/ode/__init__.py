@@ -15,7 +15,7 @@ DETERMINISTIC = [
             "solver": OneOf(
                 "SciPy's; auto is lsoda, or bdf for many species", "auto", ("auto", "lsoda", "bdf", "radau")
             ),
-            "rtol": Positive("the relative tolerance", 1e-8, most=0.1),
+            "rtol": Positive("the relative tolerance", 1e-8, maximum=0.1),
             "atol": Positive("the absolute tolerance, which otherwise follows the smallest amount", None),
         },
         refuses=(DELAYS, EQUALITY, BODIES),

@@ -1,8 +1,8 @@
-"""RSSA's alias search: wide ceilings, rarely rebuilt, and trials with no branch. It suits counts that are not tiny.
+"""RSSA's alias search: wide upper bounds that are rarely rebuilt, and branch-free trials, for counts not near zero.
 
-Candidates come from an alias table (Walker, 1977; Vose, 1991). Trials are drawn a batch at a time in vectors.
-Their waiting times add up as a product of uniforms, so one logarithm serves a batch, and the time of each trial is
-worked out only when the driver needs it.
+Candidates come from an alias table (Walker, 1977; Vose, 1991). Trials are drawn a batch at a time with SIMD. Their
+waiting times add up as a product of uniforms, so one logarithm serves a batch, and the time of each trial is worked out
+only when the driver needs it.
 """
 
 import math
@@ -26,6 +26,8 @@ _POOR_ACCEPTANCE = 0.5
 
 
 class Alias:
+    """The trials of the alias search, which `Rssa` drives."""
+
     def __init__(self, box: Box, widths: Widths | None) -> None:
         self.k, self.run, self.box, self.channels = box.k, box.run, box, box.channels
         k = self.k
@@ -39,10 +41,10 @@ class Alias:
         self._start, self._end = k.scalar("batch start"), k.scalar("batch end")
         self._done, self._is_timed = k.scalar("batch done", np.int64), k.scalar("batch is timed", np.int64)
         self._trials, self._accepted = k.scalar("trials", np.int64), k.scalar("accepted", np.int64)
-        """Since the last rebuild."""
+        """Both are counted since the last rebuild."""
 
     def _lay_out(self) -> None:
-        """One row for each channel, with its changes padded to one length."""
+        """Build a table with one row for each channel, whose state changes are padded to one length."""
         run, channels = self.run, self.channels
         changes = [channel.change for channel in run.plan.channels]
         width = max((len(change) for change in changes if len(change) <= _MAX_INLINE_CHANGES), default=0)
@@ -50,9 +52,11 @@ class Alias:
         variables = np.array(run.sinks)[np.arange(len(changes) * width).reshape(len(changes), width) % len(run.sinks)]
         amounts = np.zeros((len(changes), width), np.int64)
         is_special = [len(change) > width or bool(c.law) for change, c in zip(changes, run.plan.channels, strict=True)]
-        for place in range(width):
-            rows = [n for n, change in enumerate(changes) if len(change) > place and not is_special[n]]
-            variables[rows, place], amounts[rows, place] = ([changes[n][place][part] for n in rows] for part in (0, 1))
+        for column in range(width):
+            rows = [n for n, change in enumerate(changes) if len(change) > column and not is_special[n]]
+            variables[rows, column], amounts[rows, column] = (
+                [changes[n][column][part] for n in rows] for part in (0, 1)
+            )
         pairs = np.array(channels.pairs).reshape(-1, 2)
         same = (pairs[:, 0] == pairs[:, 1]) & (pairs[:, 0] != run.one)
         self._has_special, self._has_same = any(is_special), same.any()
@@ -75,15 +79,18 @@ class Alias:
         self._end.set(self.run.time)
         self._done.set(BATCH)
 
-    def advance(self, has_stint_ended: Callable[[int], Value]) -> None:
-        """`has_stint_ended` is told the work that going on would take at once."""
+    def advance(self, should_switch: Callable[[int], Value]) -> None:
+        """Run trials until the driver is needed or `should_switch` says so.
+
+        That is passed the cost of a pending rebuild.
+        """
         k, run, table = self.k, self.run, self.table
         with k.loop() as loop:
             with k.when(self._done == BATCH):
                 run.time.set(self._end)
                 run.next.set(((table.total < math.inf) & (self.box.faulty == 0)).select(self._end, math.nan))
-                loop.exit_if((run.next != run.next) | (run.job.budget <= 0) | has_stint_ended(0))
-                self._reprice_if_wasteful()
+                loop.exit_if((run.next != run.next) | (run.job.budget <= 0) | should_switch(0))
+                self._rebuild_if_wasteful()
                 self._draw_batch()
             due = k.variable(BATCH)
             with k.when(~(self._end <= run.horizon)):
@@ -103,20 +110,20 @@ class Alias:
                     self.resume()
                 with k.when(has_left):
                     table.narrowing.set((2 * table.narrowing).min(1.0))
-                    loop.exit_if(has_stint_ended(table.cost))
+                    loop.exit_if(should_switch(table.cost))
                     self.rebuild()
                 loop.exit_if(must_stop)
             with k.when((self._done == due) & (due < BATCH)):
                 run.next.set(self._times[due])
                 loop.exit_if(True)
 
-    def _reprice_if_wasteful(self) -> None:
-        """Counts that have fallen leave their ceilings behind."""
+    def _rebuild_if_wasteful(self) -> None:
+        """Rebuild the table if rejections cost more than that, as when counts have fallen far below their bounds."""
         rejected = self._trials - self._accepted
         is_poor = self._accepted < _POOR_ACCEPTANCE * self._trials
         has_fallen = self._accepted < 0.85 * self.table.acceptance * self._trials
         with self.k.when((rejected * TRIAL_COST > 8 * self.table.cost) & (is_poor | has_fallen), rarely=True):
-            # Of a table that was poor from the first, a fall may only be that no trial has passed yet.
+            # If acceptance was poor from the start, an apparent fall may only mean that no trial has passed yet.
             self.table.narrowing *= (has_fallen & (self.table.acceptance >= _POOR_ACCEPTANCE)).select(1.0, 0.5)
             self.rebuild()
 
@@ -140,6 +147,7 @@ class Alias:
 
     @subroutine()
     def _time_batch(self) -> None:
+        """Compute the time of every trial in the batch, unless that has been done."""
         k = self.k
         with k.when(self._is_timed == 0):
             product = k.variable(1.0)
@@ -152,7 +160,7 @@ class Alias:
             self._is_timed.set(1)
 
     def _run_trials(self, stop: Value) -> Value:
-        """Up to trial `stop`, or until the driver is needed. Says whether a count has left the box."""
+        """Run trials up to `stop`, or until the driver is needed, and return whether a count has left the box."""
         k, run = self.k, self.run
         trial, accepted, has_left = k.variable(self._done), k.variable(0), k.variable(False)
         with k.loop() as loop:
@@ -190,7 +198,7 @@ class Alias:
         return test * high[first] * (high[second] - taken) < values[first] * (values[second] - taken)
 
     def _special_trial(self, channel: Value, test: Value, accepted: Variable, has_left: Variable) -> None:
-        """Of a law, or of a channel with too many changes for a row."""
+        """Run the trial of a channel that has a custom law, or too many changes for a row of the table."""
         if not self._has_special:
             return
         k, box, channels = self.k, self.box, self.channels

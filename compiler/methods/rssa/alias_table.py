@@ -1,4 +1,4 @@
-"""Sets the ceilings of the alias search, and builds the table of their bounds."""
+"""Sets the fluctuation intervals of the alias search, and builds the alias table of the propensities' upper bounds."""
 
 import math
 
@@ -17,16 +17,18 @@ _MAX_HEADROOM = 1e15
 
 
 class AliasTable:
+    """Walker's alias table, which draws a channel in proportion to its upper bound in constant time."""
+
     def __init__(self, box: Box, widths: Widths | None) -> None:
         self.k, self.run, self.box, self.channels = box.k, box.run, box, box.channels
         k, plan, count = self.k, self.run.plan, self.channels.count
         self._widths = widths
         self.total = k.scalar("alias total")
         self.acceptance = k.scalar("acceptance")
-        """As it was when the table was built."""
+        """The probability of accepting a trial when the table was built."""
         self.narrowing = k.scalar("alias narrowing")
         self.cost = 200 + 8 * count + 20 * box.read_count + 3 * self.channels.law_cost * len(self.channels.with_laws)
-        """Of a rebuild, in roughly nanoseconds."""
+        """The cost of a rebuild, in roughly nanoseconds."""
         self._cut, self._alias = k.records("alias table", count, [("cut", float), ("alias", np.int32)])
         self._shares, self._stack = k.array("shares", count), k.array("alias stacks", count + 1, np.int32)
         self._slopes = k.array("slopes", self.run.one + 1)
@@ -34,12 +36,13 @@ class AliasTable:
         self._is_in_law = k.table("is in a law", [variable in in_laws for variable in range(plan.variables)])
 
     def look_up(self, point: Value) -> Value:
-        """The channel for a point below the number of channels. All its 53 bits count."""
+        """Return the channel for a uniform point below the number of channels. All 53 bits of the point are used."""
         column = point.to(INT)
         return (point < self._cut[column]).select(column, self._alias[column])
 
     @subroutine()
     def rebuild(self) -> None:
+        """Centre the intervals on the present state, bound every propensity, and build the table."""
         k, box, channels = self.k, self.box, self.channels
         exact = self._set_ceilings()
         box.faulty.set(0)
@@ -60,9 +63,10 @@ class AliasTable:
         self.run.tally(Tally.BOUND_UPDATES, box.read_count)
 
     def _set_ceilings(self) -> Value:
-        """Headroom is priced by the rejections that it causes. Returns the total propensity.
+        """Give each count an interval by the rejections that its headroom would cause, and return the total propensity.
 
-        A count gets the most of: a share of the waste in step with its noise, an equal share, and room to grow.
+        The headroom is the largest of three: a part of the allowed rejections in proportion to the count's noise, an
+        equal part of them, and a fraction of the count.
         """
         k, box, channels, values, slopes = self.k, self.box, self.channels, self.run.values, self._slopes
         with k.range(0, self.run.one + 1) as variable:
@@ -90,7 +94,7 @@ class AliasTable:
         return exact.get()
 
     def _pair_off(self) -> None:
-        """Each column holds one channel with less than the mean share, topped up from one with more."""
+        """Fill the table by Vose's method: each column has a channel below the mean bound, topped up from one above."""
         k, count, shares, stack = self.k, self.channels.count, self._shares, self._stack
         scale = count / self.total
         small, large = k.variable(0), k.variable(count)  # two stacks, growing towards each other
@@ -103,9 +107,9 @@ class AliasTable:
         with k.loop() as loop:
             loop.exit_if((small == 0) | (large == count))
             small -= 1
-            poor, rich = stack[small], stack[large]
-            self._cut[poor], self._alias[poor] = poor + shares[poor], rich
-            rest = shares[rich] = (shares[rich] + shares[poor]) - 1
-            stack[small] = rich
+            light, heavy = stack[small], stack[large]
+            self._cut[light], self._alias[light] = light + shares[light], heavy
+            rest = shares[heavy] = (shares[heavy] + shares[light]) - 1
+            stack[small] = heavy
             small += rest < 1
             large += rest < 1

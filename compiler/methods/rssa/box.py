@@ -1,4 +1,4 @@
-"""The box of states over which the bounds on the propensities hold."""
+"""The fluctuation intervals of RSSA: the box of states over which the bounds on the propensities hold."""
 
 import math
 
@@ -9,10 +9,12 @@ from rxn.compiler.ir import REAL, Operand, Value, subroutine
 from rxn.compiler.methods.channels import Channels
 
 POOR_ACCEPTANCE = 1 / 8
-"""Of a law's candidates, below which the intervals of its variables are narrowed."""
+"""The acceptance probability of a law below which the intervals of its variables are narrowed."""
 
 
 class Box:
+    """An interval for each variable, and the lower bound (floor) and upper bound (ceiling) of each custom rate law."""
+
     def __init__(self, channels: Channels) -> None:
         self.k, self.run, self.channels = channels.k, channels.run, channels
         k, plan = self.k, self.run.plan
@@ -25,13 +27,13 @@ class Box:
         self.law_variables = k.lists("law variables", [plan.channels[number].reads for number in channels.with_laws])
 
     def reset(self) -> None:
-        """A variable that nothing reads never leaves the box."""
+        """Make every interval unbounded, so that a variable which no propensity reads never leaves the box."""
         with self.k.range(0, self.run.sinks.stop) as variable:
             self.low[variable], self.high[variable] = -math.inf, math.inf
         self.low[self.run.one] = self.high[self.run.one] = 1.0
 
     def centre(self, variable: Value, margin: Operand) -> None:
-        """Auxiliaries are no counts and change seldom, so they get no margin."""
+        """Centre a variable's interval on its value. Auxiliaries are not counts and seldom change, so get no margin."""
         value = self.run.values[variable]
         if self.run.plan.variables > self.run.plan.counts:
             margin = (variable < self.run.plan.counts).select(margin, 0.0)
@@ -42,6 +44,7 @@ class Box:
         return ~((value >= self.low[variable]) & (value <= self.high[variable]))
 
     def mass_action_ceiling(self, channel: Value) -> Value:
+        """Return the upper bound of a mass-action propensity over the box."""
         channels = self.channels
         partners = (self.high[channels.second[channel]] - channels.same[channel]).max(0.0)
         return self.run.values[channels.rate[channel]] * self.high[channels.first[channel]] * partners

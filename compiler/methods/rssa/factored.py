@@ -1,8 +1,8 @@
-"""RSSA's factored search: narrow brackets, each cheap to move. It suits any counts, and those near zero best.
+"""RSSA's factored search: narrow fluctuation intervals, each cheap to move. It is best for counts near zero.
 
-A row's weight is the ceiling of its hub times the sum of rate * ceiling over its terms (see `factoring`).
-Each law is a term of its own, in a row whose hub is 1. One uniform number picks the row, the term and the
-channel, and decides acceptance.
+The total of the upper bounds (ceilings) is factored as in partial-propensity methods (see `factoring`). A row's weight
+is the ceiling of its hub times the sum of rate * ceiling over its terms. Each custom law is a term of its own, in a row
+whose hub is 1. One uniform number picks the row, the term and the channel, and decides acceptance.
 
 The first row has the channels with at most one reactant. Nearly every count has a term there, so it is kept out of the
 tree of rows, and its code is written out for it alone.
@@ -28,6 +28,8 @@ _COMPARED_AT_ONCE = 16
 
 
 class Factored:
+    """The trials of the factored search, which `Rssa` drives. An outcome is one of the channels that a term merges."""
+
     def __init__(self, box: Box, widths: Widths | None) -> None:
         self.k, self.run, self.box, self.channels = box.k, box.run, box, box.channels
         k, run, channels = self.k, self.run, self.channels
@@ -72,24 +74,24 @@ class Factored:
         if run.plan.keeps_tallies:
             self._reaction = k.table("outcome reactions", [channel.reaction for channel in outcomes])
         self._changes = k.lists("outcome changes", [channel.change for channel in outcomes], fields=2)
-        self._most_outcomes = max((len(term.channels) for term in terms), default=1)
+        self._max_outcomes = max((len(term.channels) for term in terms), default=1)
         self._rate = k.array("term rates", len(terms))
         self._rate_up_to = k.array("rates up to", len(outcomes) + _COMPARED_AT_ONCE)
         row_of, term_alone = [-1] * (run.one + 1), [-1] * (run.one + 1)
-        for place, term in enumerate(rows[0].terms):
-            term_alone[term.partner] = place
+        for position, term in enumerate(rows[0].terms):
+            term_alone[term.partner] = position
         uses: list[list[tuple[int, int, bool]]] = [[] for _ in row_of]
         for number, row in enumerate(rows[1 : self._law_row], 1):
             row_of[row.hub] = number
-            for place, term in enumerate(row.terms):
-                uses[term.partner].append((number, place, term.partner == row.hub))
+            for position, term in enumerate(row.terms):
+                uses[term.partner].append((number, position, term.partner == row.hub))
         self._row_of, self._term_alone = k.columns("row of", [row_of, term_alone])
         self._uses = k.lists("uses", uses, fields=3)
         laws = self.channels.law_numbers
         self._laws = k.lists("law readers", [[laws[n] for n in readers if n in laws] for readers in run.plan.readers])
 
     def start(self) -> None:
-        """Take in the constants."""
+        """Sum the rate constants of each term, and reset the narrowing of the intervals."""
         k = self.k
         with k.range(0, self._term_count) as term:
             rate = k.variable(0.0)
@@ -108,8 +110,8 @@ class Factored:
             self._row_sum[row] = self._row_peak[row] = 0.0
         with k.range(0, self.run.one + 1) as variable:
             self._ceiling[variable] = 0.0
-        for cell in (self._total, self._peak, box.faulty):
-            cell.set(0)
+        for scalar in (self._total, self._peak, box.faulty):
+            scalar.set(0)
         self._set_ceiling(k.value(self.run.one), k.value(1.0))
         with k.range(0, box.read_count) as n:
             self._centre(box.read[n])
@@ -123,8 +125,8 @@ class Factored:
         self._is_drawn.set(0)
 
     @subroutine()
-    def bracket(self, variable: Value) -> None:
-        """Move the bracket of a variable, and every bound that rests on it."""
+    def recentre(self, variable: Value) -> None:
+        """Centre a variable's interval on its value, and update every bound that depends on it."""
         if self._narrows:
             self._narrowing[variable] = (2 * self._narrowing[variable]).min(1.0)
         self._centre(variable)
@@ -133,7 +135,7 @@ class Factored:
                 before = self.box.ceiling[law]
                 self._add(self.k.value(self._law_row), law, self.box.bound(law) - before)
 
-    def advance(self, has_stint_ended: Callable[[], Value]) -> None:
+    def advance(self, should_switch: Callable[[], Value]) -> None:
         k, run = self.k, self.run
         with k.loop() as loop:
             with k.when(self._is_drawn == 0):
@@ -148,20 +150,20 @@ class Factored:
             run.spend(TRIAL_COST)
             run.tally(Tally.TRIALS)
             self._trial()
-            loop.exit_if((run.firings_left <= 0) | run.watched() | has_stint_ended())
+            loop.exit_if((run.firings_left <= 0) | run.watched() | should_switch())
 
     @subroutine(inline=True)
     def _trial(self) -> None:
         k, values = self.k, self.run.values
         point = k.variable(self.run.random.uniform() * self._total)
-        row, place = self._find_term(point)
-        self._reject_if(place >= self._size[row])
-        term = self._first[row] + place
+        row, position = self._find_term(point)
+        self._reject_if(position >= self._size[row])
+        term = self._first[row] + position
         point.set(abs(point))  # below zero by rounding, it would pass any test
         outcome = k.variable(self._start[term])
         with k.either((row == self._law_row) & bool(self.channels.with_laws)) as (if_law, if_mass_action):
             with if_law:
-                self._test_law(place, point)
+                self._test_law(position, point)
             with if_mass_action:
                 pairs = values[self._hub[row]] * (values[self._partner[term]] - self._same[term])
                 with k.when(~(point < self._rate[term] * pairs)):
@@ -174,32 +176,32 @@ class Factored:
         with self._changes.each(outcome) as (variable, by):
             values[variable] += by
             if not self.channels.with_laws:
-                self._follow(variable)
+                self._recentre_if_outside(variable)
         if self.channels.with_laws:  # a law must not see half a firing
             with self._changes.each(outcome) as (variable, _):
-                self._follow(variable)
+                self._recentre_if_outside(variable)
 
     def _find_term(self, point: Variable) -> tuple[Value, Value]:
-        """Its row and its place there. `point` is left as the point within it."""
+        """Return the row and position of the term in which `point` falls, and reduce `point` to the offset in it."""
         k = self.k
-        row, place = k.variable(0), k.variable(0)
+        row, position = k.variable(0), k.variable(0)
         with k.either(point < self._row_sum[0]) as (if_first, if_other):
             with if_first:
-                place.set(self._forest.find(*self._first_tree, point))
+                position.set(self._forest.find(*self._first_tree, point))
             with if_other:
                 point -= self._row_sum[0]
                 row.set(self._forest.find(0, self._top_depth, point))
                 self._reject_if((row == 0) | (row >= len(self._rows)))
                 hub_ceiling = self._ceiling[self._hub[row]]
                 point.set(point / hub_ceiling)
-                place.set(self._forest.find(self._root[row], self._depth[row], point))
+                position.set(self._forest.find(self._root[row], self._depth[row], point))
                 point *= hub_ceiling
         tally_search(self.run, (row == 0).select(1, 1 + self._top_depth) + self._depth[row])
-        return row.get(), place.get()
+        return row.get(), position.get()
 
-    def _follow(self, variable: Value) -> None:
+    def _recentre_if_outside(self, variable: Value) -> None:
         with self.k.when(self.box.is_outside(variable)):
-            self.bracket(variable)
+            self.recentre(variable)
 
     def _reject_if(self, condition: Value) -> None:
         with self.k.when(condition):
@@ -216,27 +218,30 @@ class Factored:
                 k.leave()
 
     def _narrow_if_idle(self, pairs: Value, *factors: Value) -> None:
-        """The user's widths can give a fast reaction that lacks its reactants a ceiling, and so every trial."""
+        """Narrow the intervals of missing reactants.
+
+        With the user's widths, a fast reaction that cannot fire may have a positive bound, and would take every trial.
+        """
         for variable in factors if self._widths else ():
             with self.k.when((pairs == 0) & (self.run.values[variable] <= 1) & (variable != self.run.one)):
                 self._narrow(variable)
 
     def _narrow(self, variable: Value) -> None:
         self._narrowing[variable] *= 0.25
-        self.bracket(variable)
+        self.recentre(variable)
 
     def _find_outcome(self, outcome: Variable, stop: Value, point: Value, pairs: Value) -> None:
-        """The last outcome's sum is the term's rate, which `point` is known to be below."""
+        """Advance `outcome` to the channel in which `point` falls. The point is known to be below the term's total."""
         k = self.k
         left = k.variable(stop - outcome)
-        if self._most_outcomes > _COMPARED_AT_ONCE:
+        if self._max_outcomes > _COMPARED_AT_ONCE:
             with k.loop() as loop:
                 loop.exit_if(left <= _COMPARED_AT_ONCE)
                 half = left >> 1
                 outcome += (point < self._rate_up_to[outcome + half - 1] * pairs).select(0, half)
                 left -= half
-        if self._most_outcomes > 1:
-            width = min(1 << (self._most_outcomes - 1).bit_length(), _COMPARED_AT_ONCE)
+        if self._max_outcomes > 1:
+            width = min(1 << (self._max_outcomes - 1).bit_length(), _COMPARED_AT_ONCE)
             is_passed = self._rate_up_to.load(outcome, width) * pairs <= point
             outcome += k.intrinsic("cttz", ~is_passed.mask(), kind=INT)
 
@@ -263,12 +268,12 @@ class Factored:
             self._add_to_total(amount, self._row_sum[0])
         with k.when(row >= 0):
             self._add_to_top(row, (ceiling - before) * self._row_sum[row], ceiling)
-        with self._uses.each(variable) as (row, place, same):
+        with self._uses.each(variable) as (row, position, same):
             rise = (ceiling - same).max(0.0) - (before - same).max(0.0)
-            self._add(row, place, rise * self._rate[self._first[row] + place])
+            self._add(row, position, rise * self._rate[self._first[row] + position])
 
-    def _add(self, row: Value, place: Value, amount: Value) -> None:
-        self._forest.add(self._root[row], self._depth[row], place, amount)
+    def _add(self, row: Value, position: Value, amount: Value) -> None:
+        self._forest.add(self._root[row], self._depth[row], position, amount)
         self._row_sum[row] += amount
         self._row_peak[row] = self._row_peak[row].max(self._row_sum[row])
         hub_ceiling = self._ceiling[self._hub[row]]
@@ -279,7 +284,7 @@ class Factored:
         self._add_to_total(amount, self._row_peak[row] * hub_ceiling)
 
     def _add_to_total(self, amount: Value, peak: Value) -> None:
-        """A running sum is off by at most one rounding error of its peak for each update."""
+        """Add to the total, and track its error: at most one rounding error of its peak for each update."""
         self._total += amount
         self._peak.set(self._peak.max(self._total.max(peak)))
         self._updates += 1

@@ -10,17 +10,21 @@ from typing import NamedTuple
 
 
 class Term(NamedTuple):
+    """The channels whose two factors are the row's hub and `partner`."""
+
     partner: int
     channels: list[int]
 
 
 class Row(NamedTuple):
+    """The terms that have the factor `hub` in common."""
+
     hub: int
     terms: list[Term]
 
 
 def factor(pairs: Mapping[int, tuple[int, ...]], one: int) -> list[Row]:
-    """Rows for channels with the given factors. The hubs are a greedy vertex cover that starts with `one`."""
+    """Group channels into rows by their two factors. The hubs are a greedy vertex cover that starts with `one`."""
     partners: dict[int, dict[int, list[int]]] = {one: {}}
     for channel, (a, b) in pairs.items():
         merged = partners.setdefault(a, {}).setdefault(b, [])

@@ -1,6 +1,6 @@
-"""RSSA's linear and tree searches (Thanh, 2013, section 4.2.1), which keep one ceiling for each channel.
+"""RSSA's linear and tree searches (Thanh, 2013, section 4.2.1), which keep one upper bound (ceiling) for each channel.
 
-When a count leaves its interval, only the ceilings that rest on it are renewed.
+When a count leaves its fluctuation interval, only the bounds that depend on it are updated.
 """
 
 import math
@@ -19,6 +19,8 @@ from rxn.compiler.structures.sum_tree import SumTree
 
 
 class Listed(Method):
+    """RSSA as published, with its bounds in a list or in a sum tree."""
+
     def __init__(self, run: Run, search: str, widths: Widths) -> None:
         super().__init__(run)
         k, self._widths, self._channels = self.k, widths, Channels(run)
@@ -45,7 +47,7 @@ class Listed(Method):
 
     def changed(self, variable: Value) -> None:
         with self.k.when(self._box.is_outside(variable)):
-            self._bracket(variable, 2.0)
+            self._recentre(variable, 2.0)
 
     def resume(self) -> None:
         with self.k.when(self._box.faulty != 0, rarely=True):  # the fault may have passed with the state
@@ -83,7 +85,7 @@ class Listed(Method):
             exact = channels.propensity(channel)
             with k.when(~(point < exact)):
                 with k.when(exact < POOR_ACCEPTANCE * ceiling, rarely=True), self._reads.each(channel) as (variable,):
-                    self._bracket(variable, 0.25)
+                    self._recentre(variable, 0.25)
                 k.leave()
         run.firings_left -= 1
         run.tally_channel(channel)
@@ -92,7 +94,7 @@ class Listed(Method):
             self.changed(variable)
 
     @subroutine()
-    def _bracket(self, variable: Value, widening: Value) -> None:
+    def _recentre(self, variable: Value, widening: Value) -> None:
         self._centre(variable, (widening * self._narrowing[variable]).min(1.0))
         with self._channels.readers.each(variable) as (channel,):
             self._ceilings[channel] = self._bound(channel)

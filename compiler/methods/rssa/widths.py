@@ -10,17 +10,17 @@ from rxn.compiler.ir import Value
 from rxn.dsl.errors import error_at, nearest
 
 WIDTH = 0.1
-"""To each side, as a share of the count. It is rounded down, so that a count of zero bounds its reactions to zero."""
+"""The half-width as a fraction of the count. It is rounded down, so a count of zero bounds its reactions to zero."""
 LOW_COUNT, LOW_WIDTH = 25, 5
 
 
 def family(name: str) -> str:
-    """`S` for `S[3]`."""
+    """Return the family of a species, such as `S` for `S[3]`, or else its own name."""
     return name.partition("[")[0] if name.endswith("]") else name
 
 
 class Widths:
-    """They are data, not code, so trying other widths needs no new machine code."""
+    """The widths of the intervals. They are data and not code, so trying other widths needs no new machine code."""
 
     def __init__(
         self,
@@ -42,11 +42,12 @@ class Widths:
         self._low = run.k.table("low count and width", low) if low_count or low_width else None
 
     def margin(self, variable: Value) -> Value:
+        """Return the half-width of a variable's interval at its present count."""
         count = self.run.values[variable]
         relative = self._shares[variable] * count
         return (count < self._low[0]).select(self._low[1], relative) if self._low else relative
 
 
 def given_widths(run: Run, **options: Any) -> Widths | None:
-    """None if the user has left them to the search."""
+    """Return the widths that the options give, or None if they leave them to the search."""
     return Widths(run, **options) if any(options.values()) else None

@@ -40,7 +40,7 @@ def test_bad_arguments(options, message):
         rxn.bench(rxn.parse(PAIRS), **options)
 
 
-def test_spsa_finds_the_least_of_a_noisy_cost():
+def test_spsa_finds_the_minimum_of_a_noisy_cost():
     """Rejections grow with a width and updates fall with its square, as in RSSA."""
     random, best = np.random.default_rng(1), np.array([0.4, 0.03, 0.2])
 

@@ -46,7 +46,7 @@ def test_real_amounts_are_rounded_before_they_are_compared():
     assert not rxn.compare(model, "cle", options={"tau": 1}, times=[1], seed=1).agrees
 
 
-def test_of_ode_only_the_mean_is_judged(tmp_path):
+def test_of_ode_only_the_mean_is_compared(tmp_path):
     linear = rxn.compare(EXACT.model, "ode", until=1, seed=1)
     assert linear.agrees
     assert linear.distances["measure"].values.tolist() == ["mean"]

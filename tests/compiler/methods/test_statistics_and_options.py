@@ -102,7 +102,7 @@ def test_an_absolute_width_does_not_stall_on_a_fast_reaction_with_no_reactant(se
 
 
 def test_widths_are_read_from_text_or_a_mapping():
-    option = PositiveByName("", None, most=1)
+    option = PositiveByName("", None, maximum=1)
     assert option.read("", "S[1,2]:0.5, `A(b:c)`: 1e-2") == {"S[1,2]": 0.5, "A(b:c)": 0.01}
     assert option.read("", {"A": 1}) == {"A": 1}
 

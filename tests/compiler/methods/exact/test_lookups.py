@@ -21,7 +21,7 @@ every 1: K = 50 - K
 
 
 @pytest.fixture(scope="module")
-def twins(tmp_path_factory):
+def simulators(tmp_path_factory):
     """A simulator with tables, and one without."""
     with_tables = compile_model(rxn.parse(MODEL), "direct", {})
     with pytest.MonkeyPatch.context() as patch:
@@ -34,17 +34,17 @@ def twins(tmp_path_factory):
 
 
 @pytest.mark.parametrize("runs", [1, 40])
-def test_the_runs_are_those_of_computed_laws(twins, runs):
+def test_the_runs_are_those_of_computed_laws(simulators, runs):
     changes = [{}, {"n": 1.5}, {"n": np.linspace(1, 4, runs)}, {"n": 1 + np.arange(runs) // 20}, {}]
     for change in changes:
-        ours, expected = (twin.run(30, runs=runs, seed=1, threads=1, set=change) for twin in twins)
+        ours, expected = (twin.run(30, runs=runs, seed=1, threads=1, set=change) for twin in simulators)
         assert ours.identical(expected)
 
 
 @pytest.mark.parametrize("runs", [1, 40])
-def test_a_count_may_cross_the_end_of_its_table(twins, runs):
+def test_a_count_may_cross_the_end_of_its_table(simulators, runs):
     options = {"runs": runs, "seed": 1, "threads": 1, "set": {"start": lookups.CAPACITY - 200, "K": 25, "B": 0}}
-    ours, expected = (twin.run(1000, points=1001, **options) for twin in twins)
+    ours, expected = (twin.run(1000, points=1001, **options) for twin in simulators)
     assert ours["A"].min() < lookups.CAPACITY < ours["A"].max()
     assert ours.identical(expected)
 
