@@ -13,7 +13,6 @@ from common import MODELS, figure, print_table
 from well_mixed import HORIZONS
 
 import rxn
-from rxn.analysis.benchmarking.timing import measure
 
 METHODS = [method.name for method in rxn.methods() if method.exact and not method.spatial and method.name != "auto"]
 SIZES: dict[str, list[dict[str, int]]] = {
@@ -53,10 +52,9 @@ def rssa_claims(seconds: float) -> Iterator[list[Any]]:
     """The thesis's direct method steps one run at a time."""
     for name, define, claim in CLAIMS:
         title, model, _ = example(name, define)
-        direct, rssa = (rxn.compile(model, method) for method in ("direct", "rssa"))
         ours, alone, in_lanes = (
-            measure(simulator, seconds, runs=runs, seed=1).nanoseconds_a_firing
-            for simulator, runs in ((rssa, None), (direct, 3), (direct, None))
+            rxn.bench(model, methods=[method], seconds=seconds, runs=runs)[0].nanoseconds_a_firing
+            for method, runs in (("rssa", None), ("direct", 3), ("direct", None))
         )
         yield [title, float(claim), *(time / ours if time and ours else None for time in (alone, in_lanes))]
 
