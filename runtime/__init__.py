@@ -1,1 +1,1 @@
-"""Loads compiled models, runs them on threads, and turns their output into results."""
+"""Loads compiled models, runs them on threads or a cluster, and turns their output into results."""

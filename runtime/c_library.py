@@ -53,7 +53,7 @@ def write_c_library(program: Program, inputs: Inputs, output: Path, native: bool
     exports = {name: f"{hidden}_{role}" for name, role in exports.items()}
     code = machine.linkable(sources, exports, native)
     request = make_request(inputs, times=[0], runs=1)
-    columns = sorted(request.columns.items(), key=lambda item: item[1].place)
+    columns = sorted(request.columns.items(), key=lambda item: item[1].offset)
     text = render(
         "library.h.jinja",
         p=prefix,
@@ -73,7 +73,7 @@ def write_c_library(program: Program, inputs: Inputs, output: Path, native: bool
         plan=plan,
         request=request,
         declarations=[(_literal(name), _is_settable(inputs, name)) for name in plan.model.declarations],
-        columns=[(_literal(name), c.place, math.prod(c.shape), c.whole) for name, c in columns],
+        columns=[(_literal(name), c.offset, math.prod(c.shape), c.whole) for name, c in columns],
         reactions=list(map(_literal, reaction_names(plan.model))),
     )
     with replacing(output) as object_file, replacing(header) as header_file:

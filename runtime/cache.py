@@ -1,4 +1,4 @@
-"""Machine code on disk, by `Kernel.key`. A cache that is damaged or cannot be written only costs time."""
+"""A cache of machine code on disk, by `Kernel.key`. If it is damaged or cannot be written, only time is lost."""
 
 import hashlib
 import os
@@ -18,6 +18,7 @@ def folder() -> Path:
 
 
 def fetch(key: str) -> bytes | None:
+    """Return the code that is stored under `key`, or None if it is missing or fails its checksum."""
     try:
         stored = (folder() / key).read_bytes()
     except OSError:
@@ -27,6 +28,7 @@ def fetch(key: str) -> bytes | None:
 
 
 def store(key: str, code: bytes) -> None:
+    """Store `code` under `key`, if the cache can be written."""
     with suppress(OSError, Error):
         folder().mkdir(mode=0o700, parents=True, exist_ok=True)
         with replacing(folder() / key) as file:

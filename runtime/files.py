@@ -1,4 +1,4 @@
-"""Writes files whole or not at all."""
+"""Writes files atomically, and refuses early those that cannot be written."""
 
 import os
 import secrets
@@ -12,6 +12,7 @@ from rxn.dsl.errors import Error
 
 
 def refuse_overwriting(path: Path, *models: str | Path) -> None:
+    """Raise an error if `path` is the same file as one of `models`."""
     for model in models:
         if os.path.exists(path) and os.path.exists(model) and os.path.samefile(path, model):
             raise Error(f"{path} is the model itself; name another file to write")
@@ -19,7 +20,7 @@ def refuse_overwriting(path: Path, *models: str | Path) -> None:
 
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
-    """Turns the system's errors into one that names `path`."""
+    """Turn the operating system's errors inside the block into an `Error` that names `path`."""
     try:
         if path.is_dir():
             raise Error(f"cannot write {path}: it is a folder")
@@ -31,23 +32,24 @@ def writing(path: Path) -> Iterator[None]:
 
 
 def is_stream(path: Path) -> bool:
-    """Whether it is a pipe or a device, which a rename would destroy."""
+    """Return whether `path` is a pipe or a device, which a rename would destroy."""
     return os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)
 
 
 def real(path: Path) -> Path:
+    """Return `path` with its symbolic links resolved, so that a link is written through and not replaced."""
     return Path(os.path.realpath(path))
 
 
 def settle(file: IO[bytes]) -> None:
-    """Make what has been written outlive a crash."""
+    """Flush `file` to the disk, so that what has been written survives a crash."""
     file.flush()
     os.fsync(file.fileno())
 
 
 @contextmanager
 def replacing(path: Path, partial: Path | None = None) -> Iterator[IO[bytes]]:
-    """A file that takes the place of `path` once the block has ended well. It is opened first, to fail early."""
+    """Provide a temporary file that replaces `path` if the block succeeds. Opening it first makes errors come early."""
     with writing(path):
         if is_stream(path):
             with path.open("wb") as stream:
@@ -65,7 +67,7 @@ def replacing(path: Path, partial: Path | None = None) -> Iterator[IO[bytes]]:
 
 
 def require_writable(path: Path, size: int = 0) -> None:
-    """Refuse now what would fail after the run. `size` is the least that the file will take."""
+    """Refuse now a file that could not be written after the run. `size` is a lower bound on its bytes."""
     with writing(path):
         if is_stream(path):
             return

@@ -1,4 +1,4 @@
-"""Refuses what cannot fit in memory, before any is taken."""
+"""Refuses work that cannot fit in memory, before any is allocated."""
 
 import os
 from contextlib import suppress
@@ -10,11 +10,12 @@ from rxn.dsl.errors import SimulationError
 _USABLE = 0.8
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _ASSUMED = 2**36
-"""Where the system does not say."""
+"""The bytes of memory that are assumed where the system does not report them."""
 
 
 @cache
 def usable_memory() -> int:
+    """Return the bytes that rxn may use, which are a fraction of the machine's memory or the container's limit."""
     limits = []
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
@@ -25,6 +26,7 @@ def usable_memory() -> int:
 
 
 def require_memory(size: int, what: str, remedy: str) -> None:
+    """Raise a `SimulationError` that names `what` and suggests `remedy`, if `size` bytes do not fit in memory."""
     if size > usable_memory():
         needed, usable = size / 1e9, usable_memory() / 1e9
         raise SimulationError(

@@ -1,4 +1,4 @@
-"""A model compiled for one method: its kernels, loaded as they are needed."""
+"""A model compiled for one method, whose kernels are generated and loaded when they are first needed."""
 
 import threading
 from collections.abc import Callable, Mapping
@@ -10,10 +10,12 @@ from rxn.compiler.methods.choice import Choice
 from rxn.runtime import cache
 
 _MIN_RUNS_FOR_LANES = 4
-"""On one thread. Fewer finish sooner one after another."""
+"""The fewest runs per thread for which the SIMD kernel is used. Fewer finish sooner one after another."""
 
 
 class LoadedKernel:
+    """A kernel's machine code, loaded into this process. It comes from `known_code`, the cache, or LLVM."""
+
     def __init__(self, generated: pipeline.Kernel, known_code: Mapping[str, bytes]) -> None:
         self.width, self.workspace = generated.width, generated.workspace
         self.key = generated.key(machine.host())
@@ -28,7 +30,7 @@ class LoadedKernel:
         self.shares_runs = generated.shares_runs
 
     def bound(self, entry: str, workspace_address: int) -> Callable[[], int]:
-        """Another entry point, ready to call."""
+        """Return the named entry point as a function of no arguments, which works on the given workspace."""
         return partial(self._library.function(entry), workspace_address, self._tables_address)
 
     def __call__(self, workspace_address: int) -> int:
@@ -36,6 +38,8 @@ class LoadedKernel:
 
 
 class Program:
+    """The kernels of one plan and method, one for each SIMD width in `widths`. Threads may share a program."""
+
     def __init__(self, choice: Choice, known_code: Mapping[str, bytes] | None = None) -> None:
         self.choice, self.plan = choice, choice.plan
         self.widths = pipeline.widths(self.choice, machine.host())
@@ -44,16 +48,20 @@ class Program:
         self._lock = threading.Lock()
 
     def generate(self, width: int) -> pipeline.Kernel:
+        """Return the LLVM IR and the memory layout of the kernel with `width` lanes."""
         return pipeline.generate(self.choice, width)
 
     def kernel(self, width: int) -> LoadedKernel:
+        """Return the kernel with `width` lanes, and compile it if this is its first use."""
         with self._lock:
             if width not in self._loaded:
                 self._loaded[width] = LoadedKernel(self.generate(width), self._known_code)
             return self._loaded[width]
 
     def all_kernels(self) -> list[LoadedKernel]:
+        """Return the kernel of every width, compiling those that are not loaded yet."""
         return [self.kernel(width) for width in self.widths]
 
     def kernel_for(self, runs: int, threads: int) -> LoadedKernel:
+        """Return the kernel that finishes this many runs soonest on this many threads."""
         return self.kernel(self.widths[-1] if runs >= _MIN_RUNS_FOR_LANES * threads else 1)

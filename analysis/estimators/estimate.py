@@ -7,31 +7,57 @@ from typing import Any
 import numpy as np
 
 FORMAT = 1
-"""Of `Estimate.to_dict`."""
+"""The version of the format of `Estimate.to_dict`."""
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """`value`, `stderr` and the two ends of `interval` are floats, or arrays with the axes of `axes`."""
+    """A Monte Carlo estimate with its error, as `rxn.mean`, `rxn.probability` and `rxn.sensitivity` return it.
+
+    `value`, `stderr` and the two ends of `interval` are floats, or arrays along `axes` if there are any.
+
+    Attributes:
+        value: the estimate.
+        stderr: its standard error.
+        interval: the lower and upper ends of a 95% confidence interval.
+        firings: the number of firings simulated, pilot runs included. A Poisson draw of a leap counts as one.
+        runs: the number of runs simulated, pilot runs included.
+        seed: the seed that repeats this estimate.
+        estimator: the name of the estimator that was used.
+        method: the name of the simulation method that was used.
+        axes: the labels along each of the axes `expression`, `wrt` and `time` for which several were asked.
+        levels: a row of figures for each level of splitting or of multilevel Monte Carlo.
+        details: further figures that are particular to the estimator.
+
+    Example:
+        >>> found = rxn.mean(rxn.parse("species X; 0 -> X @ 10"), "X", until=1, runs=2000, seed=1)
+        >>> round(found.value), found.runs, found.interval[0] < found.value < found.interval[1]
+        (10, 2000, True)
+    """
 
     value: Any
     stderr: Any
     interval: tuple[Any, Any]
-    """Holds the true value 95 times in 100."""
     firings: int
-    """In all, pilot runs included. A Poisson draw of a leap counts as one."""
     runs: int
     seed: int
     estimator: str
     method: str
     axes: Mapping[str, list[Any]] = field(default_factory=dict)
-    """The labels along each axis: `expression`, `wrt` and `time`, where several were asked for."""
     levels: tuple[Mapping[str, Any], ...] = field(default=(), repr=False)
-    """A row for each level of splitting or of multilevel Monte Carlo."""
     details: Mapping[str, Any] = field(default_factory=dict, repr=False)
 
     def to_dict(self) -> dict[str, Any]:
-        """In plain lists and numbers, as `--json` prints it."""
+        """Convert the estimate to plain lists and numbers, as `--json` prints it.
+
+        Returns:
+            A dictionary with an entry for each attribute, and `format`, the version of its layout.
+
+        Example:
+            >>> found = rxn.mean(rxn.parse("species X; 0 -> X @ 10"), "X", times=[1, 2], runs=2000, seed=1).to_dict()
+            >>> found["axes"], [round(value) for value in found["value"]]
+            ({'time': [1.0, 2.0]}, [10, 20])
+        """
         arrays = {name: np.asarray(getattr(self, name)).tolist() for name in ("value", "stderr", "interval")}
         return {"format": FORMAT, **vars(self), **arrays, "levels": list(self.levels)}
 
@@ -40,7 +66,7 @@ class Estimate:
 
 
 def rounded(value: float, stderr: float) -> str:
-    """To the second digit of its error."""
+    """Format a value to the second significant digit of its standard error."""
     if not value or not stderr:
         return f"{value:.10g}"
     digits = min(max(int(np.floor(np.log10(abs(value))) - np.floor(np.log10(stderr))) + 2, 2), 17)
@@ -48,7 +74,7 @@ def rounded(value: float, stderr: float) -> str:
 
 
 def quantile(freedom: float) -> float:
-    """The half-width of a 95% interval, in standard errors that have so many degrees of freedom."""
+    """Return the half-width of a 95% interval in standard errors, from Student's t with these degrees of freedom."""
     from scipy.special import stdtrit  # slow to import
 
     return float(stdtrit(freedom, 0.975))

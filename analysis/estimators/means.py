@@ -1,18 +1,20 @@
-"""Means by independent runs, or by antithetic pairs."""
+"""Estimates means from independent runs, or from antithetic pairs."""
 
 from rxn.analysis.estimators.estimate import Estimate
 from rxn.analysis.estimators.problem import EstimationProblem
-from rxn.analysis.estimators.terms import Goal, Term, doubt, figures, reach
+from rxn.analysis.estimators.terms import Goal, Term, mean_and_error, sample_to_goal, warn_of_heavy_tails
 from rxn.compiler.estimators.antithetic import AV_SSA, antithetic
 from rxn.compiler.estimators.coupled_pair import paired_name
 from rxn.compiler.estimators.observables import unchanged
 
 
 def plain_mean(problem: EstimationProblem, goal: Goal) -> Estimate:
+    """Estimate the means of the problem's expressions from independent runs."""
     return _mean(problem, Term(problem, unchanged, problem.settings), goal, "plain")
 
 
 def antithetic_mean(problem: EstimationProblem, goal: Goal) -> Estimate:
+    """Estimate the means from pairs of negatively correlated runs, by AV-SSA or AV-RSSA."""
     settings = problem.settings
     if problem.recipe(antithetic).choice.method.name == AV_SSA:
         return _mean(problem, Term(problem, antithetic, settings, group=2), goal, "antithetic")
@@ -21,7 +23,9 @@ def antithetic_mean(problem: EstimationProblem, goal: Goal) -> Estimate:
 
 
 def _mean(problem: EstimationProblem, term: Term, goal: Goal, estimator: str, paths: int = 1) -> Estimate:
-    reach(problem, [term], goal)
+    sample_to_goal(problem, [term], goal)
     problem.runs *= paths
-    doubt([term], ["the runs"], "ask for more runs or a smaller tolerance; 'rxn probability' finds rare events")
-    return problem.estimate(list(figures(problem, [term])), estimator, term.recipe.choice.method.name)
+    warn_of_heavy_tails(
+        [term], ["the runs"], "ask for more runs or a smaller tolerance; 'rxn probability' finds rare events"
+    )
+    return problem.estimate(list(mean_and_error(problem, [term])), estimator, term.recipe.choice.method.name)

@@ -1,4 +1,4 @@
-"""The checked arguments that all estimators share."""
+"""The checked arguments that all estimators share, and the count of the work that they have done."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing
@@ -26,6 +26,8 @@ MAX_RUNS = 10**13
 
 
 class Options(TypedDict, total=False):
+    """The keywords of `Simulator.run` that every estimator takes too."""
+
     seed: int | None
     set: Mapping[str, object] | None
     threads: int | None
@@ -34,6 +36,8 @@ class Options(TypedDict, total=False):
 
 
 class EstimationProblem:
+    """The expressions to estimate in a model, the times and settings, and the scheduler for the runs."""
+
     def __init__(
         self,
         compiled: CompiledModel,
@@ -79,10 +83,14 @@ class EstimationProblem:
                 yield result
 
     def recipe(self, rewrite: Rewrite) -> Recipe:
+        """Return the recipe of the model that observes the expressions, as `rewrite` changes it."""
         return replace(self._recipe, rewrite=rewrite)
 
     def request_for(self, recipe: Recipe, record: list[str], settings: Mapping[str, float], *stream: int) -> Request:
-        """Each `stream` has random numbers of its own. With none, runs are those of `Simulator.run`."""
+        """Return the request for a recipe's runs, with random numbers that are independent for each `stream`.
+
+        With no stream, the runs are those that `Simulator.run` gives for the same seed.
+        """
         base = self.request
         seed = int(np.random.SeedSequence(base.seed, spawn_key=stream).generate_state(1, np.uint64)[0])
         options: dict[str, Any] = {"runs": 1, "threads": 1, "max_firings": base.max_firings, "record": record}
@@ -93,10 +101,11 @@ class EstimationProblem:
 
     @property
     def settings(self) -> dict[str, float]:
+        """The values that `set` gave, by name."""
         return {name: float(value) for name, value in self.request.settings.items()}
 
     def estimate(self, figures: Sequence[Any], estimator: str, method: str, **rest: Any) -> Estimate:
-        """`figures` are the value, its error, and the ends of its interval."""
+        """Return the `Estimate` whose value, standard error and two ends of the interval are `figures`."""
         shape = tuple(map(len, self.axes.values()))
         value, stderr, low, high = (np.reshape(x, shape) if shape else np.asarray(x, float).item() for x in figures)
         return Estimate(
@@ -105,14 +114,16 @@ class EstimationProblem:
 
 
 def listed(what: str, given: Any) -> tuple[str, ...]:
+    """Return the argument `what` as a tuple of texts, whether it was given as one text or as several."""
     texts = (given,) if isinstance(given, str) or not np.iterable(given) else tuple(given)
     if not texts or not all(isinstance(text, str) and text.strip() for text in texts):
         raise UsageError(f"{what} must be one text or a list of some, not {given!r}")
     return tuple(text.strip() for text in texts)
 
 
-def positive(name: str, value: object, most: float = np.inf, is_whole: bool = False) -> Any:
-    option = Positive("", 1, most, is_whole)
+def positive(name: str, value: object, maximum: float = np.inf, is_whole: bool = False) -> Any:
+    """Return the argument `name` as a positive number, or raise a `UsageError`."""
+    option = Positive("", 1, maximum, is_whole)
     try:
         return option.read(name, value)
     except UsageError:
@@ -120,6 +131,7 @@ def positive(name: str, value: object, most: float = np.inf, is_whole: bool = Fa
 
 
 def read_runs(runs: object) -> int:
+    """Return the argument `runs`, checked, or its default."""
     count: int = DEFAULT_RUNS if runs is None else positive("runs", runs, MAX_RUNS, is_whole=True)
     if count < 4:
         raise UsageError(f"a standard error needs at least 4 runs, not {count}")
@@ -127,4 +139,5 @@ def read_runs(runs: object) -> int:
 
 
 def caution(message: str, hint: str = "") -> None:
+    """Issue a warning about the quality of an estimate."""
     warn([Diagnostic(message, hint=hint, severity="warning")])

@@ -1,11 +1,11 @@
-"""The probability of reaching a target, by splitting (the sSSA of Thanh, 2013, chapter 6).
+"""Estimates the probability of reaching a target, by multilevel splitting (the sSSA of Thanh, 2013, chapter 6).
 
-At each stage one group of runs, the scouts, picks the next level, and another finds the share that passes it. Each run
-that passes is cloned, and its clones share its weight. A run that hits the target banks its weight at once, so a poor
+At each stage, pilot runs choose the next level, and independent runs find the fraction that passes it. Each run that
+passes is cloned, and its clones share its weight. The weight of a run that hits the target counts at once, so a poor
 level function costs work and never adds bias.
 
-Every weight goes back to one of the first runs. Their totals have the same mean and are uncorrelated, since all
-survivors get the same number of clones, and so their spread gives a standard error that allows for the cloning.
+Every weight descends from one of the first runs, its root. The roots' totals have the same mean and are uncorrelated,
+since all survivors get the same number of clones. So their variance gives a standard error that allows for cloning.
 """
 
 import copy
@@ -34,34 +34,35 @@ from rxn.runtime.memory import require_memory
 
 ESTIMATORS = ("auto", "splitting", "plain")
 _HAVE_MORE_STATE = (SPACE, DELAYS)
-"""Than the values, which are all that a clone inherits."""
+"""The features whose state is more than the array of values, which is all that a clone inherits."""
 _PASSING = 0.25
+"""The fraction of the pilot runs that reach the level that they choose."""
 _NOT_RARE = 0.1
-"""When this share of the scouts hit the target, it is the next level."""
-_MIN_SCOUTS, _MAX_SCOUTS = 64, 512
-_LAST_SCOUTS = 2**15
-"""The most that are sent before the levels are said to stall."""
+"""When this fraction of the pilot runs hit the target, the target is the next level."""
+_MIN_PILOT, _MAX_PILOT = 64, 512
+_LAST_PILOT = 2**15
+"""The most pilot runs that are tried before the level function is said to have stalled."""
 _MIN_WEIGHT = 1e-100
-_MIN_LINES = 30
-_SHOWN = 80
-_SCOUTS, _CLIMBERS, _PICKS = range(3)
-"""Streams of random numbers."""
+_MIN_ROOTS = 30
+_MAX_TEXT_LENGTH = 80
+_PILOT, _ESTIMATE, _PARENTS = range(3)
+"""The independent streams of random numbers."""
 _Z = 1.959963984540054
 
 
-class _Climbed(NamedTuple):
-    """Runs are given by their numbers in the stage."""
+class _Outcomes(NamedTuple):
+    """What became of some runs of a stage. `hit` and `passed` hold their numbers in the stage."""
 
     hit: NDArray[np.intp]
     passed: NDArray[np.intp]
     states: Reals
-    """Of those that passed."""
+    """The final states of the runs that passed."""
     peaks: Reals
-    """Of scouts alone. Infinite for a hit."""
+    """The highest level of each pilot run, which is infinite for a hit. Other runs have none."""
     firings: int
 
 
-def _climb(
+def _run_stage(
     recipe: Recipe,
     request: Request,
     runs: range,
@@ -69,8 +70,11 @@ def _climb(
     clones: int,
     goal: float | None,
     cancellation: Cancellation,
-) -> _Climbed:
-    """Run n is a clone of parent n // `clones`, and `parents` begin with that of the first. Scouts have no goal."""
+) -> _Outcomes:
+    """Simulate runs until they hit the target, pass the level `goal`, or end. Pilot runs have no goal.
+
+    Run n is a clone of parent n // `clones`, and `parents` begins with the parent of the first of `runs`.
+    """
     program, inputs, _ = recipe.prepared()
     at, start = slots(program.plan), copy.copy(inputs.start(request.settings))
     states = start.values = parents[np.arange(runs.start, runs.stop) // clones - runs.start // clones]
@@ -81,11 +85,11 @@ def _climb(
     hit, passed = (np.flatnonzero(states[:, at.outcome] == outcome) for outcome in (Outcome.HIT, Outcome.PASSED))
     states[hit, at.peak] = math.inf
     peaks = states[: len(runs) * (goal is None), at.peak].copy()
-    return _Climbed(runs.start + hit, runs.start + passed, states[passed], peaks, firings)
+    return _Outcomes(runs.start + hit, runs.start + passed, states[passed], peaks, firings)
 
 
 def probability(problem: EstimationProblem, runs: int, estimator: str) -> Estimate:
-    """The question's expressions are the target, and perhaps the level function."""
+    """Estimate the probability of the problem's first expression, the target. A second is the level function."""
     has_level = len(problem.expressions) > 1
     if has_level and estimator == "plain":
         raise UsageError("the estimator 'plain' has no use for a level")
@@ -99,6 +103,8 @@ def probability(problem: EstimationProblem, runs: int, estimator: str) -> Estima
 
 
 class _Splitting:
+    """One estimate of a probability: by splitting if `splits` and the event is rare, and otherwise by counting."""
+
     def __init__(self, problem: EstimationProblem, runs: int, splits: bool) -> None:
         self._problem, self._runs, self._splits = problem, runs, splits
         self._recipe = problem.recipe(splitting_kernel if splits else counting)
@@ -108,17 +114,17 @@ class _Splitting:
         self._stall = ""
         target, *given = observables(problem.model)
         function = level_function(problem.model, target)
-        self._function = problem.expressions[1] if given else expression_text(function, _SHOWN)
+        self._function = problem.expressions[1] if given else expression_text(function, _MAX_TEXT_LENGTH)
 
     def estimate(self) -> Estimate:
         level = self._next_level(0, -math.inf, 1.0) if self._splits else math.inf
         return self._split(level) if level < math.inf else self._count()
 
     def _count(self) -> Estimate:
-        """In constant memory, with Wilson's interval."""
+        """Count the runs that hit the target, in constant memory, and give Wilson's interval."""
         runs = self._runs
-        hits = sum(len(part.hit) for part in self._launch((0, _CLIMBERS), self._states, runs, math.inf))
-        self._note(math.inf, runs, 0, hits)
+        hits = sum(len(part.hit) for part in self._launch((0, _ESTIMATE), self._states, runs, math.inf))
+        self._record_level(math.inf, runs, 0, hits)
         if not hits:
             raise SimulationError(self._failure())
         value = hits / runs
@@ -128,40 +134,41 @@ class _Splitting:
         return self._result("plain", [value, math.sqrt(value * (1 - value) / runs) or (1 - low) / _Z, low, high])
 
     def _split(self, level: float) -> Estimate:
+        """Run stage after stage, from the first `level`, until no run passes."""
         require_memory(4 * self._runs * (32 + self._states.nbytes), "the states at a level", "ask for fewer runs")
         roots, clones, weight = np.arange(self._runs), self._runs, 1.0
-        banked: list[tuple[NDArray[np.intp], Reals]] = []
+        hits: list[tuple[NDArray[np.intp], Reals]] = []
         for stage in count():
-            parts = list(self._launch((stage, _CLIMBERS), self._states, clones, level))
+            parts = list(self._launch((stage, _ESTIMATE), self._states, clones, level))
             hit, passed, self._states = map(np.concatenate, list(zip(*parts, strict=True))[:3])
-            self._note(level, len(roots), len(passed), len(hit))
-            banked.append((roots[hit], np.full(len(hit), weight)))
+            self._record_level(level, len(roots), len(passed), len(hit))
+            hits.append((roots[hit], np.full(len(hit), weight)))
             if not len(passed):
                 break
             clones = max(round(self._runs / len(passed)), 1)
             roots, weight = roots[passed].repeat(clones), weight / clones
             level = self._next_level(stage + 1, level, weight)
-        totals = np.bincount(*map(np.concatenate, zip(*banked, strict=True))).astype(float)
+        totals = np.bincount(*map(np.concatenate, zip(*hits, strict=True))).astype(float)
         if not totals.any():
             raise SimulationError(self._failure())
         return self._weigh(totals)
 
     def _weigh(self, totals: Reals) -> Estimate:
-        """From the weight that each of the first runs has banked."""
+        """Return the estimate, given the total weight with which each root's descendants hit the target."""
         runs, value, shares = self._runs, float(totals.sum()) / self._runs, totals / totals.sum()
-        lines = 1 / float((shares**2).sum())
-        relative = math.sqrt(max(1 / lines - 1 / runs, 1 / runs**2) * runs / (runs - 1))
-        freedom = 1 / float(lines**2 * (shares**4).sum())  # Satterthwaite's, with one degree to each line
+        effective_roots = 1 / float((shares**2).sum())
+        relative = math.sqrt(max(1 / effective_roots - 1 / runs, 1 / runs**2) * runs / (runs - 1))
+        freedom = 1 / float(effective_roots**2 * (shares**4).sum())  # Satterthwaite's, one degree for each root
         factor = math.exp(quantile(max(freedom, 2)) * relative)  # a product of shares is skewed; its logarithm is not
-        if lines < _MIN_LINES:
-            message = f"the standard error is doubtful: the estimate rests on about {lines:.0f} of the first runs"
-            caution(message, "give more runs, or a better level function")
+        if effective_roots < _MIN_ROOTS:
+            cause = f"the estimate rests on about {effective_roots:.0f} of the first runs"
+            caution(f"the standard error is doubtful: {cause}", "give more runs, or a better level function")
         if self._stall:
             caution(f"{self._stall}, short of the target", "one that rises all the way would need fewer runs")
         figures = [value, value * relative, value / factor, min(value * factor, max(value, 1))]
-        return self._result("splitting", figures, level=self._function, effective_runs=lines)
+        return self._result("splitting", figures, level=self._function, effective_runs=effective_roots)
 
-    def _note(self, level: float, runs: int, passed: int, hit: int) -> None:
+    def _record_level(self, level: float, runs: int, passed: int, hit: int) -> None:
         self._rows.append(
             {"level": level if level < math.inf else "target", "runs": runs, "passed": passed, "hit": hit}
         )
@@ -171,14 +178,13 @@ class _Splitting:
         return self._problem.estimate(figures, estimator, method, levels=tuple(self._rows), details=details)
 
     def _next_level(self, stage: int, level: float, weight: float) -> float:
-        """Strictly above `level`, or infinite for the target itself."""
-        scouts = min(max(self._runs // 5, _MIN_SCOUTS), _MAX_SCOUTS)
-        picks = np.random.default_rng(np.random.SeedSequence(self._problem.request.seed, spawn_key=(stage, _PICKS)))
-        for attempt, size in enumerate(
-            (scouts, min(max(self._runs, 4 * scouts), _LAST_SCOUTS)) if weight > _MIN_WEIGHT else ()
-        ):
+        """Choose a level strictly above `level` from pilot runs. Infinity stands for the target itself."""
+        pilot_runs = min(max(self._runs // 5, _MIN_PILOT), _MAX_PILOT)
+        picks = np.random.default_rng(np.random.SeedSequence(self._problem.request.seed, spawn_key=(stage, _PARENTS)))
+        sizes = (pilot_runs, min(max(self._runs, 4 * pilot_runs), _LAST_PILOT)) if weight > _MIN_WEIGHT else ()
+        for attempt, size in enumerate(sizes):
             parents = self._states[picks.integers(len(self._states), size=size)]
-            parts = self._launch((stage, _SCOUTS, attempt), parents, 1, None)
+            parts = self._launch((stage, _PILOT, attempt), parents, 1, None)
             peaks = np.sort(np.concatenate([part.peaks for part in parts]))
             if peaks[-math.ceil(_NOT_RARE * size)] == math.inf:
                 return math.inf
@@ -193,15 +199,18 @@ class _Splitting:
             self._stall = f"at the level {top:.10g} of '{self._function}' the probability was below {_MIN_WEIGHT:g}"
         return math.inf
 
-    def _launch(self, stream: tuple[int, ...], parents: Reals, clones: int, level: float | None) -> Iterator[_Climbed]:
+    def _launch(self, stream: tuple[int, ...], parents: Reals, clones: int, level: float | None) -> Iterator[_Outcomes]:
+        """Simulate `clones` runs from each of `parents` towards `level`, and yield the outcome of each task."""
         problem, size = self._problem, len(parents) * clones
         request = problem.request_for(self._recipe, [], problem.settings, *stream)
-        # The bar cannot know how many stages are to come.
+        # The progress bar cannot know how many stages are to come.
         span = (1 - 0.9 ** stream[0], 1 - 0.9 ** (stream[0] + 1)) if level != math.inf else (1 - 0.9 ** stream[0], 1)
         for runs in self._rounds(size):
             tasks = cut(runs, self._cost, parents[0].nbytes)
             calls = [
-                partial(_climb, self._recipe, request, t, parents[t[0] // clones : t[-1] // clones + 1], clones, level)
+                partial(
+                    _run_stage, self._recipe, request, t, parents[t[0] // clones : t[-1] // clones + 1], clones, level
+                )
                 for t in tasks
             ]
             before = problem.firings
@@ -212,11 +221,12 @@ class _Splitting:
             self._cost = 500 + firing_cost(self._recipe.choice) * (problem.firings - before) / len(runs)
 
     def _rounds(self, size: int) -> Iterator[range]:
-        """The first few runs of all show what a run costs."""
-        first = 0 if self._cost else min(size, _MIN_SCOUTS)
+        """Split `size` runs into rounds. The very first is small, to measure what a run costs."""
+        first = 0 if self._cost else min(size, _MIN_PILOT)
         return filter(None, (range(first), range(first, size)))
 
     def _failure(self) -> str:
+        """Return the message for an estimate in which no run hit the target."""
         problem, last = self._problem, self._rows[-1]
         message = f"no run reached '{problem.expressions[0]}' by time {problem.request.times[-1]:.10g}"
         if not self._splits:

@@ -1,4 +1,4 @@
-"""Derivatives of means, by central finite differences."""
+"""Estimates the derivatives of means, by central finite differences."""
 
 from collections.abc import Mapping, Sequence
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from rxn.analysis.estimators.estimate import Estimate
 from rxn.analysis.estimators.problem import EstimationProblem, caution, listed, positive
-from rxn.analysis.estimators.terms import Goal, Term, doubt, figures, reach
+from rxn.analysis.estimators.terms import Goal, Term, mean_and_error, sample_to_goal, warn_of_heavy_tails
 from rxn.compiler.estimators.coupled_pair import differences, paired_name
 from rxn.compiler.estimators.observables import unchanged
 from rxn.dsl.errors import UsageError
@@ -21,6 +21,7 @@ DEFAULT_STEP = 0.01
 def sensitivity(
     problem: EstimationProblem, wrt: str | Sequence[str], goal: Goal, estimator: str, step: float | Mapping[str, float]
 ) -> Estimate:
+    """Estimate the derivative of each expression's mean with respect to each name in `wrt`."""
     names = list(dict.fromkeys(listed("wrt", wrt)))
     if isinstance(step, Mapping) and (stray := step.keys() - set(names)):
         raise UsageError(f"there is a step for '{min(stray)}', which is not in wrt")
@@ -34,10 +35,10 @@ def sensitivity(
             ]
         else:
             terms = [Term(problem, unchanged, above, (0,), weight), Term(problem, unchanged, below, (1,), -weight)]
-        reach(problem, terms, goal, span=(number / len(names), (number + 1) / len(names)))
-        doubt(terms, [f"the differences in '{name}'"] * len(terms), "ask for more runs or a larger step")
+        sample_to_goal(problem, terms, goal, span=(number / len(names), (number + 1) / len(names)))
+        warn_of_heavy_tails(terms, [f"the differences in '{name}'"] * len(terms), "ask for more runs or a larger step")
         subject = "the change in '{}' with '" + name.replace("{", "{{").replace("}", "}}") + "'"
-        found.append(figures(problem, terms, subject))
+        found.append(mean_and_error(problem, terms, subject))
     if not isinstance(wrt, str):
         axes = problem.axes | {"wrt": names}
         problem.axes = {axis: axes[axis] for axis in ("expression", "wrt", "time") if axis in axes}
@@ -47,7 +48,7 @@ def sensitivity(
 
 
 def _ends(problem: EstimationProblem, name: str, step: float | Mapping[str, float]) -> tuple[float, float]:
-    """The two values to compare. A value that is not negative stays so, and a count stays whole."""
+    """Return the two values of `name` to compare. A value that is not negative stays so, and a count stays whole."""
     problem.inputs.read_settings({name: 0}, 1)  # refuses a name that cannot be set
     model, value = problem.model, float(problem.start.known[symbol(name)])
     if not np.isfinite(value):
@@ -62,7 +63,7 @@ def _ends(problem: EstimationProblem, name: str, step: float | Mapping[str, floa
     if isinstance(step, Mapping) and name in step:
         size = positive(f"the step of '{name}'", step[name])
     else:
-        share = positive("step", DEFAULT_STEP if isinstance(step, Mapping) else step, most=1)
+        share = positive("step", DEFAULT_STEP if isinstance(step, Mapping) else step, maximum=1)
         size = share * (abs(value) or 1)
         size = max(round(size), 1) if is_count and value.is_integer() else size
     ends = (value if 0 <= value < size else value - size), value + size

@@ -1,7 +1,7 @@
-"""The work of an estimator, as tasks that pickle and may run anywhere.
+"""Cuts the runs of an estimator into tasks, and simulates them.
 
-Their sizes rest on counted work alone, and their results are taken in order. So an estimate is the same for any
-threads or executor.
+The size of a task depends on counted work and never on the clock, and results are taken in order. So an estimate is
+the same for any number of threads and on any executor.
 """
 
 import numpy as np
@@ -14,10 +14,10 @@ from rxn.runtime.execution.scheduler import Cancellation
 from rxn.runtime.execution.worker import Batch, Worker
 
 GRAIN = 16
-"""Runs that fill the lanes of any CPU."""
-_SHORTEST, _LONGEST = 4e6, 1e9
-"""A task's work, in roughly nanoseconds."""
-_TASKS_A_ROUND = 256
+"""The size of a task is a multiple of this number of runs, which fills the SIMD lanes of any CPU."""
+_MIN_WORK, _MAX_WORK = 4e6, 1e9
+"""The limits on the work of a task, in roughly nanoseconds."""
+_TASKS_PER_ROUND = 256
 _TASK_BYTES = 2**23
 
 
@@ -32,14 +32,14 @@ def simulate(recipe: Recipe, request: Request, runs: range, start: Start, cancel
 
 
 def firing_cost(choice: Choice) -> float:
-    """In roughly nanoseconds."""
+    """Return the approximate cost of one firing, in nanoseconds."""
     return 1 + 0.4 * len(choice.plan.channels) if choice.has_lanes else 60
 
 
-def cut(runs: range, cost: float | None, size_in_bytes: int) -> list[range]:
-    """Into tasks, given the work of a run if that is known yet. All but the last are of an even size."""
+def cut(runs: range, cost: float | None, bytes_per_run: int) -> list[range]:
+    """Cut `runs` into tasks, given the cost of one run if that is known yet. All but the last have an even size."""
     size = GRAIN
     if cost:
-        work = min(max(len(runs) * cost / _TASKS_A_ROUND, _SHORTEST), _LONGEST)
-        size = max(int(min(work / cost, _TASK_BYTES / max(size_in_bytes, 1))) // GRAIN, 1) * GRAIN
+        work = min(max(len(runs) * cost / _TASKS_PER_ROUND, _MIN_WORK), _MAX_WORK)
+        size = max(int(min(work / cost, _TASK_BYTES / max(bytes_per_run, 1))) // GRAIN, 1) * GRAIN
     return [runs[first : first + size] for first in range(0, len(runs), size)]

@@ -1,4 +1,4 @@
-"""An estimate as a sum of independent sample means, and the sharing of runs among them."""
+"""An estimate as a sum of independent sample means, and the allocation of runs among them."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -19,18 +19,19 @@ from rxn.runtime.execution.scheduler import Cancellation
 from rxn.runtime.results.datasets import columns_of
 
 PILOT = 128
-_GROWTH = 8
-"""A round multiplies the samples by this at most, since an early variance is rough."""
-_SAMPLES_A_KURTOSIS = 16
-"""With so many, a variance is known to a quarter."""
-_PATIENT_SAMPLES, _PATIENT_WORK = 2048, 1e9
-"""How far a term is sampled only to firm up its variance: the more of these samples and this work."""
-_MIN_ALIKE, _MAX_ALIKE = 512, 2**17
+_MAX_GROWTH = 8
+"""A round multiplies the number of samples by at most this, since an early estimate of the variance is rough."""
+_SAMPLES_PER_KURTOSIS = 16
+"""With this many samples for each unit of kurtosis, a variance is known to within a quarter."""
+_VARIANCE_SAMPLES, _VARIANCE_WORK = 2048, 1e9
+"""The limit on sampling a term only to confirm its variance: these samples or this work, whichever is more."""
+_MIN_CONSTANT_SAMPLES, _MAX_CONSTANT_SAMPLES = 512, 2**17
+"""The limits on the number of samples that are taken of a term whose samples have all been equal."""
 _USUAL_KURTOSIS = 10
 
 
 class Term:
-    """One sample mean, as [expression][time]. A sample is the mean of `group` neighbouring runs."""
+    """One sample mean of a sum, as [expression][time]. A sample is the mean of `group` consecutive runs."""
 
     def __init__(
         self,
@@ -48,8 +49,8 @@ class Term:
         choice = self.recipe.choice
         self.firing_cost = firing_cost(choice)
         self.fixed_cost = 100.0 + 2 * choice.plan.size * choice.plan.voxels + 3 * self.request.bytes_per_run
-        """Of a run, in roughly nanoseconds."""
-        self.patient_work = _PATIENT_WORK
+        """The cost of a run apart from its firings, in roughly nanoseconds."""
+        self.variance_budget = _VARIANCE_WORK
         self.size = self.firings = 0
         self.sums: Sums
 
@@ -59,7 +60,7 @@ class Term:
 
     @property
     def cost(self) -> float:
-        """Of a sample."""
+        """The mean cost of one sample, in roughly nanoseconds."""
         return self.group * self.fixed_cost + self.firing_cost * self.firings / self.size
 
     @property
@@ -68,21 +69,23 @@ class Term:
 
     @property
     def kurtosis(self) -> float:
-        """Of each expression where it varies most, since that is what sets the runs."""
+        """The largest kurtosis of any expression, each at the time of its largest variance, which sets the runs."""
         times = self.sums.squares.argmax(axis=1)
         return float(self.sums.kurtosis[np.arange(len(times)), times].max())
 
     def credible_size(self, terms: Sequence["Term"]) -> float:
-        """The samples that it takes to believe the variance, as far as it counts in the error of `terms`."""
+        """Return the samples needed to trust the variance, in proportion to its part in the error of `terms`."""
         errors = {term: float(term.variance.max()) / term.size for term in terms}
-        return _SAMPLES_A_KURTOSIS * self.kurtosis * errors[self] / (sum(errors.values()) or 1)
+        return _SAMPLES_PER_KURTOSIS * self.kurtosis * errors[self] / (sum(errors.values()) or 1)
 
-    def fewest(self, terms: Sequence["Term"], tolerance: float) -> float:
-        affordable = self.patient_work / self.cost
-        fewest = min(self.credible_size(terms), max(_PATIENT_SAMPLES, affordable))
+    def min_size(self, terms: Sequence["Term"], tolerance: float) -> float:
+        """Return the fewest samples that this term needs, however small its variance seems."""
+        affordable = self.variance_budget / self.cost
+        size = min(self.credible_size(terms), max(_VARIANCE_SAMPLES, affordable))
         if not self.sums.squares.any(axis=1).all():  # enough that one sample off by 1 would not matter
-            return max(fewest, min(max(3 * abs(self.weight) / tolerance, affordable, _MIN_ALIKE), _MAX_ALIKE))
-        return fewest
+            enough = max(3 * abs(self.weight) / tolerance, affordable, _MIN_CONSTANT_SAMPLES)
+            return max(size, min(enough, _MAX_CONSTANT_SAMPLES))
+        return size
 
 
 def _sample(recipe: Recipe, request: Request, runs: range, group: int, cancellation: Cancellation) -> tuple[Sums, int]:
@@ -93,7 +96,7 @@ def _sample(recipe: Recipe, request: Request, runs: range, group: int, cancellat
 
 
 def extend(problem: EstimationProblem, sizes: Mapping[Term, float], span: tuple[float, float] = (0, 0)) -> None:
-    """Sample each term until it has so many samples."""
+    """Sample each term until it has the number of samples in `sizes`, while progress moves through `span`."""
     tasks = [
         (term, runs)
         for term, size in sizes.items()
@@ -111,7 +114,7 @@ def extend(problem: EstimationProblem, sizes: Mapping[Term, float], span: tuple[
 
 @dataclass(frozen=True)
 class Goal:
-    """A standard error to reach, or else a number of runs for each term."""
+    """When to stop sampling: at a standard error of `tolerance`, or else after `runs` runs of each term."""
 
     tolerance: float | None
     runs: int
@@ -123,31 +126,32 @@ class Goal:
         return cls(None if tolerance is None else positive("tolerance", tolerance), read_runs(runs))
 
 
-Shares = Callable[[Sequence[Term]], list[float]]
+Allocation = Callable[[Sequence[Term]], list[float]]
 
 
 def by_variance(terms: Sequence[Term]) -> list[float]:
-    """The proportions that reach a standard error with the least work."""
+    """Return the relative sample sizes that reach a standard error with the least work (Neyman allocation)."""
     return [math.sqrt(term.variance.max() / term.cost) for term in terms]
 
 
-def reach(
+def sample_to_goal(
     problem: EstimationProblem,
     terms: Sequence[Term],
     goal: Goal,
-    shares: Shares = by_variance,
+    allocation: Allocation = by_variance,
     span: tuple[float, float] = (0, 1),
 ) -> None:
+    """Sample the terms in rounds until the goal is met, in the proportions that `allocation` gives."""
     fixed = {term: -(-goal.runs // term.group) for term in terms}
     extend(problem, {term: PILOT if goal.tolerance else min(PILOT, fixed[term]) for term in terms}, (span[0],) * 2)
     while True:
         _check_finite(problem, terms)
-        wanted = _wanted(terms, goal.tolerance, shares) if goal.tolerance else fixed
+        wanted = _wanted(terms, goal.tolerance, allocation) if goal.tolerance else fixed
         if all(size <= term.size for term, size in wanted.items()):
             return
         if (runs := sum(wanted.values())) > MAX_RUNS:
             raise SimulationError(f"a standard error of {goal.tolerance:g} would take about {runs:.1g} runs; raise it")
-        sizes = {term: max(min(size, _GROWTH * term.size), term.size) for term, size in wanted.items()}
+        sizes = {term: max(min(size, _MAX_GROWTH * term.size), term.size) for term, size in wanted.items()}
         work, done, due = (
             sum(term.cost * max(size.get(term, 0), term.size) for term in terms) for size in (wanted, {}, sizes)
         )
@@ -156,13 +160,14 @@ def reach(
         )
 
 
-def _wanted(terms: Sequence[Term], tolerance: float, shares: Shares) -> dict[Term, float]:
-    wanted = [term.fewest(terms, tolerance) for term in terms]
+def _wanted(terms: Sequence[Term], tolerance: float, allocation: Allocation) -> dict[Term, float]:
+    """Return the sample size that each term needs for the tolerance, judged by its samples so far."""
+    wanted = [term.min_size(terms, tolerance) for term in terms]
     if stderr(terms).max() > tolerance:
-        parts = shares(terms)
+        parts = allocation(terms)
         spread = sum(term.variance / part for term, part in zip(terms, parts, strict=True) if part)
         scale = 1.02 * float(np.max(spread)) / tolerance / tolerance  # a little over, or the last rounds would be tiny
-        wanted = [max(least, scale * part if part else 0) for least, part in zip(wanted, parts, strict=True)]
+        wanted = [max(floor, scale * part if part else 0) for floor, part in zip(wanted, parts, strict=True)]
     return {term: size + GRAIN * (size > term.size) for term, size in zip(terms, wanted, strict=True)}
 
 
@@ -176,11 +181,12 @@ def _check_finite(problem: EstimationProblem, terms: Sequence[Term]) -> None:
 
 
 def stderr(terms: Sequence[Term]) -> Reals:
+    """Return the standard error of the sum of the terms."""
     return np.asarray(np.sqrt(sum(term.variance / term.size for term in terms)))
 
 
-def figures(problem: EstimationProblem, terms: Sequence[Term], subject: str = "'{}'") -> Reals:
-    """The value, its error and the ends of its interval, each as [expression][time]."""
+def mean_and_error(problem: EstimationProblem, terms: Sequence[Term], subject: str = "'{}'") -> Reals:
+    """Return the value, the standard error and the two ends of the interval, each as [expression][time]."""
     value, error = sum(term.weight * term.sums.mean for term in terms), stderr(terms)
     for expression in np.flatnonzero(~error.any(axis=1)):
         caution(
@@ -192,7 +198,8 @@ def figures(problem: EstimationProblem, terms: Sequence[Term], subject: str = "'
     return np.array([value, error, value - half, value + half])
 
 
-def doubt(terms: Sequence[Term], subjects: Sequence[str], hint: str) -> None:
+def warn_of_heavy_tails(terms: Sequence[Term], subjects: Sequence[str], hint: str) -> None:
+    """Warn of each term whose kurtosis is too high for its variance to be trusted at its sample size."""
     for term, subject in zip(terms, subjects, strict=True):
         if term.kurtosis > _USUAL_KURTOSIS and term.size < term.credible_size(terms):
             caution(

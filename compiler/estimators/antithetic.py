@@ -1,7 +1,7 @@
-"""Pairs of exact runs that draw u and 1 - u: the AV-SSA and AV-RSSA of the anticorrelated RSSA paper.
+"""Antithetic pairs of exact runs, which draw u and 1 - u: the AV-SSA and AV-RSSA of the anticorrelated RSSA paper.
 
-AV-SSA is the direct method with a mirror in every second run. AV-RSSA keeps one set of bounds for both paths, and
-takes them one trial at a time so that rejections do not put their draws out of step.
+AV-SSA is the direct method with complemented random numbers in every second run. AV-RSSA keeps one set of bounds for
+both paths, and advances them one trial at a time so that rejections do not put their draws out of step.
 """
 
 import math
@@ -32,13 +32,13 @@ _MIN_MARGIN = 2.0
 _NEED_ONE_CLOCK = (EVENTS, DELAYS, TIMED_RATES)
 
 
-def antithetic(choice: Choice, asked: MethodRequest) -> Choice:
-    """AV-SSA leaves it to the caller to average runs 2i and 2i + 1. A run of AV-RSSA is a pair already."""
+def antithetic(choice: Choice, requested: MethodRequest) -> Choice:
+    """Return AV-SSA, whose caller averages runs 2i and 2i + 1, or AV-RSSA, of which one run is a whole pair."""
     refuse(choice, "antithetic", [SPACE], "the estimator 'plain'")
     model = choice.plan.model
-    if asked.method not in ("auto", "direct", "rssa") or asked.options.keys() & choice.method.options.keys():
+    if requested.method not in ("auto", "direct", "rssa") or requested.options.keys() & choice.method.options.keys():
         raise UsageError("the estimator 'antithetic' takes the method direct (AV-SSA) or rssa (AV-RSSA), and no option")
-    if asked.method == "rssa" or (choice.method.name == "rssa" and not obstacle(choice, _NEED_ONE_CLOCK)):
+    if requested.method == "rssa" or (choice.method.name == "rssa" and not obstacle(choice, _NEED_ONE_CLOCK)):
         refuse(choice, "antithetic", _NEED_ONE_CLOCK, "it with the method 'direct' (AV-SSA) in place of 'rssa'")
         plan = make_plan(joined(model, renamed(model), lambda a, b: (a + b) / 2))
         return named(Choice(plan, MethodInfo(AV_RSSA, "", _SharedBounds), {}, ""), 2 * model.reactions)
@@ -47,7 +47,7 @@ def antithetic(choice: Choice, asked: MethodRequest) -> Choice:
 
 
 class _Mirror(Generator):
-    """Streams 2i and 2i + 1 have each other's bits, inverted."""
+    """A generator whose stream 2i + 1 has the bits of stream 2i inverted, which turns u into 1 - u."""
 
     def __init__(self, plain: Generator) -> None:
         super().__init__(plain.k, plain.state)
@@ -68,7 +68,10 @@ class _MirroredRun(Run):
 
 
 class _SharedBounds(Method):
-    """Each path has its own clock, and waits for the other at the horizon. The second's numbers follow the first's."""
+    """AV-RSSA. Each path has its own clock, and waits for the other at the horizon.
+
+    The species and channels of the second path are numbered after those of the first.
+    """
 
     def __init__(self, run: Run) -> None:
         super().__init__(run)
@@ -81,7 +84,10 @@ class _SharedBounds(Method):
         self._low, self._high = k.array("low", self._species), k.array("high", self._species)
         self._is_fragile = k.array("fragile", self._species, np.int64)
         """Whether some bound holds only for the two present counts of a species."""
-        self._floors, self._ceilings = k.array("floors", self._reactions), BlockSums(k, "ceilings", self._reactions)
+        self._lower_bounds, self._upper_bounds = (
+            k.array("floors", self._reactions),
+            BlockSums(k, "ceilings", self._reactions),
+        )
         self._clocks, self._total = k.array("clocks", 2), k.scalar("total")
 
     def start(self) -> None:
@@ -89,7 +95,7 @@ class _SharedBounds(Method):
             self._centre(species)
         with self.k.range(0, self._reactions) as reaction:
             self._bound(reaction)
-        self._total.set(self._ceilings.total())
+        self._total.set(self._upper_bounds.total())
 
     def changed(self, variable: Value) -> None:
         """Never called: a model with events or delays is refused."""
@@ -106,25 +112,25 @@ class _SharedBounds(Method):
             with k.when(self._clocks[0].min(self._clocks[1]) > run.horizon):
                 run.time.set(run.horizon)
                 run.next.set(next_up(run.horizon))
-                self.resume()  # waits have no memory, so those that overshot are drawn again
+                self.resume()  # waiting times are memoryless, so those that overshot are drawn again
                 k.leave()
             loop.exit_if((run.firings_left <= 0) | (run.job.budget <= 0))
             wait, share, test = run.random.positive_uniform(), run.random.uniform(), run.random.positive_uniform()
             for fired in (self._try(0, wait, share, test), self._try(1, 1 - wait, (1 - 2.0**-53) - share, 1 - test)):
                 with k.when(fired >= 0), self._channels.changes.each(fired) as (species, _):
                     self._follow(species)
-            run.spend(40 + 2 * self._ceilings.block_size)
+            run.spend(40 + 2 * self._upper_bounds.block_size)
         run.next.set(run.time)
 
     def _try(self, path: int, wait: Value, share: Value, test: Value) -> Value:
-        """The reaction that fired, or -1."""
+        """Emit one trial of a path, and return the reaction that fired, or -1."""
         k, run = self.k, self.run
         fired = k.variable(-1)
         self._clocks[path] -= log_of_normal(wait) / abs(self._total)
         with k.when(self._clocks[path] <= run.horizon):
-            reaction = self._ceilings.find(k.variable(share * self._total))
-            channel, height = reaction + path * self._reactions, test * self._ceilings.get(reaction)
-            is_accepted = k.variable(height < self._floors[reaction])
+            reaction = self._upper_bounds.find(k.variable(share * self._total))
+            channel, height = reaction + path * self._reactions, test * self._upper_bounds.get(reaction)
+            is_accepted = k.variable(height < self._lower_bounds[reaction])
             with k.when(~is_accepted):
                 is_accepted.set(height < self._channels.propensity(channel))
             with k.when(is_accepted):
@@ -139,8 +145,9 @@ class _SharedBounds(Method):
         return first.min(second), first.max(second)
 
     def _follow(self, species: Value) -> None:
-        least, most = self._range(species)
-        has_left = (least < self._low[species]) | (most > self._high[species]) | (self._is_fragile[species] != 0)
+        """Emit code that renews the bounds if a count has left its fluctuation interval."""
+        lesser, greater = self._range(species)
+        has_left = (lesser < self._low[species]) | (greater > self._high[species]) | (self._is_fragile[species] != 0)
         with self.k.when(has_left):
             self._renew(species)
 
@@ -149,27 +156,29 @@ class _SharedBounds(Method):
         self._centre(species)
         with self._channels.readers.each(species) as (reaction,):
             self._bound(reaction)
-        self._total.set(self._ceilings.total())
+        self._total.set(self._upper_bounds.total())
 
     def _centre(self, species: Value) -> None:
-        least, most = self._range(species)
-        below, above = ((count * _FLUCTUATION).max(count.min(_MIN_MARGIN)) for count in (least, most))
+        """Emit code that sets the fluctuation interval of a species around its counts in both paths."""
+        lesser, greater = self._range(species)
+        below, above = ((count * _FLUCTUATION).max(count.min(_MIN_MARGIN)) for count in (lesser, greater))
         self._low[species], self._high[species] = (
-            self.k.intrinsic("ceil", least - below),
-            self.k.intrinsic("floor", most + above),
+            self.k.intrinsic("ceil", lesser - below),
+            self.k.intrinsic("floor", greater + above),
         )
         self._is_fragile[species] = 0
 
     @subroutine()
     def _bound(self, reaction: Value) -> None:
+        """Emit code that bounds a propensity over the intervals, or if that fails, over the two present states."""
         k, ends = self.k, {"low": self._low, "high": self._high}
         low, high, undefined = self._laws.bounds(reaction, lambda op, index: ends.get(op, self.run.values)[index])
-        self._floors[reaction] = low
-        self._ceilings.set(reaction, high)
+        self._lower_bounds[reaction] = low
+        self._upper_bounds.set(reaction, high)
         with k.when(~(is_rate(low) & is_rate(high) & (undefined == 0)), rarely=True):
             first, second = (self._channels.propensity(reaction + path * self._reactions) for path in (0, 1))
-            self._floors[reaction] = 0.0
-            self._ceilings.set(reaction, (is_rate(first) & is_rate(second)).select(first.max(second), math.nan))
+            self._lower_bounds[reaction] = 0.0
+            self._upper_bounds.set(reaction, (is_rate(first) & is_rate(second)).select(first.max(second), math.nan))
             with self._reads.each(reaction) as (species,):
                 self._is_fragile[species] = 1
         self.run.spend(2 * self._channels.law_cost)

@@ -1,7 +1,7 @@
-"""Two copies of a network as one model, and their coupling (Anderson and Higham, 2012).
+"""A coupled pair: two copies of a network as one model, with the split coupling of Anderson and Higham (2012).
 
 Each reaction becomes three. One fires in both copies, at the lesser of their propensities, and one in each copy alone,
-at what is left of its own. So each copy is still an exact run, and any exact method can simulate the pair.
+at the remainder of its own. So each copy is still an exact run, and any exact method can simulate the pair.
 """
 
 from collections.abc import Callable, Sequence
@@ -24,10 +24,12 @@ _STOPS_AND_DELAYS = Feature("'stop when' with delays", lambda model: STOPS.is_in
 
 
 def paired_name(name: str) -> str:
+    """Return the name that `name` has in the second copy."""
     return name + MARK
 
 
 def renamed(model: Model) -> Model:
+    """Return the second copy of `model`, in which every name is its `paired_name`."""
     names = {symbol(name): symbol(paired_name(name)) for name in model.declarations}
     model = map_expressions(model, lambda expr: substitute(expr, names))
 
@@ -47,7 +49,7 @@ def renamed(model: Model) -> Model:
 
 
 def joined(first: Model, second: Model, combine: Callable[[Expr, Expr], Expr]) -> Model:
-    """Both side by side, with one answer from each pair of theirs."""
+    """Return both models side by side as one, which observes `combine` of each pair of their observables."""
     both = replace(
         first,
         parameters=first.parameters + second.parameters,
@@ -59,35 +61,39 @@ def joined(first: Model, second: Model, combine: Callable[[Expr, Expr], Expr]) -
     return with_observables(both, list(map(combine, observables(first), observables(second))))
 
 
-def spelled_out(model: Model) -> Model:
-    """Each reaction as its whole propensity and its net change, which may be negative."""
+def with_explicit_laws(model: Model) -> Model:
+    """Rewrite each reaction as a full propensity and a net change, held as products that may be negative."""
     varies = Dependence(model, [TIME, *(symbol(species.name) for species in model.species)])
 
-    def spelled(reaction: Reaction) -> Reaction:
+    def explicit(reaction: Reaction) -> Reaction:
         needs, law = list(enumerate(needed for _, needed in reaction.reactants)), reaction.rate
         if reaction.mass_action:
             law = kinetics.combinatorial(law, needs, model.volume).law()
         if not reaction.mass_action or varies(reaction.rate):
             law = kinetics.guarded(law, needs)
-        law = substitute(law, {count(place): symbol(name) for place, (name, _) in enumerate(reaction.reactants)})
+        law = substitute(law, {count(index): symbol(name) for index, (name, _) in enumerate(reaction.reactants)})
         return replace(reaction, reactants=(), products=tuple(reaction.change.items()), rate=law, mass_action=False)
 
-    return replace(model, reactions=tuple(map(spelled, model.reactions)))
+    return replace(model, reactions=tuple(map(explicit, model.reactions)))
 
 
-def coupled(choice: Choice, asked: MethodRequest, first: Model, second: Model) -> Choice:
-    """Answers with the first less the second. Both are spelled out, and are copies of the model of `choice`."""
+def coupled(choice: Choice, requested: MethodRequest, first: Model, second: Model) -> Choice:
+    """Couple two copies of the model of `choice`, and observe the first minus the second.
+
+    Both must have explicit propensities, as `with_explicit_laws` gives them.
+    """
     reactions = [part for pair in zip(first.reactions, second.reactions, strict=True) for part in _split(*pair)]
-    pair = asked.choose(replace(joined(first, second, Expr.__sub__), reactions=tuple(reactions)))
+    pair = requested.choose(replace(joined(first, second, Expr.__sub__), reactions=tuple(reactions)))
     return named(pair, [reaction for reaction in choice.plan.model.reactions for _ in range(3)])
 
 
 def named(choice: Choice, reactions: Sequence[Reaction]) -> Choice:
-    """So that a fault names the reaction as the user wrote it."""
+    """Give the channels of `choice` these reactions, so that an error names a reaction as the user wrote it."""
     return replace(choice, plan=replace(choice.plan, model=replace(choice.plan.model, reactions=tuple(reactions))))
 
 
 def _split(a: Reaction, b: Reaction) -> list[Reaction]:
+    """Return the three reactions that couple `a` and `b`: the shared one, and the remainder of each."""
     rates = [apply("min", a.rate, b.rate), apply("max", a.rate - b.rate, 0), apply("max", b.rate - a.rate, 0)]
     if a.delay and b.delay:  # a shared firing can have only one delay
         agree = apply("==", a.delay, b.delay)
@@ -96,16 +102,16 @@ def _split(a: Reaction, b: Reaction) -> list[Reaction]:
     return [replace(part, rate=rate) for part, rate in zip(parts, rates, strict=True)]
 
 
-def differences(choice: Choice, asked: MethodRequest) -> Choice:
-    """For coupled finite differences (Anderson, 2012): the copies differ only in what they are set to."""
+def differences(choice: Choice, requested: MethodRequest) -> Choice:
+    """Return the pair for coupled finite differences (Anderson, 2012), whose copies differ only in their settings."""
     refuse(choice, "coupled", (SPACE, _STOPS_AND_DELAYS), "the estimator 'independent'")
-    model = spelled_out(choice.plan.model)
+    model = with_explicit_laws(choice.plan.model)
     model = _halting(model) if STOPS.is_in(model) else model
-    return coupled(choice, asked, model, renamed(model))
+    return coupled(choice, requested, model, renamed(model))
 
 
 def _halting(model: Model) -> Model:
-    """`stop when` would end both copies, so it freezes its own."""
+    """Replace `stop when`, which would end both copies, with an event that freezes its own copy alone."""
     halt = symbol(_HALT)
 
     def gated(event: Event) -> Event:

@@ -1,14 +1,14 @@
 """The levels of multilevel Monte Carlo (Anderson and Higham, 2012; Senapati, 2018, chapter 3).
 
 A leaping path holds its propensities fixed over each `STEP`. The levels add up to the exact mean as long as a path of
-one step is the same process wherever it appears, however rough. So its counts may go below zero, and are then read as
+one step is the same process wherever it appears, however coarse. So its counts may go below zero, and are then read as
 zero; a faulty propensity is read as zero; and no reaction is expected more than `CAP` times in a step.
 """
 
 from dataclasses import replace
 
 from rxn.compiler.driver.run import Method, Run
-from rxn.compiler.estimators.coupled_pair import coupled, joined, paired_name, renamed, spelled_out
+from rxn.compiler.estimators.coupled_pair import coupled, joined, paired_name, renamed, with_explicit_laws
 from rxn.compiler.estimators.observables import MARK, SPACE, MethodRequest, refuse
 from rxn.compiler.ir import REAL, Array, Value, subroutine
 from rxn.compiler.ir.distributions import poisson_lanes
@@ -23,12 +23,15 @@ from rxn.dsl.model.expressions import ONE, ZERO, apply, substitute, symbol
 from rxn.dsl.model.model import Event, Formula, Model, Parameter, map_expressions
 
 STEP, CAP = f"{MARK}step", f"{MARK}cap"
-"""Parameters of each leaping copy."""
+"""The names of two parameters of each leaping copy: the length of a step, and the cap on a reaction's mean firings."""
 _GRID = f"{MARK}fine step", f"{MARK}ratio"
 
 
-def leaps(choice: Choice, asked: MethodRequest) -> Choice:
-    """A fine path less its twin, whose step is a whole multiple of its own; or alone, if the twin's step is 0."""
+def leaps(choice: Choice, requested: MethodRequest) -> Choice:
+    """Return a fine leaping path minus a coupled coarse one, whose step is a whole multiple of the fine step.
+
+    If the coarse step is set to 0, the fine path is observed alone.
+    """
     refuse(choice, "mlmc", (SPACE, DELAYS, TRIGGERS), "the estimator 'plain'")
     fine, coarse_step = _leaping(choice.plan.model), symbol(paired_name(STEP))
     pair = joined(fine, renamed(fine), lambda a, b: apply("if", coarse_step, a - b, a))
@@ -41,18 +44,18 @@ def leaps(choice: Choice, asked: MethodRequest) -> Choice:
     return Variant(make_plan(replace(pair, formulas=formulas, reactions=idle)), info, {}, "", width=Streams.COUNT)
 
 
-def correction(choice: Choice, asked: MethodRequest) -> Choice:
-    """An exact path less a leaping twin, whose propensities are parameters that an event renews at each step."""
+def correction(choice: Choice, requested: MethodRequest) -> Choice:
+    """Return an exact path minus a coupled leaping one, whose propensities are parameters that an event renews."""
     model = choice.plan.model
-    rough = _leaping(model)
-    laws = tuple((_law(number), reaction.rate) for number, reaction in enumerate(rough.reactions))
-    rough = replace(
-        rough,
-        parameters=(*rough.parameters, *(Parameter(name, ZERO) for name, _ in laws)),
-        reactions=tuple(replace(r, rate=symbol(_law(number))) for number, r in enumerate(rough.reactions)),
-        events=(*rough.events, Event("at", ZERO, laws), Event("every", symbol(STEP), laws)),
+    leaping = _leaping(model)
+    laws = tuple((_law(number), reaction.rate) for number, reaction in enumerate(leaping.reactions))
+    leaping = replace(
+        leaping,
+        parameters=(*leaping.parameters, *(Parameter(name, ZERO) for name, _ in laws)),
+        reactions=tuple(replace(r, rate=symbol(_law(number))) for number, r in enumerate(leaping.reactions)),
+        events=(*leaping.events, Event("at", ZERO, laws), Event("every", symbol(STEP), laws)),
     )
-    return coupled(choice, asked, spelled_out(model), renamed(rough))
+    return coupled(choice, requested, with_explicit_laws(model), renamed(leaping))
 
 
 def _law(number: int) -> str:
@@ -60,9 +63,10 @@ def _law(number: int) -> str:
 
 
 def _leaping(model: Model) -> Model:
+    """Return `model` as a leaping path reads it, with counts floored at zero and propensities capped."""
     floored = {symbol(species.name): apply("max", symbol(species.name), 0) for species in model.species}
-    model = map_expressions(spelled_out(model), lambda expr: substitute(expr, floored))
-    most = symbol(CAP) / symbol(STEP)
+    model = map_expressions(with_explicit_laws(model), lambda expr: substitute(expr, floored))
+    max_rate = symbol(CAP) / symbol(STEP)
 
     def lenient(event: Event) -> Event:
         counts = ((n, apply("max", value, 0) if symbol(n) in floored else value) for n, value in event.assignments)
@@ -73,14 +77,15 @@ def _leaping(model: Model) -> Model:
         parameters=(*model.parameters, Parameter(STEP, ONE), Parameter(CAP, ONE)),
         species=tuple(replace(species, rounded=True) for species in model.species),
         reactions=tuple(
-            replace(r, rate=apply("if", apply(">", r.rate, 0), apply("min", r.rate, most), 0)) for r in model.reactions
+            replace(r, rate=apply("if", apply(">", r.rate, 0), apply("min", r.rate, max_rate), 0))
+            for r in model.reactions
         ),
         events=tuple(map(lenient, model.events)),
     )
 
 
 class _Leaps(Method):
-    """A run in each lane, and a stream of the Poisson sampler for each. Fuel counts its draws.
+    """Coupled tau-leaping, with a run and a Poisson stream in each SIMD lane. Each Poisson draw counts as a firing.
 
     A sample or an event may cut a step in two, which renews no propensity.
     """
@@ -124,11 +129,13 @@ class _Leaps(Method):
             loop.exit_if(((run.live != 0) & run.must_stop()).any() | (run.job.budget <= 0))
 
     def _freeze(self, propensities: Array, first: int, is_due: Value) -> None:
+        """Emit code that evaluates one path's propensities for its next step, in the lanes where that is due."""
         with self.k.when(is_due.any()):
             for reaction in self.k.each(self._count, self._is_unrolled):
                 propensities[reaction] = is_due.select(self._laws.value(reaction + first), propensities[reaction])
 
     def _leap(self, span: Value, is_paired: Value) -> None:
+        """Emit a leap of both paths, with one shared Poisson draw for each reaction and one for the excess."""
         for reaction in self.k.each(self._count, self._is_unrolled):
             fine = self._fine[reaction]
             coarse = is_paired.select(self._coarse[reaction], fine)

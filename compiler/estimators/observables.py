@@ -1,4 +1,4 @@
-"""What every estimator's kernel starts from: a model that observes the expressions asked about, and nothing else."""
+"""The model that every estimator's kernel starts from, whose only observables are the expressions to estimate."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -19,15 +19,15 @@ class MethodRequest(NamedTuple):
     options: Mapping[str, object]
 
     def choose(self, model: Model) -> Choice:
-        """For a model that is rewritten, and so is mixed already if that was asked for."""
+        """Choose the method for a rewritten model, to which `well_mixed` has already been applied."""
         return choose(model, self.method, {**self.options, WELL_MIXED: False})
 
 
 Rewrite = Callable[[Choice, MethodRequest], Choice]
-"""Starts from the ordinary choice for such a model."""
+"""Makes an estimator's own plan and method from the ordinary choice for the model."""
 
 MARK = "`"
-"""No declared name holds it, so names made with it are free."""
+"""A character that no declared name contains, so that names made with it clash with none."""
 _PREFIX = f"{MARK}answer "
 
 SPACE = Feature("space", lambda model: bool(model.space))
@@ -39,11 +39,12 @@ TIMED_RATES = Feature(
 
 
 def observable_name(number: int) -> str:
+    """Return the name of the observable that records the expression with this index."""
     return f"{_PREFIX}{number}"
 
 
 def with_observables(model: Model, expressions: Sequence[Expr]) -> Model:
-    """`model` with these as its only observables, in place of any earlier answers."""
+    """Return `model` with these expressions as its only observables, in place of any from an earlier call."""
     kept = (replace(formula, observed=False) for formula in model.formulas if not formula.name.startswith(_PREFIX))
     return replace(
         model, formulas=(*kept, *(Formula(observable_name(n), value, True) for n, value in enumerate(expressions)))
@@ -51,20 +52,23 @@ def with_observables(model: Model, expressions: Sequence[Expr]) -> Model:
 
 
 def observables(model: Model) -> list[Expr]:
+    """Return the expressions that `model` observes."""
     return [formula.value for formula in model.formulas if formula.observed]
 
 
-def unchanged(choice: Choice, asked: MethodRequest) -> Choice:
+def unchanged(choice: Choice, requested: MethodRequest) -> Choice:
+    """Return `choice` as it is. This is the `Rewrite` of plain Monte Carlo."""
     return choice
 
 
 def obstacle(choice: Choice, refused: Iterable[Feature]) -> str:
-    """What an estimator that needs exact runs cannot support, or nothing."""
+    """Name the approximate method or the `refused` feature that `choice` has, or return an empty string."""
     if not choice.method.exact:
         return f"the approximate method '{choice.method.name}'"
     return next((feature.name for feature in refused if feature.is_in(choice.plan.model)), "")
 
 
 def refuse(choice: Choice, estimator: str, refused: Iterable[Feature], instead: str) -> None:
+    """Raise a `ModelError` that names the `obstacle`, if there is one, and suggests `instead`."""
     if cause := obstacle(choice, refused):
         raise error_at(None, f"the estimator '{estimator}' cannot support {cause}", f"use {instead}")

@@ -1,4 +1,4 @@
-"""Runs for splitting: each starts from a stored state and time, and ends at the target, at a level, or at the end.
+"""Runs for multilevel splitting. Each starts from a stored state, and ends at the target, a level or the end time.
 
 The target is a `stop when`, so it is seen at its true instant. A run's whole state is its values, four of which are
 the `Slots` below. They are written back over its inputs when it ends.
@@ -30,13 +30,15 @@ from rxn.dsl.model.model import Event, Formula, Model, Parameter
 
 
 class Outcome(IntEnum):
+    """How a run ended: with neither the level nor the target reached, past the level, or at the target."""
+
     FAILED = 0
     PASSED = 1
     HIT = 2
 
 
 class Slots(NamedTuple):
-    """Indices of values."""
+    """The indices, among a run's values, of the four that splitting keeps."""
 
     outcome: int
     peak: int
@@ -44,26 +46,27 @@ class Slots(NamedTuple):
     goal: int
     """The run has passed once its level is above this."""
     clock: int
-    """The time of the driver's last visit, and so the time to go on from."""
+    """The time at which the driver last acted, from which a clone goes on."""
 
 
 def slots(plan: Plan) -> Slots:
+    """Return where a plan made by this module keeps the values of splitting."""
     return Slots(*(index for index, _ in plan.events[-1].assignments))
 
 
-def splitting_kernel(choice: Choice, asked: MethodRequest) -> Choice:
-    """The answers are the target and, if there is a second, the level function."""
+def splitting_kernel(choice: Choice, requested: MethodRequest) -> Choice:
+    """Return the kernel for splitting. The model observes the target, and may observe a level function too."""
     model = choice.plan.model
     target, *given = observables(model)
-    return _watching(choice, asked, target, given[0] if given else level_function(model, target))
+    return _watching(choice, requested, target, given[0] if given else level_function(model, target))
 
 
-def counting(choice: Choice, asked: MethodRequest) -> Choice:
-    """With no level function, which suits any model."""
-    return _watching(choice, asked, observables(choice.plan.model)[0], ZERO)
+def counting(choice: Choice, requested: MethodRequest) -> Choice:
+    """Return a kernel that watches for the target with no level function, which suits any model."""
+    return _watching(choice, requested, observables(choice.plan.model)[0], ZERO)
 
 
-def _watching(choice: Choice, asked: MethodRequest, target: Expr, level: Expr) -> Choice:
+def _watching(choice: Choice, requested: MethodRequest, target: Expr, level: Expr) -> Choice:
     model = choice.plan.model
     if STOPS.is_in(model) and Dependence(model, [TIME])(target):
         hint = "for the chance that a condition holds at the end, take its mean"
@@ -75,19 +78,21 @@ def _watching(choice: Choice, asked: MethodRequest, target: Expr, level: Expr) -
         parameters=(*model.parameters, *(Parameter(name, ZERO) for name in names)),
         events=(*model.events, Event("stop", target, assignments)),
     )
-    choice = asked.choose(model)
+    choice = requested.choose(model)
     plan = choice.plan
     if level is not ZERO:
         plan = replace(plan, watch=plan.watch + apply(">", _level(plan), constant(slots(plan).peak)))
-    return Variant(plan, choice.method, choice.options, choice.reason, driver=_Climber)
+    return Variant(plan, choice.method, choice.options, choice.reason, driver=_SplittingDriver)
 
 
 def _level(plan: Plan) -> Expr:
-    """It must not change between firings, or a method and the driver could disagree on it."""
+    """Return the level function with time frozen between firings, so that the method and the driver agree on it."""
     return substitute(plan.outputs[observable_name(0)].value, {TIME: constant(slots(plan).clock)})
 
 
-class _Climber(Driver):
+class _SplittingDriver(Driver):
+    """A driver that starts each run at its stored time, tracks its highest level, and stores its final state."""
+
     def __init__(self, method: Method) -> None:
         super().__init__(method)
         self._outcome, self._peak, self._goal, self._clock = map(self.run.values.at, slots(self.run.plan))
@@ -120,7 +125,7 @@ class _Climber(Driver):
 
 
 def level_function(model: Model, target: Expr) -> Expr:
-    """How near the state is to `target`, from its comparisons. Those that read no species say nothing of that."""
+    """Derive a level function, which rises towards `target`, from those of its comparisons that read a species."""
     species = [symbol(species.name) for species in model.species]
     reads_state, varies = Dependence(model, species), Dependence(model, [TIME, *species])
 
@@ -130,7 +135,7 @@ def level_function(model: Model, target: Expr) -> Expr:
         return node.args if node.op in ("and", "or", "not") else ()
 
     def margins(node: Expr, parts: list[tuple[Expr, Expr] | None]) -> tuple[Expr, Expr] | None:
-        """Of `node` and of its opposite: 0 on the edge, and less outside."""
+        """Return the margins of `node` and of its negation: 0 on the boundary, and negative outside."""
         known = [part for part in parts if part]
         if not reads_state(node):
             return None

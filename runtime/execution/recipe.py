@@ -41,6 +41,10 @@ class Recipe:
 
     def prepared(self) -> Prepared:
         """Return the program and its inputs, which are made once in a process however many threads ask."""
+        return self._prepared
+
+    @cached_property
+    def _prepared(self) -> Prepared:
         with _lock:
             return _prepare(self)
 
@@ -52,7 +56,7 @@ class Recipe:
     @cached_property
     def _key(self) -> tuple[object, ...]:
         # The source is part of the key because error messages name its file.
-        model = (self.model.source.sha256, self.model.source)
+        model = (self.model.sha256, self.model.source)
         return model, self.method, repr(sorted(self.options.items())), self.expressions, self.rewrite
 
     def __eq__(self, other: object) -> bool:

@@ -23,7 +23,7 @@ from rxn.runtime.memory import require_memory
 
 DEFAULT_POINTS = 101
 BODY = "body"
-"""The dimension along the bodies. It starts the names of their features, and in `record` stands for them all."""
+"""The name of the dimension of bodies. It prefixes the names of their features, and in `record` selects them all."""
 NO_LIMIT = 2**62
 _MAX_THREADS = 1024
 
@@ -43,21 +43,27 @@ class RunOptions(TypedDict, total=False):
 
 
 class Column(NamedTuple):
-    place: int
-    """In a row of samples; -1 for a parameter that no event changes, which the kernel does not write."""
+    """Where a recorded name lies in a row of samples, and how its values are to be read."""
+
+    offset: int
+    """The offset in the row, or -1 for a parameter that no event changes, which the kernel does not write."""
     whole: bool
+    """Whether the values are integers. Otherwise the row holds the bits of floats."""
     shape: tuple[int, ...] = ()
-    """Of one sample: that of the space for a species."""
+    """The shape of one sample, which for a species in space is that of the space."""
     feature: int = -1
-    """Which feature of the bodies it is, if any. Its shape is then their number."""
+    """The index of the bodies' feature that is recorded, or -1. The shape is then the number of bodies."""
 
     @property
     def is_field(self) -> bool:
+        """Whether the column has a value for each voxel."""
         return bool(self.shape) and self.feature < 0
 
 
 @dataclass(frozen=True)
 class Request:
+    """What to simulate and record, with every default filled in."""
+
     times: NDArray[np.float64]
     runs: int
     seed: int
@@ -72,7 +78,8 @@ class Request:
 
     @cached_property
     def row_length(self) -> int:
-        return sum(math.prod(column.shape) for column in self.columns.values() if column.place >= 0)
+        """The number of values that the kernel writes at each sample time."""
+        return sum(math.prod(column.shape) for column in self.columns.values() if column.offset >= 0)
 
     @property
     def bytes_per_run(self) -> int:
@@ -91,6 +98,7 @@ def make_request(
     threads: int | None = None,
     max_firings: int | None = None,
 ) -> Request:
+    """Check the arguments of `Simulator.run`, and fill in those that are left out from the model's defaults."""
     defaults = inputs.model.defaults
     runs = _whole("runs", _first(runs, defaults.runs, 1), 1, NO_LIMIT)
     runs = 1 if inputs.plan.semantics is Semantics.DETERMINISTIC and not _varies(set) else runs
@@ -116,6 +124,7 @@ def make_request(
 
 
 def refuse_unknown(given: Iterable[str], known: Iterable[str]) -> None:
+    """Raise a `UsageError` if any of the keywords `given` is not `known`."""
     for name in sorted({*given} - {*known}):
         raise UsageError(f"unknown argument '{name}'; a parameter is given as set={{'{name}': ...}}")
 
@@ -132,13 +141,14 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _whole(name: str, value: Any, least: int, most: float) -> int:
+def _whole(name: str, value: Any, minimum: int, maximum: float) -> int:
     try:
         number = int(value) if isinstance(value, float) and value.is_integer() else operator.index(value)
     except TypeError:
         raise UsageError(f"{name} must be a whole number, not {value!r}") from None
-    if not least <= number <= most:
-        raise UsageError(f"{name} must be {f'at least {least}' if number < least else f'at most {most}'}, not {value}")
+    if not minimum <= number <= maximum:
+        limit = f"at least {minimum}" if number < minimum else f"at most {maximum}"
+        raise UsageError(f"{name} must be {limit}, not {value}")
     return number
 
 
@@ -151,7 +161,7 @@ def _even_grid(until: Any, points: Any) -> NDArray[np.float64]:
     require_memory(32 * steps, f"{points:,} points", "ask for fewer; --summary and -o save memory only across runs")
     if steps == 0:
         return np.array([float(until)])
-    # From the decimal that was typed, so that a third of 0.3 is 0.1 and not its neighbour.
+    # Divide the decimal that was typed, so that a third of 0.3 is 0.1 and not a neighbouring float.
     numerator, denominator = Decimal(repr(float(until))).as_integer_ratio()
     step = Fraction(numerator, denominator * steps)
     if max(step.numerator * steps, step.denominator) < 2**53:
@@ -170,7 +180,7 @@ def _given_grid(times: Any) -> NDArray[np.float64]:
 
 
 def body_features(plan: Plan) -> dict[str, int]:
-    """By their names in results."""
+    """Return the index of each feature of the bodies, by the name that it has in results."""
     prefix, names = BODY, plan.bodies.features if plan.bodies else ()
     while any(f"{prefix}.{name}" in plan.model.declarations for name in names):
         prefix += "_"
@@ -178,6 +188,7 @@ def body_features(plan: Plan) -> dict[str, int]:
 
 
 def _columns(plan: Plan, record: Iterable[str] | None) -> tuple[dict[str, Column], NDArray[np.int64], int]:
+    """Return the `columns`, `sources` and `recorded_counts` of a request that records these names."""
     model = plan.model
     counts = {species.name: index for index, species in enumerate(model.species)}
     outputs = {name: index for index, name in enumerate(plan.outputs)}
@@ -196,19 +207,19 @@ def _columns(plan: Plan, record: Iterable[str] | None) -> tuple[dict[str, Column
         if isinstance(declared, Formula) and not declared.observed:
             raise error_at(declared.position, f"cannot record '{name}'", "declare it with 'observe' in place of 'let'")
     written = [name for name in names if name in counts], [name for name in names if name in outputs]
-    places = {name: number * plan.cells for number, name in enumerate(written[0])}
-    places |= {name: place for place, name in enumerate(written[1], len(written[0]) * plan.cells)}
+    offsets = {name: number * plan.cells for number, name in enumerate(written[0])}
+    offsets |= {name: offset for offset, name in enumerate(written[1], len(written[0]) * plan.cells)}
     shape = plan.space.geometry.shape if plan.space else ()
     columns = {
-        name: Column(places[name], plan.is_discrete, shape)
+        name: Column(offsets[name], plan.is_discrete, shape)
         if name in counts
-        else Column(places.get(name, -1), name in outputs and plan.outputs[name].whole)
+        else Column(offsets.get(name, -1), name in outputs and plan.outputs[name].whole)
         for name in names
     }
     sources = [counts[name] for name in written[0]] + [outputs[name] for name in written[1]]
     if bodies := plan.bodies:
         for name in (name for name in names if name in features):
-            place, feature = len(sources) + len(written[0]) * (plan.cells - 1), features[name]
-            columns[name] = Column(place, feature not in bodies.coordinates, (bodies.count,), feature)
+            offset, feature = len(sources) + len(written[0]) * (plan.cells - 1), features[name]
+            columns[name] = Column(offset, feature not in bodies.coordinates, (bodies.count,), feature)
             sources += range(len(outputs) + feature, len(outputs) + bodies.count * len(features), len(features))
     return columns, np.array(sources, np.int64), len(written[0])

@@ -1,4 +1,4 @@
-"""Tells of amounts `per voxel` that are rounded. Each voxel rounds the same way, so the total can be far off."""
+"""Warns when rounding a per-voxel amount changes the total. Every voxel rounds the same way, so the errors add up."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -13,6 +13,7 @@ from rxn.dsl.model.model import WHOLE_TOLERANCE
 
 
 def rounding_notices(plan: Plan, values: NDArray[np.float64]) -> Iterator[Diagnostic]:
+    """Yield a notice for each per-voxel amount that is rounded, given the initial `values` of a run."""
     if not (space := plan.space) or not plan.is_discrete:
         return
     size = len(space.geometry.whole)
@@ -21,14 +22,14 @@ def rounding_notices(plan: Plan, values: NDArray[np.float64]) -> Iterator[Diagno
         species = plan.model.species[index]
         if not species.rounded:
             continue
-        # What moves in a run is not known yet, and 1 shows a fraction of it.
-        moving = {leaf: 1.0 for leaf in walk(amount) if leaf.op in ("count", "auxiliary", "time")}
+        # Values that change during a run are not known yet. Taking them as 1 reveals a fractional coefficient.
+        varying = {leaf: 1.0 for leaf in walk(amount) if leaf.op in ("count", "auxiliary", "time")}
         known: dict[Expr, Any] = {Expr("property", value=n): column for n, column in enumerate(properties)}
-        known |= {constant(n): value for n, value in enumerate(values)} | moving
+        known |= {constant(n): value for n, value in enumerate(values)} | varying
         exact = np.broadcast_to(evaluate(amount, known), size)
         exact = exact[np.isfinite(exact) & (region == ANYWHERE or properties[region] > 0)]
         whole = np.floor(exact + 0.5)
         if (abs(exact - whole) > WHOLE_TOLERANCE * whole.clip(1e-3)).any():
-            totals = "" if moving else f", which makes {whole.sum():.0f} in all and not {exact.sum():.7g}"
+            totals = "" if varying else f", which makes {whole.sum():.0f} in all and not {exact.sum():.7g}"
             message = f"'{species.name}' is rounded to whole molecules in each voxel{totals}"
             yield Diagnostic(message, position, "without 'per voxel', a total is rounded once and scattered", "notice")

@@ -1,4 +1,4 @@
-"""Trajectories: as plain arrays, and as `xarray.Dataset`s."""
+"""Turns batches of samples into arrays by name, and into `xarray.Dataset`s."""
 
 from __future__ import annotations
 
@@ -23,26 +23,26 @@ from rxn.runtime.version import VERSION
 if TYPE_CHECKING:
     import xarray
 
-_MAX_CELLS_OF_A_FRAME = 100_000
+_MAX_TEMPLATE_SIZE = 100_000
 
 
 def free_name(name: str, ensemble: Ensemble, taken: Container[str] = ()) -> str:
-    """`name`, with trailing underscores if the model uses it."""
+    """Return `name`, with as many trailing underscores as it takes to differ from the model's names and `taken`."""
     while name in ensemble.program.plan.model.declarations or name in taken:
         name += "_"
     return name
 
 
 def columns_of(batch: Batch, request: Request) -> dict[str, NDArray[Any]]:
-    """Each recorded name's values, as [run][point], and then the axes of space for a species, or [body]."""
+    """Return each recorded name's values as [run][point], followed by the axes of space or of bodies if it has any."""
     return {
-        name: _view(batch.samples, column) if column.place >= 0 else _parameter(batch, name)
+        name: _view(batch.samples, column) if column.offset >= 0 else _parameter(batch, name)
         for name, column in request.columns.items()
     }
 
 
 def totals_of(batch: Batch, request: Request) -> dict[str, NDArray[Any]]:
-    """As `columns_of`, summed over space and over bodies. Of their coordinates and kinds, it is the mean."""
+    """Return `columns_of` summed over space and over bodies. The coordinates and kinds of bodies are averaged."""
     totals = {}
     for name, values in columns_of(batch, request).items():
         column = request.columns[name]
@@ -52,7 +52,7 @@ def totals_of(batch: Batch, request: Request) -> dict[str, NDArray[Any]]:
 
 
 def _view(samples: NDArray[np.int64], column: Column) -> NDArray[Any]:
-    part = samples[:, :, column.place : column.place + math.prod(column.shape)]
+    part = samples[:, :, column.offset : column.offset + math.prod(column.shape)]
     return (part if column.whole else part.view(np.float64)).reshape(*samples.shape[:2], *column.shape)
 
 
@@ -62,7 +62,7 @@ def _parameter(batch: Batch, name: str) -> NDArray[np.float64]:
 
 
 def space_coordinates(ensemble: Ensemble) -> tuple[tuple[str, ...], dict[str, Any]]:
-    """The dimensions of space, and the coordinates along them."""
+    """Return the names of the dimensions of space, and the coordinates along them."""
     if not (space := ensemble.program.plan.space):
         return (), {}
     geometry = space.geometry
@@ -83,7 +83,7 @@ def space_coordinates(ensemble: Ensemble) -> tuple[tuple[str, ...], dict[str, An
 
 
 def body_coordinates(ensemble: Ensemble, taken: Container[str]) -> tuple[tuple[str, ...], dict[str, Any]]:
-    """The dimension along the bodies, and their numbers; and the names and radii of the kinds."""
+    """Return the name of the dimension of bodies, and as coordinates their numbers and each kind's name and radius."""
     if not (bodies := ensemble.program.plan.bodies):
         return (), {}
     body, kind, radius = (free_name(name, ensemble, taken) for name in (BODY, "kind", "radius"))
@@ -92,12 +92,13 @@ def body_coordinates(ensemble: Ensemble, taken: Container[str]) -> tuple[tuple[s
 
 
 def trajectories(ensemble: Ensemble) -> xarray.Dataset:
+    """Simulate an ensemble, and return every run, as `Simulator.run` does."""
     request = ensemble.request
     shape = (request.runs, len(request.times))
     remedy = "use summary (--summary), record fewer names, or let 'rxn run -o' write the runs to a file"
-    require_memory(8 * request.runs * (2 + shape[1] * _values_a_point(request)), "the result", remedy)
+    require_memory(8 * request.runs * (2 + shape[1] * _values_per_point(request)), "the result", remedy)
     samples, stop_times = np.empty((*shape, request.row_length), np.int64), np.empty(request.runs)
-    parameters = {name: np.empty(shape) for name, column in request.columns.items() if column.place < 0}
+    parameters = {name: np.empty(shape) for name, column in request.columns.items() if column.offset < 0}
     firings = 0
     with ensemble.running(samples) as batches:
         for batch in batches:
@@ -105,11 +106,11 @@ def trajectories(ensemble: Ensemble) -> xarray.Dataset:
             stop_times[runs], firings = batch.stop_times, firings + batch.firings
             for name, values in parameters.items():
                 values[runs] = np.reshape(batch.start.known[symbol(name)], (-1, 1))
-    columns = {name: parameters[name] if c.place < 0 else _view(samples, c) for name, c in request.columns.items()}
+    columns = {name: parameters[name] if c.offset < 0 else _view(samples, c) for name, c in request.columns.items()}
     return dataset(ensemble, "run", np.arange(request.runs), columns, stop_times, firings)
 
 
-def _values_a_point(request: Request) -> int:
+def _values_per_point(request: Request) -> int:
     return sum(math.prod(column.shape) for column in request.columns.values())
 
 
@@ -121,6 +122,7 @@ def dataset(
     stops: NDArray[Any],
     firings: int,
 ) -> xarray.Dataset:
+    """Return `columns` as a dataset with the ensemble's coordinates and attributes. `axis` names their first axis."""
     import xarray  # slow to import, and the commands do without it
 
     program, request = ensemble.program, ensemble.request
@@ -140,23 +142,23 @@ def dataset(
         "seed": request.seed,
         "runs": request.runs,
         "firings": firings,
-        "model_sha256": program.plan.model.source.sha256,
+        "model_sha256": program.plan.model.sha256,
         "rxn_version": VERSION,
     }
     if program.plan.keeps_tallies:
         attributes |= statistics(program.plan, ensemble.tallies)
-    if coordinates or not 0 < len(labels) * len(request.times) <= _MAX_CELLS_OF_A_FRAME:
+    if coordinates or not 0 < len(labels) * len(request.times) <= _MAX_TEMPLATE_SIZE:
         return xarray.Dataset(variables, {axis: labels, "time": request.times, **coordinates}, attributes)
     layout = tuple((name, np.ndim(values)) for name, (_, values) in variables.items())
-    frame = _frame(axis, tuple(labels.tolist()), request.times.tobytes(), layout)
-    filled = frame.copy(data={name: values for name, (_, values) in variables.items()})
+    template = _template(axis, tuple(labels.tolist()), request.times.tobytes(), layout)
+    filled = template.copy(data={name: values for name, (_, values) in variables.items()})
     filled.attrs = attributes
     return filled
 
 
 @lru_cache(maxsize=16)
-def _frame(axis: str, labels: tuple[Any, ...], times: bytes, layout: tuple[tuple[str, int], ...]) -> xarray.Dataset:
-    """An empty result. Filling a copy takes a sixth of the time of making one, which counts in a fitting loop."""
+def _template(axis: str, labels: tuple[Any, ...], times: bytes, layout: tuple[tuple[str, int], ...]) -> xarray.Dataset:
+    """Return an empty dataset to copy and fill. That takes a sixth of the time of making one, which counts in a fit."""
     import xarray
 
     coordinates = {axis: np.array(labels), "time": np.frombuffer(times)}

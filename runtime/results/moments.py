@@ -1,7 +1,7 @@
-"""Means, deviations and ranges over many rows, with the same bits however the rows are shared out.
+"""Means, standard deviations and ranges over many rows, with the same bits however the rows are divided among workers.
 
 Rows are reduced in blocks of a fixed size, and blocks are merged up a binary tree that is fixed by the rows' numbers.
-Whoever holds a range of rows can reduce the subtrees inside it, and need hand on only those and the rows at its ends.
+A worker that holds a range of rows reduces the subtrees inside it, and sends only those and the rows at its two ends.
 """
 
 from collections.abc import Mapping
@@ -21,12 +21,14 @@ class _Subtree(NamedTuple):
     first: int
     rows: int
     stats: NDArray[np.float64]
-    """The mean, the sum of squared deviations, the least and the most, each as [column]."""
+    """The mean, the sum of squared deviations, the minimum and the maximum, each as [column]."""
 
 
 class Moments:
+    """Accumulates the statistics of each column, over rows that arrive in order."""
+
     def __init__(self, columns: int, first: int = 0) -> None:
-        """`first` is the number of the first row to come."""
+        """`first` is the number of the first row that will be added."""
         self._block = np.empty((max(1, _BLOCK_VALUES // max(columns, 1)), columns))
         self._head = np.empty((-first % len(self._block), columns))
         """The rows that end a block which began before `first`."""
@@ -34,6 +36,7 @@ class Moments:
         self._subtrees: list[_Subtree] = []
 
     def add(self, rows: NDArray[Any]) -> None:
+        """Add the next rows, given as [row][column]."""
         taken = min(len(rows), len(self._head) - self._in_head)
         self._head[self._in_head : self._in_head + taken], rows = rows[:taken], rows[taken:]
         self._in_head += taken
@@ -46,7 +49,7 @@ class Moments:
                 self._waiting = 0
 
     def partial(self) -> dict[str, NDArray[Any]]:
-        """All that has been added, for `absorb`."""
+        """Return the state of the accumulator as arrays, which `absorb` takes."""
         return {
             "head": self._head[: self._in_head],
             "sizes": np.array([subtree.rows for subtree in self._subtrees], np.int64),
@@ -55,21 +58,21 @@ class Moments:
         }
 
     def absorb(self, partial: Arrays) -> None:
-        """As if its rows were added. It must begin where this one ends."""
+        """Merge the state of another accumulator, whose rows must directly follow those of this one."""
         self.add(partial["head"])
         for rows, stats in zip(partial["sizes"].tolist(), partial["subtrees"], strict=True):
             self._push(rows, stats)
         self.add(partial["tail"])
 
     def finish(self) -> NDArray[np.float64]:
-        """The mean, sd, min and max, as [stat][column]. The deviation is the sample's, so one row has none."""
+        """Return the mean, sample standard deviation, minimum and maximum, as [stat][column]."""
         ends = (self._head[: self._in_head], self._block[: self._waiting])
         parts = [*self._subtrees, *(_Subtree(0, len(rows), _reduced(rows.copy())) for rows in ends if len(rows))]
         if not parts:
             return np.full((4, self._block.shape[1]), np.nan)
-        _, rows, (mean, squares, least, most) = reduce(_merged, parts)
+        _, rows, (mean, squares, minimum, maximum) = reduce(_merged, parts)
         with np.errstate(all="ignore"):
-            return np.stack([mean, np.sqrt(squares / (rows - 1)), least, most])
+            return np.stack([mean, np.sqrt(squares / (rows - 1)), minimum, maximum])
 
     def _push(self, rows: int, stats: NDArray[np.float64]) -> None:
         subtrees, new = self._subtrees, _Subtree(self._first, rows, stats)
@@ -81,18 +84,18 @@ class Moments:
 
 @np.errstate(all="ignore")
 def _reduced(block: NDArray[np.float64]) -> NDArray[np.float64]:
-    """Overwrites the block."""
-    least, most = block.min(axis=0), block.max(axis=0)
-    block -= least  # exact for counts, and so a constant column has no deviation at all
+    """Return the `stats` of a block of rows, and overwrite the block in doing so."""
+    minimum, maximum = block.min(axis=0), block.max(axis=0)
+    block -= minimum  # exact for counts, and so a constant column has no deviation at all
     excess = block.mean(axis=0)
     block -= excess
     block *= block  # and not einsum, which fuses the product and the sum on some CPUs alone
-    return np.stack([least + excess, block.sum(axis=0), least, most])
+    return np.stack([minimum + excess, block.sum(axis=0), minimum, maximum])
 
 
 @np.errstate(all="ignore")
 def _merged(left: _Subtree, right: _Subtree) -> _Subtree:
-    """The pairwise update of Chan, Golub and LeVeque (1983)."""
+    """Merge two neighbouring subtrees, by the pairwise update of Chan, Golub and LeVeque (1983)."""
     a, b, rows = left.stats, right.stats, left.rows + right.rows
     shift = b[0] - a[0]
     mean, squares = a[0] + shift * (right.rows / rows), a[1] + b[1] + shift**2 * (left.rows * right.rows / rows)

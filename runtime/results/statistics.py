@@ -1,4 +1,4 @@
-"""What a method counted while it ran."""
+"""The counters that `stats=True` adds to a result: the firings of each reaction, and the method's own work."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,7 +9,7 @@ from rxn.dsl.language.printer import equation_text
 
 
 def statistics(plan: Plan, tallies: NDArray[np.float64]) -> dict[str, object]:
-    """The entries for a result's `attrs`. Those that do not apply to the method are left out."""
+    """Return the counters as entries for a result's `attrs`, without those that do not apply to the method."""
     firings = tallies[len(Tally) :].astype(np.int64)
     found: dict[str, object] = {"reaction_firings": firings}
     if tallies[Tally.TRIALS]:
@@ -21,6 +21,7 @@ def statistics(plan: Plan, tallies: NDArray[np.float64]) -> dict[str, object]:
 
 
 def statistics_rows(plan: Plan, tallies: NDArray[np.float64]) -> list[tuple[str, str]]:
+    """Return the counters as the rows of a table for the terminal."""
     model, found = plan.model, statistics(plan, tallies)
     names = [equation_text(reaction) for reaction in model.reactions]
     names += [f"diffusion of {diffusion.species}" for diffusion in (model.space.diffusions if model.space else ())]

@@ -1,4 +1,4 @@
-"""Means, deviations and ranges over runs, in constant memory."""
+"""Means, standard deviations and ranges over runs, in constant memory."""
 
 from __future__ import annotations
 
@@ -30,10 +30,12 @@ STATS = ("mean", "sd", "min", "max")
 
 @dataclass(frozen=True)
 class Summary:
+    """The `STATS` of an ensemble."""
+
     columns: dict[str, NDArray[np.float64]]
-    """As `columns_of`, with the stat in place of the run."""
+    """The arrays of `columns_of`, with the statistic in place of the run as their first axis."""
     stop_time: NDArray[np.float64]
-    """Over the runs that stopped."""
+    """The statistics of the stop time, over the runs that stopped."""
     firings: int
 
     def dataset(self, ensemble: Ensemble) -> xarray.Dataset:
@@ -41,8 +43,10 @@ class Summary:
 
 
 class Summariser:
+    """Accumulates a `Summary` from batches that arrive in order; with `of_totals`, of their totals over space."""
+
     def __init__(self, request: Request, of_totals: bool = False, first: int | None = None) -> None:
-        """With `first`, it takes the runs from that one on, for another summariser to absorb."""
+        """With `first`, take only the runs from that number on, for another summariser to absorb."""
         self._request, self._firings, self._columns_of = request, 0, totals_of if of_totals else columns_of
         self.of_totals = of_totals
         self._shapes = {name: () if of_totals else column.shape for name, column in request.columns.items()}
@@ -54,9 +58,10 @@ class Summariser:
         # Not every run stops, so only a summariser that has seen all the earlier ones can number the stop times.
         self._unnumbered_stops: list[NDArray[np.float64]] | None = None if first is None else []
         self._is_plain = not of_totals and all(column.whole for column in request.columns.values())
-        self._is_plain &= (places := [column.place for column in request.columns.values()]) == sorted(places)
+        self._is_plain &= (offsets := [column.offset for column in request.columns.values()]) == sorted(offsets)
 
     def watching(self, batches: Iterable[Batch]) -> Iterator[Batch]:
+        """Yield the batches unchanged, adding each to the summary."""
         for batch in batches:
             self.add(batch)
             yield batch
@@ -72,13 +77,14 @@ class Summariser:
         self._firings += batch.firings
 
     def partial(self) -> dict[str, NDArray[Any]]:
-        """All that has been added, for `absorb`."""
+        """Return the state of the summariser as arrays, which `absorb` takes."""
         stops = self._stops.partial()
         stops["tail"] = np.concatenate([stops["tail"], *(self._unnumbered_stops or ())])
         stops = {f"stop {name}": array for name, array in stops.items()}
         return self._values.partial() | stops | {"firings": np.array(self._firings)}
 
     def absorb(self, partial: Arrays) -> None:
+        """Merge the state of another summariser, whose runs must directly follow those of this one."""
         self._values.absorb(partial)
         self._stops.absorb({name[5:]: array for name, array in partial.items() if name.startswith("stop ")})
         self._firings += int(partial["firings"])
@@ -98,7 +104,10 @@ class Summariser:
 def summarising(
     ensemble: Ensemble, summarisers: Sequence[Summariser], first: int = 0, paced: bool = False
 ) -> Iterator[Iterator[int]]:
-    """Feeds them the runs from `first` on, and yields how many they hold. A cluster sends moments, not runs."""
+    """Provide an iterator that feeds the summarisers the runs from `first` on, and yields how many they hold.
+
+    The workers of a cluster summarise their own runs, and send back only the moments.
+    """
 
     def absorbed(runs: range, partials: list[Arrays]) -> int:
         for summariser, sent in zip(summarisers, partials, strict=True):
@@ -126,6 +135,7 @@ def _partials(of_totals: list[bool], part: Ensemble) -> list[Arrays]:
 
 
 def summarise(ensemble: Ensemble) -> Summary:
+    """Simulate an ensemble, and return its summary."""
     summariser = Summariser(ensemble.request)
     with summarising(ensemble, [summariser]) as steps:
         deque(steps, maxlen=0)

@@ -1,7 +1,7 @@
-"""One simulator at every combination of some values.
+"""Parameter sweeps: one compiled model, run at every combination of some values.
 
-Each point has the runs that `Simulator.run` gives there for the same seed, so points differ by their values and not
-by their luck. Points with few runs share an ensemble, which keeps the vector lanes and the threads full.
+Each point has the runs that `Simulator.run` gives there for the same seed (common random numbers), so points differ
+by their values and not by chance. Points with few runs share an ensemble, which keeps the SIMD lanes and threads busy.
 """
 
 from __future__ import annotations
@@ -36,11 +36,12 @@ Arrays = dict[str, NDArray[Any]]
 def sweep(
     compiled: CompiledModel, over: Mapping[str, Any], summary: bool, progress: Progress | None = None, **options: Any
 ) -> xarray.Dataset:
+    """Simulate every combination of the values in `over`, and return the result of `Simulator.sweep`."""
     return _Sweep(compiled, over, summary, progress, options).dataset()
 
 
 class _Repeating(Ensemble):
-    """The runs of several points, one point after another."""
+    """The runs of several points, one point after another. The random streams repeat every `period` runs."""
 
     period = 0
 
@@ -91,8 +92,8 @@ class _Sweep:
         return np.array(read, float)
 
     def _point(self, index: Any) -> dict[str, Any]:
-        places = np.unravel_index(index, self._shape)
-        return {name: values[place] for (name, values), place in zip(self._axes.items(), places, strict=True)}
+        indices = np.unravel_index(index, self._shape)
+        return {name: values[at] for (name, values), at in zip(self._axes.items(), indices, strict=True)}
 
     def _ensemble(self, point: int, progress: Progress | None) -> Ensemble:
         options: dict[str, Any] = {**self._options, "set": {**self._given, **self._point(point)}}
@@ -106,11 +107,11 @@ class _Sweep:
         shared = 1 if self._options.get("executor") or self._first.program.plan.keeps_tallies else max(shared, 1)
         for first in range(0, self._size, shared):
             points = range(first, min(first + shared, self._size))
-            for places, arrays in self._parts(points):
+            for part, arrays in self._parts(points):
                 for name, values in arrays.items():
                     if name not in whole:
                         whole[name] = np.empty((self._size, *values.shape[1:]), values.dtype)
-                    whole[name][places.start : places.stop] = values
+                    whole[name][part.start : part.stop] = values
         layout, names = self._layout, self._dimensions()
         variables = {
             name: ((*names, *layout[name].dims), values.reshape(*self._shape, *values.shape[1:]))
@@ -122,7 +123,7 @@ class _Sweep:
         return xarray.Dataset(variables, coordinates, attributes)
 
     def _dimensions(self) -> list[str]:
-        """Each is named as what it sweeps, with an underscore if that name is a species or is recorded."""
+        """Return the name of each swept dimension, with an underscore if it is a species or is recorded."""
         declared, names = self._compiled.model.declarations, list[str]()
         for name in self._axes:
             is_taken = name in self._layout.variables or isinstance(declared[name], Species)
@@ -130,17 +131,18 @@ class _Sweep:
         return names
 
     def _parts(self, points: range) -> Iterator[tuple[range, Arrays]]:
-        """Arrays whose first axis is the point."""
+        """Simulate `points`, and yield ranges of them with their arrays, whose first axis is the point."""
         if len(points) > 1:
             try:
                 yield points, self._together(points)
                 return
             except SimulationError:
-                pass  # one by one, the fault is met again with its own point and run
+                pass  # the points are run again one by one, so that the error names the right point and run
         for point in points:
             yield range(point, point + 1), self._alone(point)
 
     def _alone(self, point: int) -> Arrays:
+        """Simulate one point as an ensemble of its own."""
         try:
             ensemble = self._ensemble(point, self._reporter(point, 1))
             data = summaries.summarise(ensemble).dataset(ensemble) if self._summary else datasets.trajectories(ensemble)
@@ -151,6 +153,7 @@ class _Sweep:
         return {str(name): variable.values[None] for name, variable in data.items()}
 
     def _together(self, points: range) -> Arrays:
+        """Simulate several points as one ensemble."""
         runs, compiled = self._request.runs, self._compiled
         settings = {name: np.tile(v, len(points)) if np.ndim(v) else v for name, v in self._request.settings.items()}
         settings |= {name: values.repeat(runs) for name, values in self._point(points).items()}

@@ -108,7 +108,7 @@ class Checkpoint:
         """Yield the saved batches, then spool and yield the new ones, for a format that cannot be appended to."""
         request = self._ensemble.request
         is_real = np.zeros(request.row_length, bool)
-        for place, whole, shape in (column[:3] for column in request.columns.values() if column.place >= 0):
+        for place, whole, shape in (column[:3] for column in request.columns.values() if column.offset >= 0):
             is_real[place : place + int(np.prod(shape))] = not whole
         self.spool.seek(0)
         while self.spool.tell() < self._length:

@@ -75,8 +75,8 @@ class _Logging(Ensemble):
             free_name("reaction", self): self._names[reactions.astype(np.intp)],
         }
         for name, column in self.request.columns.items():
-            if column.place >= 0:
-                table[name] = rows[:, KEYS + column.place].astype(np.int64 if column.whole else float)
+            if column.offset >= 0:
+                table[name] = rows[:, KEYS + column.offset].astype(np.int64 if column.whole else float)
             else:
                 each_run = np.broadcast_to(np.asarray(batch.start.known[symbol(name)], float), len(batch.samples))
                 table[name] = each_run[runs.astype(np.intp) - batch.first]

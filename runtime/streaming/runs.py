@@ -44,7 +44,7 @@ def stream_runs(
         raise UsageError("--resume needs the file that the job was writing: give -o")
     streams_runs = bool(output) and form in SUFFIXES and not summary
     if path and streams_runs and not resume:
-        values = sum(math.prod(column.shape) for column in request.columns.values() if column.place >= 0)
+        values = sum(math.prod(column.shape) for column in request.columns.values() if column.offset >= 0)
         require_writable(path, request.runs * len(request.times) * values * _MIN_BYTES[form])
     summariser = Summariser(request) if plot or (output and not streams_runs) else None
     totaller = None if output else Summariser(request, of_totals=True)

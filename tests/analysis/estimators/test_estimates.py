@@ -29,7 +29,7 @@ def passage(count):
     return 1 - linalg.expm(generator)[5].sum()
 
 
-QUESTIONS = {
+ESTIMATORS = {
     "plain": ("auto", partial(rxn.mean, expression="X", tolerance=0.2), MEAN),
     "av-ssa": ("direct", partial(rxn.mean, expression="X", tolerance=0.1, estimator="antithetic"), MEAN),
     "av-rssa": ("rssa", partial(rxn.mean, expression="X", tolerance=0.1, estimator="antithetic"), MEAN),
@@ -40,46 +40,46 @@ QUESTIONS = {
 }
 
 
-def ask(name, **options):
-    method, question, _ = QUESTIONS[name]
-    return question(simulator(MODEL, method), **{"until": 1} | options)
+def estimate(name, **options):
+    method, estimator, _ = ESTIMATORS[name]
+    return estimator(simulator(MODEL, method), **{"until": 1} | options)
 
 
-@pytest.mark.parametrize("name", QUESTIONS)
+@pytest.mark.parametrize("name", ESTIMATORS)
 def test_intervals_hold_the_exact_value_95_times_in_100(name):
-    intervals = [ask(name, seed=seed, threads=1).interval for seed in range(200)]
-    assert 180 <= sum(low <= QUESTIONS[name][2] <= high for low, high in intervals) <= 198
+    intervals = [estimate(name, seed=seed, threads=1).interval for seed in range(200)]
+    assert 180 <= sum(low <= ESTIMATORS[name][2] <= high for low, high in intervals) <= 198
 
 
 def test_an_estimate_is_the_same_on_any_threads_or_processes():
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as executor:
-        for name in QUESTIONS:
-            alone = ask(name, seed=7, threads=1).to_dict()
-            assert ask(name, seed=7, threads=3).to_dict() == alone
-            assert ask(name, seed=7, executor=executor).to_dict() == alone == json.loads(json.dumps(alone))
-            assert ask(name, seed=8).value != alone["value"]
+        for name in ESTIMATORS:
+            alone = estimate(name, seed=7, threads=1).to_dict()
+            assert estimate(name, seed=7, threads=3).to_dict() == alone
+            assert estimate(name, seed=7, executor=executor).to_dict() == alone == json.loads(json.dumps(alone))
+            assert estimate(name, seed=8).value != alone["value"]
 
 
 def test_a_drawn_seed_is_kept():
-    found = ask("plain")
-    assert ask("plain", seed=found.seed).value == found.value
+    found = estimate("plain")
+    assert estimate("plain", seed=found.seed).value == found.value
 
 
-@pytest.mark.parametrize("name", QUESTIONS)
+@pytest.mark.parametrize("name", ESTIMATORS)
 def test_progress_is_told(name):
     shares = []
-    ask(name, seed=1, progress=shares.append)
+    estimate(name, seed=1, progress=shares.append)
     assert 0 <= min(shares) <= max(shares) <= 1 + 1e-12
     assert shares[-1] > 0.9
 
 
 @pytest.mark.parametrize(("name", "threads"), [("plain", 1), ("av-rssa", 2), ("mlmc", 2), ("coupled", 2)])
 def test_ctrl_c_ends_an_endless_estimate(name, threads):
-    before = ask(name, seed=1).value
+    before = estimate(name, seed=1).value
     threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT)).start()
     with pytest.raises(KeyboardInterrupt):
-        ask(name, until=1e12, threads=threads)
-    assert ask(name, seed=1).value == before
+        estimate(name, until=1e12, threads=threads)
+    assert estimate(name, seed=1).value == before
 
 
 @pytest.mark.parametrize(
@@ -111,7 +111,7 @@ def test_ctrl_c_ends_an_endless_estimate(name, threads):
 )
 def test_bad_arguments_are_refused(name, options, message):
     with pytest.raises(rxn.Error, match=message):
-        ask(name, seed=1, **options)
+        estimate(name, seed=1, **options)
 
 
 def test_an_ode_has_nothing_to_estimate():
