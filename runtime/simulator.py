@@ -143,7 +143,7 @@ class Simulator:
             >>> data["X"].dims, data["X"].sel(run=0, time=100).values.tolist()
             (('k', 'run', 'time'), [20, 0, 0])
         """
-        return sweeps.sweep(self._compiled, over, summary, until=until, **options)
+        return sweeps.Sweep(self._compiled, over, summary, until=until, **options).dataset()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model, its method and its machine code for this CPU to a `.rxnc` file.

@@ -25,7 +25,6 @@ def antithetic_mean(problem: EstimationProblem, goal: Goal) -> Estimate:
 def _mean(problem: EstimationProblem, term: Term, goal: Goal, estimator: str, paths: int = 1) -> Estimate:
     sample_to_goal(problem, [term], goal)
     problem.runs *= paths
-    warn_of_heavy_tails(
-        [term], ["the runs"], "ask for more runs or a smaller tolerance; 'rxn probability' finds rare events"
-    )
+    hint = "ask for more runs or a smaller tolerance; 'rxn probability' finds rare events"
+    warn_of_heavy_tails([term], ["the runs"], hint)
     return problem.estimate(list(mean_and_error(problem, [term])), estimator, term.recipe.choice.method.name)

@@ -41,7 +41,7 @@ def sweep(
 
     Example: rxn sweep gene.rxn --over k=0.1,0.2,0.5 --over G=1..5:5 --runs 100 --summary -o sweep.csv
     """
-    from rxn.runtime.results.sweeps import sweep as run_sweep
+    from rxn.runtime.results.sweeps import Sweep
     from rxn.runtime.storage.provenance import provenance
     from rxn.runtime.storage.store import checked_form, store
 
@@ -56,7 +56,7 @@ def sweep(
     sampled = sampling.keywords(compiled.model.declarations)
     values = {name: _values(name, text) for name, text in axes.items()}
     with running.under_way() as keywords:
-        data = run_sweep(compiled, values, summary or is_shown, **keywords, **sampled)
+        data = Sweep(compiled, values, summary or is_shown, **keywords, **sampled).dataset()
     if running.seed is None:
         tell(f"seed {data.attrs['seed']}")
     if is_shown:

@@ -84,10 +84,8 @@ class _SharedBounds(Method):
         self._low, self._high = k.array("low", self._species), k.array("high", self._species)
         self._is_fragile = k.array("fragile", self._species, np.int64)
         """Whether some bound holds only for the two present counts of a species."""
-        self._lower_bounds, self._upper_bounds = (
-            k.array("floors", self._reactions),
-            BlockSums(k, "ceilings", self._reactions),
-        )
+        self._lower_bounds = k.array("floors", self._reactions)
+        self._upper_bounds = BlockSums(k, "ceilings", self._reactions)
         self._clocks, self._total = k.array("clocks", 2), k.scalar("total")
 
     def start(self) -> None:
@@ -162,10 +160,8 @@ class _SharedBounds(Method):
         """Emit code that sets the fluctuation interval of a species around its counts in both paths."""
         lesser, greater = self._range(species)
         below, above = ((count * _FLUCTUATION).max(count.min(_MIN_MARGIN)) for count in (lesser, greater))
-        self._low[species], self._high[species] = (
-            self.k.intrinsic("ceil", lesser - below),
-            self.k.intrinsic("floor", greater + above),
-        )
+        self._low[species] = self.k.intrinsic("ceil", lesser - below)
+        self._high[species] = self.k.intrinsic("floor", greater + above)
         self._is_fragile[species] = 0
 
     @subroutine()

@@ -33,13 +33,6 @@ _MAX_SHARED_BYTES = 2**26
 Arrays = dict[str, NDArray[Any]]
 
 
-def sweep(
-    compiled: CompiledModel, over: Mapping[str, Any], summary: bool, progress: Progress | None = None, **options: Any
-) -> xarray.Dataset:
-    """Simulate every combination of the values in `over`, and return the result of `Simulator.sweep`."""
-    return _Sweep(compiled, over, summary, progress, options).dataset()
-
-
 class _Repeating(Ensemble):
     """The runs of several points, one point after another. The random streams repeat every `period` runs."""
 
@@ -51,14 +44,16 @@ class _Repeating(Ensemble):
         return worker
 
 
-class _Sweep:
+class Sweep:
+    """The checked arguments of a sweep over every combination of the values in `over`. `dataset` simulates it."""
+
     def __init__(
         self,
         compiled: CompiledModel,
         over: Mapping[str, Any],
         summary: bool,
-        progress: Progress | None,
-        options: dict[str, Any],
+        progress: Progress | None = None,
+        **options: Any,
     ) -> None:
         if not isinstance(over, Mapping) or not over:
             raise UsageError("a sweep takes a mapping of names to lists of values, such as {'k': [0.1, 0.2]}")
@@ -100,6 +95,7 @@ class _Sweep:
         return self._compiled.ensemble(progress, **options)
 
     def dataset(self) -> xarray.Dataset:
+        """Simulate every point, and return the result of `Simulator.sweep`."""
         import xarray  # slow to import
 
         request, whole = self._request, Arrays()
