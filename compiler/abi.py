@@ -1,14 +1,27 @@
-"""What the runtime and a kernel agree on: the job at the start of the workspace, and how a kernel ends."""
+"""All that a kernel and the runtime agree on: entry points, the job, statuses, shared arrays and saved states.
 
+A kernel is the generated code of one model and method. It has two blocks of memory: read-only tables, and a workspace
+for each thread. The runtime writes a `JOB` at the start of the workspace, and calls `ENTRY` until it returns `DONE`.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
 from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 
+from rxn.compiler.ir import Array, Builder
 from rxn.compiler.plan.plan import Plan
 
+# Entry points. Each takes the addresses of a workspace and of the tables.
+
 ENTRY = "rxn_simulate"
+"""Works on the job until it is done, fails or has spent its budget, and returns a `Status`."""
 ASSIST = "rxn_assist"
-"""More threads may call this with the same workspace, if the method shares a run. It says whether it found work."""
+"""Lets more threads work on the same workspace, if the method shares a run. Returns whether it found work."""
+START = "rxn_start"
+"""Computes the initial values in a C library; see `rxn.compiler.driver.initial_values`."""
 
 JOB = np.dtype(
     [
@@ -26,42 +39,47 @@ JOB = np.dtype(
             "columns",  # for each recorded name, its index among the counts or among the outputs
             "recorded_counts",
             "recorded",
-            "samples",  # where to write, as [run][point][column]; in space a count has a column for each cell
+            "samples",  # where to write, as [run][point][column]; in space a count has a column for each voxel
             "stop_times",
             "max_firings",
-            "queue",  # room for delayed reactions, as [entry][time, handover][lane]
+            "queue",  # room for delayed reactions, as [entry][due time, deferred firing and voxel][lane]
             "queue_capacity",
-            "assistants",  # the threads that call ASSIST
+            "initial_states",  # if not 0, the address of a saved state for each run to start from
+            "initial_delays",  # the slots for delayed reactions in each of those; at most `queue_capacity`
+            "final_states",  # if not 0, where to save each run's state at its end, with `queue_capacity` slots
+            "assistants",  # the number of threads that call ASSIST
             "budget",  # the work to do before pausing, in roughly nanoseconds
             # Set by the kernel.
             "started",
             "finished",
             "firings",
             "status",
-            "lane",  # of a fault
-            "culprit",  # what it is a number of depends on the fault
+            "lane",  # the lane in which a fault happened
+            "culprit",  # the number of what is at fault; see `Status`
         )
     ]
 )
 
 
 class Status(IntEnum):
+    """Why a kernel has returned. All from `BAD_RATE` on are faults, which end the job."""
+
     WORKING = 0
     DONE = 1
     QUEUE_FULL = 2
-    """Not a fault: the kernel goes on once the runtime has made room."""
+    """The kernel goes on once the runtime has made room for more delayed reactions."""
     BAD_RATE = 3
-    """The culprit is a reaction, or -1 if the method knows only that there is one."""
+    """The culprit is a reaction, or -1 if the method knows only that some rate is invalid."""
     BAD_DELAY = 4
     BAD_ASSIGNMENT = 5
-    """The culprit counts through the assignments of all events."""
+    """The culprit is an index into the assignments of all events."""
     COUNT_TOO_LARGE = 6
     OUTPUT_TOO_LARGE = 7
     TOO_MANY_FIRINGS = 8
     ENDLESS_EVENTS = 9
     NO_WINDOW = 10
-    BAD_FILLING = 11
-    """The culprit counts through the fillings of all events, and then those of the start."""
+    BAD_VOXEL_AMOUNT = 11
+    """The culprit is an index into `Plan.voxel_amounts`."""
 
 
 class Tally(IntEnum):
@@ -76,5 +94,123 @@ class Tally(IntEnum):
 
 
 def tally_count(plan: Plan) -> int:
+    """Return the length of `TALLIES`, which is 0 unless statistics are asked for."""
     jumps = len(plan.space.jumps) if plan.space else 0
     return (len(Tally) + len(plan.model.reactions) + jumps) * plan.keeps_tallies
+
+
+# Arrays of the workspace that the runtime reads or writes while the kernel pauses.
+
+
+class SharedArray(NamedTuple):
+    """An array that the kernel makes with `declare`, and that the runtime sees through `Worker.view`."""
+
+    name: str
+    dtype: type = np.float64
+    size: Callable[[Plan], int] = lambda plan: 1
+
+    def declare(self, k: Builder, plan: Plan) -> Array:
+        """Reserve the array in the workspace, with a copy for each lane."""
+        return k.array(self.name, self.size(plan), self.dtype)
+
+
+SINKS = 16
+"""The number of values that nothing reads. Rows of tables are padded with their indices."""
+LOG_KEYS = 3
+"""A row of the firing log has the run, the time and the reaction, and then each recorded value after the firing."""
+LOG_CAPACITY = 2**18
+"""The kernel pauses once the firing log holds this many numbers, and the runtime empties it."""
+
+LIVE = SharedArray("live", np.int64)
+"""1 while the lane has a run in progress."""
+RUN_NUMBER = SharedArray("number", np.int64)
+"""The number of the lane's run, counted from the job's first."""
+TIME = SharedArray("time")
+"""The time of the last change of state."""
+NEXT_TIME = SharedArray("next")
+"""The state holds at least until this time. It is NaN if a rate is invalid."""
+HORIZON = SharedArray("horizon")
+"""The next sample or scheduled event, which a method must not step past."""
+VOXEL = SharedArray("voxel", np.int64)
+"""In space, the voxel whose counts the driver sees: that of a deferred firing, or of a fault."""
+VALUES = SharedArray("values", size=lambda plan: plan.size + 1 + SINKS)
+"""The values of the plan, then a value that is always 1, then the sinks."""
+VOXEL_COUNTS = SharedArray("field", size=lambda plan: (plan.voxels + 1) * (plan.counts + 1))
+"""As [voxel][species]. One more voxel stands for the outside, and each voxel has a spare number for the method."""
+TALLIES = SharedArray("tallies", size=tally_count)
+FIRING_LOG = SharedArray("firing log", size=lambda plan: LOG_CAPACITY + LOG_KEYS + plan.counts + len(plan.outputs))
+FIRING_LOG_LENGTH = SharedArray("logged", np.int64)
+"""How many numbers of the firing log are in use."""
+
+
+# Saved states
+
+STATE_VERSION = 1
+"""Goes up whenever the meaning or the order of the numbers in a saved state changes."""
+
+
+class StateField(IntEnum):
+    """The first numbers of a saved state."""
+
+    TIME = 0
+    STAGE = 1
+    """How many stages the run has been through. It enters the seed, so that no stage repeats another's draws."""
+    STOPPED = 2
+    """1 if `stop when` has ended the run, which then stays as it is."""
+    WINDOW_SPAN = 3
+    """The length of the last window over which rates were bounded in time. It is the first guess for the next."""
+
+
+DELAY_FIELDS = ("due", "reaction", "voxel")
+"""The numbers of one slot for a delayed reaction in flight. An empty slot is due at infinity."""
+
+
+@dataclass(frozen=True)
+class StateLayout:
+    """The meaning of each number in a saved state, which is one row of doubles.
+
+    A row has each `StateField`, the counts as [voxel][species], the `variables`, and then any number of slots for
+    delayed reactions. It is in the model's terms, so one method can go on from where another ended. A count or variable
+    that is NaN is taken from the job's inputs, as in a fresh run. Waiting times are memoryless, and are drawn anew.
+    """
+
+    species: tuple[str, ...]
+    voxels: int
+    variables: tuple[tuple[str, str], ...]
+    """The kind and the name of each; see `state_variables`."""
+    delayed_reactions: tuple[int, ...]
+    semantics: str
+    version: int = STATE_VERSION
+
+    @classmethod
+    def of(cls, plan: Plan) -> "StateLayout":
+        """Return the layout of the states that the kernels of `plan` save and restore."""
+        delayed = tuple(sorted({deferred.reaction for deferred in plan.deferred_firings if deferred.later}))
+        species = tuple(species.name for species in plan.model.species)
+        return cls(species, plan.voxels, tuple(state_variables(plan)), delayed, plan.semantics.name.lower())
+
+    @property
+    def first_variable(self) -> int:
+        return len(StateField) + self.voxels * len(self.species)
+
+    @property
+    def first_delay(self) -> int:
+        return self.first_variable + len(self.variables)
+
+    def column(self, kind: str, name: str) -> int:
+        """Return the position of a variable in a row."""
+        return self.first_variable + self.variables.index((kind, name))
+
+
+def state_variables(plan: Plan) -> dict[tuple[str, str], int]:
+    """Return the index of each value that events change, other than counts, by its kind and name.
+
+    The kind is `parameter`; `pinned`, for the flag that a parameter no longer follows its formula; or that of an event,
+    for its memory. An event is named by its number.
+    """
+    targets = (index for planned in plan.events for index, _ in planned.assignments if index >= plan.counts)
+    parameters = {
+        ("pinned" if plan.inputs[index].op == "pinned" else "parameter", plan.inputs[index].value): index
+        for index in targets
+    }
+    return parameters | {(planned.event.kind, str(n)): planned.memory for n, planned in enumerate(plan.events)}

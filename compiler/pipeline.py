@@ -1,16 +1,26 @@
-"""Puts a plan, a method and the driver together as one module."""
+"""The stages of the compiler, which the runtime calls in this order:
+
+    choice = plan(model, "auto", {})                 # a Model        ->  a method, and the Plan that it runs
+    kernel = generate(choice, width)                 # those          ->  LLVM IR, and the layout of its memory
+    code = translate(kernel, machine.host())         # the IR         ->  machine code
+
+`rxn.compiler.abi` says how that code is called.
+"""
 
 import hashlib
+from collections.abc import Mapping
 from dataclasses import dataclass
 
+from rxn.compiler import machine
 from rxn.compiler.abi import ASSIST
 from rxn.compiler.driver.loop import Driver
 from rxn.compiler.driver.run import Run
 from rxn.compiler.ir import Builder
 from rxn.compiler.ir.memory import Block
 from rxn.compiler.machine import Target
-from rxn.compiler.methods.choice import Choice
+from rxn.compiler.methods.choice import Choice, choose
 from rxn.dsl.gc_pause import collector_paused
+from rxn.dsl.model.model import Model
 
 VECTORS_IN_FLIGHT = 2
 """One vector alone would leave the CPU waiting on its own results."""
@@ -41,15 +51,32 @@ class Kernel:
         return hashlib.sha256(f"{target}\n{self.source}".encode()).hexdigest()
 
 
-def widths(choice: Choice, target: Target) -> list[int]:
-    """The numbers of lanes worth compiling for, narrowest first. All give the same runs."""
-    if isinstance(choice, Variant) and choice.width:
-        return [choice.width]
-    return [1, VECTORS_IN_FLIGHT * target.vector_width] if choice.has_lanes else [1]
+def plan(model: Model, method: str, options: Mapping[str, object]) -> Choice:
+    """Stage 1: return the method that will run the model, its checked options, and the model's `Plan`.
+
+    A method that cannot support the model is refused here, and `auto` becomes a particular method.
+    """
+    return choose(model, method, options)
 
 
 @collector_paused()
 def generate(choice: Choice, width: int) -> Kernel:
+    """Stage 2: return the IR of a kernel that simulates `width` runs at once, one in each SIMD lane.
+
+    The method writes the loop that fires reactions, and the driver writes all the rest around it.
+    """
     k, variant = Builder(width), Variant(**vars(choice))
     variant.driver(choice.build(variant.run(k, choice.plan))).write()
     return Kernel(str(k.module), width, k.workspace, k.tables, ASSIST in k.module.globals)
+
+
+def translate(kernel: Kernel, target: Target, form: str = "object") -> bytes:
+    """Stage 3: return the kernel optimised for `target`, as `object` code, or as `asm` or `llvm` text to read."""
+    return machine.translate(kernel.source, target, form)
+
+
+def widths(choice: Choice, target: Target) -> list[int]:
+    """Return the numbers of lanes worth compiling for, narrowest first. All give the same runs."""
+    if isinstance(choice, Variant) and choice.width:
+        return [choice.width]
+    return [1, VECTORS_IN_FLIGHT * target.vector_width] if choice.has_lanes else [1]

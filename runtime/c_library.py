@@ -6,8 +6,8 @@ import re
 from pathlib import Path
 
 from rxn.compiler import machine
-from rxn.compiler.abi import ENTRY, JOB, Status
-from rxn.compiler.driver.initial_values import START, write_start
+from rxn.compiler.abi import ENTRY, JOB, START, TIME, Status
+from rxn.compiler.driver.initial_values import write_start
 from rxn.compiler.ir.memory import ALIGNMENT, as_constants
 from rxn.compiler.plan.plan import Semantics
 from rxn.dsl.errors import ModelError, error_at
@@ -33,10 +33,11 @@ _MEANINGS = {
     Status.TOO_MANY_FIRINGS.name: "the run went past max_firings",
     Status.ENDLESS_EVENTS.name: "an endless chain of events",
     Status.NO_WINDOW.name: "the formulas of time cannot be bounded over any span",
-    Status.BAD_FILLING.name: "a voxel is given an amount that is no count",
+    "BAD_FILLING": "a voxel is given an amount that is no count",
     "OTHER_FAULT": "the run met a fault; rxn run with the same seed describes it",
 }
-"""A code is a place in this table, and programs hold on to it: add at the end."""
+"""The return codes of the library. Programs rely on their names and positions, so add at the end."""
+_CODE_NAMES = {status: status.name for status in Status} | {Status.BAD_VOXEL_AMOUNT: "BAD_FILLING"}
 
 
 def write_c_library(program: Program, inputs: Inputs, output: Path, native: bool) -> Path:
@@ -45,7 +46,7 @@ def write_c_library(program: Program, inputs: Inputs, output: Path, native: bool
     if plan.semantics is Semantics.DETERMINISTIC:
         raise error_at(None, f"the method '{method.name}' cannot be a C library", "its solver is SciPy's")
     prefix, header = _identifier(output.stem), output.with_suffix(".h")
-    kernel, start = program.generate(1), write_start(plan, inputs._of_space)
+    kernel, start = program.generate(1), write_start(plan, inputs.rules)
     sources = [kernel.source, str(start.module), as_constants({"tables": kernel.tables, "start_tables": start.tables})]
     exports = {ENTRY: "kernel", START: "start", "tables": "tables", "start_tables": "start_tables"}
     # The header's offsets hold for this object alone, so the linker is made to refuse any other.
@@ -65,8 +66,9 @@ def write_c_library(program: Program, inputs: Inputs, output: Path, native: bool
         sha256=plan.model.source.sha256,
         meanings=_MEANINGS,
         Status=Status,
+        code_names=_CODE_NAMES,
         job=JOB.names,
-        offsets=kernel.workspace.offsets,
+        time_offset=kernel.workspace.offsets[TIME.name],
         workspace=kernel.workspace.size,
         alignment=ALIGNMENT,
         no_limit=NO_LIMIT,
@@ -84,7 +86,7 @@ def write_c_library(program: Program, inputs: Inputs, output: Path, native: bool
 
 def _is_settable(inputs: Inputs, name: str) -> bool:
     try:
-        return bool(inputs._settable(name))
+        return bool(inputs.settable(name))
     except ModelError:
         return False
 

@@ -6,7 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
-from rxn.compiler.methods.choice import WELL_MIXED, choose
+from rxn.compiler import pipeline
+from rxn.compiler.methods.choice import WELL_MIXED
 from rxn.dsl.formats import read_source
 from rxn.dsl.model.model import Model
 from rxn.runtime.execution.cluster import as_executor
@@ -28,7 +29,7 @@ class CompiledModel:
         """Plan `model`, or by default the archive's own, for the archive's method and options."""
         self.archive = stored
         self.recipe = Recipe(model or read_source(stored.source), stored.method, stored.options)
-        self.program = Program(choose(self.recipe.model, stored.method, stored.options), stored.code)
+        self.program = Program(pipeline.plan(self.recipe.model, stored.method, stored.options), stored.code)
         self.inputs = Inputs(self.program.plan)
 
     @classmethod

@@ -21,7 +21,7 @@ class LoadedKernel:
         self.key = generated.key(machine.host())
         code = known_code.get(self.key) or cache.fetch(self.key)
         if code is None:
-            code = machine.translate(generated.source, machine.host())
+            code = pipeline.translate(generated, machine.host())
             cache.store(self.key, code)
         self.code = code
         self._tables = generated.tables.allocate()

@@ -22,19 +22,21 @@ from rxn.analysis.estimators.estimate import Estimate, quantile
 from rxn.analysis.estimators.problem import EstimationProblem, caution
 from rxn.analysis.estimators.sums import Reals
 from rxn.analysis.estimators.tasks import cut, firing_cost, simulate
+from rxn.compiler.abi import StateField, StateLayout
 from rxn.compiler.estimators.observables import SPACE, observables, obstacle, refuse
-from rxn.compiler.estimators.splitting import Outcome, counting, level_function, slots, splitting_kernel
+from rxn.compiler.estimators.splitting import GOAL, OUTCOME, PEAK, Outcome, counting, level_function, splitting_kernel
 from rxn.compiler.methods.info import DELAYS
 from rxn.dsl.errors import SimulationError, UsageError
 from rxn.dsl.language.printer import expression_text
 from rxn.runtime.execution.recipe import Recipe
 from rxn.runtime.execution.request import Request
 from rxn.runtime.execution.scheduler import Cancellation
+from rxn.runtime.execution.states import States
 from rxn.runtime.memory import require_memory
 
 ESTIMATORS = ("auto", "splitting", "plain")
-_HAVE_MORE_STATE = (SPACE, DELAYS)
-"""The features whose state is more than the array of values, which is all that a clone inherits."""
+_NOT_SPLIT = (SPACE, DELAYS)
+"""A model with any of these features is left to plain counting."""
 _PASSING = 0.25
 """The fraction of the pilot runs that reach the level that they choose."""
 _NOT_RARE = 0.1
@@ -76,16 +78,26 @@ def _run_stage(
     Run n is a clone of parent n // `clones`, and `parents` begins with the parent of the first of `runs`.
     """
     program, inputs, _ = recipe.prepared()
-    at, start = slots(program.plan), copy.copy(inputs.start(request.settings))
-    states = start.values = parents[np.arange(runs.start, runs.stop) // clones - runs.start // clones]
-    states[:, at.outcome] = Outcome.FAILED
+    start = copy.copy(inputs.start(request.settings))
+    if not parents.size:  # plain counting clones nothing, so it suits a model whose state cannot be saved
+        batch = simulate(recipe, request, runs, start, cancellation)
+        hit = np.flatnonzero(batch.samples[:, -1, 0].view(float) == Outcome.HIT)
+        return _Outcomes(runs.start + hit, hit[:0], parents, np.empty(0), batch.firings)
+    layout = StateLayout.of(program.plan)
+    outcome, peak, threshold = (layout.column("parameter", name) for name in (OUTCOME, PEAK, GOAL))
+    states = parents[np.arange(runs.start, runs.stop) // clones - runs.start // clones]
+    states[:, [StateField.STOPPED, StateField.STAGE]] = 0  # the request has a seed of its own for each stage
+    states[:, outcome] = Outcome.FAILED
     edge = math.inf if goal in (None, math.inf) else np.nextafter(goal, -math.inf)
-    states[:, at.peak], states[:, at.goal] = -math.inf if goal is None else edge, edge
-    firings = simulate(recipe, request, runs, start, cancellation).firings
-    hit, passed = (np.flatnonzero(states[:, at.outcome] == outcome) for outcome in (Outcome.HIT, Outcome.PASSED))
-    states[hit, at.peak] = math.inf
-    peaks = states[: len(runs) * (goal is None), at.peak].copy()
-    return _Outcomes(runs.start + hit, runs.start + passed, states[passed], peaks, firings)
+    states[:, peak], states[:, threshold] = -math.inf if goal is None else edge, edge
+    start.states = States(layout, states)
+    batch = simulate(recipe, request, runs, start, cancellation, keeps_states=True)
+    assert batch.final_states
+    states = batch.final_states.rows
+    hit, passed = (np.flatnonzero(states[:, outcome] == each) for each in (Outcome.HIT, Outcome.PASSED))
+    states[hit, peak] = math.inf
+    peaks = states[: len(runs) * (goal is None), peak].copy()
+    return _Outcomes(runs.start + hit, runs.start + passed, states[passed], peaks, batch.firings)
 
 
 def probability(problem: EstimationProblem, runs: int, estimator: str) -> Estimate:
@@ -94,11 +106,11 @@ def probability(problem: EstimationProblem, runs: int, estimator: str) -> Estima
     if has_level and estimator == "plain":
         raise UsageError("the estimator 'plain' has no use for a level")
     if has_level or estimator == "splitting":
-        refuse(problem.choice, "splitting", _HAVE_MORE_STATE, "the estimator 'plain'")
+        refuse(problem.choice, "splitting", _NOT_SPLIT, "the estimator 'plain'")
     if not problem.choice.method.exact:
         message = f"the method '{problem.choice.method.name}' looks for the target only between its steps"
         caution(message, "an exact method misses no brief visit")
-    splits = estimator != "plain" and not obstacle(problem.choice, _HAVE_MORE_STATE)
+    splits = estimator != "plain" and not obstacle(problem.choice, _NOT_SPLIT)
     return _Splitting(problem, runs, splits).estimate()
 
 
@@ -108,7 +120,7 @@ class _Splitting:
     def __init__(self, problem: EstimationProblem, runs: int, splits: bool) -> None:
         self._problem, self._runs, self._splits = problem, runs, splits
         self._recipe = problem.recipe(splitting_kernel if splits else counting)
-        self._states = self._recipe.prepared().inputs.start(problem.settings).values
+        self._states = States.fresh(self._recipe.choice.plan, 1).rows if splits else np.empty((1, 0))
         self._cost: float | None = None
         self._rows: list[dict[str, Any]] = []
         self._stall = ""
@@ -202,7 +214,7 @@ class _Splitting:
     def _launch(self, stream: tuple[int, ...], parents: Reals, clones: int, level: float | None) -> Iterator[_Outcomes]:
         """Simulate `clones` runs from each of `parents` towards `level`, and yield the outcome of each task."""
         problem, size = self._problem, len(parents) * clones
-        request = problem.request_for(self._recipe, [], problem.settings, *stream)
+        request = problem.request_for(self._recipe, [OUTCOME], problem.settings, *stream)
         # The progress bar cannot know how many stages are to come.
         span = (1 - 0.9 ** stream[0], 1 - 0.9 ** (stream[0] + 1)) if level != math.inf else (1 - 0.9 ** stream[0], 1)
         for runs in self._rounds(size):
@@ -230,7 +242,7 @@ class _Splitting:
         problem, last = self._problem, self._rows[-1]
         message = f"no run reached '{problem.expressions[0]}' by time {problem.request.times[-1]:.10g}"
         if not self._splits:
-            feature = obstacle(problem.choice, _HAVE_MORE_STATE)
+            feature = obstacle(problem.choice, _NOT_SPLIT)
             hint = f"splitting cannot support {feature}, so raise runs" if feature else "use the estimator 'splitting'"
             return f"{message}: with 95% confidence its probability is below {3 / self._runs:.2g}\n    hint: {hint}"
         cause = self._stall or f"none of {last['runs']:,} got to the level {last['level']} of '{self._function}'"

@@ -21,11 +21,13 @@ _TASKS_PER_ROUND = 256
 _TASK_BYTES = 2**23
 
 
-def simulate(recipe: Recipe, request: Request, runs: range, start: Start, cancellation: Cancellation) -> Batch:
+def simulate(
+    recipe: Recipe, request: Request, runs: range, start: Start, cancellation: Cancellation, keeps_states: bool = False
+) -> Batch:
     """Simulate the runs with these numbers on the calling thread, with the widest kernel."""
     program = recipe.prepared().program
     samples = np.empty((len(runs), len(request.times), request.row_length), np.int64)
-    batch = Batch(runs.start, start, samples, np.empty(len(runs)))
+    batch = Batch(runs.start, start, samples, np.empty(len(runs)), keeps_states=keeps_states)
     cancellation.check()
     Worker(program.plan, program.kernel(program.widths[-1]), request, 0).fill(batch, cancellation.check)
     return batch

@@ -14,7 +14,7 @@ import rxn
 from rxn.cli.common import application, execute, tell
 from rxn.cli.model_files import find_model, open_model
 from rxn.cli.options import Compiling, Defines, MethodName, ModelPath, Scale, constants, with_groups
-from rxn.compiler import machine
+from rxn.compiler import machine, pipeline
 from rxn.compiler.explain import explain
 from rxn.dsl.errors import Diagnostic, Report, UsageError, warn
 from rxn.dsl.formats import SUFFIXES
@@ -73,7 +73,7 @@ def compile_command(
         tell(f"wrote {write_c_library(compiled.program, compiled.inputs, output, native)}")
     elif emit:
         program = compiled.program
-        text = machine.translate(program.generate(program.widths[-1]).source, machine.host(), emit.value)
+        text = pipeline.translate(program.generate(program.widths[-1]), machine.host(), emit.value)
         if not output:
             sys.stdout.buffer.write(text)
             return

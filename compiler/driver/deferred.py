@@ -6,6 +6,7 @@ import numpy as np
 
 from rxn.compiler.abi import Status
 from rxn.compiler.driver.changes import Changes
+from rxn.compiler.driver.run import Run
 from rxn.compiler.ir import INT, Array, Value, subroutine
 
 
@@ -15,23 +16,23 @@ class DeferredFirings:
         k, deferred_firings = self.k, self.run.plan.deferred_firings
         self._chances = self.run.expressions("chances", [deferred.chance for deferred in deferred_firings], rates=True)
         self._delays = self.run.expressions("delays", [deferred.delay for deferred in deferred_firings])
-        self._reaction = k.table("handed over", [deferred.reaction for deferred in deferred_firings])
+        self._reaction = k.table("deferred reactions", [deferred.reaction for deferred in deferred_firings])
         self._now = k.lists("changes now", [deferred.now for deferred in deferred_firings], fields=2)
         self._later = k.lists("changes later", [deferred.later for deferred in deferred_firings], fields=2)
-        self._queue = _Queue(changes) if self.run.plan.has_delays else None
+        self.queue = DelayQueue(self.run, self._reaction) if self.run.plan.has_delays else None
 
     @property
     def next_due(self) -> Value:
-        return self._queue.earliest() if self._queue else self.k.value(math.inf)
+        return self.queue.earliest() if self.queue else self.k.value(math.inf)
 
     def reset(self) -> None:
-        if self._queue:
-            self._queue.size.set(0)
+        if self.queue:
+            self.queue.size.set(0)
 
     @subroutine()
     def take(self) -> None:
         """Act on the signal if it is raised, and complete the delayed reactions that are due."""
-        k, run, queue = self.k, self.run, self._queue
+        k, run, queue = self.k, self.run, self.queue
         signal = run.values.at(run.plan.signal)
         with k.when(signal != 0):
             if queue:
@@ -49,24 +50,28 @@ class DeferredFirings:
         if queue:
             with k.loop() as loop:
                 loop.exit_if(queue.earliest() > run.time)
-                entry, kinds = queue.pop(), len(run.plan.deferred_firings)
-                run.voxel.set(entry // kinds)
-                self._changes.add(self._later, entry % kinds)
+                which, voxel = queue.pop()
+                run.voxel.set(voxel)
+                self._changes.add(self._later, which)
 
     def _fire(self, which: Value) -> None:
-        if self._queue:
+        if self.queue:
             delay = self._delays.value(which)
             self.run.fail_if(~(delay >= 0), Status.BAD_DELAY, self._reaction[which])
             with self.k.when(self._later.starts[which] != self._later.starts[which + 1]):
-                self._queue.push(self.run.time + delay, self.run.voxel * len(self.run.plan.deferred_firings) + which)
+                self.queue.push(self.run.time + delay, which, self.run.voxel)
         self._changes.add(self._now, which)
 
 
-class _Queue:
+class DelayQueue:
     """A binary heap of times and of handovers with their voxels, in memory that the runtime enlarges as needed."""
 
-    def __init__(self, changes: Changes) -> None:
-        self.k, self.run = changes.k, changes.run
+    def __init__(self, run: Run, reactions: Array) -> None:
+        self.k, self.run, self._reactions, self._kinds = run.k, run, reactions, len(run.plan.deferred_firings)
+        of_reaction = {deferred.reaction: which for which, deferred in enumerate(run.plan.deferred_firings)}
+        self._deferred = self.k.table(
+            "deferred firings", [of_reaction.get(reaction, 0) for reaction in range(max(of_reaction) + 1)]
+        )
         self.size = self.k.scalar("queued", np.int64)
 
     @property
@@ -76,7 +81,17 @@ class _Queue:
     def earliest(self) -> Value:
         return (self.size > 0).select(self._heap[0], math.inf)
 
-    def push(self, time: Value, which: Value) -> None:
+    def export(self, position: Value) -> tuple[Value, Value, Value]:
+        """Return the due time, the reaction and the voxel of an entry, which mean the same under every method."""
+        time, key = self._entry(position)
+        return time, self._reactions[key.to(INT) % self._kinds], key.to(INT) // self._kinds
+
+    def push_reaction(self, time: Value, reaction: Value, voxel: Value) -> None:
+        """Add an entry in the form that `export` returns."""
+        self.push(time, self._deferred[reaction], voxel)
+
+    def push(self, time: Value, which: Value, voxel: Value) -> None:
+        """Add the deferred firing number `which`, to be completed in `voxel` at `time`."""
         hole = self.k.variable(self.size)
         self.size += 1
         with self.k.loop() as loop:
@@ -85,12 +100,13 @@ class _Queue:
             loop.exit_if(self._heap[2 * parent] <= time)
             self._put(hole, *self._entry(parent))
             hole.set(parent)
-        self._put(hole, time, which)
+        self._put(hole, time, voxel * self._kinds + which)
 
-    def pop(self) -> Value:
+    def pop(self) -> tuple[Value, Value]:
+        """Remove the earliest entry, and return its deferred firing and its voxel."""
         _, earliest = self._entry(self.k.value(0))
         self.size -= 1
-        time, which = self._entry(self.size)
+        time, key = self._entry(self.size)
         hole = self.k.variable(0)
         with self.k.loop() as loop:
             left = 2 * hole + 1
@@ -100,11 +116,11 @@ class _Queue:
             loop.exit_if(time <= self._heap[2 * child])
             self._put(hole, *self._entry(child))
             hole.set(child)
-        self._put(hole, time, which)
-        return earliest.to(INT)
+        self._put(hole, time, key)
+        return earliest.to(INT) % self._kinds, earliest.to(INT) // self._kinds
 
     def _entry(self, position: Value) -> tuple[Value, Value]:
         return self._heap[2 * position], self._heap[2 * position + 1]
 
-    def _put(self, position: Value, time: Value, which: Value) -> None:
-        self._heap[2 * position], self._heap[2 * position + 1] = time, which
+    def _put(self, position: Value, time: Value, key: Value) -> None:
+        self._heap[2 * position], self._heap[2 * position + 1] = time, key

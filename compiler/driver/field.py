@@ -7,6 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from rxn.compiler.abi import VOXEL_COUNTS
 from rxn.compiler.expressions.shapes import Load
 from rxn.compiler.ir import INT, Array, Builder, Operand, Value, Variable, subroutine
 from rxn.compiler.plan.plan import ANYWHERE, Plan, SpacePlan
@@ -61,7 +62,7 @@ class Field:
         self.size = self.outside = plan.voxels
         """Molecules that cross an absorbing boundary go to one extra voxel, in which nothing happens."""
         self.stride = self.species + 1
-        self.records = k.array("field", (self.size + 1) * self.stride)
+        self.records = VOXEL_COUNTS.declare(k, plan)
         self.obstacles: Obstacles | None = None
         self._properties = self._whole_properties = self._table_of("properties", space.properties)
         if space.geometry.is_divided and not space.bodies:

@@ -6,21 +6,11 @@ that the seed gives without the log. Which reaction fired is overheard from the 
 
 import numpy as np
 
-from rxn.compiler.abi import Status
+from rxn.compiler.abi import FIRING_LOG, FIRING_LOG_LENGTH, LOG_CAPACITY, LOG_KEYS, Status
 from rxn.compiler.driver.loop import Driver
 from rxn.compiler.driver.run import Method, Run
 from rxn.compiler.ir import INT, Builder, Operand, Value, subroutine
 from rxn.compiler.plan.plan import Plan
-
-LOG, LOGGED = "firing log", "logged"
-"""In the workspace: rows of reals, and how many of those reals are filled. The runtime empties the log in a pause."""
-KEYS = 3
-"""A row has the run, the time and the reaction, and then each recorded value as it is after the firing."""
-_ROOM = 2**18
-
-
-def log_size(plan: Plan) -> int:
-    return _ROOM + KEYS + plan.counts + len(plan.outputs)
 
 
 class LoggedRun(Run):
@@ -42,17 +32,17 @@ class LoggingDriver(Driver):
     def __init__(self, method: Method) -> None:
         super().__init__(method)
         k, plan = self.k, self.run.plan
-        self._log, self._logged = k.array(LOG, log_size(plan)), k.scalar(LOGGED, np.int64)
+        self._log, self._logged = FIRING_LOG.declare(k, plan), FIRING_LOG_LENGTH.declare(k, plan).at(0)
         self._outputs = self.run.expressions("logged outputs", [output.value for output in plan.outputs.values()])
 
     @subroutine()
-    def _advance(self) -> None:
+    def advance(self) -> None:
         run = self.run
         withheld = run.firings_left - 1
         run.firings_left -= withheld
         run.next_check -= withheld
         run.fired.set(-1)
-        super()._advance()
+        super().advance()
         run.is_unlogged.set(run.firings_left <= 0)
         run.firings_left += withheld
         run.next_check += withheld
@@ -60,8 +50,8 @@ class LoggingDriver(Driver):
             self._write_row()
 
     @subroutine()
-    def _act(self) -> None:
-        super()._act()
+    def act(self) -> None:
+        super().act()
         self._write_row()
 
     @subroutine()
@@ -74,10 +64,10 @@ class LoggingDriver(Driver):
             self._log[row + place] = key
         columns = k.outside("columns", job.columns, np.int64)
         with k.range(0, job.recorded_counts) as column:
-            self._log[row + KEYS + column] = run.values[columns[column]]
+            self._log[row + LOG_KEYS + column] = run.values[columns[column]]
         if run.plan.outputs and not run.field:
             with k.range(job.recorded_counts, job.recorded) as column:
-                self._log[row + KEYS + column] = self._outputs.value(columns[column])
-        self._logged += KEYS + job.recorded
-        with k.when(self._logged >= _ROOM, rarely=True):
+                self._log[row + LOG_KEYS + column] = self._outputs.value(columns[column])
+        self._logged += LOG_KEYS + job.recorded
+        with k.when(self._logged >= LOG_CAPACITY, rarely=True):
             job.budget.set(0)

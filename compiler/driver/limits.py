@@ -4,9 +4,11 @@ import math
 
 from rxn.compiler.abi import Status
 from rxn.compiler.driver.run import Run
+from rxn.compiler.expressions.lowering import lower
 from rxn.compiler.ir import INT, Value, subroutine
+from rxn.compiler.plan.initial_rules import AMOUNT, IS_ROUNDED, is_count, nearest_count
 from rxn.compiler.plan.plan import Plan, Semantics
-from rxn.dsl.model.model import MAX_MOLECULES, WHOLE_TOLERANCE
+from rxn.dsl.model.model import MAX_MOLECULES
 
 _ROOMY = MAX_MOLECULES / 2
 """Fuel is granted as if some count were this large already, so the driver may raise any count up to it."""
@@ -20,9 +22,9 @@ def as_count(plan: Plan, value: Value, is_rounded: Value) -> tuple[Value, Value]
     """The nearest count, and whether it may stand for `value`."""
     if not plan.is_discrete:
         return value, is_rate(value) if plan.semantics is Semantics.LANGEVIN else value == value
-    whole = value.k.intrinsic("round", value) + 0.0
-    is_near = (abs(value - whole) <= WHOLE_TOLERANCE * whole.max(1e-3)) | is_rounded
-    return whole, is_near & (whole >= 0) & (whole <= float(MAX_MOLECULES))
+    leaves = {AMOUNT: value, IS_ROUNDED: is_rounded}
+    whole, is_valid = lower(value.k, [nearest_count(AMOUNT), is_count(AMOUNT, IS_ROUNDED)], leaves.__getitem__)
+    return whole, is_valid != 0
 
 
 class Limits:

@@ -10,6 +10,7 @@ from rxn.compiler.driver.limits import Limits
 from rxn.compiler.driver.placement import Placer
 from rxn.compiler.driver.run import Method
 from rxn.compiler.driver.sampling import Sampler
+from rxn.compiler.driver.states import SavedStates
 from rxn.compiler.driver.windows import Windows
 from rxn.compiler.ir import INT, Value, subroutine
 from rxn.compiler.ir.elementary import next_up
@@ -28,6 +29,8 @@ class Driver:
         self.events = Events(self.changes, self.placing) if plan.events else None
         self.deferred_firings = DeferredFirings(self.changes) if plan.deferred_firings else None
         self.windows = Windows(self.changes, plan.window) if plan.window else None
+        queue = self.deferred_firings.queue if self.deferred_firings else None
+        self.states = None if plan.bodies else SavedStates(self.changes, self.events, queue)
 
     def write(self) -> None:
         k, run, job = self.k, self.run, self.run.job
@@ -39,11 +42,11 @@ class Driver:
                     loop.exit_if(job.status != Status.WORKING, rarely=True)
                 job.status.set((job.finished == job.runs).select(Status.DONE, Status.WORKING))
                 loop.exit_if((job.status == Status.DONE) | (job.budget <= 0))
-                self._advance()
+                self.advance()
             k.leave(job.status)
 
     @subroutine()
-    def _advance(self) -> None:
+    def advance(self) -> None:
         self.method.advance()
 
     @subroutine(inline=True)
@@ -57,22 +60,22 @@ class Driver:
         with k.loop() as loop:
             with k.when(run.live == 0):
                 loop.exit_if(run.job.started == run.job.runs)
-                self._begin()
+                self.begin_run()
                 run.leave_if_failed()
-                must_act.set(True)
+                must_act.set(~self._has_stopped())  # a run that is restored may have stopped already
             with k.when(must_act):
-                self._act()
+                self.act()
                 run.leave_if_failed()
             with k.when(run.firings_left <= 0):
                 self.limits.check()
                 run.leave_if_failed()
-            stopped = self.events.stopped != 0 if self.events else k.value(False)
+            stopped = self._has_stopped()
             is_faulty, scheduled = run.next != run.next, stopped.select(math.inf, self._next_scheduled())
             holds_until = stopped.select(math.inf, is_faulty.select(next_up(run.time), run.next))
             self.sampler.record(holds_until, is_faulty.select(math.inf, scheduled))
             run.leave_if_failed()
             with k.when(self.sampler.finished):
-                self._finish(stopped)
+                self.finish_run(stopped)
                 loop.repeat_if(True)
             run.fail_if(is_faulty, Status.BAD_RATE)
             loop.exit_if((scheduled > run.next) | (not run.plan.has_event_queue))
@@ -80,7 +83,7 @@ class Driver:
             must_act.set(True)
 
     @subroutine()
-    def _begin(self) -> None:
+    def begin_run(self) -> None:
         k, run, job = self.k, self.run, self.run.job
         run.number.set(job.started)
         job.started += 1
@@ -89,18 +92,24 @@ class Driver:
             run.values[index] = inputs[run.number * job.input_stride + index]
         run.values[run.one] = 1.0
         run.live.set(1)
-        run.time.set(0.0)
-        run.next.set(0.0)
-        run.random.seed(job.seed, (job.first_run + run.number) % (job.period == 0).select(-1, job.period))
-        for part in (self.limits, self.sampler, self.events, self.deferred_firings, self.windows):
+        for clock in (run.time, run.next, run.start_time):
+            clock.set(0.0)
+        run.seed(job.seed)
+        for part in (self.limits, self.sampler, self.events, self.deferred_firings, self.windows, self.states):
             if part:
                 part.reset()
+        if self.states:
+            with k.when(job.initial_states != 0):
+                self.states.restore_all_but_counts()
         self.changes.constants_changed()
         if self.placing:
             self.placing.begin()
+        if self.states:
+            with k.when(job.initial_states != 0):
+                self.states.restore_counts()
 
     @subroutine()
-    def _act(self) -> None:
+    def act(self) -> None:
         """Do all that falls on `run.time`."""
         k, run = self.k, self.run
         if self.deferred_firings:
@@ -116,6 +125,9 @@ class Driver:
             run.leave_if_failed()
         self.changes.finish()
 
+    def _has_stopped(self) -> Value:
+        return self.events.stopped != 0 if self.events else self.k.value(False)
+
     def _next_scheduled(self) -> Value:
         """The next time at which the driver must act, whatever fires."""
         times = [part.next_due for part in (self.events, self.deferred_firings) if part]
@@ -124,10 +136,13 @@ class Driver:
             earliest = earliest.min(time)
         return earliest
 
-    def _finish(self, stopped: Value) -> None:
+    def finish_run(self, stopped: Value) -> None:
         run, job = self.run, self.run.job
         if run.plan.has_stop:
             self.k.outside("stop times", job.stop_times)[run.number] = stopped.select(run.time, math.nan)
+        if self.states:
+            with self.k.when(job.final_states != 0):
+                self.states.save()
         run.live.set(0)
         job.firings += self.limits.firings
         job.finished += 1

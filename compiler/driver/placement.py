@@ -11,11 +11,11 @@ from rxn.compiler.ir import Operand, Value, subroutine
 from rxn.compiler.plan.plan import ANYWHERE
 
 NO_ROOM = -1
-"""The culprits of `Status.BAD_FILLING` go on below zero: with this, and then with the faults of bodies."""
+"""The culprits of `Status.BAD_VOXEL_AMOUNT` go on below zero: with this, and then with the faults of bodies."""
 
 
 def fail_in_body_if(run: Run, condition: Operand, fault: Value) -> None:
-    run.fail_if(condition, Status.BAD_FILLING, NO_ROOM - 1 - fault)
+    run.fail_if(condition, Status.BAD_VOXEL_AMOUNT, NO_ROOM - 1 - fault)
 
 
 class Placer:
@@ -72,7 +72,7 @@ class Placer:
             with k.range(first, stop) as n:
                 with k.when(self.field.is_inside(run.voxel, self._region[n])):
                     whole, is_count = as_count(run.plan, self._staged[n], self._is_rounded[n] != 0)
-                    run.fail_if(~is_count, Status.BAD_FILLING, n)
+                    run.fail_if(~is_count, Status.BAD_VOXEL_AMOUNT, n)
                     run.count(self._species[n]).set(whole)
 
     def _fill_whole(self, voxel: Value, first: Value, stop: Value) -> None:
@@ -95,7 +95,7 @@ class Placer:
             self._staged[n] = self._amounts.value(n, load)
         with k.range(first, stop) as n, k.when(field.is_inside(span[0], self._region[n])):
             amount, is_count = as_count(run.plan, self._staged[n], self._is_rounded[n] != 0)
-            run.fail_if(~is_count, Status.BAD_FILLING, n)
+            run.fail_if(~is_count, Status.BAD_VOXEL_AMOUNT, n)
             if field.obstacles:
                 present = load("count", self._species[n])
                 amount = amount.min(present + k.intrinsic("roundeven", (amount - present) * free / (span[1] - span[0])))
@@ -110,7 +110,7 @@ class Placer:
         if bodies := self.run.plan.bodies:
             with self.k.when(missing > 0, rarely=True):
                 self.run.values[bodies.witness] = species
-                self.run.fail_if(True, Status.BAD_FILLING, NO_ROOM)
+                self.run.fail_if(True, Status.BAD_VOXEL_AMOUNT, NO_ROOM)
 
     def _scatter(self, species: Value, region: Value | int, total: Value, span: tuple[Operand, Operand]) -> Value:
         """Emit code that brings a total to `total`, and return the number of molecules that found no room.

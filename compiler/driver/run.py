@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rxn.compiler.abi import JOB, Status, Tally, tally_count
+from rxn.compiler import abi
+from rxn.compiler.abi import JOB, Status, Tally
 from rxn.compiler.driver.field import Field
 from rxn.compiler.expressions.shapes import ExpressionTable
 from rxn.compiler.ir import FLAG, Builder, Operand, Value, Variable
@@ -16,8 +17,6 @@ from rxn.compiler.ir.distributions import Distributions
 from rxn.compiler.ir.random import WORDS, Generator
 from rxn.compiler.plan.plan import Plan
 from rxn.dsl.model.expressions import ZERO, Expr
-
-SINKS = 16
 
 
 class Job:
@@ -40,32 +39,33 @@ class Run:
     def __init__(self, k: Builder, plan: Plan) -> None:
         self.k, self.plan = k, plan
         self.job = Job(k)
-        self.values = k.array("values", plan.size + 1 + SINKS)
+        self.values = abi.VALUES.declare(k, plan)
         self.one = plan.size
         """The index of a value that is always 1, and stands in for a missing reactant."""
-        self.sinks = range(self.one + 1, self.one + 1 + SINKS)
+        self.sinks = range(self.one + 1, self.one + 1 + abi.SINKS)
         """Indices of values that nothing reads, which pad the rows of tables."""
-        self.live = k.scalar("live", np.int64)
-        self.number = k.scalar("number", np.int64)
-        """Counted from the job's first run."""
-        self.time = k.scalar("time")
-        """Of the last change of state."""
-        self.next = k.scalar("next")
-        """The state holds at least until then. Not a number if a rate is faulty."""
-        self.horizon = k.scalar("horizon")
+        self.live, self.number, self.time, self.next, self.horizon, self.voxel = (
+            array.declare(k, plan).at(0)
+            for array in (abi.LIVE, abi.RUN_NUMBER, abi.TIME, abi.NEXT_TIME, abi.HORIZON, abi.VOXEL)
+        )
+        self.start_time = k.scalar("start time")
+        """The time at which the run began, or was restored."""
         self.firings_left = k.scalar("firings left", np.int64)
         """The firings left before the driver must check its limits."""
         self.next_check = k.scalar("next check", np.int64)
         """The firings so far, and the fuel."""
         self._words = k.array("generator", WORDS, np.int64)
         self.random = Generator(k, [self._words.at(word) for word in range(WORDS)])
-        self.voxel = k.scalar("voxel", np.int64)
-        """In space, the one whose counts the driver sees: that of a firing handed over, or of a fault."""
         self.field = Field(k, plan, plan.space, self.values, self.time) if plan.space else None
         self._watch = self.expressions("watch", [plan.watch])
         if plan.keeps_tallies:
-            self._tallies = k.array("tallies", tally_count(plan))
+            self._tallies = abi.TALLIES.declare(k, plan)
             self._reaction = k.table("tallied reactions", [channel.reaction for channel in plan.channels])
+
+    def seed(self, seed: Value) -> None:
+        """Emit code that seeds the generator from `seed` and the run's number."""
+        job = self.job
+        self.random.seed(seed, (job.first_run + self.number) % (job.period == 0).select(-1, job.period))
 
     def expressions(self, name: str, expressions: Sequence[Expr], rates: bool = False) -> ExpressionTable:
         return ExpressionTable(self.k, name, expressions, self.load, rates)

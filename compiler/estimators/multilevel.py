@@ -101,7 +101,7 @@ class _Leaps(Method):
         self._steps, self._coarse_due = k.scalar("steps"), k.scalar("coarse due")
 
     def start(self) -> None:
-        with self.k.when(self.run.time == 0):  # it is called after an event that sets a parameter, too
+        with self.k.when(self.run.time == self.run.start_time):  # an event that sets a parameter calls it too
             self._steps.set(0.0)
             self._coarse_due.set(0.0)
 

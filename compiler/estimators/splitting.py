@@ -1,7 +1,7 @@
 """Runs for multilevel splitting. Each starts from a stored state, and ends at the target, a level or the end time.
 
-The target is a `stop when`, so it is seen at its true instant. A run's whole state is its values, four of which are
-the `Slots` below. They are written back over its inputs when it ends.
+The target is a `stop when`, so it is seen at its true instant. Four parameters are added to the model, the
+`Slots` below, so that they are saved and restored with the rest of a run's state.
 """
 
 from dataclasses import replace
@@ -19,7 +19,7 @@ from rxn.compiler.estimators.observables import (
     observables,
     with_observables,
 )
-from rxn.compiler.ir import Value, subroutine
+from rxn.compiler.ir import subroutine
 from rxn.compiler.methods.choice import Choice
 from rxn.compiler.pipeline import Variant
 from rxn.compiler.plan.plan import Plan, constant
@@ -46,7 +46,11 @@ class Slots(NamedTuple):
     goal: int
     """The run has passed once its level is above this."""
     clock: int
-    """The time at which the driver last acted, from which a clone goes on."""
+    """The time at which the driver last acted, and at which the level is evaluated."""
+
+
+SLOT_NAMES = OUTCOME, PEAK, GOAL, _ = [MARK + name for name in Slots._fields]
+"""The names of those parameters."""
 
 
 def slots(plan: Plan) -> Slots:
@@ -71,11 +75,10 @@ def _watching(choice: Choice, requested: MethodRequest, target: Expr, level: Exp
     if STOPS.is_in(model) and Dependence(model, [TIME])(target):
         hint = "for the chance that a condition holds at the end, take its mean"
         raise error_at(None, "a target cannot depend on time in a model with 'stop when'", hint)
-    names = [MARK + name for name in Slots._fields]
-    assignments = ((names[0], number(Outcome.HIT)), *((name, symbol(name)) for name in names[1:]))
+    assignments = ((OUTCOME, number(Outcome.HIT)), *((name, symbol(name)) for name in SLOT_NAMES[1:]))
     model = replace(
         with_observables(model, [level]),
-        parameters=(*model.parameters, *(Parameter(name, ZERO) for name in names)),
+        parameters=(*model.parameters, *(Parameter(name, ZERO) for name in SLOT_NAMES)),
         events=(*model.events, Event("stop", target, assignments)),
     )
     choice = requested.choose(model)
@@ -91,7 +94,7 @@ def _level(plan: Plan) -> Expr:
 
 
 class _SplittingDriver(Driver):
-    """A driver that starts each run at its stored time, tracks its highest level, and stores its final state."""
+    """A driver that tracks the highest level of each run, and stops the run once it passes the goal."""
 
     def __init__(self, method: Method) -> None:
         super().__init__(method)
@@ -99,15 +102,9 @@ class _SplittingDriver(Driver):
         self._level = self.run.expressions("level", [_level(self.run.plan)])
 
     @subroutine()
-    def _begin(self) -> None:
-        super()._begin()
-        self.run.time.set(self._clock)
-        self.run.next.set(self._clock)
-
-    @subroutine()
-    def _act(self) -> None:
+    def act(self) -> None:
         assert self.events
-        super()._act()
+        super().act()
         self.run.leave_if_failed()
         with self.k.when(self.events.stopped == 0):
             self._clock.set(self.run.time)
@@ -115,13 +112,6 @@ class _SplittingDriver(Driver):
             with self.k.when(self._peak > self._goal):
                 self._outcome.set(float(Outcome.PASSED))
                 self.events.stopped.set(1)
-
-    def _finish(self, stopped: Value) -> None:
-        run = self.run
-        inputs = self.k.outside("inputs", run.job.inputs)
-        with self.k.range(0, run.plan.size) as index:
-            inputs[run.number * run.job.input_stride + index] = run.values[index]
-        super()._finish(stopped)
 
 
 def level_function(model: Model, target: Expr) -> Expr:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 from typing import NamedTuple
 
-from rxn.compiler.ir import FLAG, REAL, Builder, Value, elementary
+from rxn.compiler.ir import FLAG, REAL, Emitter, Value, elementary
 from rxn.dsl.model.expressions import Expr, fold, walk
 from rxn.dsl.model.operations import OPERATIONS, STEPS, Continuity, for_every_operation
 
@@ -35,7 +35,7 @@ def fragile_parts(rates: Sequence[Expr]) -> set[Expr]:
 
 
 def lower(
-    k: Builder, roots: Sequence[Expr], leaves: Leaves, rates: bool = False, known: Mapping[Expr, Value] | None = None
+    k: Emitter, roots: Sequence[Expr], leaves: Leaves, rates: bool = False, known: Mapping[Expr, Value] | None = None
 ) -> list[Value]:
     """Emit code that computes each of `roots` as a real, given any parts that are already `known`.
 
@@ -63,7 +63,7 @@ def _magnifies_rounding(node: Expr) -> bool:
 class _Site(NamedTuple):
     """The operation that is being lowered, and whether it must be as precise as the C library's."""
 
-    k: Builder
+    k: Emitter
     node: Expr
     is_fragile: bool
 

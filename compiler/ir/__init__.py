@@ -2,6 +2,6 @@
 
 from rxn.compiler.ir.builder import Builder, subroutine
 from rxn.compiler.ir.memory import Array
-from rxn.compiler.ir.values import FLAG, INT, REAL, Operand, Value, Variable
+from rxn.compiler.ir.values import FLAG, INT, REAL, Emitter, Operand, Value, Variable
 
-__all__ = ["FLAG", "INT", "REAL", "Array", "Builder", "Operand", "Value", "Variable", "subroutine"]
+__all__ = ["FLAG", "INT", "REAL", "Array", "Builder", "Emitter", "Operand", "Value", "Variable", "subroutine"]

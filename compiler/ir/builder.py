@@ -14,7 +14,7 @@ from llvmlite import ir
 from numpy.typing import ArrayLike, DTypeLike
 
 from rxn.compiler.ir.memory import ALIGNMENT, Array, Block, compact
-from rxn.compiler.ir.values import FLAG, INT, REAL, Kind, Operand, Value, Variable, alike, as_value, shaped
+from rxn.compiler.ir.values import FLAG, INT, Emitter, Kind, Operand, Value, Variable, as_value, shaped
 
 POINTER = ir.PointerType()
 
@@ -55,18 +55,13 @@ class Lists:
             yield [field[position] for field in self.fields]
 
 
-class Builder:
+class Builder(Emitter):
     """Builds one module, whose code steps `width` runs at once."""
 
     def __init__(self, width: int = 1) -> None:
-        self.width = width
-        self.module = ir.Module("rxn")
+        super().__init__(width)
         self.workspace, self.tables = Block(), Block()
-        self.emit: Any = None
-        self.lane: Value | None = None
         self.subroutines: dict[object, Any] = {}
-        self._alias_root = self.module.add_metadata(["arrays"])
-        self._alias_tags: dict[str, Any] = {}
 
     # Memory
 
@@ -134,13 +129,6 @@ class Builder:
         store(first)
         return Variable(self, lambda: Value(self, self.emit.load(slot, typ=first.ir.type)), store)
 
-    def mark_access(self, instruction: Any, array: str) -> None:
-        """Tell LLVM that arrays of different names never overlap, so that it can keep cells in registers."""
-        if array not in self._alias_tags:
-            kind = self.module.add_metadata([array, self._alias_root, INT(0)])
-            self._alias_tags[array] = self.module.add_metadata([kind, kind, INT(0)])
-        instruction.set_metadata("tbaa", self._alias_tags[array])
-
     def _argument(self, index: int) -> Callable[[], Any]:
         return lambda: self.emit.function.args[index]
 
@@ -149,27 +137,6 @@ class Builder:
             Array(self, f"{name} {field}", self._argument(block), offset + start, kind, dtype.itemsize)
             for field, (kind, start) in dtype.fields.items()
         ]
-
-    # Values
-
-    def value(self, operand: Operand, kind: Kind = None) -> Value:
-        return as_value(self, operand, kind)
-
-    def in_lanes(self, operand: Operand) -> Value:
-        """`operand` at the width of the code being written."""
-        return as_value(self, operand).spread(self.width if self.lane is None else 1)
-
-    def intrinsic(self, name: str, *operands: Operand, kind: Kind = REAL) -> Value:
-        """LLVM's function of that name, on operands of one type."""
-        values = alike(self, *operands, at_least=kind)
-        width, kind = values[0].width, values[0].kind
-        args = [value.ir for value in values] + [FLAG(False)] * (name in ("cttz", "ctlz"))
-        full_name = f"llvm.{name}.{f'v{width}' * (width > 1)}{'f64' if kind == REAL else 'i64'}"
-        function = self.declared(full_name, shaped(kind, width), [arg.type for arg in args])
-        return Value(self, self.emit.call(function, args))
-
-    def declared(self, name: str, returns: Any, arguments: Sequence[Any]) -> Any:
-        return self.module.globals.get(name) or ir.Function(self.module, ir.FunctionType(returns, arguments), name)
 
     # Control flow
 

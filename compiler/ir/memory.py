@@ -1,19 +1,14 @@
 """Named arrays. A kernel has two blocks of memory: read-only tables, and a workspace for each thread."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numpy.typing import NDArray
 
-from rxn.compiler.ir.values import INDEX, INT, REAL, Operand, Value, Variable, as_value, shaped
-
-if TYPE_CHECKING:
-    from rxn.compiler.ir.builder import Builder
+from rxn.compiler.ir.values import INDEX, INT, REAL, Emitter, Operand, Value, Variable, as_value, shaped
 
 ALIGNMENT = 64
 BYTE = ir.IntType(8)
@@ -61,7 +56,7 @@ class Array:
     them at once or, inside `Builder.each_lane`, one.
     """
 
-    k: Builder
+    k: Emitter
     name: str
     base: Callable[[], Any]
     offset: int

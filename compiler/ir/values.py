@@ -6,13 +6,10 @@ to match: a scalar to a vector, a flag to an integer, an integer to a real.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 from llvmlite import ir
-
-if TYPE_CHECKING:
-    from rxn.compiler.ir.builder import Builder
 
 Kind = Any
 FLAG: Kind = ir.IntType(1)
@@ -24,6 +21,46 @@ _WIDENING = [FLAG, INT, REAL]
 
 def shaped(kind: Kind, width: int) -> Any:
     return kind if width == 1 else ir.VectorType(kind, width)
+
+
+class Emitter:
+    """The part of `Builder` that values and arrays need: the module, the insertion point and the vector width."""
+
+    def __init__(self, width: int) -> None:
+        self.width = width
+        self.module = ir.Module("rxn")
+        self.emit: Any = None
+        """llvmlite's builder, at the point where the next instruction goes."""
+        self.lane: Value | None = None
+        """The lane that scalar code is being written for, or None in code for all lanes."""
+        self._alias_root = self.module.add_metadata(["arrays"])
+        self._alias_tags: dict[str, Any] = {}
+
+    def value(self, operand: Operand, kind: Kind = None) -> Value:
+        return as_value(self, operand, kind)
+
+    def in_lanes(self, operand: Operand) -> Value:
+        """`operand` at the width of the code being written."""
+        return as_value(self, operand).spread(self.width if self.lane is None else 1)
+
+    def intrinsic(self, name: str, *operands: Operand, kind: Kind = REAL) -> Value:
+        """LLVM's function of that name, on operands of one type."""
+        values = alike(self, *operands, at_least=kind)
+        width, kind = values[0].width, values[0].kind
+        args = [value.ir for value in values] + [FLAG(False)] * (name in ("cttz", "ctlz"))
+        full_name = f"llvm.{name}.{f'v{width}' * (width > 1)}{'f64' if kind == REAL else 'i64'}"
+        function = self.declared(full_name, shaped(kind, width), [arg.type for arg in args])
+        return Value(self, self.emit.call(function, args))
+
+    def declared(self, name: str, returns: Any, arguments: Sequence[Any]) -> Any:
+        return self.module.globals.get(name) or ir.Function(self.module, ir.FunctionType(returns, arguments), name)
+
+    def mark_access(self, instruction: Any, array: str) -> None:
+        """Tell LLVM that arrays of different names never overlap, so that it can keep cells in registers."""
+        if array not in self._alias_tags:
+            kind = self.module.add_metadata([array, self._alias_root, INT(0)])
+            self._alias_tags[array] = self.module.add_metadata([kind, kind, INT(0)])
+        instruction.set_metadata("tbaa", self._alias_tags[array])
 
 
 def _operator(on_integers: str, on_reals: str = "", swapped: bool = False) -> Callable[[Value, Operand], Value]:
@@ -47,7 +84,7 @@ def _comparison(sign: str) -> Callable[[Value, Operand], Value]:
 
 
 class Value:
-    def __init__(self, k: Builder, value: Any) -> None:
+    def __init__(self, k: Emitter, value: Any) -> None:
         self.k, self._ir = k, value
 
     @property
@@ -157,7 +194,7 @@ Operand = Value | float
 class Variable(Value):
     """A place that is read anew at each use. `set` and the in-place operators write it."""
 
-    def __init__(self, k: Builder, load: Callable[[], Value], store: Callable[[Operand], None]) -> None:
+    def __init__(self, k: Emitter, load: Callable[[], Value], store: Callable[[Operand], None]) -> None:
         self.k, self.get, self.set = k, load, store
 
     @property
@@ -177,7 +214,7 @@ class Variable(Value):
         return self
 
 
-def as_value(k: Builder, operand: Operand, kind: Kind = None) -> Value:
+def as_value(k: Emitter, operand: Operand, kind: Kind = None) -> Value:
     """A fixed `Value` for a number, a value or the present content of a variable."""
     if isinstance(operand, Value):
         value = operand.get() if isinstance(operand, Variable) else operand
@@ -189,7 +226,7 @@ def as_value(k: Builder, operand: Operand, kind: Kind = None) -> Value:
     return Value(k, REAL(float(operand)) if kind == REAL else FLAG(bool(operand)))
 
 
-def alike(k: Builder, *operands: Operand, at_least: Kind = FLAG, width: int = 1) -> list[Value]:
+def alike(k: Emitter, *operands: Operand, at_least: Kind = FLAG, width: int = 1) -> list[Value]:
     """The operands, widened to one type."""
     values = [as_value(k, operand) for operand in operands]
     kind = max(at_least, *(value.kind for value in values), key=_WIDENING.index)

@@ -54,6 +54,7 @@ def linear_search(weights: Array, start: Operand, stop: Operand, point: Variable
     If rounding carries the point past the end, the last index with a positive weight is returned.
     """
     k = weights.k
+    assert isinstance(k, Builder)
     index, found = k.variable(start), k.variable(start)
     with k.loop() as loop:
         weight = weights[index]

@@ -16,7 +16,7 @@ from rxn.dsl.model.expressions import TIME, Expr, evaluate
 from rxn.dsl.model.model import COUNT_HINT, Model
 
 _LONGEST = 60
-_OF_ONE_VOXEL = (Status.BAD_RATE, Status.BAD_DELAY, Status.BAD_FILLING, Status.COUNT_TOO_LARGE)
+_OF_ONE_VOXEL = (Status.BAD_RATE, Status.BAD_DELAY, Status.BAD_VOXEL_AMOUNT, Status.COUNT_TOO_LARGE)
 
 
 def describe(
@@ -34,7 +34,7 @@ def describe(
         leaf = count if index < plan.counts else auxiliary if index < plan.variables else constant
         known[leaf(index)] = known[constant(index)] = values[index]
     witness = float(values[plan.bodies.witness]) if plan.bodies else 0.0
-    if plan.space and status == Status.BAD_FILLING and culprit < 0:
+    if plan.space and status == Status.BAD_VOXEL_AMOUNT and culprit < 0:
         voxel = -1
         message, position, hint = _explain_bodies(plan, culprit, witness)
     else:
@@ -78,7 +78,7 @@ def _explain(
             if index >= plan.counts:
                 return f"{subject} gives a value that is not a number", event.position, ""
             return f"{subject} gives '{model.species[index].name}' a value that is no count", event.position, COUNT_HINT
-        case Status.BAD_FILLING:
+        case Status.BAD_VOXEL_AMOUNT:
             (index, amount, _), position = plan.voxel_amounts[culprit]
             value = evaluate(amount, known)
             return f"'{model.species[index].name}' is given {value:.10g}, which is no count,", position, COUNT_HINT

@@ -1,21 +1,20 @@
 """The values that runs start with: the model's own, or those that `set` gives."""
 
-import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rxn.compiler.plan.indexing import pinned
-from rxn.compiler.plan.plan import Plan, Semantics, constant
+from rxn.compiler.plan.initial_rules import AMOUNT, IS_SET, InitialRules, is_count
+from rxn.compiler.plan.plan import Plan, Semantics
 from rxn.dsl.errors import Diagnostic, ModelError, Report, UsageError, error_at, nearest
 from rxn.dsl.model import units
-from rxn.dsl.model.checks import in_order
-from rxn.dsl.model.expressions import ONE, TIME, Expr, evaluate, symbol, walk
-from rxn.dsl.model.model import MAX_MOLECULES, WHOLE_TOLERANCE, Formula, Parameter, Species
+from rxn.dsl.model.expressions import Expr, evaluate, symbol
+from rxn.dsl.model.model import MAX_MOLECULES, Formula, Parameter, Species
+from rxn.runtime.execution.states import States
 from rxn.runtime.execution.voxel_amounts import rounding_notices
 
 Numbers = float | NDArray[np.float64]
@@ -32,17 +31,8 @@ class Inputs:
         self.plan, self.model = plan, plan.model
 
     @cached_property
-    def _order(self) -> list[str]:
-        return in_order(self.model)
-
-    @cached_property
-    def _of_space(self) -> dict[Expr, Any]:
-        """What differs from voxel to voxel has no one value."""
-        if not self.plan.space:
-            return {}
-        spatial = ("property", "region", "within")
-        declared = walk(*(declaration.value for declaration in self.model.declarations.values()))
-        return {part: math.nan for part in declared if part.op in spatial} | self.plan.space.geometry.volumes
+    def rules(self) -> InitialRules:
+        return InitialRules(self.plan)
 
     @cached_property
     def _default(self) -> "Start":
@@ -51,20 +41,44 @@ class Inputs:
     def start(self, settings: Mapping[str, Numbers]) -> "Start":
         return Start(self, settings) if settings else self._default
 
-    def declared_values(self, settings: Mapping[str, Numbers]) -> dict[Expr, Any]:
-        """The value of every name at time 0."""
-        known: dict[Expr, Any] = {TIME: 0.0, **self._of_space}
-        for name in self._order:
+    def declared_values(self, settings: Mapping[str, Numbers], given: Mapping[Expr, Any] = {}) -> dict[Expr, Any]:
+        """Return the value of every name at time 0. The parts that are `given` are not computed."""
+        known: dict[Expr, Any] = {**self.rules.given, **given}
+        for name in self.rules.order:
             value = self.model.declarations[name].value
             known[symbol(name)] = settings[name] if name in settings else evaluate(value, known)
         return known
+
+    def resume(self, states: States, stages: Sequence[Mapping[str, Numbers]]) -> "Start":
+        """Return the start of runs that go on from `states`.
+
+        `stages` has the settings of each stage so far, and lastly those of the new one. A parameter keeps the value
+        that it was last given, by `set` or by an event, and `initial(...)` keeps that of the first stage.
+        """
+        states.check_fit(self.plan)
+        # The counts come from the states, so the declarations of species must not be evaluated or refused again.
+        earlier = {name: value for stage in stages[:-1] for name, value in stage.items()}
+        earlier |= dict.fromkeys(states.layout.species, 0.0)
+        before, start = (Start(self, settings, stages[0]) for settings in (earlier, {**earlier, **stages[-1]}))
+        for kind, name in states.layout.variables:
+            follows = kind == "parameter" and name not in stages[-1] and ("pinned", name) not in states.layout.variables
+            if follows and np.any(before.known[symbol(name)] != start.known[symbol(name)]):
+                message = f"events set '{name}', so it cannot follow what is set over a saved state"
+                raise error_at(self.model.declarations[name].position, message, f"set '{name}' as well")
+        for event in (event for event in self.model.events if event.kind in ("at", "every")):
+            old, new = evaluate(event.trigger, before.known), evaluate(event.trigger, start.known)
+            if np.any((old != new) & (np.minimum(old, new) <= states.time)):
+                message = f"the time after '{event.kind}' cannot be changed, since the saved state is already past it"
+                raise error_at(event.position, message)
+        start.states = states.without(stages[-1])
+        return start
 
     def read_settings(self, given: Mapping[str, object], runs: int) -> tuple[dict[str, Numbers], list[Diagnostic]]:
         """Checked values for `set`, and notices on how they are read."""
         settings: dict[str, Numbers] = {}
         concentrations, notices = [], []
         for name, value in given.items():
-            declared = self._settable(name)
+            declared = self.settable(name)
             if isinstance(value, str) and (written := _WITH_UNIT.fullmatch(value)):
                 settings[name], is_concentration = _with_unit(declared, _numbers(name, written[1], runs), written[2])
                 concentrations += [name] * is_concentration
@@ -76,11 +90,11 @@ class Inputs:
         if concentrations:
             volume = evaluate(self.model.volume, self.declared_values(settings))
             for name in concentrations:
-                amount = settings[name] * self._filled(name, volume)
+                amount = settings[name] * self._volume_of(name, volume)
                 settings[name] = np.floor(amount + 0.5) if self.plan.is_discrete else amount
         return settings, notices
 
-    def _filled(self, name: str, well_mixed: Numbers) -> Numbers:
+    def _volume_of(self, name: str, well_mixed: Numbers) -> Numbers:
         """The volume that the initial amount of a species stands for."""
         species = self.model.declarations[name]
         if not self.plan.space or not isinstance(species, Species):
@@ -89,7 +103,7 @@ class Inputs:
             raise error_at(species.position, f"'{name}' cannot be set to a concentration", "give a count")
         return self.plan.space.geometry.volume(species.placement.region)
 
-    def _settable(self, name: str) -> Parameter | Species:
+    def settable(self, name: str) -> Parameter | Species:
         declared = self.model.declarations.get(name)
         if declared is None:
             hint = nearest(str(name), self.model.declarations) or "a const is changed with --define (define= in Python)"
@@ -103,70 +117,63 @@ class Inputs:
 
 
 class Start:
-    """The starting values of some runs, checked."""
+    """The checked values that some runs start with, from evaluating `InitialRules` with NumPy.
 
-    def __init__(self, inputs: Inputs, settings: Mapping[str, Numbers]) -> None:
+    For a later stage, `first_stage` has the settings under which `initial(...)` is evaluated.
+    """
+
+    def __init__(
+        self, inputs: Inputs, settings: Mapping[str, Numbers], first_stage: Mapping[str, Numbers] | None = None
+    ) -> None:
         plan, model = inputs.plan, inputs.model
-        self._plan, self._model, self._settings = plan, model, settings
-        self.known = inputs.declared_values(settings)
-        runs = max((np.size(value) for value in settings.values()), default=1)
+        self._plan, self._model, self._rules, self._settings = plan, model, inputs.rules, settings
+        self.states: States | None = None
+        """The saved state that each run goes on from, if any."""
+        given = {} if first_stage is None else _initial_parts(inputs.declared_values(first_stage))
+        self.known = inputs.declared_values(settings, given)
+        """The value of every name."""
+        runs = max(map(np.size, (*settings.values(), *(first_stage or {}).values())), default=1)
         self.values = np.zeros((runs, plan.size))
         """One row for each run, or one for all."""
         for index, species in enumerate(model.species):
             self.values[:, index] = self.known[symbol(species.name)]
-        for entry in plan.space.voxel_amounts if plan.space else ():
-            if entry.amount is not constant(entry.species) and model.species[entry.species].name not in settings:
-                self.values[:, entry.species] = 0  # the kernel works it out for each voxel
-        counts = self.values[:, : plan.counts]
-        self._notices = self._round_counts(counts) if plan.is_discrete else self._check_amounts(counts, plan.semantics)
+        self._rounded = self._make_counts(self.values[:, : plan.counts])
         if plan.inputs:
             self.known = {leaf: value for leaf, value in self.known.items() if not leaf.args}
             counts = self.values[0, : plan.counts] if runs == 1 else self.values[:, : plan.counts].T
             self.known |= {symbol(species.name): count for species, count in zip(model.species, counts, strict=False)}
+            self.known |= {} if first_stage is None else _initial_parts(inputs.start(first_stage).known)
         for index, expr in plan.inputs.items():
-            self.values[:, index] = (
-                float(expr.value in settings) if expr is pinned(expr.value) else evaluate(expr, self.known)
-            )
-        self._check_settings()
+            self.values[:, index] = expr.value in settings if expr.op == "pinned" else evaluate(expr, self.known)
+        self._check_conditions()
 
     @cached_property
     def notices(self) -> list[Diagnostic]:
-        return [*self._notices, *rounding_notices(self._plan, self.values[0])]
+        """What the user should be told about how the initial amounts were read."""
+        messages = []
+        if rounded := self._rounded:
+            more = f", and {len(rounded) - _MAX_NAMED} more" * (len(rounded) > _MAX_NAMED)
+            messages.append(f"initial counts are rounded to whole molecules: {', '.join(rounded[:_MAX_NAMED])}{more}")
+        if self._plan.semantics is Semantics.DETERMINISTIC and self._model.source.scale:
+            messages.append("'ode' keeps the SBML file's own units, and takes no scale")
+        notices = [Diagnostic(message, severity="notice") for message in messages]
+        return [*notices, *rounding_notices(self._plan, self.values[0])]
 
-    def _round_counts(self, counts: NDArray[np.float64]) -> list[Diagnostic]:
-        """Round in place, or refuse."""
-        if (np.floor(counts.clip(0, MAX_MOLECULES)) == counts).all():
-            counts += 0.0  # -0.0 becomes 0.0
+    def _make_counts(self, amounts: NDArray[np.float64]) -> list[str]:
+        """Turn the amounts into counts in place, or refuse them. Return a description of each that was rounded."""
+        rules, species = self._rules, self._model.species
+        if not self._plan.space and (np.floor(amounts.clip(0, MAX_MOLECULES)) == amounts).all():
+            amounts += 0.0  # the usual case, in which the rules change nothing but -0.0 to 0.0
             return []
-        with np.errstate(invalid="ignore"):
-            whole = np.floor(counts) + (counts - np.floor(counts) >= 0.5)
-            is_fraction = ~(np.abs(counts - whole) <= WHOLE_TOLERANCE * np.maximum(whole, 1e-3))
-        is_impossible = ~((whole >= 0) & (whole <= MAX_MOLECULES)) | (is_fraction & (counts < 0))
-        faults, rounded = [], []
-        for index in np.flatnonzero((is_fraction | is_impossible).any(axis=0)):
-            species = self._model.species[index]
-            run = np.argmax(is_impossible[:, index] if is_impossible[:, index].any() else is_fraction[:, index])
-            if is_impossible[run, index] or not species.rounded or species.name in self._settings:
-                faults.append(self._count_fault(species, counts[run, index]))
-            else:
-                rounded.append(f"{species.name} from {counts[run, index]:.7g} to {whole[run, index]:.0f}")
-        if faults:
+        known: dict[Expr, Any] = {leaf: np.array(flags) for leaf, flags in rules.flags.items()}
+        known |= {AMOUNT: amounts, IS_SET: np.array([each.name in self._settings for each in species])}
+        exact, counts, is_valid = (evaluate(rule, known) for rule in (rules.amount, rules.count, rules.is_valid))
+        if faults := [self._count_fault(species[index], exact[run, index]) for run, index in _first_zeros(is_valid)]:
             raise ModelError(*faults)
-        counts[:] = whole + 0.0
-        more = f", and {len(rounded) - _MAX_NAMED} more" * (len(rounded) > _MAX_NAMED)
-        message = f"initial counts are rounded to whole molecules: {', '.join(rounded[:_MAX_NAMED])}{more}"
-        return [Diagnostic(message, severity="notice")] if rounded else []
-
-    def _check_amounts(self, amounts: NDArray[np.float64], semantics: Semantics) -> list[Diagnostic]:
-        is_sound = (amounts >= 0) & (amounts <= MAX_MOLECULES)
-        if semantics is Semantics.DETERMINISTIC:  # in SBML a rate rule makes any quantity a species
-            is_sound = np.isfinite(amounts) & ((amounts >= 0) | (self._model.source.format == "sbml"))
-        first = {int(index): amounts[run, index] for run, index in np.argwhere(~is_sound)[::-1]}
-        if first:
-            raise ModelError(*(self._count_fault(self._model.species[index], first[index]) for index in sorted(first)))
-        if semantics is Semantics.DETERMINISTIC and self._model.source.scale:
-            return [Diagnostic("'ode' keeps the SBML file's own units, and takes no scale", severity="notice")]
-        return []
+        changed = _first_zeros(evaluate(is_count(rules.amount), known)) if self._plan.is_discrete else []
+        rounded = [f"{species[at[1]].name} from {exact[at]:.7g} to {counts[at]:.0f}" for at in changed]
+        amounts[:] = counts
+        return rounded
 
     def _count_fault(self, species: Species, value: float) -> Diagnostic:
         if not value >= 0:
@@ -181,23 +188,21 @@ class Start:
             hint = "--scale N (scale= in rxn.load) sets the molecules for each unit of amount"
         return Diagnostic(f"the initial count of '{species.name}', {value:.10g}, {problem}", species.position, hint)
 
-    def _check_settings(self) -> None:
+    def _check_conditions(self) -> None:
         report = Report()
-        volume = evaluate(self._model.volume, self.known)
-        if self._model.volume is not ONE and not np.all((volume > 0) & (volume < math.inf)):
-            report.add(
-                Diagnostic(
-                    f"the volume must be positive and finite, but is {np.min(volume):g}", self._model.volume_position
-                )
-            )
-        for event in self._model.events:
-            if event.kind in ("at", "every"):
-                time = evaluate(event.trigger, self.known)
-                if not np.all(time >= 0 if event.kind == "at" else time > 0):
-                    least = "0 or more" if event.kind == "at" else "more than 0"
-                    message = f"the time after '{event.kind}' must be {least}, but is {np.min(time):g}"
-                    report.add(Diagnostic(message, event.position))
+        for holds, value, message, position in self._rules.conditions:
+            if not np.all(evaluate(holds, self.known)):
+                report.add(Diagnostic(f"{message}, but is {np.min(evaluate(value, self.known)):g}", position))
         report.finish()
+
+
+def _first_zeros(flags: NDArray[np.float64]) -> list[tuple[int, int]]:
+    """Return the row and the column of the first zero in each column that has one."""
+    return [(int(flags[:, column].argmin()), int(column)) for column in np.flatnonzero(~flags.all(axis=0))]
+
+
+def _initial_parts(known: Mapping[Expr, Any]) -> dict[Expr, Any]:
+    return {part: value for part, value in known.items() if part.op == "initial"}
 
 
 def _numbers(name: str, value: object, runs: int) -> Numbers:

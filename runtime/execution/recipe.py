@@ -7,8 +7,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
+from rxn.compiler import pipeline
 from rxn.compiler.estimators.observables import MethodRequest, Rewrite, unchanged, with_observables
-from rxn.compiler.methods.choice import Choice, choose
+from rxn.compiler.methods.choice import Choice
 from rxn.dsl.errors import Diagnostic
 from rxn.dsl.language.queries import read_queries
 from rxn.dsl.model.model import Model
@@ -88,5 +89,5 @@ def _prepare(recipe: Recipe) -> Prepared:
         if recipe.expressions:
             expressions, warnings = read_queries(model, recipe.expressions)
             model = with_observables(model, expressions)
-        choice = choose(model, *requested)
+        choice = pipeline.plan(model, *requested)
     return Prepared(Program(choice), Inputs(choice.plan), warnings)

@@ -9,17 +9,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rxn.compiler.abi import ASSIST, JOB, Status, tally_count
+from rxn.compiler import abi
+from rxn.compiler.abi import ASSIST, JOB, SharedArray, Status
+from rxn.compiler.driver.sampling import SAME_INSTANT
 from rxn.compiler.plan.plan import Plan
+from rxn.dsl.errors import UsageError
 from rxn.runtime.execution import faults
 from rxn.runtime.execution.inputs import Start
 from rxn.runtime.execution.request import Request
+from rxn.runtime.execution.states import States
 from rxn.runtime.memory import require_memory
 from rxn.runtime.program import LoadedKernel
 
 BUDGET = 20_000_000
 """The work between pauses, in roughly nanoseconds. Python sees Ctrl-C only in a pause."""
-_FIRST_QUEUE = 256
+_FIRST_QUEUE = 32
 _IDLE_SECONDS = 0.005
 
 
@@ -34,15 +38,19 @@ class Batch:
     stop_times: NDArray[np.float64]
     firings: int = 0
     tallies: NDArray[np.float64] | None = None
+    keeps_states: bool = False
+    final_states: States | None = None
+    """The state of each run at its end, if `keeps_states`."""
 
 
 class Worker:
     def __init__(self, plan: Plan, kernel: LoadedKernel, request: Request, assistants: int) -> None:
-        self._plan, self._kernel, self._request = plan, kernel, request
+        self.plan, self._kernel, self.request = plan, kernel, request
         self._workspace = kernel.workspace.allocate()
         self._job = self._workspace[: JOB.itemsize].view(JOB)[0]
         self._queue = np.empty((0, 2, kernel.width))
-        self._set(
+        self._final: States | None = None
+        self.set_job(
             seed=request.seed - (request.seed >> 63 << 64),
             times=request.times,
             points=len(request.times),
@@ -58,13 +66,15 @@ class Worker:
     def fill(self, batch: Batch, at_pause: Callable[[float], None]) -> None:
         """`at_pause` is told how many runs' worth of time has been simulated. It may raise, to give up."""
         values = batch.start.values
-        self._set(first_run=batch.first, runs=len(batch.samples), started=0, finished=0, firings=0)
-        self._set(inputs=values, input_stride=values.shape[1] * (len(values) > 1))
-        self._set(samples=batch.samples, stop_times=batch.stop_times)
+        self.set_job(first_run=batch.first, runs=len(batch.samples), started=0, finished=0, firings=0)
+        self.set_job(inputs=values, input_stride=values.shape[1] * (len(values) > 1))
+        self.set_job(samples=batch.samples, stop_times=batch.stop_times)
+        self._lend_states(batch)
         with self._assisted() if self._job["assistants"] else nullcontext():
-            self._drive(batch, at_pause)
-        if self._plan.keeps_tallies:
-            tallies = self._lanes("tallies", tally_count(self._plan))[:, 0]
+            self.drive(batch, at_pause)
+        batch.final_states, self._final = self._final and self._final.trimmed(), None
+        if self.plan.keeps_tallies:
+            tallies = self.view(abi.TALLIES)[:, 0]
             batch.tallies, tallies[:] = tallies.copy(), 0
 
     @contextmanager
@@ -86,7 +96,7 @@ class Worker:
             for assistant in filter(threading.Thread.is_alive, assistants):
                 assistant.join()
 
-    def _drive(self, batch: Batch, at_pause: Callable[[float], None]) -> None:
+    def drive(self, batch: Batch, at_pause: Callable[[float], None]) -> None:
         job = self._job
         while True:
             job["budget"] = BUDGET
@@ -99,38 +109,61 @@ class Worker:
             elif status != Status.WORKING:
                 raise self._fault(Status(status), batch.first)
             at_pause(job["finished"] + self._progress())
-            self._in_pause(batch)
+            self.in_pause(batch)
 
-    def _in_pause(self, batch: Batch) -> None:
+    def in_pause(self, batch: Batch) -> None:
         """For a method that leaves work to Python."""
 
-    def _set(self, **fields: int | NDArray[Any]) -> None:
+    def set_job(self, **fields: int | NDArray[Any]) -> None:
         for name, value in fields.items():
             self._job[name] = value.ctypes.data if isinstance(value, np.ndarray) else value
 
-    def _lanes(self, name: str, size: int = 1, dtype: type = np.float64) -> NDArray[Any]:
-        """An array of the workspace, as [index][lane]."""
-        offset, width = self._kernel.workspace.offsets[name], self._kernel.width
-        return self._workspace[offset : offset + 8 * size * width].view(dtype).reshape(size, width)
+    def view(self, array: SharedArray) -> NDArray[Any]:
+        """Return an array of the workspace, as [index][lane]. It shares the kernel's memory."""
+        shape = (array.size(self.plan), self._kernel.width)
+        return np.ndarray(shape, array.dtype, self._workspace.data, self._kernel.workspace.offsets[array.name])
 
     def _progress(self) -> float:
-        times, end = self._lanes("time")[self._lanes("live", dtype=np.int64) != 0], self._request.times[-1]
+        times, end = self.view(abi.TIME)[self.view(abi.LIVE) != 0], self.request.times[-1]
         return float(np.minimum(times, end).sum() / end) if end else 0.0
+
+    def _lend_states(self, batch: Batch) -> None:
+        """Tell the kernel where the batch's runs start from, and where their final states go."""
+        initial = batch.start.states
+        if initial:
+            initial.check_fit(self.plan)
+            assert len(initial.rows) == len(batch.samples) and initial.rows.flags.c_contiguous
+            if self.request.times[0] * SAME_INSTANT < initial.time:
+                raise UsageError(f"the sample times must not precede {initial.time:g}, the time of the saved state")
+            while len(self._queue) < initial.delays.shape[1]:
+                self._enlarge_queue()
+            self.set_job(initial_delays=initial.delays.shape[1])
+        self._final = States.fresh(self.plan, len(batch.samples)) if batch.keeps_states else None
+        self.set_job(initial_states=initial.rows if initial else 0, final_states=0)
+        self._fit_final_states()
+
+    def _fit_final_states(self) -> None:
+        """Give each final state as many slots for delayed reactions as the queue has, so that any run fits."""
+        if self._final:
+            size = 8 * len(self._final.rows) * (self._final.layout.first_delay + 3 * len(self._queue))
+            require_memory(2 * size, "the saved states", "ask for fewer runs")
+            self._final = self._final.with_delay_slots(len(self._queue))
+            self.set_job(final_states=self._final.rows)
 
     def _enlarge_queue(self) -> None:
         capacity = max(_FIRST_QUEUE, 2 * len(self._queue))
-        size = 32 * capacity * self._kernel.width * self._request.threads
+        size = 32 * capacity * self._kernel.width * self.request.threads
         require_memory(size, f"{len(self._queue):,} delayed reactions under way", "shorten the delay or lower the rate")
         larger = np.zeros((capacity, 2, self._kernel.width))
         larger[: len(self._queue)] = self._queue
         self._queue = larger
-        self._set(queue=larger, queue_capacity=capacity)
+        self.set_job(queue=larger, queue_capacity=capacity)
+        self._fit_final_states()
 
     def _fault(self, status: Status, first: int) -> Exception:
-        lane, culprit = int(self._job["lane"]), int(self._job["culprit"])
-        values, time = self._lanes("values", self._plan.size)[:, lane], float(self._lanes("time")[0, lane])
-        run = first + int(self._lanes("number", dtype=np.int64)[0, lane])
-        voxel, counts = int(self._lanes("voxel", dtype=np.int64)[0, lane]), self._plan.counts
-        if self._plan.space:
-            values[:counts] = self._lanes("field", (voxel + 1) * (counts + 1))[-counts - 1 : -1, 0]
-        return faults.describe(self._plan, status, culprit, values, time, run, voxel, self._request.max_firings)
+        plan, lane, culprit = self.plan, int(self._job["lane"]), int(self._job["culprit"])
+        time, run, voxel = (self.view(array)[0, lane].item() for array in (abi.TIME, abi.RUN_NUMBER, abi.VOXEL))
+        values = self.view(abi.VALUES)[: plan.size, lane]
+        if plan.space:
+            values[: plan.counts] = self.view(abi.VOXEL_COUNTS).reshape(-1, plan.counts + 1)[voxel, :-1]
+        return faults.describe(plan, status, culprit, values, time, first + run, voxel, self.request.max_firings)

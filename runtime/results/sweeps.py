@@ -40,7 +40,7 @@ class _Repeating(Ensemble):
 
     def make_worker(self) -> Worker:
         worker = super().make_worker()
-        worker._set(period=self.period)
+        worker.set_job(period=self.period)
         return worker
 
 

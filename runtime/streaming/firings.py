@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from rxn.compiler.driver.firing_log import KEYS, LOG, LOGGED, LoggedRun, LoggingDriver, log_size
+from rxn.compiler.abi import FIRING_LOG, FIRING_LOG_LENGTH, LOG_KEYS
+from rxn.compiler.driver.firing_log import LoggedRun, LoggingDriver
 from rxn.compiler.methods.registry import METHODS
 from rxn.compiler.pipeline import Variant
 from rxn.dsl.errors import UsageError, error_at
@@ -67,7 +68,7 @@ class _Logging(Ensemble):
         return _Draining(self)
 
     def write_rows(self, rows: Any, batch: Batch) -> None:
-        runs, times, reactions = rows[:, :KEYS].T
+        runs, times, reactions = rows[:, :LOG_KEYS].T
         assert (reactions >= 0).all(), "the method keeps no tallies"
         table = {
             free_name("run", self): runs.astype(np.int64),
@@ -76,7 +77,7 @@ class _Logging(Ensemble):
         }
         for name, column in self.request.columns.items():
             if column.offset >= 0:
-                table[name] = rows[:, KEYS + column.offset].astype(np.int64 if column.whole else float)
+                table[name] = rows[:, LOG_KEYS + column.offset].astype(np.int64 if column.whole else float)
             else:
                 each_run = np.broadcast_to(np.asarray(batch.start.known[symbol(name)], float), len(batch.samples))
                 table[name] = each_run[runs.astype(np.intp) - batch.first]
@@ -90,12 +91,12 @@ class _Draining(Worker):
         super().__init__(ensemble.program.plan, ensemble.program.kernel(1), ensemble.request, assistants=0)
         self._write_rows = ensemble.write_rows
 
-    def _drive(self, batch: Batch, at_pause: Callable[[float], None]) -> None:
-        super()._drive(batch, at_pause)
-        self._in_pause(batch)
+    def drive(self, batch: Batch, at_pause: Callable[[float], None]) -> None:
+        super().drive(batch, at_pause)
+        self.in_pause(batch)
 
-    def _in_pause(self, batch: Batch) -> None:
-        logged = self._lanes(LOGGED, dtype=np.int64)[0]
-        rows = self._lanes(LOG, log_size(self._plan))[: logged[0], 0].copy()
+    def in_pause(self, batch: Batch) -> None:
+        logged = self.view(FIRING_LOG_LENGTH)[0]
+        rows = self.view(FIRING_LOG)[: logged[0], 0].copy()
         logged[0] = 0
-        self._write_rows(rows.reshape(-1, KEYS + len(self._request.sources)), batch)
+        self._write_rows(rows.reshape(-1, LOG_KEYS + len(self.request.sources)), batch)

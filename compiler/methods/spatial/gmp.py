@@ -24,7 +24,7 @@ class MultiParticle(OperatorSplitting):
     def start(self) -> None:
         super().start()
         # From half an interval, so that diffusion is on average neither early nor late.
-        with self.k.when(self.run.time == 0), self.k.range(0, len(self.jumps)) as jump:
+        with self.k.when(self.run.time == self.run.start_time), self.k.range(0, len(self.jumps)) as jump:
             self._phases[jump] = 0.5
 
     def step(self) -> None:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from rxn.compiler import abi
 from rxn.compiler.methods.ode.rate_equations import RESTART, TRIGGER_PIECES
 from rxn.dsl.errors import Diagnostic, SimulationError
 from rxn.runtime.execution.faults import rate_of
@@ -28,29 +29,31 @@ class OdeWorker(Worker):
         self._options, self._turns = program.choice.options, Turns(program.plan)
         address = self._workspace.ctypes.data
         self._equations = Equations(
-            program.plan, lambda name, size: self._lanes(name, size)[:, 0], lambda name: kernel.bound(name, address)
+            program.plan,
+            lambda name, size: self.view(abi.SharedArray(name, size=lambda _: size))[:, 0],
+            lambda name: kernel.bound(name, address),
         )
-        self._restart = self._lanes(RESTART, dtype=np.int64)
+        self._restart = self.view(abi.SharedArray(RESTART, np.int64))
         self._steps, self._checked_at = 0, -math.inf
 
-    def _drive(self, batch: Batch, at_pause: Callable[[float], None]) -> None:
+    def drive(self, batch: Batch, at_pause: Callable[[float], None]) -> None:
         with _lock:
-            super()._drive(batch, at_pause)
+            super().drive(batch, at_pause)
 
-    def _in_pause(self, batch: Batch) -> None:
-        equations, horizon = self._equations, float(self._lanes("horizon")[0, 0])
+    def in_pause(self, batch: Batch) -> None:
+        equations, horizon = self._equations, float(self.view(abi.HORIZON)[0, 0])
         time = equations.time
-        if not self._lanes("live", dtype=np.int64)[0, 0] or time >= horizon:
+        if not self.view(abi.LIVE)[0, 0] or time >= horizon:
             return
         if self._restart[0, 0]:
             self._restart[0, 0] = 0
             self._pieces = equations.pieces(TRIGGER_PIECES, time, equations.state)
-            self._solution = Solution(equations, self._turns, max(self._request.times[-1], horizon), **self._options)
+            self._solution = Solution(equations, self._turns, max(self.request.times[-1], horizon), **self._options)
         try:
             time = self._advance(time, horizon)
         except (Undefined, GaveUp) as failure:
             raise self._failure(failure, batch.first) from None
-        self._lanes("next")[0, 0] = time
+        self.view(abi.NEXT_TIME)[0, 0] = time
 
     def _advance(self, time: float, horizon: float) -> float:
         """Leaves the state at the time that it returns."""
@@ -79,12 +82,12 @@ class OdeWorker(Worker):
             self._checked_at = time
 
     def _failure(self, failure: Exception, first: int) -> SimulationError:
-        equations, model = self._equations, self._plan.model
-        run = first + int(self._lanes("number", dtype=np.int64)[0, 0])
+        equations, model = self._equations, self.plan.model
+        run = first + int(self.view(abi.RUN_NUMBER)[0, 0])
         where = f"at time {equations.time:.10g} in run {run}"
         faulty = np.argwhere(~np.isfinite(equations.fluxes))
         if isinstance(failure, Undefined) and len(faulty):
-            subject, position = rate_of(model, self._plan.channels[faulty[0, 1]].reaction)
+            subject, position = rate_of(model, self.plan.channels[faulty[0, 1]].reaction)
             state = "not a number" if np.isnan(equations.fluxes[tuple(faulty[0])]) else "infinite"
             return SimulationError(str(Diagnostic(f"{subject} is {state}, {where}", position)))
         amounts = equations.state

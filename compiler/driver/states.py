@@ -1,0 +1,90 @@
+"""Saves the state of a run at its end, and starts a run from a saved state. `abi.StateLayout` gives the format."""
+
+import math
+
+from rxn.compiler.abi import DELAY_FIELDS, StateField, StateLayout, state_variables
+from rxn.compiler.driver.changes import Changes
+from rxn.compiler.driver.deferred import DelayQueue
+from rxn.compiler.driver.events import Events
+from rxn.compiler.ir import INT, Array, Value, Variable, subroutine
+from rxn.compiler.ir.random import scramble
+
+
+class SavedStates:
+    """Emits scalar code that runs at most once in a run, so it costs nothing in a method's loop."""
+
+    def __init__(self, changes: Changes, events: Events | None, queue: DelayQueue | None) -> None:
+        self.k, self.run, self._changes, self._events, self._queue = changes.k, changes.run, changes, events, queue
+        self._layout = StateLayout.of(self.run.plan)
+        self._indices = self.k.table("state variables", list(state_variables(self.run.plan).values()))
+        self._stage = self.k.scalar("stage")
+
+    def reset(self) -> None:
+        self._stage.set(0.0)
+
+    @subroutine()
+    def save(self) -> None:
+        """Emit code that writes the state as it is at the last sample time, or at the instant when the run stopped."""
+        k, run, layout = self.k, self.run, self._layout
+        state = self._state(run.job.final_states, run.job.queue_capacity)
+        stopped = self._events.stopped != 0 if self._events else k.value(False)
+        state[StateField.TIME] = stopped.select(run.time, run.time.max(run.until))
+        state[StateField.STAGE] = self._stage + 1
+        state[StateField.STOPPED] = stopped
+        state[StateField.WINDOW_SPAN] = run.values[run.plan.window.span] if run.plan.window else 0.0
+        with run.everywhere(), k.range(0, run.plan.counts) as species:
+            state[self._column_of(species)] = run.count(species)
+        with k.range(0, len(layout.variables)) as n:
+            state[layout.first_variable + n] = run.values[self._indices[n]]
+        if self._queue:
+            with k.range(0, run.job.queue_capacity) as n:
+                due, reaction, voxel = self._delay_slot(state, n)
+                due.set(math.inf)
+                with k.when(n < self._queue.size):
+                    for field, value in zip((due, reaction, voxel), self._queue.export(n), strict=True):
+                        field.set(value)
+
+    @subroutine()
+    def restore_all_but_counts(self) -> None:
+        """Emit code that reads the clock, the variables and the delayed reactions, and seeds the new stage."""
+        k, run, layout = self.k, self.run, self._layout
+        state = self._state(run.job.initial_states, run.job.initial_delays)
+        for clock in (run.time, run.next, run.start_time):
+            clock.set(state[StateField.TIME])
+        self._stage.set(state[StateField.STAGE])
+        run.seed(run.job.seed ^ scramble(self._stage.to(INT)))
+        if self._events:
+            self._events.stopped.set(state[StateField.STOPPED] != 0)
+        if run.plan.window:
+            run.values[run.plan.window.span] = state[StateField.WINDOW_SPAN]
+        with k.range(0, len(layout.variables)) as n:
+            _set_unless_nan(run.values.at(self._indices[n]), state[layout.first_variable + n])
+        if self._queue:
+            with k.range(0, run.job.initial_delays) as n:
+                due, reaction, voxel = self._delay_slot(state, n)
+                with k.when(due < math.inf):
+                    self._queue.push_reaction(due.get(), reaction.to(INT), voxel.to(INT))
+
+    @subroutine()
+    def restore_counts(self) -> None:
+        """Emit code that reads the counts. It follows the initial placement, which a count that is NaN keeps."""
+        run = self.run
+        state = self._state(run.job.initial_states, run.job.initial_delays)
+        with run.everywhere(), self.k.range(0, run.plan.counts) as species:
+            _set_unless_nan(run.count(species), state[self._column_of(species)])
+        if run.field:
+            self._changes.field_changed()
+
+    def _state(self, address: Value, delay_slots: Value) -> Array:
+        length = self._layout.first_delay + len(DELAY_FIELDS) * delay_slots
+        return self.k.outside("states", address + 8 * length * self.run.number)
+
+    def _column_of(self, species: Value) -> Value:
+        return len(StateField) + self.run.voxel * self.run.plan.counts + species
+
+    def _delay_slot(self, state: Array, slot: Value) -> list[Variable]:
+        return [state.at(self._layout.first_delay + len(DELAY_FIELDS) * slot + n) for n in range(len(DELAY_FIELDS))]
+
+
+def _set_unless_nan(variable: Variable, value: Value) -> None:
+    variable.set((value == value).select(value, variable))

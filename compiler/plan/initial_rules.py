@@ -1,0 +1,106 @@
+"""The rules that give a run its initial values, as expressions.
+
+The runtime evaluates them with NumPy, and a C library with generated code. Both take these steps:
+
+1. Each name in `order` takes the value that was set for it, which pins it, or else the value of its declaration.
+2. Each species' amount becomes its `count`, and is refused unless `is_valid`.
+3. The plan's `inputs` are evaluated, with those counts for the species.
+4. Each of the `conditions` must hold.
+"""
+
+import math
+from functools import reduce
+from typing import NamedTuple
+
+from rxn.compiler.plan.plan import Plan, Semantics, constant
+from rxn.dsl.errors import Position
+from rxn.dsl.model.checks import in_order
+from rxn.dsl.model.expressions import ONE, TIME, ZERO, Expr, apply, symbol, walk
+from rxn.dsl.model.model import MAX_MOLECULES, WHOLE_TOLERANCE
+
+AMOUNT, IS_SET, IS_ROUNDED, IS_PER_VOXEL = map(symbol, ("amount", "is set", "is rounded", "is per voxel"))
+"""The leaves of the rules for one species."""
+
+
+class Condition(NamedTuple):
+    """A requirement on a `value`, and the start of the message for when it does not hold."""
+
+    holds: Expr
+    value: Expr
+    message: str
+    position: Position | None
+
+
+class InitialRules:
+    """The rules for one plan. They are made only when a run is prepared, so that loading a model does not pay."""
+
+    def __init__(self, plan: Plan) -> None:
+        model = plan.model
+        self.order = in_order(model)
+        """The declared names, each after those that its value reads."""
+        self.given: dict[Expr, float] = {TIME: 0.0, **_spatial_parts(plan)}
+        """The values of the parts of expressions that are not computed."""
+        voxel_amounts = plan.space.voxel_amounts if plan.space else ()
+        per_voxel = {entry.species for entry in voxel_amounts if entry.amount is not constant(entry.species)}
+        self.flags = {
+            IS_ROUNDED: [float(species.rounded) for species in model.species],
+            IS_PER_VOXEL: [float(index in per_voxel) for index in range(plan.counts)],
+        }
+        """The value of these leaves for each species."""
+        is_declared = apply("not", IS_SET)
+        self.amount = apply("if", _all(IS_PER_VOXEL, is_declared), 0, AMOUNT)
+        """An amount that differs between voxels is 0 here, since the kernel evaluates it in each."""
+        self.count, self.is_valid = self.amount, _is_real_amount(plan, self.amount)
+        if plan.is_discrete:
+            may_round = _all(IS_ROUNDED, is_declared, apply(">=", self.amount, 0))
+            self.count, self.is_valid = nearest_count(self.amount), is_count(self.amount, may_round)
+        self.conditions = _conditions(plan)
+
+
+def nearest_count(amount: Expr) -> Expr:
+    """Return the nearest whole number, with halves rounded up. Unlike floor(x + 0.5), it is exact up to 2^52."""
+    return apply("floor", amount) + apply(">=", amount - apply("floor", amount), 0.5)
+
+
+def is_count(amount: Expr, may_round: Expr = ZERO) -> Expr:
+    """Return the condition that `amount` is in range, and is whole up to rounding error or else `may_round`."""
+    whole = nearest_count(amount)
+    is_whole = apply("<=", apply("abs", amount - whole), WHOLE_TOLERANCE * apply("max", whole, 1e-3))
+    return _all(apply("or", is_whole, may_round), apply(">", amount, -0.5), apply("<=", whole, MAX_MOLECULES))
+
+
+def _is_real_amount(plan: Plan, amount: Expr) -> Expr:
+    if plan.semantics is Semantics.LANGEVIN:
+        return _all(apply(">=", amount, 0), apply("<=", amount, MAX_MOLECULES))
+    is_finite = apply("<", apply("abs", amount), math.inf)
+    # In SBML a rate rule makes any quantity a species, so it may be negative.
+    return is_finite if plan.model.source.format == "sbml" else _all(is_finite, apply(">=", amount, 0))
+
+
+def _spatial_parts(plan: Plan) -> dict[Expr, float]:
+    """Return the volumes of the regions, and NaN for each part that differs between voxels."""
+    if not plan.space:
+        return {}
+    parts = walk(*(declaration.value for declaration in plan.model.declarations.values()))
+    return {
+        part: math.nan for part in parts if part.op in ("property", "region", "within")
+    } | plan.space.geometry.volumes
+
+
+def _conditions(plan: Plan) -> list[Condition]:
+    model, conditions = plan.model, []
+    if model.volume is not ONE:
+        holds = _all(apply(">", model.volume, 0), apply("<", model.volume, math.inf))
+        conditions.append(
+            Condition(holds, model.volume, "the volume must be positive and finite", model.volume_position)
+        )
+    for event in model.events:
+        if event.kind in ("at", "every"):
+            comparison, limit = (">=", "0 or more") if event.kind == "at" else (">", "more than 0")
+            message = f"the time after '{event.kind}' must be {limit}"
+            conditions.append(Condition(apply(comparison, event.trigger, 0), event.trigger, message, event.position))
+    return conditions
+
+
+def _all(*conditions: Expr) -> Expr:
+    return reduce(lambda a, b: apply("and", a, b), conditions)
