@@ -39,7 +39,7 @@ JOB = np.dtype(
             "columns",  # for each recorded name, its index among the counts or among the outputs
             "recorded_counts",
             "recorded",
-            "samples",  # where to write, as [run][point][column]; in space a count has a column for each voxel
+            "samples",  # where to write, as [run][point][column]; in space a count has a column for each cell
             "stop_times",
             "max_firings",
             "queue",  # room for delayed reactions, as [entry][due time, deferred firing and voxel][lane]

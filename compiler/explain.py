@@ -1,4 +1,4 @@
-"""What the compiler makes of a model, for people to read."""
+"""The text of `rxnc explain`: a model's method, propensities, bounds, events and conservation laws."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -13,11 +13,11 @@ from rxn.dsl.model.expressions import TIME, Expr, evaluate, fold, rebuild, subst
 from rxn.dsl.model.model import Formula, Model, Reaction, Species
 from rxn.dsl.model.space import VOXEL_VOLUME
 
-_LONGEST = 200
+_MAX_CHARACTERS = 200
 
 
-def explain(choice: Choice, initial: Mapping[Expr, Any], most: int | None) -> Iterator[str]:
-    """Lines of text. `initial` has the value of every name at time 0, and `most` cuts each list short."""
+def explain(choice: Choice, initial: Mapping[Expr, Any], max_items: int | None) -> Iterator[str]:
+    """Yield the lines of the text. `initial` has the value of every name at time 0."""
     plan, model = choice.plan, choice.plan.model
     custom = len({channel.reaction for channel in plan.channels if channel.law})
     size = f"{len(model.species):,} species, {len(model.reactions):,} reactions"
@@ -35,31 +35,35 @@ def explain(choice: Choice, initial: Mapping[Expr, Any], most: int | None) -> It
     yield f"method: {choice.method.name}, because {choice.reason}"
     yield ""
     yield "propensities, and their bounds while each count lies between low and high"
-    for reaction in model.reactions[:most]:
+    for reaction in model.reactions[:max_items]:
         law = _propensity(model, reaction)
         low, high, _ = _bounds(model, law, initial)
         yield f"  {equation_text(reaction)}"
         for title, expr in (("propensity", law), ("lower bound", low), ("upper bound", high)):
-            yield f"    {title:12} {expression_text(expr, _LONGEST)}"
+            yield f"    {title:12} {expression_text(expr, _MAX_CHARACTERS)}"
         if reaction.delay:
-            yield f"    {'delay':12} {expression_text(reaction.delay, _LONGEST)}"
-    yield from _rest(len(model.reactions), most)
+            yield f"    {'delay':12} {expression_text(reaction.delay, _MAX_CHARACTERS)}"
+    yield from _omitted(len(model.reactions), max_items)
     if model.events:
         yield from ("", "events")
-        yield from (f"  {event_text(event, _LONGEST)}" for event in model.events[:most])
-        yield from _rest(len(model.events), most)
+        yield from (f"  {event_text(event, _MAX_CHARACTERS)}" for event in model.events[:max_items])
+        yield from _omitted(len(model.events), max_items)
     laws = conservation_laws(model)
     yield ""
     yield "conservation laws" + " (of the reactions alone)" * bool(plan.events or plan.has_delays or plan.space)
-    for weights in laws[:most]:
+    for weights in laws[:max_items]:
         conserved = total(w * symbol(name) if w > 0 else -(-w * symbol(name)) for name, w in weights.items())
         at_start = "" if plan.space else f" = {number_text(evaluate(conserved, dict(initial)))}"
-        yield f"  {expression_text(conserved, _LONGEST)}{at_start}"
-    yield from _rest(len(laws), most) if laws else ["  none"]
+        yield f"  {expression_text(conserved, _MAX_CHARACTERS)}{at_start}"
+    yield from _omitted(len(laws), max_items) if laws else ["  none"]
 
 
-def _rest(size: int, most: int | None) -> list[str]:
-    return [f"  ... and {size - most:,} more (--all lists them)"] if most is not None and size > most else []
+def _omitted(size: int, max_items: int | None) -> list[str]:
+    return (
+        [f"  ... and {size - max_items:,} more (--all lists them)"]
+        if max_items is not None and size > max_items
+        else []
+    )
 
 
 def _propensity(model: Model, reaction: Reaction) -> Expr:
@@ -71,7 +75,7 @@ def _propensity(model: Model, reaction: Reaction) -> Expr:
 
 
 def _bounds(model: Model, law: Expr, initial: Mapping[Expr, Any]) -> Interval:
-    """Shortened by the signs that the parameters have in the model. The compiled bounds hold for any signs."""
+    """Return the bounds of a law, simplified by the parameters' signs. The compiled bounds hold for any signs."""
 
     def definition(node: Expr) -> tuple[Expr, ...]:
         declared = model.declarations.get(node.value) if node.op == "symbol" else None

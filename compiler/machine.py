@@ -14,13 +14,15 @@ _lock = threading.RLock()  # llvmlite shares one LLVM context
 
 @dataclass(frozen=True)
 class Target:
+    """A CPU to compile for, in LLVM's terms."""
+
     triple: str
     cpu: str
     features: str
 
     @property
     def vector_width(self) -> int:
-        """The doubles in one vector register."""
+        """The number of doubles in one SIMD register."""
         enabled = self.features.split(",")
         return 8 if "+avx512dq" in enabled else 4 if "+avx2" in enabled else 2
 
@@ -30,6 +32,7 @@ class Target:
 
 @cache
 def host() -> Target:
+    """Return the CPU of this machine."""
     try:
         features = llvm.get_host_cpu_features().flatten()
     except RuntimeError:  # LLVM cannot list them on every system; the CPU's name then implies them
@@ -38,15 +41,15 @@ def host() -> Target:
 
 
 def translate(source: str, target: Target, form: str = "object") -> bytes:
-    """Optimise IR, and give it as `llvm`, `asm` or `object`."""
+    """Optimise IR, and return it as `llvm` text, `asm` text or `object` code."""
     with _lock:
         return _emit(llvm.parse_assembly(source, llvm.create_context()), _machine(target), form)
 
 
 def linkable(sources: Sequence[str], exports: Mapping[str, str], native: bool) -> bytes:
-    """One position-independent object for the system's linker, whose only symbols are `exports`, renamed.
+    """Return one position-independent object for the system's linker, whose only symbols are `exports`, renamed.
 
-    Unless it is `native`, it runs on any CPU of this kind.
+    Unless it is `native`, the code runs on any CPU of this architecture.
     """
     with _lock:
         context = llvm.create_context()
@@ -76,7 +79,7 @@ def _emit(module: Any, machine: Any, form: str) -> bytes:
 
 
 class Library:
-    """Loaded object code. Its functions live as long as it does, and release the GIL while they run."""
+    """Object code loaded into this process. Its functions live as long as it does, and release the GIL as they run."""
 
     def __init__(self, code: bytes) -> None:
         with _lock:
@@ -85,7 +88,7 @@ class Library:
             self._engine.finalize_object()
 
     def function(self, name: str) -> Callable[[int, int], int]:
-        """A function of the addresses of a workspace and of the tables."""
+        """Return an entry point, which takes the addresses of a workspace and of the tables."""
         signature = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p)
         with _lock:
             return signature(self._engine.get_function_address(name))

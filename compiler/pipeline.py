@@ -23,31 +23,33 @@ from rxn.dsl.gc_pause import collector_paused
 from rxn.dsl.model.model import Model
 
 VECTORS_IN_FLIGHT = 2
-"""One vector alone would leave the CPU waiting on its own results."""
+"""The SIMD vectors that a kernel steps together. With only one, the CPU would wait for each result."""
 
 
 @dataclass(frozen=True)
 class Variant(Choice):
-    """A choice whose runs are kept or driven in a way of their own."""
+    """A choice that replaces the run's state or the driver, as estimators and the firing log do."""
 
     run: type[Run] = Run
     driver: type[Driver] = Driver
     width: int = 0
-    """If not 0, the lanes that it has on every CPU."""
+    """If not 0, the number of lanes, which is then the same on every CPU."""
 
 
 @dataclass(frozen=True)
 class Kernel:
+    """The generated code of one model, method and width, with the layout of its two blocks of memory."""
+
     source: str
     """LLVM IR, not yet optimised."""
     width: int
     workspace: Block
     tables: Block
     shares_runs: bool
-    """Whether it has the entry point `ASSIST`."""
+    """Whether the kernel has the entry point `ASSIST`."""
 
     def key(self, target: Target) -> str:
-        """Names the machine code. The IR holds all that the model and this compiler contribute."""
+        """Return the key of the machine code in a cache. The IR holds all that the model and compiler contribute."""
         return hashlib.sha256(f"{target}\n{self.source}".encode()).hexdigest()
 
 

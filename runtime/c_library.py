@@ -41,7 +41,7 @@ _CODE_NAMES = {status: status.name for status in Status} | {Status.BAD_VOXEL_AMO
 
 
 def write_c_library(program: Program, inputs: Inputs, output: Path, native: bool) -> Path:
-    """Returns the header's path. Every name in the two files starts with that of `output`."""
+    """Write the object file and its header, and return the header's path. All names in them start with `output`'s."""
     plan, method = program.plan, program.choice.method
     if plan.semantics is Semantics.DETERMINISTIC:
         raise error_at(None, f"the method '{method.name}' cannot be a C library", "its solver is SciPy's")
@@ -97,6 +97,6 @@ def _identifier(name: str) -> str:
 
 
 def _literal(name: str) -> str:
-    """UTF-8, with all in octal that could end a string, make a trigraph or upset a compiler."""
+    """Return a C string of UTF-8, with each byte in octal that could end it, make a trigraph or upset a compiler."""
     plain = (chr(byte) if 32 <= byte < 127 and chr(byte) not in '"\\?' else f"\\{byte:03o}" for byte in name.encode())
     return f'"{"".join(plain)}"'

@@ -1,4 +1,4 @@
-"""Firings that a method hands over to the driver: candidates to thin, and reactions with a delay."""
+"""Firings that a method defers to the driver: candidates for thinning, and reactions with a delay."""
 
 import math
 
@@ -11,6 +11,8 @@ from rxn.compiler.ir import INT, Array, Value, subroutine
 
 
 class DeferredFirings:
+    """Emits code that accepts or rejects each deferred firing, and completes it after its delay."""
+
     def __init__(self, changes: Changes) -> None:
         self.k, self.run, self._changes = changes.k, changes.run, changes
         k, deferred_firings = self.k, self.run.plan.deferred_firings
@@ -31,7 +33,7 @@ class DeferredFirings:
 
     @subroutine()
     def take(self) -> None:
-        """Act on the signal if it is raised, and complete the delayed reactions that are due."""
+        """Emit code that handles a signalled firing, and completes the delayed reactions that are due."""
         k, run, queue = self.k, self.run, self.queue
         signal = run.values.at(run.plan.signal)
         with k.when(signal != 0):
@@ -64,7 +66,7 @@ class DeferredFirings:
 
 
 class DelayQueue:
-    """A binary heap of times and of handovers with their voxels, in memory that the runtime enlarges as needed."""
+    """The delayed reactions in flight, as a binary heap by due time, in memory that the runtime enlarges as needed."""
 
     def __init__(self, run: Run, reactions: Array) -> None:
         self.k, self.run, self._reactions, self._kinds = run.k, run, reactions, len(run.plan.deferred_firings)

@@ -11,16 +11,18 @@ from rxn.compiler.driver.limits import as_count
 from rxn.compiler.driver.placement import Placer
 from rxn.compiler.ir import FLAG, Value, subroutine
 
-LONGEST_CHAIN = 100_000
-"""Of events at one instant, beyond one for each event of the model."""
+MAX_EVENT_CHAIN = 100_000
+"""The number of events allowed at one instant, beyond one for each event of the model."""
 _ONE_INSTANT = 1 + 1e-12
 _KINDS = ("at", "every", "when", "stop")
 _AT, _EVERY, _WHEN, _STOP = range(len(_KINDS))
 
 
 class Events:
-    def __init__(self, changes: Changes, placing: Placer | None) -> None:
-        self.k, self.run, self._changes, self._placing = changes.k, changes.run, changes, placing
+    """Emits code that tests the triggers, and carries out events in the order in which the model lists them."""
+
+    def __init__(self, changes: Changes, placer: Placer | None) -> None:
+        self.k, self.run, self._changes, self._placer = changes.k, changes.run, changes, placer
         k, plan = self.k, self.run.plan
         events = plan.events
         assignments = [assignment for planned in events for assignment in planned.assignments]
@@ -51,7 +53,7 @@ class Events:
 
     @subroutine()
     def settle(self) -> None:
-        """Carry out the events of this instant, and those that they set off."""
+        """Emit code that carries out the events of this instant, and those that they trigger."""
         k, run, count = self.k, self.run, len(self.run.plan.events)
         with k.when(run.time > self._chain_start * _ONE_INSTANT):
             self._chain.set(0)
@@ -65,11 +67,12 @@ class Events:
             run.spend(20 * count)
             loop.exit_if(first == count)
             self._chain += 1
-            run.fail_if(self._chain > LONGEST_CHAIN // (1 + count // 100) + count, Status.ENDLESS_EVENTS, first)
+            run.fail_if(self._chain > MAX_EVENT_CHAIN // (1 + count // 100) + count, Status.ENDLESS_EVENTS, first)
             self._carry_out(first.get())
             run.leave_if_failed()
 
     def _test(self, event: Value) -> None:
+        """Emit code that marks an event as pending if it is due, or if its condition has become true."""
         k, run, kind = self.k, self.run, self._kind[event]
         trigger, memory = self._triggers.value(event), run.values.at(self._memory[event])
 
@@ -94,6 +97,7 @@ class Events:
 
     @subroutine()
     def _stage(self, event: Value) -> None:
+        """Emit code that evaluates all the right sides of an event, before any is assigned."""
         with self.k.range(self._first[event], self._first[event + 1]) as assignment:
             self._staged[assignment] = self._right_sides.value(assignment)
 
@@ -103,8 +107,8 @@ class Events:
         self.stopped.set(self.stopped | (self._kind[event] == _STOP))
         with k.when(self._stages_early[event] == 0):
             self._stage(event)
-        if self._placing:
-            self._placing.fill(event)
+        if self._placer:
+            self._placer.fill(event)
             run.leave_if_failed()
         sets_constant = k.variable(False)
         with k.range(self._first[event], self._first[event + 1]) as assignment:
@@ -113,12 +117,12 @@ class Events:
             run.fail_if((target < plan.counts).select(~is_count, value != value), Status.BAD_ASSIGNMENT, assignment)
             run.values[target] = (target < plan.counts).select(whole, value)
             sets_constant.set(sets_constant | (target >= plan.variables))
-            if self._placing:
+            if self._placer:
                 with k.when(target < plan.counts):
-                    self._placing.set_total(target, self._region[assignment], whole)
+                    self._placer.set_total(target, self._region[assignment], whole)
         with k.when(sets_constant):
             self._changes.constants_changed()
-        if self._placing:
+        if self._placer:
             self._changes.field_changed()
             return
         with k.range(self._first[event], self._first[event + 1]) as assignment:

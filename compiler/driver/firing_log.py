@@ -1,7 +1,7 @@
-"""A kernel that logs every firing of an exact method, which is not changed for it.
+"""A kernel that logs every firing of an exact method, with no change to the method.
 
-The method is granted one firing of fuel at a time. A run does not depend on where it pauses, so it is the very run
-that the seed gives without the log. Which reaction fired is overheard from the method's tallies.
+The driver allows the method one firing at a time. A run does not depend on where it pauses, so it is the same run that
+the seed gives without the log. The method's tallies tell which reaction fired.
 """
 
 import numpy as np
@@ -14,6 +14,8 @@ from rxn.compiler.plan.plan import Plan
 
 
 class LoggedRun(Run):
+    """A run that remembers the reaction that was last tallied."""
+
     def __init__(self, k: Builder, plan: Plan) -> None:
         super().__init__(k, plan)
         self.fired = k.scalar("last fired", np.int64)
@@ -23,10 +25,12 @@ class LoggedRun(Run):
         super().tally_reaction(reaction, firings)
         change = self.k.value(firings).to(INT)
         self.fired.set((change > 0).select(reaction, self.fired))
-        self.is_unlogged.set((change < 0).select(0, self.is_unlogged))  # the driver has turned a candidate down
+        self.is_unlogged.set((change < 0).select(0, self.is_unlogged))  # the driver has rejected a candidate
 
 
 class LoggingDriver(Driver):
+    """A driver that adds a row to `abi.FIRING_LOG` after each firing."""
+
     run: LoggedRun
 
     def __init__(self, method: Method) -> None:
@@ -60,8 +64,8 @@ class LoggingDriver(Driver):
         with k.when((run.is_unlogged == 0) | (job.status != Status.WORKING)):
             k.leave()
         run.is_unlogged.set(0)
-        for place, key in enumerate((job.first_run + run.number, run.time, run.fired)):
-            self._log[row + place] = key
+        for offset, key in enumerate((job.first_run + run.number, run.time, run.fired)):
+            self._log[row + offset] = key
         columns = k.outside("columns", job.columns, np.int64)
         with k.range(0, job.recorded_counts) as column:
             self._log[row + LOG_KEYS + column] = run.values[columns[column]]

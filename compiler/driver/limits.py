@@ -10,16 +10,17 @@ from rxn.compiler.plan.initial_rules import AMOUNT, IS_ROUNDED, is_count, neares
 from rxn.compiler.plan.plan import Plan, Semantics
 from rxn.dsl.model.model import MAX_MOLECULES
 
-_ROOMY = MAX_MOLECULES / 2
-"""Fuel is granted as if some count were this large already, so the driver may raise any count up to it."""
+_ASSUMED_COUNT = MAX_MOLECULES / 2
+"""Firings are allowed as if some count were this large already, so the driver may raise any count up to it."""
 
 
 def is_rate(value: Value) -> Value:
+    """Return whether `value` is finite and not negative."""
     return (value >= 0) & (value < math.inf)
 
 
 def as_count(plan: Plan, value: Value, is_rounded: Value) -> tuple[Value, Value]:
-    """The nearest count, and whether it may stand for `value`."""
+    """Return the count nearest to an amount that an event gives, and whether that count may stand for it."""
     if not plan.is_discrete:
         return value, is_rate(value) if plan.semantics is Semantics.LANGEVIN else value == value
     leaves = {AMOUNT: value, IS_ROUNDED: is_rounded}
@@ -28,6 +29,8 @@ def as_count(plan: Plan, value: Value, is_rounded: Value) -> tuple[Value, Value]
 
 
 class Limits:
+    """Emits the checks, and allows the method as many firings as cannot pass a limit before the next check."""
+
     def __init__(self, run: Run) -> None:
         self.k, self.run = run.k, run
         plan = run.plan
@@ -35,13 +38,14 @@ class Limits:
             *(channel.change for channel in plan.channels),
             *(deferred.now for deferred in plan.deferred_firings),
         ]
-        self._most_gained = max((by for change in changes for _, by in change if by > 0), default=1)
+        self._max_gain = max((by for change in changes for _, by in change if by > 0), default=1)
         self._constants = self.k.columns(
             "rate constants", [list(plan.rate_constants), list(plan.rate_constants.values())]
         )
 
     @property
     def firings(self) -> Value:
+        """The number of firings of the run so far."""
         return self.run.next_check - self.run.firings_left
 
     def reset(self) -> None:
@@ -49,14 +53,15 @@ class Limits:
         self.run.firings_left.set(0)
 
     def note(self, count: Value) -> None:
-        """Allow for a count that the driver has set."""
-        with self.k.when(count > _ROOMY, rarely=True):
+        """Emit code that brings the next check forward if the driver has set a very large count."""
+        with self.k.when(count > _ASSUMED_COUNT, rarely=True):
             self.run.check_limits_soon()
 
     @subroutine()
     def check(self) -> None:
+        """Emit code that fails if a limit has been passed, and otherwise renews `run.firings_left`."""
         k, run = self.k, self.run
-        firings, largest = self.firings, k.variable(_ROOMY)
+        firings, largest = self.firings, k.variable(_ASSUMED_COUNT)
         run.fail_if(firings > run.job.max_firings, Status.TOO_MANY_FIRINGS)
         with (
             run.everywhere(),
@@ -64,7 +69,7 @@ class Limits:
         ):
             run.fail_if(run.count(species) > float(MAX_MOLECULES), Status.COUNT_TOO_LARGE, species)
             largest.set(largest.max(run.count(species)))
-        safe = (MAX_MOLECULES - largest.to(INT)) // self._most_gained
+        safe = (MAX_MOLECULES - largest.to(INT)) // self._max_gain
         run.firings_left.set(safe.min(run.job.max_firings - firings) + 1)
         self.run.next_check.set(firings + run.firings_left)
 

@@ -1,4 +1,4 @@
-"""The entry point of a kernel: lets the method advance all lanes, and attends to those that stop."""
+"""The entry point of a kernel, which lets the method advance all lanes and attends to those that stop."""
 
 import math
 
@@ -17,7 +17,7 @@ from rxn.compiler.ir.elementary import next_up
 
 
 class Driver:
-    """A part that the model does not need is None, and adds no code."""
+    """Emits all of a kernel but the method's own loop. A part that the model does not need is None and adds no code."""
 
     def __init__(self, method: Method) -> None:
         self.k, self.run, self.method = method.k, method.run, method
@@ -25,14 +25,15 @@ class Driver:
         self.limits = Limits(self.run)
         self.sampler = Sampler(self.run)
         self.changes = Changes(method, self.limits)
-        self.placing = Placer(self.run, self.run.field) if self.run.field else None
-        self.events = Events(self.changes, self.placing) if plan.events else None
+        self.placer = Placer(self.run, self.run.field) if self.run.field else None
+        self.events = Events(self.changes, self.placer) if plan.events else None
         self.deferred_firings = DeferredFirings(self.changes) if plan.deferred_firings else None
         self.windows = Windows(self.changes, plan.window) if plan.window else None
         queue = self.deferred_firings.queue if self.deferred_firings else None
         self.states = None if plan.bodies else SavedStates(self.changes, self.events, queue)
 
     def write(self) -> None:
+        """Emit the function `abi.ENTRY`."""
         k, run, job = self.k, self.run, self.run.job
         with k.function(ENTRY, INT):
             job.status.set(Status.WORKING)
@@ -47,11 +48,12 @@ class Driver:
 
     @subroutine()
     def advance(self) -> None:
+        """Emit code that lets the method fire reactions until some lane needs the driver."""
         self.method.advance()
 
     @subroutine(inline=True)
     def _attend(self) -> None:
-        """Bring one lane to where the method can go on with it, or leave it idle if no run is left."""
+        """Emit code that brings one lane to where the method can go on, or leaves it idle if no run is left."""
         k, run = self.k, self.run
         must_act = k.variable(run.watched())
         if self.windows:
@@ -84,6 +86,7 @@ class Driver:
 
     @subroutine()
     def begin_run(self) -> None:
+        """Emit code that starts the job's next run in this lane, from its inputs and perhaps a saved state."""
         k, run, job = self.k, self.run, self.run.job
         run.number.set(job.started)
         job.started += 1
@@ -102,15 +105,15 @@ class Driver:
             with k.when(job.initial_states != 0):
                 self.states.restore_all_but_counts()
         self.changes.constants_changed()
-        if self.placing:
-            self.placing.begin()
+        if self.placer:
+            self.placer.begin()
         if self.states:
             with k.when(job.initial_states != 0):
                 self.states.restore_counts()
 
     @subroutine()
     def act(self) -> None:
-        """Do all that falls on `run.time`."""
+        """Emit code for all that is due at `run.time`: deferred firings, events and a new window of time."""
         k, run = self.k, self.run
         if self.deferred_firings:
             self.deferred_firings.take()
@@ -129,7 +132,7 @@ class Driver:
         return self.events.stopped != 0 if self.events else self.k.value(False)
 
     def _next_scheduled(self) -> Value:
-        """The next time at which the driver must act, whatever fires."""
+        """Return the next time at which the driver must act, whatever fires."""
         times = [part.next_due for part in (self.events, self.deferred_firings) if part]
         earliest = self.windows.end.get() if self.windows else self.k.value(math.inf)
         for time in times:
@@ -137,6 +140,7 @@ class Driver:
         return earliest
 
     def finish_run(self, stopped: Value) -> None:
+        """Emit code that reports a run whose samples are all taken, and frees its lane."""
         run, job = self.run, self.run.job
         if run.plan.has_stop:
             self.k.outside("stop times", job.stop_times)[run.number] = stopped.select(run.time, math.nan)

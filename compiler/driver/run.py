@@ -34,7 +34,7 @@ class Job:
 
 
 class Run:
-    """One run for each lane of the builder."""
+    """The variables of the run in each lane, which the driver and the method share. `abi` describes several."""
 
     def __init__(self, k: Builder, plan: Plan) -> None:
         self.k, self.plan = k, plan
@@ -53,7 +53,7 @@ class Run:
         self.firings_left = k.scalar("firings left", np.int64)
         """The firings left before the driver must check its limits."""
         self.next_check = k.scalar("next check", np.int64)
-        """The firings so far, and the fuel."""
+        """The number of firings at which that check comes: those so far plus those left."""
         self._words = k.array("generator", WORDS, np.int64)
         self.random = Generator(k, [self._words.at(word) for word in range(WORDS)])
         self.field = Field(k, plan, plan.space, self.values, self.time) if plan.space else None
@@ -68,14 +68,17 @@ class Run:
         self.random.seed(seed, (job.first_run + self.number) % (job.period == 0).select(-1, job.period))
 
     def expressions(self, name: str, expressions: Sequence[Expr], rates: bool = False) -> ExpressionTable:
+        """Return a table of expressions that are evaluated in the run's present state."""
         return ExpressionTable(self.k, name, expressions, self.load, rates)
 
     def load(self, op: str, index: Any) -> Value:
+        """Return the value of a leaf of the plan's expressions."""
         if self.field:
             return self.field.load(self.voxel)(op, index)
         return self.time.get() if op == "time" else self.values[index]
 
     def count(self, species: Value) -> Variable:
+        """Return the count of a species, which in space is that in `voxel`."""
         return self.field.count(self.voxel, species) if self.field else self.values.at(species)
 
     def add(self, species: Value, amount: Operand) -> None:
@@ -86,7 +89,7 @@ class Run:
 
     @contextmanager
     def everywhere(self) -> Iterator[None]:
-        """The body runs for each voxel, or once if the model is well mixed."""
+        """Emit a loop that sets `voxel` to each voxel in turn. If the model is well mixed, the body runs once."""
         if not self.field:
             yield
             return
@@ -98,22 +101,24 @@ class Run:
 
     @cached_property
     def distributions(self) -> Distributions:
-        """Its one generator, number 0, is `random`."""
+        """The samplers of distributions. Their only generator, number 0, is `random`."""
         return Distributions(self.k, self._words)
 
     @property
     def until(self) -> Value:
+        """The last sample time."""
         return self.k.outside("times", self.job.times)[self.job.points - 1]
 
     def watched(self) -> Value:
-        """Whether the last firing left the driver something to do."""
+        """Return whether the last firing left the driver something to do."""
         return self.k.value(False) if self.plan.watch is ZERO else self._watch.value(0).to(FLAG)
 
     def must_stop(self) -> Value:
+        """Return whether the method must return to the driver."""
         return ~(self.next <= self.horizon) | (self.firings_left <= 0) | self.watched()
 
     def tally(self, what: Tally, amount: Operand = 1) -> None:
-        """Like the two below, it writes no code unless statistics are asked for."""
+        """Emit code that adds to a statistic. No tally emits any code unless statistics are asked for."""
         if self.plan.keeps_tallies:
             self._tallies[what] += amount
 
@@ -126,14 +131,16 @@ class Run:
             self._tallies[len(Tally) + reaction] += firings
 
     def check_limits_soon(self) -> None:
+        """Emit code that takes away the firings left, so that the driver checks its limits next."""
         self.next_check -= self.firings_left
         self.firings_left.set(0)
 
     def spend(self, work: Operand) -> None:
+        """Emit code that takes `work`, in roughly nanoseconds, from the budget until the next pause."""
         self.job.budget -= work
 
     def fail_if(self, condition: Operand, status: Status, culprit: Operand = -1) -> None:
-        """End the job, and return from the present subroutine. Its caller must `leave_if_failed`."""
+        """Emit code that ends the job and returns from the subroutine, whose caller must `leave_if_failed`."""
         with self.k.when(condition, rarely=True):
             self.job.status.set(status)
             self.job.culprit.set(culprit)
@@ -146,30 +153,32 @@ class Run:
 
 
 class Method(ABC):
-    """A way to fire channels. All but `advance` is scalar code for one lane."""
+    """A simulation algorithm, as emitters of code. All but `advance` emit scalar code for one lane."""
 
     def __init__(self, run: Run) -> None:
         self.k, self.run, self.plan = run.k, run, run.plan
 
     @abstractmethod
     def start(self) -> None:
-        """Forget everything, and take in the values as they now are."""
+        """Emit code that builds the method's data structures afresh from the present values."""
 
     @abstractmethod
     def changed(self, variable: Value) -> None:
-        """Take in a variable that the driver has set. It sets all that belong together before the first call.
+        """Emit code that allows for a variable that the driver has set.
 
-        In space, a count is that of `run.voxel`.
+        The driver sets all variables that belong together before the first call. In space, a count is that of
+        `run.voxel`.
         """
 
     @abstractmethod
     def resume(self) -> None:
-        """Drop any firing that was drawn but has not happened: the run goes on from `run.time`."""
+        """Emit code that drops any firing that was drawn but has not happened. The run goes on from `run.time`."""
 
     @abstractmethod
     def advance(self) -> None:
-        """Fire, taking one from `run.firings_left` each time, until `run.must_stop()` or the job's budget is spent.
+        """Emit the loop that fires reactions until `run.must_stop()` or the job's budget is spent.
 
+        Each firing takes one from `run.firings_left`.
         On return `run.next` is up to date, and so is `run.time` unless it was the horizon or the budget that ended
         the call. A firing drawn for after the horizon must be kept for the next call, so that a trajectory
         depends neither on the sample times nor on pauses. An approximate method may end a step at the horizon.

@@ -15,6 +15,8 @@ SAME_INSTANT = 1 + 2.0**-50
 
 
 class Sampler:
+    """Emits code that writes the recorded counts and outputs to the job's samples."""
+
     def __init__(self, run: Run) -> None:
         self.k, self.run = run.k, run
         self._taken = self.k.scalar("samples taken", np.int64)
@@ -32,7 +34,10 @@ class Sampler:
 
     @subroutine(inline=True)
     def record(self, before: Operand, scheduled: Operand) -> None:
-        """Take the samples that precede `before` and the driver's next appointment, and set the horizon."""
+        """Emit code that takes the samples before both `before` and `scheduled`, and sets the horizon.
+
+        `scheduled` is the next time at which the driver must act.
+        """
         k, run = self.k, self.run
         with k.loop() as loop:
             loop.exit_if(self.finished)
@@ -68,7 +73,7 @@ class Sampler:
                 samples[row + spread + column] = is_whole.select(value.to(INT), value.bits_as(INT))
 
     def _write_bodies(self, obstacles: Obstacles, row: Value) -> Value:
-        """Their features are numbered after the outputs, and come last in a row. Returns where they start."""
+        """Emit code that writes the features of bodies, which come last in a row, and return their first column."""
         k, job, outputs = self.k, self.run.job, len(self.run.plan.outputs)
         columns, samples = k.outside("columns", job.columns, np.int64), k.outside("samples", job.samples, np.int64)
         first = k.variable(job.recorded)

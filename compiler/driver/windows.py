@@ -1,7 +1,7 @@
 """Chooses the windows of time over which `rxn.compiler.plan.time_bounds` bounds rates and triggers.
 
-A window is halved until it fits. Ahead of a switch, windows so close in on it down to neighbouring floats,
-which is how a trigger fires at its true instant however briefly it holds.
+A window is halved until it fits. Ahead of a switch, As the time nears a discontinuity, windows thus shrink down to
+neighbouring floats, so a trigger fires at its true instant however briefly it holds.
 """
 
 import numpy as np
@@ -15,12 +15,14 @@ from rxn.compiler.plan.plan import Window
 
 _GROWTH = 2
 _FIRST_SPAN = 2.0**-8
-"""Relative to the time, or to 1 if that is more. It is also the span to try after a switch."""
+"""The span to try first and after a discontinuity, as a share of the time, or of 1 if that is more."""
 _NARROW = 2.0**-30
 _MAX_NARROW_WINDOWS = 200_000
 
 
 class Windows:
+    """Emits code that opens each window, and computes the bounds over it."""
+
     def __init__(self, changes: Changes, window: Window) -> None:
         self.k, self.run, self._changes, self._window = changes.k, changes.run, changes, window
         k, run = self.k, self.run
@@ -38,12 +40,12 @@ class Windows:
 
     @subroutine(FLAG)
     def fits(self) -> Value:
-        """In space a new window costs a visit to every voxel, and so may waste as much."""
+        """Return whether the bounds are tight enough. A new window visits every voxel, so each may waste as much."""
         return (self._span == 0) | (self._waste.value(0) <= self.run.plan.voxels)
 
     @subroutine()
     def renew(self) -> None:
-        """Open a new window, unless the present one still serves."""
+        """Emit code that opens a new window, unless the present one still fits."""
         k, run, window = self.k, self.run, self._window
         with k.when((run.time < self.end) & ~self._changes.stale):
             with k.when(self.fits()):

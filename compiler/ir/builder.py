@@ -21,6 +21,8 @@ POINTER = ir.PointerType()
 
 @dataclass
 class Loop:
+    """The loop that `Builder.loop` is writing, with its `break` and `continue`."""
+
     k: Builder
     again: Any
     after: Any
@@ -42,7 +44,7 @@ class Lists:
     entries: Sequence[Sequence[Any]]
 
     def over(self, index: Value | int) -> Iterator[Sequence[Any]]:
-        """As `each`, for a `for`, which is unrolled if the index is known."""
+        """Yield the fields of each entry of a list, in a loop that is unrolled if `index` is a Python integer."""
         if isinstance(index, int):
             yield from (entry if len(self.fields) > 1 else [entry] for entry in self.entries[index])
         else:
@@ -51,6 +53,7 @@ class Lists:
 
     @contextmanager
     def each(self, index: Value | int) -> Iterator[list[Value]]:
+        """Emit a loop over list number `index`, and give its body the fields of each entry."""
         with self.k.range(self.starts[index], self.starts[index + 1]) as position:
             yield [field[position] for field in self.fields]
 
@@ -66,24 +69,26 @@ class Builder(Emitter):
     # Memory
 
     def array(self, name: str, size: int, dtype: DTypeLike = np.float64) -> Array:
-        """An array of the workspace, with a copy for each lane."""
+        """Return a new array of the workspace, with a copy for each lane."""
         stride = np.dtype(dtype).itemsize * self.width
         offset = self.workspace.reserve(name, size * stride)
         return Array(self, name, self._argument(0), offset, np.dtype(dtype), stride, self.width)
 
     def scalar(self, name: str, dtype: DTypeLike = np.float64) -> Variable:
+        """Return a new variable of the workspace, with a copy for each lane."""
         return self.array(name, 1, dtype).at(0)
 
     def records(self, name: str, size: int, fields: Sequence[tuple[str, DTypeLike]]) -> list[Array]:
-        """Arrays of the workspace that share cache lines, element by element. All lanes see one copy."""
+        """Return new arrays of the workspace that are interleaved, to share cache lines. All lanes see one copy."""
         dtype = np.dtype(list(fields), align=True)
         return self._fields(name, dtype, 0, self.workspace.reserve(name, size * dtype.itemsize))
 
     def table(self, name: str, values: ArrayLike) -> Array:
+        """Return a new read-only array with these values."""
         return self.columns(name, [values])[0]
 
     def columns(self, name: str, columns: Iterable[ArrayLike]) -> list[Array]:
-        """Read-only arrays of one length, stored row by row."""
+        """Return new read-only arrays of one length, stored row by row."""
         packed = {str(index): compact(column) for index, column in enumerate(columns)}
         widest_first = sorted(packed, key=lambda field: -packed[field].itemsize)
         rows = np.zeros(
@@ -97,18 +102,19 @@ class Builder(Emitter):
         return [arrays[field] for field in packed]
 
     def lists(self, name: str, lists: Sequence[Sequence[Any]], fields: int = 1) -> Lists:
+        """Return a new read-only list of lists."""
         entries = list(chain.from_iterable(lists))
         columns = [entries] if fields == 1 else [[entry[field] for entry in entries] for field in range(fields)]
         starts = self.table(f"{name} starts", [0, *accumulate(map(len, lists))])
         return Lists(self, starts, self.columns(name, columns), lists)
 
     def outside(self, name: str, address: Value, dtype: DTypeLike = np.float64, lanes: int = 1) -> Array:
-        """An array that the caller owns, at `address`."""
+        """Return a view of an array that the caller owns, at `address`."""
         stride = np.dtype(dtype).itemsize * lanes
         return Array(self, name, lambda: self.emit.inttoptr(address.ir, POINTER), 0, np.dtype(dtype), stride, lanes)
 
     def local(self, name: str, size: int, dtype: DTypeLike = np.float64) -> Array:
-        """An array on the stack of the function being written, and so private to its thread."""
+        """Return a new array on the stack of the function being written, which is private to its thread."""
         slot, stride = self._allocate(ir.ArrayType(INT, size)), np.dtype(dtype).itemsize
         return Array(self, name, lambda: slot, 0, np.dtype(dtype), stride)
 
@@ -120,6 +126,7 @@ class Builder(Emitter):
         return slot
 
     def variable(self, initial: Operand) -> Variable:
+        """Return a new local variable, with the type and width of `initial`."""
         first = as_value(self, initial)
         slot = self._allocate(first.ir.type)
 
@@ -142,7 +149,7 @@ class Builder(Emitter):
 
     @contextmanager
     def function(self, name: str, returns: Any = None, arguments: Sequence[Any] = ()) -> Iterator[list[Value]]:
-        """Write the body of `name(workspace, tables, *arguments)`."""
+        """Emit the function `name(workspace, tables, *arguments)`, with the code of the `with` block as its body."""
         signature = ir.FunctionType(returns or ir.VoidType(), [POINTER, POINTER, *arguments])
         function = ir.Function(self.module, signature, self.module.get_unique_name(name))
         function.attributes.add("nounwind")
@@ -160,7 +167,7 @@ class Builder(Emitter):
             function.attributes.alignstack = ALIGNMENT  # or spilled vectors straddle cache lines in most processes
 
     def leave(self, result: Operand | None = None) -> None:
-        """Return from the function being written."""
+        """Emit a return from the function being written."""
         self.emit.ret_void() if result is None else self.emit.ret(as_value(self, result).ir)
         self.emit.position_at_end(self.emit.append_basic_block("unreached"))
 
@@ -173,17 +180,19 @@ class Builder(Emitter):
 
     @contextmanager
     def when(self, condition: Operand, rarely: bool = False) -> Iterator[None]:
+        """Emit an `if`. With `rarely`, its body is laid out away from the hot path."""
         with self.emit.if_then(as_value(self, condition, FLAG).ir, likely=False if rarely else None):
             yield
 
     @contextmanager
     def either(self, condition: Operand) -> Iterator[tuple[Any, Any]]:
-        """`with k.either(c) as (then, otherwise):`, followed by a `with` for each."""
+        """Emit an `if` and `else`: `with k.either(c) as (then, otherwise):`, followed by a `with` for each."""
         with self.emit.if_else(as_value(self, condition, FLAG).ir) as branches:
             yield branches
 
     @contextmanager
     def loop(self) -> Iterator[Loop]:
+        """Emit a loop that repeats until `Loop.exit_if` ends it."""
         loop = Loop(self, self.emit.append_basic_block("loop"), self.emit.append_basic_block("after"))
         self.emit.branch(loop.again)
         self.emit.position_at_end(loop.again)
@@ -193,6 +202,7 @@ class Builder(Emitter):
 
     @contextmanager
     def range(self, start: Operand, stop: Operand, step: int = 1) -> Iterator[Value]:
+        """Emit a counted loop, and give its body the index."""
         counter, end = self.variable(start), as_value(self, stop)
         with self.loop() as loop:
             index = counter.get()
@@ -222,7 +232,7 @@ class Builder(Emitter):
 
     @contextmanager
     def each_lane(self, chosen: Value) -> Iterator[None]:
-        """Scalar code, run for each lane whose flag is set."""
+        """Emit a loop whose body is scalar code, which runs for each lane whose flag in `chosen` is set."""
         left = self.variable(chosen.mask())
         with self.loop() as loop:
             loop.exit_if(left == 0)

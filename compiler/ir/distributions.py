@@ -16,21 +16,23 @@ from rxn.compiler.ir.random import WORDS, Generator, Streams
 from rxn.compiler.ir.values import INT, REAL, Value
 
 STREAM_WORDS = 8
-"""From one generator to the next: a cache line, so that threads share none."""
+"""The words from one generator to the next. They fill a cache line, so that threads share none."""
 _MIN_REJECTED_MEAN = 10
-_LONGEST_INVERSION = 120
-"""Only rounding leads this far, and the draw is then made again."""
-_LONGEST_PRODUCT = 16
+_MAX_INVERSION_STEPS = 120
+"""Only rounding error leads an inversion this far, and the draw is then made again."""
+_MAX_PRODUCT_FACTORS = 16
 _MIN_STIRLING = 8
 _NEGLIGIBLE = 1e-18
 
 
 class Distributions:
-    """Each sampler first takes the number of its generator in `words`."""
+    """Emits scalar samplers. The first argument of each is the number of its generator in `words`."""
 
     def __init__(self, k: Builder, words: Array) -> None:
         self.k, self._words = k, words
-        self._reciprocals = k.table(f"{words.name} reciprocals", [1 / max(n, 1) for n in range(_LONGEST_INVERSION + 1)])
+        self._reciprocals = k.table(
+            f"{words.name} reciprocals", [1 / max(n, 1) for n in range(_MAX_INVERSION_STEPS + 1)]
+        )
 
     def generator(self, stream: Value | int) -> Generator:
         return Generator(self.k, [self._words.at(stream * STREAM_WORDS + word) for word in range(WORDS)])
@@ -49,7 +51,7 @@ class Distributions:
 
     @subroutine(REAL)
     def gamma(self, stream: Value, shape: Value) -> Value:
-        """Of scale 1 (Marsaglia and Tsang, 2000)."""
+        """Return a gamma draw of scale 1 (Marsaglia and Tsang, 2000)."""
         k, random = self.k, self.generator(stream)
         d = (shape < 1).select(shape + 1, shape) - 1 / 3
         with k.loop() as loop:
@@ -81,7 +83,7 @@ class Distributions:
             draw, is_sure, height = _propose(random, a, b, mean, 0.5, 0.92 - 4.2 / b, (2.83 + 5.1 / b) * spread)
             self._return_if(is_sure, draw)
             loop.repeat_if((draw < 0) | (draw > n))
-            with k.when(abs(draw - mode) <= _LONGEST_PRODUCT):
+            with k.when(abs(draw - mode) <= _MAX_PRODUCT_FACTORS):
                 above, below = k.variable(1.0), k.variable(1.0)
                 with k.range(0, abs(draw - mode).to(INT)) as step:
                     above *= (n - draw.min(mode) - step) * odds
@@ -95,7 +97,10 @@ class Distributions:
 
     @subroutine(REAL)
     def hypergeometric(self, stream: Value, marked: Value, others: Value, taken: Value) -> Value:
-        """Each item gets a uniform rank, revealed only as far as is needed to find the lowest `taken`."""
+        """Return how many are marked when `taken` items are picked without replacement.
+
+        Each item gets a uniform rank, which is revealed only as far as is needed to find the lowest `taken`.
+        """
         k = self.k
         found, good, bad, left = (k.variable(start) for start in (0.0, marked, others, taken))
         with k.loop() as loop:
@@ -109,7 +114,7 @@ class Distributions:
         return found.get()
 
     def _invert(self, random: Generator, mean: Value, log_first: Value, fall: Value, rise: Value) -> None:
-        """Return the draw of a law in which P(n) / P(n - 1) = rise / n - fall."""
+        """Emit code that returns a draw, by inversion, from a law in which P(n) / P(n - 1) = rise / n - fall."""
         k = self.k
         with k.loop():
             rest = k.variable(random.uniform())
@@ -122,7 +127,7 @@ class Distributions:
                 rest -= chance
                 count += 1
                 chance *= rise * self._reciprocals[count] - fall
-                search.exit_if((count == _LONGEST_INVERSION) | (chance < _NEGLIGIBLE), rarely=True)
+                search.exit_if((count == _MAX_INVERSION_STEPS) | (chance < _NEGLIGIBLE), rarely=True)
 
     def _return_if(self, is_sure: Value, draw: Value) -> None:
         with self.k.when(is_sure):
@@ -134,14 +139,14 @@ class Distributions:
 
 
 class PoissonVectors:
-    """The same Poisson sampler for many means at once, in vectors that are as wide on every CPU."""
+    """The Poisson sampler for an array of means, in vectors that have the same width on every CPU."""
 
     def __init__(self, k: Builder, name: str, size: int) -> None:
         self.k, self.streams = k, Streams(k, f"{name} streams")
         self._size = -(-size // Streams.COUNT) * Streams.COUNT
         self.values = k.array(name, self._size)
         self._means, self._draws = (k.array(f"{name} {part}", self._size + 1) for part in ("means", "candidates"))
-        self._places = k.array(f"{name} places", self._size + 1, np.int32)
+        self._positions = k.array(f"{name} positions", self._size + 1, np.int32)
 
     @subroutine()
     def draw(self) -> None:
@@ -150,9 +155,9 @@ class PoissonVectors:
         Rejected means are packed together for another round, so that no vector waits on one unlucky lane.
         """
         k, left, width = self.k, self.k.variable(0), Streams.COUNT
-        with k.range(0, self._size) as place:
-            self._means[left], self._places[left] = self.values[place], place
-            left += self.values[place] >= _MIN_REJECTED_MEAN
+        with k.range(0, self._size) as position:
+            self._means[left], self._positions[left] = self.values[position], position
+            left += self.values[position] >= _MIN_REJECTED_MEAN
         with self.streams.drawing() as random:
             with k.range(0, self._size, width) as first:
                 mean = self.values.load(first, width)
@@ -168,14 +173,14 @@ class PoissonVectors:
     def _keep_rejected(self, count: Value) -> Value:
         kept = self.k.variable(0)
         with self.k.range(0, count) as n:
-            self.values[self._places[n]] = self._draws[n]
-            self._means[kept], self._places[kept] = self._means[n], self._places[n]
+            self.values[self._positions[n]] = self._draws[n]
+            self._means[kept], self._positions[kept] = self._means[n], self._positions[n]
             kept += self._draws[n] < 0
         return kept.get()
 
 
 def poisson_lanes(random: Generator, mean: Value) -> Value:
-    """For a vector of means, each with its own generator."""
+    """Return a Poisson draw for each of a vector of means, each from its own generator."""
     k, is_large = random.k, mean >= _MIN_REJECTED_MEAN
     found = k.variable(is_large.select(-1.0, 0.0))
     with k.when((~is_large & (mean > 0)).any()):
@@ -187,7 +192,7 @@ def poisson_lanes(random: Generator, mean: Value) -> Value:
 
 
 def _poisson_trial(random: Generator, mean: Value) -> Value:
-    """A draw at a large mean, or a negative number if it is rejected."""
+    """Return a draw at a large mean, or a negative number if it is rejected."""
     mean = mean.max(_MIN_REJECTED_MEAN)
     draw, is_sure, height = _poisson_candidate(random, mean)
     return (is_sure | (log_of_normal(height) <= _log_poisson(draw, mean))).select(draw, -1.0)
@@ -210,7 +215,7 @@ class _Candidate(NamedTuple):
     draw: Value
     is_sure: Value
     height: Value
-    """If it is not sure, it is accepted when this is below its probability."""
+    """A draw that is not sure is accepted if this is below its probability."""
 
 
 def _propose(random: Generator, a: Value, b: Value, mean: Value, shift: float, sure: Value, scale: Value) -> _Candidate:

@@ -15,7 +15,7 @@ _LN2_LOW = 1.9082149292705877e-10
 
 
 def polynomial(x: Value, coefficients: Sequence[Operand]) -> Value:
-    """By Estrin's scheme, whose chain of dependent operations is short."""
+    """Return the polynomial at `x`, by Estrin's scheme, whose chain of dependent operations is short."""
     terms = [x.k.value(coefficient) for coefficient in coefficients]
     while len(terms) > 1:
         terms = [terms[i] + x * terms[i + 1] if i + 1 < len(terms) else terms[i] for i in range(0, len(terms), 2)]
@@ -24,7 +24,10 @@ def polynomial(x: Value, coefficients: Sequence[Operand]) -> Value:
 
 
 def log_of_normal(x: Value) -> Value:
-    """For positive, finite, normal x: with x = m 2^e and m near 1, log x = e log 2 + 2 atanh((m - 1) / (m + 1))."""
+    """Return the logarithm of a float that is positive, finite and not subnormal.
+
+    With x = m 2^e and m near 1, log x = e log 2 + 2 atanh((m - 1) / (m + 1)).
+    """
     shifted = x.bits_as(INT) + (_ONE_BITS - _ROOT_HALF_BITS)
     exponent = ((shifted >> 52) | _TWO_TO_52_BITS).bits_as(REAL) - (2.0**52 + 1023)
     mantissa = ((shifted & _MANTISSA) + _ROOT_HALF_BITS).bits_as(REAL)
@@ -59,6 +62,7 @@ def power(base: Value, exponent: Value) -> Value:
 
 
 def whole_power(base: Value, exponent: int) -> Value:
+    """Return `base` to a fixed whole power, by repeated squaring."""
     if exponent <= 0:
         return 1 / whole_power(base, -exponent) if exponent else base.k.value(1.0)
     if exponent == 1:
@@ -68,5 +72,5 @@ def whole_power(base: Value, exponent: int) -> Value:
 
 
 def next_up(x: Value) -> Value:
-    """The next float above a finite x that is not negative."""
+    """Return the next float above a finite x that is not negative."""
     return (x.bits_as(INT) + 1).bits_as(REAL)

@@ -16,13 +16,14 @@ BYTE = ir.IntType(8)
 
 @dataclass
 class Block:
-    """Hands out the offsets of one block of memory."""
+    """The layout of one block of memory: the offset of each named array, and any initial contents."""
 
     size: int = 0
     offsets: dict[str, int] = field(default_factory=dict)
     contents: dict[int, NDArray[Any]] = field(default_factory=dict)
 
     def reserve(self, name: str, size: int) -> int:
+        """Add an array of `size` bytes, and return its offset."""
         assert name not in self.offsets, f"two arrays are named {name}"
         self.size += -self.size % (ALIGNMENT if size >= ALIGNMENT // 2 else 8)
         self.offsets[name] = self.size
@@ -30,6 +31,7 @@ class Block:
         return self.offsets[name]
 
     def allocate(self) -> NDArray[np.uint8]:
+        """Return aligned memory for the block, with its contents in place and zeros elsewhere."""
         raw = np.zeros(self.size + ALIGNMENT, np.uint8)
         block = raw[-raw.ctypes.data % ALIGNMENT :][: self.size]
         for offset, content in self.contents.items():
@@ -38,7 +40,7 @@ class Block:
 
 
 def as_constants(blocks: dict[str, Block]) -> str:
-    """IR that holds each block under its name, for code that has no runtime to load its tables."""
+    """Return IR that holds each block under its name, for code that has no runtime to load its tables."""
     module = ir.Module()
     for name, block in blocks.items():
         content = bytearray(block.allocate().tobytes() or b"\0")
@@ -50,10 +52,10 @@ def as_constants(blocks: dict[str, Block]) -> str:
 
 @dataclass
 class Array:
-    """Elements are stored as `dtype`, and read as reals or 64-bit integers.
+    """An array in generated code, whose elements are stored as `dtype` and read as reals or 64-bit integers.
 
-    With `lanes`, each element is a vector with one entry for each run in flight. Code reads all of
-    them at once or, inside `Builder.each_lane`, one.
+    With `lanes`, each element is a vector with one entry for each run in flight. Code reads all of them at once or,
+    inside `Builder.each_lane`, one.
     """
 
     k: Emitter
@@ -74,7 +76,7 @@ class Array:
         return Variable(self.k, lambda: self[index], lambda value: self.__setitem__(index, value))
 
     def load(self, index: Value | int, width: int) -> Value:
-        """`width` neighbouring elements as one vector."""
+        """Return `width` neighbouring elements as one vector."""
         code = self.k.emit
         value = code.load(self._address(index), typ=shaped(self._stored, width), align=self.dtype.itemsize)
         self.k.mark_access(value, self.name)
@@ -82,7 +84,7 @@ class Array:
         return Value(self.k, widen(value, shaped(self._kind, width)))
 
     def gather(self, indices: Value) -> Value:
-        """One real for each lane, from an array that all lanes share."""
+        """Return one real for each lane, from an array that all lanes share."""
         if indices.width == 1:
             return self.load(indices, 1)
         gathered = shaped(REAL, indices.width)(ir.Undefined)
@@ -102,7 +104,7 @@ class Array:
         self.k.emit.call(hint, [address, INDEX(0), INDEX(3), INDEX(1)])
 
     def atomically(self, operation: str, index: Value | int, operand: Operand, ordering: str = "seq_cst") -> Value:
-        """`add` or `xchg` on a 64-bit integer that threads share. Returns what it was."""
+        """Emit an atomic `add` or `xchg` on a 64-bit integer that threads share, and return its old value."""
         value = as_value(self.k, operand, INT).ir
         return Value(self.k, self.k.emit.atomic_rmw(operation, self._address(index), value, ordering))
 
@@ -128,7 +130,7 @@ class Array:
 
 
 def compact(values: Any) -> NDArray[Any]:
-    """`values` in the narrowest type that holds them, so that more of a table stays in the cache."""
+    """Return `values` in the narrowest type that holds them, so that more of a table stays in the cache."""
     array = np.ascontiguousarray(values)
     if array.dtype.kind == "f" and array.size:
         return array

@@ -15,18 +15,20 @@ _GOLDEN = 0x9E3779B97F4A7C15
 
 
 def scramble(z: Value) -> Value:
-    """The output function of SplitMix64, which is one to one."""
+    """Return the output function of SplitMix64 at `z`. It is one to one, and keeps 0 at 0."""
     z = (z ^ (z >> 30)) * 0xBF58476D1CE4E5B9
     z = (z ^ (z >> 27)) * 0x94D049BB133111EB
     return z ^ (z >> 31)
 
 
 class Generator:
+    """Emits draws from one xoshiro256++ generator, or from one in each lane."""
+
     def __init__(self, k: Builder, state: Sequence[Variable]) -> None:
         self.k, self.state = k, state
 
     def seed(self, seed: Value, stream: Value) -> None:
-        """Each word depends on both keys in its own way, so no two pairs share a state."""
+        """Emit code that sets the state. Each word mixes both keys in its own way, so no two pairs share a state."""
         for index, word in enumerate(self.state):
             word.set(scramble(scramble(seed + (index + 1) * _GOLDEN) + stream * _GOLDEN))
 
@@ -39,20 +41,23 @@ class Generator:
         return result
 
     def uniform(self) -> Value:
-        """In [0, 1), with 53 random bits."""
+        """Return a uniform draw from [0, 1), with 53 random bits."""
         bits = self.bits() >> 11
         # Unsigned, since vector units before AVX-512 convert signed integers one by one.
         return Value(self.k, self.k.emit.uitofp(bits.ir, shaped(REAL, bits.width))) * 2.0**-53
 
     def positive_uniform(self) -> Value:
-        """In (0, 1)."""
+        """Return a uniform draw from (0, 1)."""
         return ((self.bits() >> 12) | (0x3FF << 52)).bits_as(REAL) - (1 - 2.0**-53)
 
     def exponential(self) -> Value:
         return -log_of_normal(self.positive_uniform())
 
     def normals(self) -> tuple[Value, Value]:
-        """Two, by Box and Muller's transform. The series are those of half the angle, where they converge fast."""
+        """Return two standard normal draws, by the Box-Muller transform.
+
+        The sine and cosine come from series in half the angle, which converge fast.
+        """
         radius = self.k.intrinsic("sqrt", 2 * self.exponential())
         half = math.pi * (self.positive_uniform() - 0.5)
         cosine, ratio = (
@@ -66,7 +71,7 @@ class Generator:
 
 
 class Streams:
-    """Generators that step together as one vector. They are as many on every CPU, so its width changes no draw."""
+    """Generators that step together as one vector. Their number is fixed, so that draws do not depend on the CPU."""
 
     COUNT = 8
 

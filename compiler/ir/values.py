@@ -20,6 +20,7 @@ _WIDENING = [FLAG, INT, REAL]
 
 
 def shaped(kind: Kind, width: int) -> Any:
+    """Return the LLVM type of `width` elements of `kind`."""
     return kind if width == 1 else ir.VectorType(kind, width)
 
 
@@ -37,14 +38,15 @@ class Emitter:
         self._alias_tags: dict[str, Any] = {}
 
     def value(self, operand: Operand, kind: Kind = None) -> Value:
+        """Return a Python number as a constant, or the present content of a variable."""
         return as_value(self, operand, kind)
 
     def in_lanes(self, operand: Operand) -> Value:
-        """`operand` at the width of the code being written."""
+        """Return `operand` at the width of the code being written."""
         return as_value(self, operand).spread(self.width if self.lane is None else 1)
 
     def intrinsic(self, name: str, *operands: Operand, kind: Kind = REAL) -> Value:
-        """LLVM's function of that name, on operands of one type."""
+        """Emit a call of the LLVM intrinsic of that name, on operands of one type."""
         values = alike(self, *operands, at_least=kind)
         width, kind = values[0].width, values[0].kind
         args = [value.ir for value in values] + [FLAG(False)] * (name in ("cttz", "ctlz"))
@@ -53,10 +55,11 @@ class Emitter:
         return Value(self, self.emit.call(function, args))
 
     def declared(self, name: str, returns: Any, arguments: Sequence[Any]) -> Any:
+        """Return the external function of that name, which is declared on first use."""
         return self.module.globals.get(name) or ir.Function(self.module, ir.FunctionType(returns, arguments), name)
 
     def mark_access(self, instruction: Any, array: str) -> None:
-        """Tell LLVM that arrays of different names never overlap, so that it can keep cells in registers."""
+        """Tell LLVM that arrays of different names never overlap, so that it can keep elements in registers."""
         if array not in self._alias_tags:
             kind = self.module.add_metadata([array, self._alias_root, INT(0)])
             self._alias_tags[array] = self.module.add_metadata([kind, kind, INT(0)])
@@ -84,6 +87,8 @@ def _comparison(sign: str) -> Callable[[Value, Operand], Value]:
 
 
 class Value:
+    """A value in generated code. Each operator emits an instruction and returns its result."""
+
     def __init__(self, k: Emitter, value: Any) -> None:
         self.k, self._ir = k, value
 
@@ -128,7 +133,7 @@ class Value:
         return self.k.intrinsic("fabs", self)
 
     def to(self, kind: Kind) -> Value:
-        """The same number as another kind. A real is cut towards zero; a flag is whether it is not zero."""
+        """Return the same number as another kind. A real is truncated, and a flag is whether it is not zero."""
         if kind == self.kind:
             return self
         if kind == FLAG:
@@ -143,7 +148,7 @@ class Value:
         return Value(self.k, self.k.emit.bitcast(self.ir, shaped(kind, self.width)))
 
     def spread(self, width: int) -> Value:
-        """A scalar in every element of a vector."""
+        """Return a scalar broadcast to every element of a vector."""
         if width == self.width:
             return self
         value, vector = self.ir, ir.VectorType(self.kind, width)
@@ -156,7 +161,7 @@ class Value:
         return Value(self.k, self.k.emit.extract_element(self.ir, INDEX(index)))
 
     def fold(self, combine: Callable[[Value, Value], Value]) -> Value:
-        """The elements of a vector, combined pairwise in a fixed order."""
+        """Return the elements of a vector reduced to one, pairwise and in a fixed order."""
         if self.width == 2:
             return combine(self.element(0), self.element(1))
         half, vector = self.width // 2, self.ir
@@ -165,20 +170,21 @@ class Value:
         return combine(*halves).fold(combine)
 
     def select(self, if_true: Operand, if_false: Operand) -> Value:
+        """Return `if_true` where this flag is set and `if_false` elsewhere, with no branch."""
         a, b = alike(self.k, if_true, if_false, width=self.width)
         chosen = self.k.emit.select(self.ir, a.ir, b.ir)
         chosen.set_metadata("unpredictable", self.k.module.add_metadata([]))  # or LLVM may make it a branch
         return Value(self.k, chosen)
 
     def min(self, other: Operand) -> Value:
-        """One instruction: `other` if either is not a number."""
+        """Return the minimum, in one instruction. It is `other` if either is NaN."""
         return (self < other).select(self, other)
 
     def max(self, other: Operand) -> Value:
         return (self > other).select(self, other)
 
     def mask(self) -> Value:
-        """Flags as the bits of one integer."""
+        """Return a vector of flags as the bits of one integer."""
         return Value(self.k, self.k.emit.zext(self.k.emit.bitcast(self.ir, ir.IntType(self.width)), INT))
 
     def any(self) -> Value:
@@ -192,7 +198,7 @@ Operand = Value | float
 
 
 class Variable(Value):
-    """A place that is read anew at each use. `set` and the in-place operators write it."""
+    """A location in memory that is read anew at each use. `set` and the in-place operators write it."""
 
     def __init__(self, k: Emitter, load: Callable[[], Value], store: Callable[[Operand], None]) -> None:
         self.k, self.get, self.set = k, load, store
@@ -215,7 +221,7 @@ class Variable(Value):
 
 
 def as_value(k: Emitter, operand: Operand, kind: Kind = None) -> Value:
-    """A fixed `Value` for a number, a value or the present content of a variable."""
+    """Return a fixed `Value` for a number, a value or the present content of a variable."""
     if isinstance(operand, Value):
         value = operand.get() if isinstance(operand, Variable) else operand
         return value if kind is None else value.to(kind)
@@ -227,7 +233,7 @@ def as_value(k: Emitter, operand: Operand, kind: Kind = None) -> Value:
 
 
 def alike(k: Emitter, *operands: Operand, at_least: Kind = FLAG, width: int = 1) -> list[Value]:
-    """The operands, widened to one type."""
+    """Return the operands, widened to one type."""
     values = [as_value(k, operand) for operand in operands]
     kind = max(at_least, *(value.kind for value in values), key=_WIDENING.index)
     width = max(width, *(value.width for value in values))

@@ -8,7 +8,7 @@ Law = dict[int, int]
 
 
 def conservation_laws(model: Model) -> list[dict[str, int]]:
-    """A basis of them, by exact elimination. Fixed species are left out."""
+    """Return a basis of the conservation laws, found by exact elimination. Fixed species are left out."""
     names = [species.name for species in model.species if not species.fixed]
     index = {name: number for number, name in enumerate(names)}
     laws: dict[int, Law] = {number: {number: 1} for number in range(len(names))}
@@ -22,26 +22,26 @@ def conservation_laws(model: Model) -> list[dict[str, int]]:
         changes = {law: change for law, change in changes.items() if change}
         if not changes:
             continue
-        # Spending a law that the reaction moves against the others keeps the rest positive, as masses are.
+        # A pivot whose change has the rarer sign keeps the weights of the other laws positive, as masses are.
         rising = sum(change > 0 for change in changes.values())
         lone_sign = rising * 2 <= len(changes)
         pivot = min(changes, key=lambda law: ((changes[law] > 0) != lone_sign, len(laws[law]), -law))
-        spent, step = laws.pop(pivot), changes.pop(pivot)
-        for species in spent:
+        pivot_law, step = laws.pop(pivot), changes.pop(pivot)
+        for species in pivot_law:
             holders[species].discard(pivot)
         for law, change in changes.items():
-            _eliminate(laws[law], spent, -change, step)
-            for species in spent:
+            _eliminate(laws[law], pivot_law, -change, step)
+            for species in pivot_law:
                 (holders[species].add if species in laws[law] else holders[species].discard)(law)
     return [_named(law, names) for law in laws.values()]
 
 
-def _eliminate(law: Law, spent: Law, numerator: int, denominator: int) -> None:
-    """Add numerator / denominator times `spent` to `law`, scaled to stay whole."""
+def _eliminate(law: Law, pivot_law: Law, numerator: int, denominator: int) -> None:
+    """Add numerator / denominator times `pivot_law` to `law`, scaled to stay whole."""
     common = math.gcd(numerator, denominator) * (1 if denominator > 0 else -1)
     if denominator != common:
         law.update({species: weight * (denominator // common) for species, weight in law.items()})
-    for species, weight in spent.items():
+    for species, weight in pivot_law.items():
         law[species] = law.get(species, 0) + weight * (numerator // common)
         if not law[species]:
             del law[species]

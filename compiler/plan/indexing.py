@@ -12,6 +12,8 @@ from rxn.dsl.model.model import Formula, Model
 
 
 class Varies(IntFlag):
+    """What the value of an expression may change with during a run."""
+
     WITH_SETTINGS = 1
     """With parameters that events set."""
     WITH_STATE = 2
@@ -25,7 +27,7 @@ _LEAVES |= dict.fromkeys(
 
 
 def pinned(name: str) -> Expr:
-    """1 if a name was given a value of its own, and so no longer follows its formula."""
+    """Return the leaf that is 1 if a name was given a value of its own, and so no longer follows its formula."""
     return Expr("pinned", value=name)
 
 
@@ -38,12 +40,12 @@ def _opened(node: Expr) -> tuple[Expr, ...]:
 
 
 def _variation(node: Expr, args: list[int]) -> int:
-    """As plain integers, which combine many times faster than flags."""
+    """Return the `Varies` of a node as a plain integer, since those combine many times faster than flags."""
     return reduce(or_, args, int(_LEAVES.get(node.op, 0)))
 
 
 class Values:
-    """All auxiliaries must be added before the first constant, so that the variables lie together."""
+    """Assigns the indices of a run's values. All auxiliaries must come before any constant, to keep them together."""
 
     def __init__(self, model: Model) -> None:
         self.model = model
@@ -59,23 +61,25 @@ class Values:
         self._varies: dict[Expr, int] = {}
 
     def live(self, expr: Expr) -> Expr:
-        """An expression of the model as it reads during a run: only parameters that never change stay symbols."""
+        """Return an expression of the model as a run evaluates it: only parameters that never change stay symbols."""
         return fold(expr, self._resolve, self._live, self._definition)
 
     def varies(self, expr: Expr) -> Varies:
         return Varies(fold(expr, _variation, self._varies, _opened))
 
     def is_constant(self, expr: Expr) -> bool:
-        """Whether a live expression keeps its value between events."""
+        """Return whether an expression from `live` keeps its value between events."""
         return fold(expr, _variation, self._varies, _opened) <= Varies.WITH_SETTINGS
 
     def add_auxiliary(self, initial: Expr = ZERO) -> Expr:
+        """Add a variable that the driver keeps, and return its leaf."""
         assert self.variables == self.size
         self.inputs[self.size] = initial
         self.variables = self.size = self.size + 1
         return auxiliary(self.size - 1)
 
     def constant_index(self, expr: Expr) -> int:
+        """Return the index of the constant that holds `expr`, which is added on first use."""
         if expr not in self._constants:
             is_derived = expr.op != "setting" and bool(self.varies(expr))
             formula = self._hoist(expr, {}, self._is_given) if is_derived else expr
@@ -86,14 +90,14 @@ class Values:
         return self._constants[expr]
 
     def hoist(self, expr: Expr) -> Expr:
-        """`expr` with each largest constant part computed ahead."""
+        """Return `expr` with each largest constant part replaced by a constant that is computed ahead."""
         return self._hoist(expr, self._hoisted, self.is_constant)
 
     def is_pinned(self, name: str) -> Expr:
         return _setting(pinned(name))
 
     def targets(self, name: str, value: Expr) -> list[tuple[int, Expr]]:
-        """The values that an event changes when it sets `name`."""
+        """Return the index and the new value of each value that changes when an event sets `name`."""
         if name in self.index:
             return [(self.index[name], value)]
         targets = [(self.constant_index(_setting(symbol(name))), value)]

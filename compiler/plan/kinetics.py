@@ -16,22 +16,24 @@ _MAX_FACTORS = 500
 
 
 class MassAction(NamedTuple):
+    """A rate constant times counts. A count that stands n times in `factors` means x (x - 1) ... (x - n + 1)."""
+
     constant: Expr
     factors: tuple[int, ...]
 
     def law(self) -> Expr:
-        """With no factor below zero, so that its bounds are not either."""
-        earlier = [self.factors[:place].count(index) for place, index in enumerate(self.factors)]
+        """Return the propensity. No factor can fall below zero, so that its bounds cannot either."""
+        earlier = [self.factors[:position].count(index) for position, index in enumerate(self.factors)]
         left = (apply("max", count(i) - n, 0) if n else count(i) for i, n in zip(self.factors, earlier, strict=True))
         return product([self.constant, *left])
 
     def flux(self) -> Expr:
-        """For real amounts: x^n in place of x (x - 1) ..."""
+        """Return the rate for real amounts, with x^n in position of x (x - 1) ..."""
         return product([self.constant, *(count(index) ** order for index, order in Counter(self.factors).items())])
 
 
 def combinatorial(rate: Expr, needs: Needs, volume: Expr) -> MassAction:
-    """k V^(1 - order) times the number of ways to pick the reactants."""
+    """Return mass action with the propensity k V^(1 - order) times the number of ways to pick the reactants."""
     factors = tuple(index for index, needed in needs for _ in range(needed))
     if volume is not ONE and len(factors) != 1:
         rate = rate / volume ** (len(factors) - 1) if factors else rate * volume
@@ -41,13 +43,13 @@ def combinatorial(rate: Expr, needs: Needs, volume: Expr) -> MassAction:
 
 
 def guarded(law: Expr, needs: Needs, is_real: bool = False) -> Expr:
-    """`law`, but 0 without the reactants. Of a real amount, any part of the last molecule is enough."""
+    """Return `law`, made 0 when a reactant is missing. Of a real amount, any part of the last molecule is enough."""
     present = [apply(">", count(i), needed - 1) if is_real else apply(">=", count(i), needed) for i, needed in needs]
     return apply("if", reduce(lambda a, b: apply("and", a, b), present), law, 0) if present else law
 
 
 def recognise(law: Expr, needs: Needs, is_constant: Callable[[Expr], bool]) -> MassAction | None:
-    """`law` as a constant times x (x - 1) ... for some counts x, if that is 0 whenever a reactant is missing."""
+    """Return `law` as mass action if it has that form and is 0 whenever a reactant is missing, or else None."""
     constant, offsets, stack = ONE, Counter[tuple[int, float]](), [law]
     for _ in range(_MAX_FACTORS):
         if not stack:

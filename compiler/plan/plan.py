@@ -3,8 +3,8 @@
 A run's numbers are one array of *values*: counts, then the driver's auxiliaries, then constants. Expressions
 reach them through the leaves `count`, `auxiliary` and `constant`, each of which holds an index.
 
-In space, `count` is the count in one voxel, `place` is a column of the table of what differs between voxels, and a
-species' total is an auxiliary.
+In space, `count` is the count in one voxel, `property` is a column of the table of what differs between voxels, and
+a species' total is an auxiliary.
 
 A method sees only *channels*, which neither wait nor depend on time. Where a reaction does, its channel just
 raises the `signal`, and the driver does the rest.
@@ -30,6 +30,8 @@ Change = tuple[tuple[int, int], ...]
 
 
 class Semantics(Enum):
+    """What the amounts of species are: whole counts, or the real amounts of the Langevin or rate equations."""
+
     DISCRETE = auto()
     LANGEVIN = auto()
     """Amounts are real, and never negative."""
@@ -50,7 +52,7 @@ def constant(index: int) -> Expr:
 
 
 class Channel(NamedTuple):
-    """Mass action of order 2 at most, or else any `law`."""
+    """A way in which the state changes. Its propensity is mass action of order 2 at most, or else any `law`."""
 
     reaction: int
     change: Change
@@ -62,7 +64,7 @@ class Channel(NamedTuple):
 
     @property
     def propensity(self) -> Expr:
-        taken = (count(index) - self.factors[:place].count(index) for place, index in enumerate(self.factors))
+        taken = (count(index) - self.factors[:n].count(index) for n, index in enumerate(self.factors))
         return self.law or product([constant(self.rate), *taken])
 
     @property
@@ -78,7 +80,7 @@ class DeferredFiring(NamedTuple):
 
     reaction: int
     chance: Expr
-    """That the reaction fires at all. Not a number if its rate is faulty."""
+    """The probability that the reaction fires at all. It is NaN if the rate is invalid."""
     now: Change
     delay: Expr = ZERO
     later: Change = ()
@@ -89,7 +91,7 @@ ANYWHERE = -1
 
 
 class VoxelAmount(NamedTuple):
-    """Gives a species an amount in each voxel of a region."""
+    """An amount of a species that is given to each voxel of a region."""
 
     species: int
     amount: Expr
@@ -97,16 +99,18 @@ class VoxelAmount(NamedTuple):
 
 
 class Jump(NamedTuple):
-    """A jump happens only if it ends in the region too."""
+    """The diffusion of a species within a region. A jump happens only if it also ends in the region."""
 
     species: int
     diffusivity: int
     region: int
     rate: Expr
-    """At which one molecule tries to leave its voxel."""
+    """The rate at which one molecule tries to leave its voxel."""
 
 
 class Total(NamedTuple):
+    """An auxiliary value that holds the total count of a species in a region."""
+
     value: int
     species: int
     region: int
@@ -116,6 +120,8 @@ class Total(NamedTuple):
 
 @dataclass(frozen=True)
 class SpacePlan:
+    """The voxels of a spatial model, their properties, and the diffusion between them."""
+
     geometry: Geometry
     properties: tuple[NDArray[np.float64], ...]
     volume: Expr
@@ -134,13 +140,15 @@ class SpacePlan:
 
 
 class PlannedEvent(NamedTuple):
+    """An event whose expressions and targets refer to the values by index."""
+
     event: Event
     trigger: Expr
     memory: int
     """The auxiliary that says whether the condition held when last tested, or how often a timed event has fired."""
     assignments: tuple[tuple[int, Expr], ...]
     regions: tuple[int, ...]
-    """For each assignment."""
+    """The region of each assignment."""
     voxel_amounts: tuple[VoxelAmount, ...]
 
 
@@ -150,7 +158,7 @@ class Window:
 
     end: int
     span: int
-    """0 for a window with no instant between its start and its end."""
+    """The index of its length, which is 0 for a window with no instant between its start and its end."""
     bounds: tuple[tuple[int, Expr], ...]
     """Auxiliaries, and how to compute them from `time` and the end."""
     rates: tuple[tuple[int, Expr], ...]
@@ -158,16 +166,20 @@ class Window:
     waste: Expr
     """How loose the bounds are. A window fits up to 1, and never if this is not a number."""
     longest: Expr
-    """As a share of the whole run."""
+    """The longest span allowed, as a share of the whole run."""
 
 
 class Output(NamedTuple):
+    """A recorded expression, and whether it is reported as an integer."""
+
     value: Expr
     whole: bool
 
 
 @dataclass(frozen=True)
 class Plan:
+    """All that code generation needs to know of a model, with each name replaced by the index of a value."""
+
     model: Model
     channels: tuple[Channel, ...]
     variables: int
@@ -205,13 +217,13 @@ class Plan:
 
     @property
     def voxels(self) -> int:
-        """With the pool of sub-cells that bodies draw on."""
+        """The number of voxels, with the pool of sub-cells that bodies draw on. It is 1 if the model is well mixed."""
         pool = self.bodies.blocks * self.bodies.parts if self.bodies else 0
         return len(self.space.geometry.voxels) + pool if self.space else 1
 
     @property
     def cells(self) -> int:
-        """The numbers in one sample of a species."""
+        """How many numbers one sample of a species has."""
         return self.space.geometry.cells if self.space else 1
 
     @property
@@ -220,7 +232,7 @@ class Plan:
 
     @property
     def voxel_amounts(self) -> list[tuple[VoxelAmount, Position | None]]:
-        """Those of the events and then the initial ones, as the driver numbers them, and where each is written."""
+        """The per-voxel amounts of the events and then the initial ones, each with its position in the source."""
         found = [(entry, planned.event.position) for planned in self.events for entry in planned.voxel_amounts]
         initial = self.space.voxel_amounts if self.space else ()
         return found + [(entry, self.model.species[entry.species].position) for entry in initial]
@@ -248,17 +260,17 @@ class Plan:
         return readers
 
     def map(self, change: Callable[[Expr], Expr]) -> "Plan":
-        """This plan with `change` applied to every expression that generated code evaluates."""
+        """Return this plan with `change` applied to every expression that generated code evaluates."""
 
         def pairs(items: tuple[tuple[int, Expr], ...]) -> tuple[tuple[int, Expr], ...]:
             return tuple((index, change(expr)) for index, expr in items)
 
-        def filled(voxel_amounts: tuple[VoxelAmount, ...]) -> tuple[VoxelAmount, ...]:
+        def amounts(voxel_amounts: tuple[VoxelAmount, ...]) -> tuple[VoxelAmount, ...]:
             return tuple(entry._replace(amount=change(entry.amount)) for entry in voxel_amounts)
 
         def event(e: PlannedEvent) -> PlannedEvent:
             return e._replace(
-                trigger=change(e.trigger), assignments=pairs(e.assignments), voxel_amounts=filled(e.voxel_amounts)
+                trigger=change(e.trigger), assignments=pairs(e.assignments), voxel_amounts=amounts(e.voxel_amounts)
             )
 
         window, space = self.window, self.space
@@ -268,14 +280,14 @@ class Plan:
         if space:
             jumps = tuple(jump._replace(rate=change(jump.rate)) for jump in space.jumps)
             bodies = space.bodies and replace(space.bodies, expressions=tuple(map(change, space.bodies.expressions)))
-            space = replace(space, jumps=jumps, voxel_amounts=filled(space.voxel_amounts), bodies=bodies)
+            space = replace(space, jumps=jumps, voxel_amounts=amounts(space.voxel_amounts), bodies=bodies)
         return replace(
             self,
             channels=tuple(c._replace(law=change(c.law)) if c.law else c for c in self.channels),
             outputs={name: output._replace(value=change(output.value)) for name, output in self.outputs.items()},
             events=tuple(map(event, self.events)),
             deferred_firings=tuple(
-                h._replace(chance=change(h.chance), delay=change(h.delay)) for h in self.deferred_firings
+                d._replace(chance=change(d.chance), delay=change(d.delay)) for d in self.deferred_firings
             ),
             window=window,
             watch=change(self.watch),

@@ -29,12 +29,15 @@ from rxn.dsl.model.operations import CONDITIONS
 from rxn.dsl.model.space import VOXEL_VOLUME
 
 _MAX_WEIGHT = 2**40
-"""Of the counts in an observable that is reported as an integer."""
+"""The largest sum of coefficients in an observable that is reported as an integer."""
 
 
 @collector_paused()
 def make_plan(model: Model, tolerance: float | None = None, semantics: Semantics = Semantics.DISCRETE) -> Plan:
-    """With a `tolerance`, a rate that depends on time is held constant while it changes by no more than that."""
+    """Return the plan of a model.
+
+    With a `tolerance`, a rate that depends on time is held constant while it changes by no more than that share.
+    """
     if model.not_discrete and semantics is not Semantics.DETERMINISTIC:
         raise ModelError(*model.not_discrete)
     return _Planner(model, tolerance, semantics).plan()
@@ -111,7 +114,7 @@ class _Planner:
         return replace(plan, size=values.size, derived=tuple(values.derived.items()))
 
     def _window(self) -> Window:
-        """In space a step does not stop for the state of one voxel, so a window must suit any state."""
+        """Return the window. In space a step does not stop for one voxel's state, so a window must suit any state."""
         if not self.space:
             self.watched.append(self.time_bounds.outgrown())
         return self.time_bounds.window(self.tolerance if self.space else None)
@@ -208,7 +211,7 @@ class _Planner:
 
 
 def _weight(node: Expr, args: list[float]) -> float:
-    """How many counts an expression adds up, if it only adds whole multiples of counts; infinite if not."""
+    """Return how many counts an expression adds up, or infinity unless it only adds whole multiples of counts."""
     if node.op == "count" or (node.op == "within" and node.args[0].op in ("symbol", "content")):
         return 1
     if node.op in ("+", "neg"):

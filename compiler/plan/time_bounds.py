@@ -19,6 +19,8 @@ MAX_NEGATIVE_FIRINGS = 1e-9
 
 
 class Envelope(NamedTuple):
+    """The two channels of a rate that depends on time, and the probability of accepting a candidate of the second."""
+
     floor: Expr
     gap: Expr
     """Not a number if the window must be narrowed."""
@@ -26,6 +28,8 @@ class Envelope(NamedTuple):
 
 
 class TimeBounds:
+    """Collects the bounds that the rates and triggers of a model need, and makes the plan's `Window`."""
+
     def __init__(self, values: Values) -> None:
         self._values = values
         self._end, self._span = values.add_auxiliary(), values.add_auxiliary()
@@ -38,6 +42,7 @@ class TimeBounds:
         """The formulas of time in those `midway` laws that also read the state."""
 
     def rate(self, reaction: int, law: Expr) -> Envelope:
+        """Return the envelope of a rate over the window, for exact thinning."""
         low, high, undefined = self._over_window(law)
         floor = apply("if", self._span, apply("if", undefined, 0, apply("max", low, 0)), 0)
         unfit = apply("or", undefined, apply("<", low * self._span, -MAX_NEGATIVE_FIRINGS))
@@ -47,6 +52,7 @@ class TimeBounds:
         return Envelope(floor, gap, apply("if", apply("<", law, 0), NAN, (law - floor) / gap))
 
     def midway(self, reaction: int, law: Expr, tolerance: float) -> Expr:
+        """Return the rate midway between its bounds, which windows keep within `tolerance` of each other."""
         floor, gap, _ = self.rate(reaction, law)
         self._gaps[-1] = apply("if", apply("<=", gap, tolerance * floor), 0, gap / tolerance**2)
         if Varies.WITH_STATE in self._values.varies(law):
@@ -55,18 +61,18 @@ class TimeBounds:
         return floor + gap / 2
 
     def outgrown(self) -> Expr:
-        """Whether the state has moved to where `midway` is no longer close, as when it has switched a rate on."""
+        """Return the condition that the state has moved to where `midway` is no longer close to the rate."""
         return apply(">", total(self._gaps) * self._span, 2 * MAX_CANDIDATES) if self._mixed else ZERO
 
     def may_change(self, condition: Expr, held: Expr) -> Expr:
-        """Whether `condition` may differ from `held` anywhere in the window."""
+        """Return the condition that `condition` may differ from `held` anywhere in the window."""
         low, high, undefined = self._over_window(condition)
         differs = apply("or", apply("!=", low, held), apply("!=", high, held))
         self._unsure.append(apply("and", self._span, apply("or", undefined, differs)))
         return self._unsure[-1]
 
     def window(self, tolerance: float | None) -> Window:
-        """With a `tolerance`, formulas of time must keep within it whatever the state is."""
+        """Return the plan's window. With a `tolerance`, formulas of time must keep within it in any state."""
         waste = apply("if", total(self._unsure), NAN, total(self._gaps) * self._span / MAX_CANDIDATES)
         longest = INFINITY
         if tolerance:
@@ -75,7 +81,7 @@ class TimeBounds:
         return Window(self._end.value, self._span.value, tuple(self._bounds), tuple(self._rates), waste, longest)
 
     def _over_window(self, expr: Expr) -> Interval:
-        """Parts that depend on time alone are bounded once a window, not at every firing."""
+        """Return the bounds of `expr`. Parts that read only time are bounded once a window, not at each firing."""
 
         def is_mixed(node: Expr) -> bool:
             return Varies.WITH_TIME | Varies.WITH_STATE in self._values.varies(node)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rxn.compiler.abi import Status
-from rxn.compiler.driver.events import LONGEST_CHAIN
+from rxn.compiler.driver.events import MAX_EVENT_CHAIN
 from rxn.compiler.driver.placement import NO_ROOM
 from rxn.compiler.plan.plan import Plan, auxiliary, constant, count
 from rxn.dsl.errors import Diagnostic, Position, SimulationError
@@ -15,7 +15,7 @@ from rxn.dsl.language.printer import equation_text, event_text
 from rxn.dsl.model.expressions import TIME, Expr, evaluate
 from rxn.dsl.model.model import COUNT_HINT, Model
 
-_LONGEST = 60
+_MAX_CHARACTERS = 60
 _OF_ONE_VOXEL = (Status.BAD_RATE, Status.BAD_DELAY, Status.BAD_VOXEL_AMOUNT, Status.COUNT_TOO_LARGE)
 
 
@@ -29,6 +29,7 @@ def describe(
     voxel: int,
     max_firings: int,
 ) -> SimulationError:
+    """Return the error for a fault, given the run's `values` and `time` when the kernel reported it."""
     known: dict[Expr, Any] = {TIME: time}
     for index in range(plan.size):
         leaf = count if index < plan.counts else auxiliary if index < plan.variables else constant
@@ -66,15 +67,17 @@ def _explain(
         case Status.BAD_RATE:
             number, rate = _faulty_rate(plan, culprit, known)
             subject, position = rate_of(model, number)
-            return f"{subject} is {_state(rate)}", position, ""
+            return f"{subject} is {_describe_value(rate)}", position, ""
         case Status.BAD_DELAY:
-            delay = evaluate(next(h.delay for h in plan.deferred_firings if h.reaction == culprit), known)
+            delay = evaluate(
+                next(firing.delay for firing in plan.deferred_firings if firing.reaction == culprit), known
+            )
             reaction = model.reactions[culprit]
-            return f"the delay of '{equation_text(reaction)}' is {_state(delay)}", reaction.position, ""
+            return f"the delay of '{equation_text(reaction)}' is {_describe_value(delay)}", reaction.position, ""
         case Status.BAD_ASSIGNMENT:
             assignments = [(planned.event, index) for planned in plan.events for index, _ in planned.assignments]
             event, index = assignments[culprit]
-            subject = f"the event '{event_text(event, _LONGEST)}'"
+            subject = f"the event '{event_text(event, _MAX_CHARACTERS)}'"
             if index >= plan.counts:
                 return f"{subject} gives a value that is not a number", event.position, ""
             return f"{subject} gives '{model.species[index].name}' a value that is no count", event.position, COUNT_HINT
@@ -84,16 +87,16 @@ def _explain(
             return f"'{model.species[index].name}' is given {value:.10g}, which is no count,", position, COUNT_HINT
         case Status.COUNT_TOO_LARGE:
             species = model.species[culprit]
-            maker = _fastest_maker(plan, culprit, known)
-            source = f" through '{equation_text(model.reactions[maker])}'" if maker is not None else ""
+            producer = _fastest_producer(plan, culprit, known)
+            source = f" through '{equation_text(model.reactions[producer])}'" if producer is not None else ""
             return f"the count of '{species.name}' passed 2^52{source}", species.position, ""
         case Status.OUTPUT_TOO_LARGE:
             name = list(plan.outputs)[culprit]
             return f"the observable '{name}' passed 2^63", model.declarations[name].position, ""
         case Status.ENDLESS_EVENTS:
             event = model.events[culprit]
-            message = f"the event '{event_text(event, _LONGEST)}' is part of an endless chain of events"
-            return message, event.position, f"one instant may hold up to {LONGEST_CHAIN:,} events"
+            message = f"the event '{event_text(event, _MAX_CHARACTERS)}' is part of an endless chain of events"
+            return message, event.position, f"one instant may hold up to {MAX_EVENT_CHAIN:,} events"
         case Status.NO_WINDOW:
             hint = "a rate or trigger is undefined there, grows without limit, or sits exactly on its threshold"
             return "the formulas of time cannot be bounded over any span", None, hint
@@ -105,21 +108,21 @@ def _explain(
 
 
 def rate_of(model: Model, number: int) -> tuple[str, Position | None]:
-    """Names a reaction or, past the last of those, a jump."""
+    """Return the words for the rate of a reaction, and its position. Jumps are numbered after the reactions."""
     if model.space and number >= len(model.reactions):
         diffusion = model.space.diffusions[number - len(model.reactions)]
         return f"the diffusion of '{diffusion.species}'", diffusion.position
     return f"the rate of '{equation_text(model.reactions[number])}'", model.reactions[number].position
 
 
-def _state(value: float) -> str:
+def _describe_value(value: float) -> str:
     if math.isnan(value):
         return "not a number"
     return f"negative ({value:.6g})" if value < 0 else "infinite" if math.isinf(value) else f"too large ({value:.6g})"
 
 
 def _rates(plan: Plan, known: dict[Expr, Any]) -> dict[int, float]:
-    """The propensity of each reaction, or its rate constant if that is at fault."""
+    """Return the propensity of each reaction, or its rate constant if that is at fault."""
     rates = {channel.reaction: evaluate(channel.propensity, known) for channel in plan.channels}
     rates |= {reaction: evaluate(law, known) for reaction, law in (plan.window.rates if plan.window else ())}
     for number, jump in enumerate(plan.space.jumps if plan.space else (), len(plan.model.reactions)):
@@ -136,8 +139,8 @@ def _faulty_rate(plan: Plan, culprit: int, known: dict[Expr, Any]) -> tuple[int,
     return culprit, float(rates[culprit])
 
 
-def _fastest_maker(plan: Plan, species: int, known: dict[Expr, Any]) -> int | None:
+def _fastest_producer(plan: Plan, species: int, known: dict[Expr, Any]) -> int | None:
     changes = [(channel.reaction, channel.change) for channel in plan.channels]
     changes += [(deferred.reaction, deferred.now + deferred.later) for deferred in plan.deferred_firings]
-    makers = [reaction for reaction, change in changes if dict(change).get(species, 0) > 0]
-    return max(makers, key=_rates(plan, known).__getitem__, default=None)
+    producers = [reaction for reaction, change in changes if dict(change).get(species, 0) > 0]
+    return max(producers, key=_rates(plan, known).__getitem__, default=None)

@@ -39,6 +39,7 @@ class Inputs:
         return Start(self, {})
 
     def start(self, settings: Mapping[str, Numbers]) -> "Start":
+        """Return the checked values that runs start with under these settings."""
         return Start(self, settings) if settings else self._default
 
     def declared_values(self, settings: Mapping[str, Numbers], given: Mapping[Expr, Any] = {}) -> dict[Expr, Any]:
@@ -74,7 +75,7 @@ class Inputs:
         return start
 
     def read_settings(self, given: Mapping[str, object], runs: int) -> tuple[dict[str, Numbers], list[Diagnostic]]:
-        """Checked values for `set`, and notices on how they are read."""
+        """Return the checked values of `set`, and notices on how they were read."""
         settings: dict[str, Numbers] = {}
         concentrations, notices = [], []
         for name, value in given.items():
@@ -95,7 +96,7 @@ class Inputs:
         return settings, notices
 
     def _volume_of(self, name: str, well_mixed: Numbers) -> Numbers:
-        """The volume that the initial amount of a species stands for."""
+        """Return the volume in which the initial amount of a species lies."""
         species = self.model.declarations[name]
         if not self.plan.space or not isinstance(species, Species):
             return well_mixed
@@ -104,6 +105,7 @@ class Inputs:
         return self.plan.space.geometry.volume(species.placement.region)
 
     def settable(self, name: str) -> Parameter | Species:
+        """Return the declaration of a name that `set` may change, or raise a `ModelError` that says why not."""
         declared = self.model.declarations.get(name)
         if declared is None:
             hint = nearest(str(name), self.model.declarations) or "a const is changed with --define (define= in Python)"
@@ -219,7 +221,7 @@ def _numbers(name: str, value: object, runs: int) -> Numbers:
 
 
 def _with_unit(declared: Parameter | Species, value: Numbers, unit: str) -> tuple[Numbers, bool]:
-    """The value in molecules, seconds and micrometres, and whether it is a species' concentration."""
+    """Return the value in molecules, seconds and micrometres, and whether it is a species' concentration."""
     number, dimension = units.quantity(float(value), unit, None).value
     if isinstance(declared, Species) and dimension == units.Dimension(-3, 0, 1):
         return number, True

@@ -29,12 +29,12 @@ _IDLE_SECONDS = 0.005
 
 @dataclass
 class Batch:
-    """Consecutive runs."""
+    """Consecutive runs: what they start with, and the room for their results."""
 
     first: int
     start: Start
     samples: NDArray[np.int64]
-    """As [run][point][place]. Where a column is not whole, these are the bits of floats."""
+    """As [run][point][column]. Where a column is not whole, these are the bits of floats."""
     stop_times: NDArray[np.float64]
     firings: int = 0
     tallies: NDArray[np.float64] | None = None
@@ -44,6 +44,8 @@ class Batch:
 
 
 class Worker:
+    """Owns one workspace, and calls the kernel on it until a batch is done."""
+
     def __init__(self, plan: Plan, kernel: LoadedKernel, request: Request, assistants: int) -> None:
         self.plan, self._kernel, self.request = plan, kernel, request
         self._workspace = kernel.workspace.allocate()
@@ -64,12 +66,15 @@ class Worker:
             self._enlarge_queue()
 
     def fill(self, batch: Batch, at_pause: Callable[[float], None]) -> None:
-        """`at_pause` is told how many runs' worth of time has been simulated. It may raise, to give up."""
+        """Simulate the runs of a batch, and write their results into it.
+
+        At each pause `at_pause` is told how many runs' worth of time has been simulated. It may raise, to give up.
+        """
         values = batch.start.values
         self.set_job(first_run=batch.first, runs=len(batch.samples), started=0, finished=0, firings=0)
         self.set_job(inputs=values, input_stride=values.shape[1] * (len(values) > 1))
         self.set_job(samples=batch.samples, stop_times=batch.stop_times)
-        self._lend_states(batch)
+        self._pass_states(batch)
         with self._assisted() if self._job["assistants"] else nullcontext():
             self.drive(batch, at_pause)
         batch.final_states, self._final = self._final and self._final.trimmed(), None
@@ -97,6 +102,7 @@ class Worker:
                 assistant.join()
 
     def drive(self, batch: Batch, at_pause: Callable[[float], None]) -> None:
+        """Call the kernel until the job is done, and raise any fault that it reports."""
         job = self._job
         while True:
             job["budget"] = BUDGET
@@ -112,9 +118,10 @@ class Worker:
             self.in_pause(batch)
 
     def in_pause(self, batch: Batch) -> None:
-        """For a method that leaves work to Python."""
+        """Do the work that a kernel leaves to Python between calls. A plain kernel leaves none."""
 
     def set_job(self, **fields: int | NDArray[Any]) -> None:
+        """Set fields of `abi.JOB`. An array stands for its address, and the caller must keep it alive."""
         for name, value in fields.items():
             self._job[name] = value.ctypes.data if isinstance(value, np.ndarray) else value
 
@@ -127,7 +134,7 @@ class Worker:
         times, end = self.view(abi.TIME)[self.view(abi.LIVE) != 0], self.request.times[-1]
         return float(np.minimum(times, end).sum() / end) if end else 0.0
 
-    def _lend_states(self, batch: Batch) -> None:
+    def _pass_states(self, batch: Batch) -> None:
         """Tell the kernel where the batch's runs start from, and where their final states go."""
         initial = batch.start.states
         if initial:
@@ -145,7 +152,9 @@ class Worker:
     def _fit_final_states(self) -> None:
         """Give each final state as many slots for delayed reactions as the queue has, so that any run fits."""
         if self._final:
-            size = 8 * len(self._final.rows) * (self._final.layout.first_delay + 3 * len(self._queue))
+            size = (
+                8 * len(self._final.rows) * (self._final.layout.first_delay + len(abi.DELAY_FIELDS) * len(self._queue))
+            )
             require_memory(2 * size, "the saved states", "ask for fewer runs")
             self._final = self._final.with_delay_slots(len(self._queue))
             self.set_job(final_states=self._final.rows)
