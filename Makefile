@@ -7,7 +7,7 @@ FOLDERS := grammar dsl compiler runtime analysis models
 # Byte code is written as it is needed, which halves the time of installing.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all lint types
+.PHONY: demo test test-thorough test-all lint types
 
 $(INSTALLED): pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -24,7 +24,8 @@ demo: $(LINKS)
 	$(BIN)/rxn run models/autorepressor.rxn --summary --points 11 --seed 1
 
 test: SELECTION := -m "not thorough"
-test test-all: $(LINKS)
+test-thorough: SELECTION := -m thorough
+test test-thorough test-all: $(LINKS)
 	$(BIN)/pytest --quiet --numprocesses auto --dist worksteal $(SELECTION)
 
 lint: $(LINKS)

@@ -1,4 +1,7 @@
-"""What the tests share: the list of exact samplers, and statistical assertions."""
+"""What the tests share: the list of exact samplers, and statistical checks.
+
+A check returns whether a sample passes, and raises AssertionError if the sample is too small to tell.
+"""
 
 import io
 import subprocess
@@ -23,6 +26,7 @@ needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the public test f
 
 SIGNIFICANCE = 1e-4
 SIGMAS = 4
+_MIN_RUNS_FOR_A_MEAN, _MIN_RUNS_FOR_A_SPREAD = 20, 100
 _BALLAST = "\nspecies ballast[1..70]; for i in 1..70: ballast[i] -> 0 @ 1"
 
 
@@ -46,18 +50,10 @@ class Sampler(NamedTuple):
 EXACT = [Sampler(m.name) for m in rxn.methods() if m.exact and not m.spatial and m.name != "auto"]
 EXACT += [Sampler("direct", ballast=True), *(Sampler("rssa", (("search", s),)) for s in ("alias", "factored"))]
 EXACT += [Sampler("rssa", (("search", "linear"),)), Sampler("rssa", (("search", "tree"), ("low_width", 3)))]
-_ON_SHARED_LOOPS = {"first-reaction", "sorting", "tree", "huffman", "composition-rejection", "rssa-linear", "tree-rd"}
+every_exact_sampler = pytest.mark.parametrize("sampler", EXACT, ids=str)
 
 
-def tiered(samplers):
-    """Those whose loop is that of another sampler are left to `make test-all`."""
-    return [pytest.param(each, marks=[pytest.mark.thorough] * (str(each) in _ON_SHARED_LOOPS)) for each in samplers]
-
-
-every_exact_sampler = pytest.mark.parametrize("sampler", tiered(EXACT), ids=str)
-
-
-@lru_cache(maxsize=32)
+@lru_cache(maxsize=256)
 def simulator(text, method="auto", **options):
     """Compiles only the vector width that a run turns out to need."""
     return compile_model(rxn.parse(text), method, options)
@@ -66,6 +62,7 @@ def simulator(text, method="auto", **options):
 def fits(sample, distribution):
     """Pearson's test of whole numbers against a SciPy distribution, or against probabilities for 0, 1, 2, ..."""
     sample = np.ravel(sample)
+    assert len(sample) >= _MIN_RUNS_FOR_A_SPREAD, "too few runs to test a distribution"
     if not hasattr(distribution, "cdf"):
         weights = np.asarray(distribution, float)
         distribution = stats.rv_discrete(values=(np.arange(len(weights)), weights / weights.sum()))
@@ -81,16 +78,32 @@ def fits(sample, distribution):
     return stats.chisquare(observed, expected).pvalue > SIGNIFICANCE
 
 
+def is_within(found, expected, stderr, slack=0.0):
+    """Whether `found` is within SIGMAS standard errors of `expected`, plus `slack` for an inexact expected value."""
+    found, expected, tolerance = np.broadcast_arrays(found, expected, SIGMAS * np.asarray(stderr) + slack + 1e-9)
+    assert found.size, "there is nothing to compare"
+    assert not expected.any() or not np.all(tolerance >= abs(expected)), "too few runs to tell this value from zero"
+    return bool(np.all(abs(found - expected) <= tolerance))
+
+
 def has_mean(sample, expected, slack=0.0):
-    """Within the sample's own error, and the `slack` of the expected figure."""
+    """Whether the mean over the first axis is `expected`, by the sample's own standard error."""
     sample = np.asarray(sample, float)
-    error = sample.std(axis=0, ddof=1) / np.sqrt(len(sample))
-    return bool(np.all(abs(sample.mean(axis=0) - expected) <= SIGMAS * error + slack + 1e-9))
+    assert len(sample) >= _MIN_RUNS_FOR_A_MEAN, "too few runs to test a mean"
+    return is_within(sample.mean(axis=0), expected, sample.std(axis=0, ddof=1) / np.sqrt(len(sample)), slack)
 
 
 def has_variance(sample, expected, slack=0.0):
     sample = np.asarray(sample, float)
-    return has_mean((sample - sample.mean(axis=0)) ** 2, expected, slack)
+    assert len(sample) >= _MIN_RUNS_FOR_A_SPREAD, "too few runs to test a variance"
+    return has_mean((sample - sample.mean(axis=0)) ** 2 * len(sample) / (len(sample) - 1), expected, slack)
+
+
+def has_normal_spread(sample, deviation):
+    """The chi-square test of a nearly normal sample's standard deviation, which needs few runs."""
+    assert len(sample) >= _MIN_RUNS_FOR_A_MEAN, "too few runs to test a standard deviation"
+    low, high = stats.chi2(len(sample) - 1).interval(1 - SIGNIFICANCE)
+    return bool(low < len(sample) * np.var(np.asarray(sample, float)) / deviation**2 < high)
 
 
 def error_of(text, **options):
@@ -117,6 +130,8 @@ def command(*arguments, status=0):
 def follows(sample, marginal):
     """As `fits`, against one name's probabilities from `rxn.distribution`, at its last time."""
     values, chances = marginal[marginal.dims[-1]].values, marginal.values[-1]
-    if (1 - chances.max()) * len(sample) < 20:
-        return (sample != values[chances.argmax()]).sum() <= 50
+    assert len(sample) >= _MIN_RUNS_FOR_A_SPREAD, "too few runs to test a distribution"
+    if (elsewhere := 1 - chances.max() / chances.sum()) * len(sample) < 20:  # too rare for Pearson's test
+        misses = int((sample != values[chances.argmax()]).sum())
+        return stats.binomtest(misses, len(sample), elsewhere).pvalue > SIGNIFICANCE
     return fits(sample, stats.rv_discrete(values=(values, chances / chances.sum())))

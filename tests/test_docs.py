@@ -20,6 +20,7 @@ _PLAIN_COMMANDS = r'(rxnc? ([-\w .,=:]|"[^"$`]*")+\n)+'
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 
 
+@pytest.mark.quick_cases("language", "commands")
 @every_page
 def test_the_examples_run(page, folder, monkeypatch):
     if page.stem != "README":

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import pytest
-from support import ROOT, has_mean, tiered
+from support import ROOT, has_mean
 
 import rxn
 from rxn.compiler.methods.choice import obstacle
@@ -64,8 +64,9 @@ def beside_the_mesh(monkeypatch):
     monkeypatch.chdir(ROOT / "models")
 
 
+@pytest.mark.quick_cases("rssa-Well mixed", "direct-Space")
 @pytest.mark.parametrize("space", SPACES)
-@pytest.mark.parametrize("name", tiered(method.name for method in rxn.methods()[1:]))
+@pytest.mark.parametrize("name", [method.name for method in rxn.methods()[1:]])
 def test_all_features_at_once_in_a_sweep_on_an_executor(name, space):
     method = METHODS[name]
     if not accepts(method, SPACES[space]):
@@ -84,8 +85,9 @@ def test_all_features_at_once_in_a_sweep_on_an_executor(name, space):
             assert has_mean(totals, mean, 0 if method.exact else 0.02 * mean), species
 
 
+@pytest.mark.quick_cases("tau-delay", "cle-trigger", "ode-event")
 @pytest.mark.parametrize("feature", ALONE)
-@pytest.mark.parametrize("name", tiered(method.name for method in rxn.methods()[1:]))
+@pytest.mark.parametrize("name", [method.name for method in rxn.methods()[1:]])
 def test_each_feature_alone(name, feature):
     """A model gets only the parts of the driver that it needs, so one feature can hide what another lacks."""
     method, (text, mean) = METHODS[name], ALONE[feature]

@@ -88,12 +88,18 @@ def read_and_plan(text):
         compiled_model(compiled).inputs.start({})
 
 
+def test_the_texts_are_sound_before_they_are_damaged():
+    assert all(rxn.parse(text).species for text in [*MODELS, NET])
+
+
+@pytest.mark.thorough
 @many
 @given(damaged(MODELS))
 def test_a_damaged_model(text):
     read_and_plan(text)
 
 
+@pytest.mark.thorough
 @many
 @given(damaged([NET]))
 def test_a_damaged_network(text):
@@ -106,6 +112,7 @@ def compiled_file(folder):
     return (folder / "whole.rxnc").read_bytes()
 
 
+@pytest.mark.thorough
 @many
 @given(st.data())
 def test_a_damaged_compiled_file(tmp_path, data):
@@ -117,6 +124,7 @@ def test_a_damaged_compiled_file(tmp_path, data):
         assert open_archive(tmp_path / "damaged.rxnc").code == open_archive(tmp_path / "whole.rxnc").code
 
 
+@pytest.mark.thorough
 @many
 @given(st.data())
 def test_a_strange_manifest_under_a_right_checksum(tmp_path, data):

@@ -4,23 +4,32 @@ from support import ROOT, simulator
 import rxn
 from rxn.runtime.simulator import compile_model
 
+pytestmark = pytest.mark.filterwarnings("error::rxn.ModelWarning")
+every_example = pytest.mark.parametrize("path", sorted(ROOT.glob("models/*.rxn")), ids=lambda path: path.stem)
 
-@pytest.mark.filterwarnings("error::rxn.ModelWarning")
-@pytest.mark.parametrize("path", sorted(ROOT.glob("models/*.rxn")), ids=lambda path: path.stem)
-@pytest.mark.parametrize("share", [0.2, pytest.param(1, marks=pytest.mark.thorough)])
-def test_an_example_runs_as_it_stands(path, share):
-    model = rxn.load(path)
-    data = compile_model(model, None, {}).run(share * model.defaults.until, runs=1, seed=1)
-    assert data.attrs["firings"] > 0
+
+@every_example
+def test_an_example_reads_with_no_warning_and_describes_itself(path):
+    assert rxn.load(path).defaults.until > 0
     assert path.read_text().startswith(f"model {path.stem}\n# ")
 
 
+@pytest.mark.quick_cases("sir")
+@every_example
+def test_an_example_runs_as_it_stands(path):
+    model = rxn.load(path)
+    data = compile_model(model, None, {}).run(runs=1, seed=1)
+    assert data.attrs["firings"] > 0
+
+
+@pytest.mark.thorough
 def test_the_toggle_switch_settles_either_way():
     lead = simulator((ROOT / "models/toggle_switch.rxn").read_text()).run(runs=400, seed=1)["lead"][:, -1]
     assert (abs(lead) > 20).mean() > 0.95
     assert abs((lead > 0).mean() - 0.5) < 0.1
 
 
+@pytest.mark.thorough
 def test_the_vilar_clock_ticks_about_once_a_day():
     repressor = simulator((ROOT / "models/vilar.rxn").read_text()).run(until=1000, points=1001, seed=1)["R"][0]
     assert 35 <= ((repressor > 1000).astype(int).diff("time") == 1).sum() <= 46

@@ -53,14 +53,8 @@ def test_a_loss_or_a_change_is_noticed_and_an_addition_is_not():
         assert len(lacking(old, layout(other, old))) == 1
 
 
-@pytest.mark.parametrize(
-    "part",
-    [
-        pytest.param(each, marks=[pytest.mark.thorough] * (each.__name__ in ("estimating", "comparing")))
-        for each in PARTS
-    ],
-    ids=lambda part: part.__name__,
-)
+@pytest.mark.quick_cases("reading", "simulating")
+@pytest.mark.parametrize("part", PARTS, ids=lambda part: part.__name__)
 def test_a_program_gets_what_it_got(part):
     old = OLD[part.__name__]
     assert not lacking(old, {name: layout(value, old[name]) for name, value in part()})
@@ -116,6 +110,7 @@ def test_the_examples_that_import_internal_modules():
         runpy.run_path("../architecture.py")
 
 
+@pytest.mark.quick_cases("direct", "nsm")
 @pytest.mark.parametrize("method", SEEDS)
 def test_a_seed_gives_the_counts_that_it_gave(method):
     old = SEEDS[method]

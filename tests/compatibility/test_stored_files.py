@@ -35,11 +35,13 @@ def assert_runs_as_recorded(simulator, name):
     assert not lacking(MODELS[name]["result"], contents(simulator.run(seed=1, **MODELS[name]["run"])))
 
 
+@pytest.mark.quick_cases("language.rxn", "gene.rxn", "sbml.xml", "network.net", "mesh.rxn")
 @pytest.mark.parametrize("name", MODELS)
 def test_a_model_means_what_it_meant(name):
     assert_runs_as_recorded(rxn.compile(rxn.load(name, **MODELS[name]["load"]), **MODELS[name]["compile"]), name)
 
 
+@pytest.mark.quick_cases("gene.rxn", "mesh.rxn", "sbml.xml")
 @pytest.mark.parametrize("name", ["language.rxn", "gene.rxn", "mesh.rxn", "sbml.xml", "network.net"])
 def test_a_compiled_model_runs_without_its_source(name):
     model, compiled = rxn.load(name, **MODELS[name]["load"]), Path(name).with_suffix(".rxnc")
@@ -65,6 +67,7 @@ def test_a_result_can_be_repeated_from_its_attributes():
     assert rxn.open("again.parquet").equals(data)
 
 
+@pytest.mark.quick_cases("mesh_model-mesh.rxn")
 @pytest.mark.parametrize(("stem", "name"), [("model", "language.rxn"), ("mesh_model", "mesh.rxn")])
 def test_a_pickled_model(stem, name):
     expected = rxn.load(name, **MODELS[name]["load"])
@@ -96,13 +99,8 @@ def test_other_pickled_objects():
     assert others["tuning"].options["search"] == "linear" and others["tuning"].speedup > 0
 
 
-@pytest.mark.parametrize(
-    "stem",
-    [
-        "simulator",
-        *(pytest.param(s, marks=pytest.mark.thorough) for s in ("model", "mesh_model", "estimates", "others")),
-    ],
-)
+@pytest.mark.quick_cases(1)
+@pytest.mark.parametrize("stem", ["simulator", "loaded_simulator", "model", "mesh_model", "estimates", "others"])
 def test_a_pickle_loads_in_a_process_that_has_not_imported_rxn(stem):
     code = "import pickle, sys; print(repr(pickle.load(sys.stdin.buffer)))"
     with open(f"../pickles/{stem}.pickle", "rb") as file:
@@ -110,6 +108,7 @@ def test_a_pickle_loads_in_a_process_that_has_not_imported_rxn(stem):
     assert done.stdout == f"{unpickled(stem)!r}\n", done.stderr
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("name", ESTIMATES)
 def test_the_json_of_an_estimate_keeps_its_keys_and_their_meaning(name):
     old, new = ESTIMATES[name]["json"], json.loads(command(*shlex.split(ESTIMATES[name]["command"])).stdout)
@@ -158,6 +157,7 @@ def test_a_checkpoint_resumes_though_auto_now_chooses_another_method(checkpoints
     assert Path("runs.csv").read_bytes().startswith((RELEASE / "checkpoints/runs.csv.checkpoint/spool").read_bytes())
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize(
     ("what", "change"),
     [

@@ -84,6 +84,7 @@ def in_c(built, name, settings):
     return subprocess.run([built / "main", name, *arguments], capture_output=True, encoding="utf-8")
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("name", "settings"),
     [
@@ -107,6 +108,7 @@ def test_c_gets_the_trajectory_of_python(built, name, settings):
     np.testing.assert_equal(float.fromhex(stop_time), data["stop_time"].values[RUN] if "stop_time" in data else np.nan)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("settings", "code", "shown"),
     [
@@ -126,7 +128,7 @@ def test_c_gets_the_trajectory_of_python(built, name, settings):
 def test_what_python_refuses_is_a_return_code(built, settings, code, shown):
     done = in_c(built, "gene", settings)
     assert done.returncode == code and shown in done.stdout
-    with pytest.raises(rxn.Error):
+    with pytest.raises(rxn.SimulationError if code > 2 else rxn.ModelError if code == 2 else rxn.Error):
         simulator(*MODELS["gene"]).run(times=TIMES, **{"max_firings": 10} if "max" in settings else {"set": settings})
 
 

@@ -62,6 +62,7 @@ def test_a_summary_is_that_of_the_runs_on_any_threads():
     assert simulator(BIRTH).summary(**options, threads=3).identical(summary)
 
 
+@pytest.mark.thorough
 def test_a_summary_takes_constant_memory():
     def peak(runs):
         tracemalloc.start()
@@ -121,6 +122,7 @@ def test_a_simulator_pickles_and_serves_two_threads_at_once():
     assert all(data.identical(simulator(BIRTH).run(until=1000, runs=50, seed=n)) for n, data in enumerate(results))
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(("method", "runs"), [("direct", 1), ("direct", 64), ("rssa", 2)])
 def test_ctrl_c_ends_a_run_and_leaves_the_simulator_working(method, runs):
     compiled = simulator("species X = 1; X -> 2 X @ 1", method)

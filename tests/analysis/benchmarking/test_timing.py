@@ -8,6 +8,7 @@ from rxn.analysis.benchmarking.tuning import spsa
 PAIRS = "species A = 300, B; 2 A <-> B @ 0.01, 1; simulate until 10"
 
 
+@pytest.mark.thorough
 def test_every_method_is_timed_or_says_why_not():
     model = rxn.parse("species X; 0 -> X @ 100 after 1; X -> 0 @ 1")
     found = {timing.method: timing for timing in rxn.bench(model, 5, seconds=0.02, runs=1)}
@@ -20,6 +21,7 @@ def test_every_method_is_timed_or_says_why_not():
     assert 700 < 1e9 * found["tree"].seconds_a_run / found["tree"].nanoseconds_a_firing < 1100  # firings in a run
 
 
+@pytest.mark.thorough
 def test_a_run_that_would_take_years_is_cut_short():
     (found,) = rxn.bench(rxn.parse(PAIRS), 1e15, methods=["tree"], seconds=0.1)
     assert found.share < 1e-6
@@ -52,6 +54,7 @@ def test_spsa_finds_the_minimum_of_a_noisy_cost():
     assert np.exp(spsa(cost, start, low, high, lambda step: step < 60)) == pytest.approx(best, rel=0.4)
 
 
+@pytest.mark.thorough
 def test_tuning_gives_options_that_compile():
     found = rxn.tune(rxn.parse(PAIRS), search="tree", seconds=0.5)
     assert (found.options["search"], list(found.options["widths"])) == ("tree", ["A", "B"])

@@ -11,6 +11,7 @@ SPREAD = "space lattice 12, spacing 1; region left = x < 1; species A = 100 in l
 EXACT = simulator(BIRTHS.format(1))
 
 
+@pytest.mark.thorough
 def test_an_exact_method_passes():
     found = rxn.compare(EXACT.model, "tree", until=1, seed=1)
     assert (found.agrees, found.method, found.against, found.runs) == (True, "tree", "direct", 10_000)
@@ -18,6 +19,7 @@ def test_an_exact_method_passes():
     assert 0.6 < own / np.sqrt(2 / 10_000) < 0.87  # the second for a continuous distribution
 
 
+@pytest.mark.thorough
 def test_chance_seldom_fails_an_exact_method():
     assert sum(not rxn.compare(EXACT, against=EXACT, until=1, runs=200, seed=s).agrees for s in range(0, 200, 2)) <= 3
 
@@ -40,12 +42,14 @@ def test_the_distances_are_the_textbook_ones():
     assert (own.mean(), own.std()) == pytest.approx((0, 1), abs=0.15)
 
 
+@pytest.mark.thorough
 def test_real_amounts_are_rounded_before_they_are_compared():
     model = rxn.parse("species X = 50; 0 -> X @ 50; X -> 0 @ 1")
     assert rxn.compare(model, "cle", options={"tau": 0.01}, until=1, seed=1).agrees
     assert not rxn.compare(model, "cle", options={"tau": 1}, times=[1], seed=1).agrees
 
 
+@pytest.mark.thorough
 def test_of_ode_only_the_mean_is_compared(tmp_path):
     linear = rxn.compare(EXACT.model, "ode", until=1, seed=1)
     assert linear.agrees
@@ -54,6 +58,7 @@ def test_of_ode_only_the_mean_is_compared(tmp_path):
     assert not rxn.compare(rxn.parse("species A = 2, B; 2 A -> B @ 1"), "ode", until=3, runs=500, seed=1).agrees
 
 
+@pytest.mark.thorough
 def test_voxels_tell_apart_what_totals_cannot():
     exact = simulator(SPREAD.format(1))
     assert rxn.compare(exact.model, "nsm", until=4, runs=2000, seed=1).agrees

@@ -1,6 +1,5 @@
-import numpy as np
 import pytest
-from support import ROOT, SIGMAS, simulator
+from support import ROOT, is_within, simulator
 
 
 @pytest.fixture
@@ -11,4 +10,4 @@ def example():
 @pytest.fixture
 def agrees():
     """Within the estimate's own error, and the `slack` of the expected figure."""
-    return lambda found, expected, slack=1e-9: np.all(abs(found.value - expected) <= SIGMAS * found.stderr + slack)
+    return lambda found, expected, slack=0.0: is_within(found.value, expected, found.stderr, slack)

@@ -45,12 +45,14 @@ def estimate(name, **options):
     return estimator(simulator(MODEL, method), **{"until": 1} | options)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("name", ESTIMATORS)
 def test_intervals_hold_the_exact_value_95_times_in_100(name):
     intervals = [estimate(name, seed=seed, threads=1).interval for seed in range(200)]
     assert 180 <= sum(low <= ESTIMATORS[name][2] <= high for low, high in intervals) <= 198
 
 
+@pytest.mark.thorough
 def test_an_estimate_is_the_same_on_any_threads_or_processes():
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as executor:
         for name in ESTIMATORS:
@@ -65,6 +67,7 @@ def test_a_drawn_seed_is_kept():
     assert estimate("plain", seed=found.seed).value == found.value
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("name", ESTIMATORS)
 def test_progress_is_told(name):
     shares = []
@@ -73,6 +76,7 @@ def test_progress_is_told(name):
     assert shares[-1] > 0.9
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(("name", "threads"), [("plain", 1), ("av-rssa", 2), ("mlmc", 2), ("coupled", 2)])
 def test_ctrl_c_ends_an_endless_estimate(name, threads):
     before = estimate(name, seed=1).value

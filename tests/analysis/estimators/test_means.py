@@ -17,6 +17,7 @@ every_way = pytest.mark.parametrize(("method", "options"), WAYS.values(), ids=WA
 DECAY = "param k = 2, b = 0; species X = 3; X -> 0 @ k; 0 -> X @ b"
 
 
+@pytest.mark.thorough
 @every_way
 @pytest.mark.parametrize(
     ("name", "means"),
@@ -32,6 +33,7 @@ def test_means_of_the_papers(example, agrees, name, means, method, options):
     assert 0.12 < found.stderr.max() <= 0.15
 
 
+@pytest.mark.quick_cases("av-ssa", "mlmc")
 @every_way
 def test_the_law_is_exact_where_leaps_go_negative(agrees, method, options):
     model, settings = simulator(DECAY, method), {"k": 3, "X": 4}
@@ -56,6 +58,7 @@ def test_shared_bounds_hold_for_a_law_with_a_peak_and_one_that_would_go_negative
         rxn.mean(model, ["X", "P"], until=1, estimator="antithetic", set={"X": 4})
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(("method", "least_gain"), [("direct", 3), ("rssa", 1.2)])
 def test_antithetic_pairs_lower_the_variance(example, method, least_gain):
     found = rxn.mean(example("production_decay", method), "mRNA", runs=10_000, estimator="antithetic", seed=1)
@@ -71,6 +74,7 @@ def test_a_plain_mean_is_that_of_the_same_runs():
     assert (found.value, found.stderr) == pytest.approx((runs.mean(), runs.std(ddof=1) / math.sqrt(1000)))
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("way", ["plain", "av-ssa", "mlmc"])
 def test_timed_events_and_rates_are_supported(agrees, way):
     method, options = WAYS[way]
@@ -79,6 +83,7 @@ def test_timed_events_and_rates_are_supported(agrees, way):
     assert agrees(found, [50 * np.exp([0, -0.6, -1.3]), [0.49, 1.69 + 0.9, 4 + 3]])
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     ("text", "method", "feature", "refusing"),
     [
@@ -97,6 +102,7 @@ def test_plain_takes_what_others_refuse(agrees, text, method, feature, refusing)
             rxn.mean(model, "X", until=1, tolerance=1, estimator=estimator)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("options", [{}, {"exact": False}, {"allot": "scaling"}], ids=str)
 @pytest.mark.filterwarnings("ignore:.*kurtosis")
 def test_multilevel_picks_levels_that_save_work(example, agrees, options):
@@ -119,12 +125,14 @@ def test_leaps_alone_report_their_bias():
     assert found.details["bias"] == pytest.approx(1000 / math.e - found.value, rel=0.15)
 
 
+@pytest.mark.thorough
 def test_a_stiff_model_is_not_led_astray_by_unstable_leaps(agrees):
     model = simulator("species A = 300, B; A <-> B @ 100, 200")
     with pytest.warns(rxn.ModelWarning, match="save no work"):
         assert agrees(rxn.mean(model, "B", until=1, tolerance=0.5, estimator="mlmc", seed=1), 100)
 
 
+@pytest.mark.thorough
 def test_a_level_of_high_kurtosis_is_doubted():
     model = simulator("species X = 1, Y; X -> 0 @ 1; 0 => Y @ 100 * X * (time < 0.01)")
     with pytest.warns(rxn.ModelWarning, match=r"level '.*' is doubtful.*kurtosis"):
@@ -148,6 +156,7 @@ def test_sums_merge_to_those_of_all_the_rows():
     assert np.allclose(merged.kurtosis, (deviations**4).mean(axis=0) / rows.var(axis=0) ** 2)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("condition", ["time > 0.3 and time < 0.31", "X > 3000 and X < 3101"])
 def test_the_exact_level_stays_where_all_leaps_would_miss_a_pulse(condition, agrees):
     model = simulator(f"species X, A; 0 -> X @ 1e4; 0 => A @ 1e4 + (if {condition} then 1e5 else 0)")

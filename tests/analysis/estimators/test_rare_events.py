@@ -15,6 +15,7 @@ pytestmark = pytest.mark.filterwarnings("error::rxn.ModelWarning")
 BIRTH = "param k = 1; species X; 0 -> X @ k"
 
 
+@pytest.mark.quick_cases("75-8.4171e-06")
 @pytest.mark.parametrize(("count", "exact"), [(55, 0.11857), (65, 2.2907e-3), (75, 8.4171e-6), (90, 1.4541e-10)])
 def test_first_passages_of_the_thesis(example, agrees, count, exact):
     found = rxn.probability(example("production_decay"), f"mRNA >= {count}", seed=1)
@@ -40,6 +41,7 @@ def test_a_sure_event_keeps_an_error():
     assert 0.95 < found.interval[0] < 1 - found.stderr < 1
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("method", ["direct", "rssa", "next-reaction"])
 def test_clones_inherit_the_time_the_events_and_what_they_have_set(agrees, method):
     text = "param k = 0; species X, n; 0 => X @ time + k; at 1: k = k + 1; when X >= 1: n = n + 1"
@@ -53,6 +55,7 @@ def test_a_target_is_seen_between_samples_and_before_an_event_undoes_it(agrees):
     assert agrees(found, stats.poisson(1).sf(8))
 
 
+@pytest.mark.thorough
 def test_a_stopped_run_goes_no_further(agrees):
     model = simulator("species X, Y; 0 -> X @ 1; 0 -> Y @ 3; stop when Y > 0")
     assert agrees(rxn.probability(model, "X >= 10", until=100, seed=1), 0.25**10)
@@ -60,11 +63,13 @@ def test_a_stopped_run_goes_no_further(agrees):
         rxn.probability(model, "X >= 10 and time > 1", until=100)
 
 
+@pytest.mark.thorough
 def test_a_target_may_turn_true_with_time_alone(agrees):
     found = rxn.probability(simulator(BIRTH), "X == 0 and time >= 1", until=5, seed=1)
     assert agrees(found, math.exp(-1))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", ["direct", "rssa"])
 def test_a_level_may_read_the_time(agrees, method):
     found = rxn.probability(simulator(BIRTH, method), "X >= 9", until=2, level="X - 2 * time", seed=1)
@@ -72,11 +77,13 @@ def test_a_level_may_read_the_time(agrees, method):
     assert found.details["level"] == "X - 2 * time"
 
 
+@pytest.mark.thorough
 def test_a_poor_level_adds_no_bias(agrees):
     model = simulator("species X, Y; 0 -> X @ 1; 0 -> Y @ 1")
     assert agrees(rxn.probability(model, "X >= 5", until=1, level="X + Y", seed=1), 0.0036598)
 
 
+@pytest.mark.thorough
 def test_a_rare_extinction(agrees):
     counts = np.arange(1, 60)
     generator = np.diag(np.full(58, 10.0), 1) + np.diag(counts[1:] * 1.0, -1) - np.diag(10.0 * (counts < 59) + counts)
@@ -106,22 +113,26 @@ def test_the_level_function_comes_from_the_target(target, level):
     assert expression_text(level_function(model, found)) == expression_text(expected)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("target", "message"),
-    [("S1 > 280", "stalled at"), ("S1 + S2 + S3 > 280", "stalled at 280"), ("S1 == 0.5", "stalled at")],
+    [
+        ("S1 > 280", "none of 200 got to the level"),
+        ("S1 + S2 + S3 > 280", "stalled at 280"),
+        ("S1 == 0.5", "stalled at"),
+    ],
 )
 def test_a_target_out_of_reach_is_an_error_and_not_zero(example, target, message):
-    with pytest.raises(
-        rxn.SimulationError, match=f"(?s)no run reached.*({message}|none of|below 1e-100).*out of reach"
-    ):
+    with pytest.raises(rxn.SimulationError, match=f"(?s)no run reached.*{message}.*out of reach"):
         rxn.probability(example("cyclical"), target, until=1, runs=200, seed=1)
 
 
-def test_levels_that_stall_short_of_the_target_are_reported(agrees):
+@pytest.mark.thorough
+def test_levels_that_stall_short_of_the_target_are_reported():
     with pytest.warns(rxn.ModelWarning, match="stalled at 3|doubtful") as caught:
         found = rxn.probability(simulator(BIRTH), "X >= 8", until=1, level="min(X, 3)", runs=10**5, seed=1)
     assert any("stalled at 3" in str(warning.message) for warning in caught)
-    assert agrees(found, stats.poisson(1).sf(7))
+    assert 1 / 3 < found.value / stats.poisson(1).sf(7) < 3  # so few runs get there that its standard error is as large
 
 
 def test_an_estimate_that_rests_on_few_runs_is_doubted():
@@ -129,6 +140,7 @@ def test_an_estimate_that_rests_on_few_runs_is_doubted():
         rxn.probability(simulator(BIRTH), "X >= 14", until=2, runs=2000, seed=1)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("text", "feature"),
     [

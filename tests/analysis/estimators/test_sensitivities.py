@@ -7,6 +7,7 @@ from support import simulator
 import rxn
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("method", ["auto", "rssa"])
 def test_coupling_is_right_and_has_far_less_variance(example, agrees, method):
     model, names, left = example("production_decay", method), ["transcription", "decay", "mRNA"], math.exp(-2.5)
@@ -29,6 +30,7 @@ def test_expressions_names_and_times_each_have_an_axis(agrees):
     assert found.details["between"]["Y"] == [0, 1]
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     ("text", "exact"),
     [
@@ -47,6 +49,7 @@ def test_what_a_model_may_hold(agrees, text, exact):
     assert found.stderr < 0.1 * abs(exact)
 
 
+@pytest.mark.thorough
 def test_space_needs_independent_differences(agrees):
     model = simulator("param k = 1; space lattice 3, spacing 1; species X; diffuse X @ 1; 0 -> X @ k")
     with pytest.raises(rxn.ModelError, match=r"(?s)cannot support space.*'independent'"):

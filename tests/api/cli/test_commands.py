@@ -67,6 +67,7 @@ def test_faults_leave_files_as_they_were(folder, arguments, status, message):
     assert {path.name: path.read_text() for path in folder.iterdir()} == {"m.rxn": MODEL, "kept.csv": "kept"}
 
 
+@pytest.mark.thorough
 def test_debug_shows_the_traceback():
     done = subprocess.run(command_line("rxn", "run", "absent.rxn", "--debug"), capture_output=True, text=True)
     assert done.returncode == 1 and "Traceback" in done.stderr
@@ -102,6 +103,7 @@ def test_methods_and_examples():
     assert command("rxn", "examples", "sir").stdout == (ROOT / "models/sir.rxn").read_text()
 
 
+@pytest.mark.thorough
 def test_a_closed_pipe_ends_the_run_quietly():
     arguments = command_line("rxn", "run", "--runs", 10**9, "--seed", 1)
     with subprocess.Popen(arguments, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
@@ -117,12 +119,14 @@ def read_until(terminal, mark):
     return shown.decode()
 
 
+@pytest.mark.thorough
 def test_a_terminal_gets_a_short_table():
     screen, terminal = pty.openpty()
     subprocess.run(command_line("rxn", "run", "--points", 1001), stdout=terminal, check=True)
     assert len(read_until(screen, b"not shown").splitlines()) < 15
 
 
+@pytest.mark.thorough
 def test_a_terminal_gets_a_progress_bar_and_ctrl_c_leaves_no_file(model, folder):
     model.write_text("species X = 1; X -> 2 X @ 1; simulate until 100")
     screen, terminal = pty.openpty()

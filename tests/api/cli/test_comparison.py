@@ -23,6 +23,7 @@ def test_distribution_writes_csv_or_json():
     assert command("rxn", "distribution", "-o", "x.csv").stdout.split()[7:] == ["X", "10", "3.16228", "4", "10", "17"]
 
 
+@pytest.mark.thorough
 def test_compare_gives_a_verdict_and_a_plot(folder):
     arguments = ("rxn", "compare", "--runs", 2000, "--seed", 1, "-m")
     assert "tree agrees with direct, in 2,000 runs" in command(*arguments, "tree", "--plot", "both.png").stdout
@@ -39,6 +40,7 @@ def test_bench_prints_a_table():
     assert lines[2] == "not timed: nsm (needs a model with a space)"
 
 
+@pytest.mark.thorough
 def test_the_tuned_options_can_be_pasted():
     advice = command("rxn", "bench", "--tune", "--search", "linear", "--seconds", 0.3).stdout.splitlines()[0]
     assert "search=linear" in advice

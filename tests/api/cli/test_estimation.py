@@ -28,6 +28,7 @@ def test_a_probability_lists_its_levels():
     assert lines[-1].endswith("seed 1")
 
 
+@pytest.mark.thorough
 def test_multilevel_prints_its_table():
     options = ("--tolerance", 0.5, "--estimator", "mlmc", "--steps", "4,16", "--points", 2)
     lines = command("rxn", "mean", DECAY, "mRNA", *options).stdout.splitlines()

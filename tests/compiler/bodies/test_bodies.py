@@ -60,6 +60,7 @@ def last_cells(sim, **options):
     return data, counts.reshape(plan.voxels, -1)[:, :-1], centres, np.arange(plan.voxels) < len(voxels)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(("text", "method"), CASES, ids=[*EXACT, "spheres"])
 @settings(max_examples=25, deadline=None, derandomize=True, database=None)
 @given(
@@ -107,6 +108,7 @@ def test_molecules_are_conserved_and_bodies_keep_their_room(text, method, seed, 
         assert (distance(held - centre) >= radius + 0.5 * is_whole * (radius > 0) - 1e-8).all()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("space", ["16 x 16", "14 x 14 x 14"])
 def test_a_free_body_spreads_by_2_d_t_along_each_axis(space):
     axes = "xyz"[: space.count("x") + 1]
@@ -123,6 +125,7 @@ def test_a_free_body_spreads_by_2_d_t_along_each_axis(space):
     assert steps[steps > 0] == pytest.approx(0.5)
 
 
+@pytest.mark.thorough
 def test_voxels_merge_behind_a_body_which_pushes_molecules_ahead():
     sim = simulator("space lattice 12 x 12; species A = 64 per voxel; body K radius 1, diffusion 1; place K at (6, 6)")
     data = sim.run(times=[0, 0.01], runs=300, seed=1)
@@ -150,6 +153,7 @@ place K at (1, 1)
 """
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("method", "ballast"), [*((method, "") for method in EXACT), ("auto", "for i in 1..40: A -> A @ 0")]
 )
@@ -164,6 +168,7 @@ def test_molecules_stay_even_in_the_free_volume_and_touch_at_their_jump_rate(met
     assert has_mean(data["body.second"], 0.75 * 0.5 * contacts)
 
 
+@pytest.mark.thorough
 def test_voxels_that_the_kernel_splits_behave_as_those_that_refine_does():
     text = """
     space lattice 6 x 3, spacing 0.5, boundary absorb x periodic; wall 1.5 < x < 2
@@ -243,6 +248,7 @@ B => 0 @ -B
 """
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("case", "message"),
     [
@@ -258,6 +264,7 @@ def test_what_has_nowhere_to_go_is_an_error(case, message):
         simulator(TIGHT).run(until=1, seed=1, set={"case": case})
 
 
+@pytest.mark.thorough
 def test_a_move_that_would_trap_a_molecule_is_refused():
     sim = simulator(
         "space lattice 5 x 5; refine bodies by 2; param n = 1; region cage = x == 2.5 and y == 2.5\n"
@@ -272,6 +279,7 @@ def test_a_move_that_would_trap_a_molecule_is_refused():
     assert nearest(0) < 0.3 < 0.6 < nearest(1)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     ("text", "message"),
     [
@@ -295,6 +303,7 @@ def test_what_cannot_support_bodies_says_so(options):
         simulator(INNER, **options)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("method", EXACT)
 def test_a_run_depends_on_the_seed_and_its_number_alone(method, monkeypatch):
     sim = simulator(CASES[0][0], method)
@@ -308,6 +317,7 @@ def test_the_steps_of_bodies_count_against_the_limit_on_firings():
         simulator(INNER).run(until=1, seed=1, set={"A": 0, "D": 1e9}, max_firings=500)
 
 
+@pytest.mark.thorough
 def test_the_conversion_succeeds_about_half_the_time_with_11_molecules():
     sim = simulator((ROOT / "models/conversion.rxn").read_text())
 
@@ -318,6 +328,7 @@ def test_the_conversion_succeeds_about_half_the_time_with_11_molecules():
     assert rate(70, 100).all()
 
 
+@pytest.mark.thorough
 def test_crowding_slows_the_half_time():
     text = (ROOT / "models/crowding.rxn").read_text()
     dilute, crowded = (

@@ -12,6 +12,7 @@ def values(text, name, **options):
     return simulator(text).run(seed=1, record=[name], **options)[name].values[0].tolist()
 
 
+@pytest.mark.quick_cases("next-reaction")
 @every_exact_sampler
 def test_a_dose_wakes_an_idle_model(sampler):
     data = sampler.compile("species A; A -> 0 @ 1; at 2.5: A = 100").run(times=[2.4, 2.5, 3.5], runs=5000, seed=1)
@@ -19,6 +20,7 @@ def test_a_dose_wakes_an_idle_model(sampler):
     assert fits(data["A"].values[:, 2], stats.binom(100, math.exp(-1)))
 
 
+@pytest.mark.quick_cases("huffman")
 @every_exact_sampler
 def test_a_trigger_fires_each_time_it_turns_true(sampler):
     text = "species A = 3, n; A -> 0 @ 1; when A == 0: A = 3, n = n + 1"
@@ -27,11 +29,13 @@ def test_a_trigger_fires_each_time_it_turns_true(sampler):
     assert data["A"].min() == 1
 
 
+@pytest.mark.quick_cases(1)
 @every_exact_sampler
 def test_an_event_sets_a_parameter_for_its_own_run(sampler):
     assert (sampler.final("param k = 50; species X; 0 -> X @ k; when X >= 7: k = 0", "X", 5, runs=500) == 7).all()
 
 
+@pytest.mark.quick_cases(1)
 @every_exact_sampler
 def test_stop_holds_the_state_and_reports_its_time(sampler):
     text = "species I = 1, X; I -> 0 @ 1; 0 -> X @ 10; stop when I == 0"
@@ -40,6 +44,7 @@ def test_stop_holds_the_state_and_reports_its_time(sampler):
     assert fits(data["X"][:, -1], stats.geom(1 / 11, loc=-1))
 
 
+@pytest.mark.thorough
 @every_exact_sampler
 def test_events_leave_the_seed_promise_whole(sampler):
     text = """param k = 5; species X, Y; 0 => X @ k * (1 + sin(time)); X -> Y @ 1 after 0.5; Y -> 0 @ 1
@@ -49,6 +54,7 @@ def test_events_leave_the_seed_promise_whole(sampler):
     assert (few["Y"].values[:, ::10] == many["Y"].values[:3]).all()
 
 
+@pytest.mark.quick_cases(1)
 @every_exact_sampler
 def test_a_fault_that_an_event_mends_at_once_is_none(sampler):
     text = "species X = 1, Y; X -> 0 @ 1; 0 => Y @ 10 / X; when X == 0: X = 1"
@@ -87,6 +93,7 @@ def test_derived_parameters_follow_an_event():
     assert has_variance(data["X"][:, 1], 22)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     ("condition", "instant"),
     [
@@ -101,6 +108,7 @@ def test_a_trigger_on_time_fires_at_its_instant(condition, instant):
     assert values(text, "seen", times=[1000]) == [pytest.approx(instant, rel=1e-10)]
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize(
     ("text", "message"),
     [

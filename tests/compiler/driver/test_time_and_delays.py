@@ -7,6 +7,7 @@ from support import every_exact_sampler, fits, simulator
 import rxn
 
 
+@pytest.mark.quick_cases(1)
 @every_exact_sampler
 def test_a_rate_that_starts_at_zero(sampler):
     compiled = sampler.compile("species X; let r = 2 * time; 0 => X @ r")
@@ -15,6 +16,7 @@ def test_a_rate_that_starts_at_zero(sampler):
     assert (coarse == fine).all()
 
 
+@pytest.mark.quick_cases(1)
 @every_exact_sampler
 @pytest.mark.parametrize("until", [10, 10_000])
 def test_a_short_pulse_is_not_missed(sampler, until):
@@ -22,12 +24,14 @@ def test_a_short_pulse_is_not_missed(sampler, until):
     assert fits(sampler.final(text, "X", until, runs=3000), stats.poisson(10))
 
 
+@pytest.mark.thorough
 @every_exact_sampler
 def test_a_rate_of_both_time_and_state(sampler):
     sample = sampler.final("species X = 50; X -> 0 @ 0.3 * (1 + cos(3 * time))", "X", 4)
     assert fits(sample, stats.binom(50, math.exp(-0.3 * (4 + math.sin(12) / 3))))
 
 
+@pytest.mark.quick_cases("next-reaction")
 @every_exact_sampler
 def test_products_come_after_their_delay(sampler):
     data = sampler.compile("species X; 0 -> X @ 10 after 2; X -> 0 @ 1").run(times=[2, 3], runs=10_000, seed=1)
@@ -48,6 +52,7 @@ def test_delays_that_vary_complete_in_order_of_time():
     assert fits(sample, stats.poisson(150))  # those that began after 0.75
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     ("text", "message"),
     [

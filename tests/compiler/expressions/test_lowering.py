@@ -22,6 +22,7 @@ def test_every_operation():
         np.testing.assert_allclose(data[f"e{n}"][:, 0], expected, rtol=1e-13, err_msg=expression_text(expr))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", ["direct", "rssa"])
 def test_a_sum_of_ten_thousand_terms_is_ordinary(method):
     terms = " + ".join(f"S[{i}]" for i in range(1, 10_001))
@@ -31,6 +32,7 @@ def test_a_sum_of_ten_thousand_terms_is_ordinary(method):
     assert abs(data["X"].item() - 2000) < 4 * 2000**0.5
 
 
+@pytest.mark.thorough
 def test_code_grows_with_shapes_and_not_with_reactions():
     def code_size(genes):
         text = f"""species P[0..{genes}] = 5

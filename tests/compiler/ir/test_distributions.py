@@ -53,12 +53,14 @@ def in_vectors(means, generator):
     return poissons.values.load(0, 8)
 
 
+@pytest.mark.quick_cases("4", "70")
 @pytest.mark.parametrize("mean", MEANS)
 def test_poisson(mean):
     sample = fill(with_samplers(lambda draws, x: draws.poisson(0, x)), np.full(draws_for(mean), mean))
     assert fits(sample, stats.poisson(mean))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("emit", [in_vectors, in_lanes])
 def test_poisson_in_vectors_of_mixed_means(emit):
     samples = fill(emit, np.tile([0, *MEANS[1:]], DRAWS), width=8).reshape(DRAWS, -1).T
@@ -68,6 +70,7 @@ def test_poisson_in_vectors_of_mixed_means(emit):
     assert fits(fill(emit, np.full(draws_for(1e-6), 1e-6), width=8), stats.poisson(1e-6))
 
 
+@pytest.mark.quick_cases("0.3")
 @pytest.mark.parametrize("chance", [1e-7, 0.3, 0.5, 0.98])
 def test_binomial(chance):
     trials = [round(mean / min(chance, 1 - chance)) for mean in MEANS[2:-1]] + [min(round(1e9 / chance), 10**15)]
@@ -76,6 +79,7 @@ def test_binomial(chance):
         assert fits(sample, stats.binom(n, chance)), n
 
 
+@pytest.mark.thorough
 def test_binomial_at_a_mean_of_one_in_a_million():
     sample = fill(with_samplers(lambda draws, n: draws.binomial(0, n, 1e-7)), np.full(draws_for(1e-6), 10))
     assert fits(sample, stats.binom(10, 1e-7))
@@ -86,6 +90,7 @@ def test_hypergeometric():
     assert fits(sample, stats.hypergeom(110, 40, 33))
 
 
+@pytest.mark.thorough
 def test_gamma():
     samples = fill(with_samplers(lambda draws, x: draws.gamma(0, x)), np.tile(MEANS, DRAWS)).reshape(DRAWS, -1).T
     for shape, sample in zip(MEANS, samples, strict=True):
@@ -101,6 +106,7 @@ def normals(which):
     return fill(lambda x, generator: generator.normals()[which], np.zeros(10**6))
 
 
+@pytest.mark.thorough
 def test_normals_are_normal_and_independent():
     for sample in (normals(0), normals(1), (normals(0) + normals(1)) / np.sqrt(2)):
         assert stats.kstest(sample, "norm").pvalue > SIGNIFICANCE

@@ -18,6 +18,7 @@ def counted(text, method, until=1, **options):
     return simulator(text, method, stats=True, **options).run(until, seed=1).attrs
 
 
+@pytest.mark.quick_cases("tree")
 @every_exact_sampler
 def test_statistics_count_each_reaction_and_change_no_run(sampler):
     plain, counting = (
@@ -40,6 +41,7 @@ def test_counting_is_compiled_out():
     assert "tallies" not in plain.source
 
 
+@pytest.mark.thorough
 def test_search_depths():
     assert counted(SKEWED, "tree")["mean_search_depth"] == 6
     assert counted(SKEWED, "huffman")["mean_search_depth"] == pytest.approx(0.99 + 0.01 * 7, abs=0.03)
@@ -47,18 +49,21 @@ def test_search_depths():
     assert counted(SKEWED, "rssa", search="linear")["mean_search_depth"] == pytest.approx(63.68, abs=0.2)
 
 
+@pytest.mark.thorough
 def test_huffman_rebuilds_on_a_count_or_a_threshold():
     text = "species X; 0 -> X @ 1000; X -> X @ 1e-9; stop when X == 1000"
     assert counted(text, "huffman", 10, every=300)["rebuilds"] == 1 + 3
     assert counted(text, "huffman", 10, threshold=99.5e-9)["rebuilds"] == 1 + 10
 
 
+@pytest.mark.thorough
 def test_the_forecast_lifts_a_reaction_that_others_feed():
     text = "species X, Y; for i in 1..16: 0 -> Y @ 1; for i in 1..8: 0 -> X @ 1; X -> X @ 50"
     with_it, without = (counted(text, "huffman", 10, forecast=flag)["mean_search_depth"] for flag in (True, False))
     assert with_it < 1.2 < 4 < without
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("options", [{"every": 3}, {"threshold": 2}], ids=str)
 def test_huffman_is_exact_however_often_it_rebuilds(options):
     text = "species S[1..7]; 0 -> S[1] @ 30; for i in 1..6: S[i] -> S[i + 1] @ 2"
@@ -66,12 +71,14 @@ def test_huffman_is_exact_however_often_it_rebuilds(options):
     assert fits(data["S[4]"], stats.poisson(15 * stats.gamma(4).cdf(4)))
 
 
+@pytest.mark.thorough
 def test_composition_rejection_moves_many_reactions_through_many_groups():
     text = "species S[1..300] = 40; for i in 1..300: S[i] -> 0 @ 1; observe total = sum(S[i] for i in 1..300)"
     data = simulator(text, "composition-rejection").run(times=[4], runs=300, seed=1, record=["total"])
     assert fits(data["total"], stats.binom(12_000, np.exp(-4)))
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("search", ["linear", "tree", "alias", "factored"])
 def test_the_acceptance_rate_follows_the_width(search):
     """The thesis's table 4.2 has 91% and 77%."""
@@ -85,6 +92,7 @@ def test_the_acceptance_rate_follows_the_width(search):
     assert narrow["bound_updates"] > 2 * wide["bound_updates"]
 
 
+@pytest.mark.thorough
 def test_widths_for_a_species_override_those_of_its_family():
     def rate(**options):
         return counted(FAMILY, "rssa", 20, search="tree", **options)["acceptance_rate"]
@@ -94,6 +102,7 @@ def test_widths_for_a_species_override_those_of_its_family():
     assert rate(width=1, low_count=1000, low_width=20) == pytest.approx(200 / 220, abs=0.02)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("search", ["auto", "linear", "tree", "alias", "factored"])
 def test_an_absolute_width_does_not_stall_on_a_fast_reaction_with_no_reactant(search):
     text = "species A = 1, B = 1; A -> 0 @ 1e12; B -> 0 @ 1e-6"

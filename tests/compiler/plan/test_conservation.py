@@ -1,5 +1,6 @@
 import numpy as np
-from hypothesis import given, settings
+import pytest
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from support import simulator
 
@@ -24,8 +25,10 @@ def test_the_laws_span_the_null_space(network):
     assert not len(laws) or (np.linalg.matrix_rank(laws) == len(laws) and not (changes @ laws.T).any())
 
 
+@pytest.mark.thorough
 @settings(max_examples=12)
 @given(networks, st.sampled_from(["direct", "rssa"]))
+@example([(["A", "B"], ["C"]), (["C"], ["D", "D"])], "direct")  # so that some network surely has laws
 def test_runs_keep_them_and_never_go_negative(network, method):
     compiled = simulator(text_of(network), method)
     data = compiled.run(until=100, runs=20, seed=1)

@@ -20,6 +20,7 @@ def write_mesh(name, side, axes):
     meshio.Mesh(padded, [("triangle" if axes == 2 else "tetra", cells)]).write(name)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(("axes", "sides"), [(2, (4, 8, 16)), (3, (2, 4, 7))])
 def test_a_profile_converges_as_the_mesh_is_refined(folder, axes, sides):
     errors = []
@@ -35,6 +36,7 @@ def test_a_profile_converges_as_the_mesh_is_refined(folder, axes, sides):
     assert errors[2] < 0.01
 
 
+@pytest.mark.thorough
 def test_a_mesh_names_its_regions_and_travels_in_the_compiled_file(folder):
     rxn.compile(ROOT / "models/nuclear_import.rxn").save("cell.rxnc")
     data = rxn.Simulator.load("cell.rxnc").run(5, points=2, runs=2, seed=1)
@@ -51,6 +53,7 @@ def test_units_in_space():
     assert total == pytest.approx([602.214, 602.214 / 3], rel=1e-5)
 
 
+@pytest.mark.thorough
 def test_the_code_does_not_grow_with_the_voxels():
     text = "const L = 1; space lattice L x L, spacing 1; species A = 1 per voxel; diffuse A @ 1; A -> 0 @ 1"
     small, large = (generate(choose(rxn.parse(text, define={"L": side}), "auto", {}), 1) for side in (200, 900))
@@ -82,6 +85,7 @@ def test_a_well_mixed_method_refuses_a_space():
         rxn.compile(ROOT / "models/radial.rxn", "direct")
 
 
+@pytest.mark.thorough
 def test_vtk_holds_the_counts(folder):
     model = ROOT / "models/nuclear_import.rxn"
     command("rxn", "run", model, "--seed", 1, "--runs", 1, "--points", 3, "-o", "cell.pvd", "--plot", "cell.gif")

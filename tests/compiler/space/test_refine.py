@@ -60,6 +60,7 @@ def test_a_lattice_refined_everywhere_is_the_finer_lattice():
     assert rates[np.ix_(order, order)] == pytest.approx(expected)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("method", EXACT)
 def test_molecules_settle_evenly_by_volume(method):
     counts = simulator(UNEVEN, method).run(times=[0.05, 2], runs=300, seed=1)["A"].values.reshape(300, 2, -1)
@@ -69,11 +70,13 @@ def test_molecules_settle_evenly_by_volume(method):
     assert all(fits(counts[:, 1, cell], stats.binom(60, 1 / 6)) for cell in range(6))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", ["spatial-tau", "gmp"])
 def test_approximate_methods_take_a_refined_lattice(method):
     assert has_mean(simulator(UNEVEN, method).run(times=[2], runs=100, seed=1)["A"].values[:, 0], 10)
 
 
+@pytest.mark.thorough
 def test_the_transient_of_figure_7_10_stays_close():
     whole, split = (
         simulator(FIGURE_7_10.format(depth=depth), "ode").run(times=[0, 0.5])["A"].values[0] for depth in (1, 4)
@@ -83,6 +86,7 @@ def test_the_transient_of_figure_7_10_stays_close():
     assert has_mean(simulator(FIGURE_7_10.format(depth=4)).run(times=[0.5], runs=200, seed=1)["A"][:, 0], split[1])
 
 
+@pytest.mark.thorough
 def test_amounts_and_mass_action_do_not_depend_on_refining():
     text = """
     space lattice 3 x 2; region a = x < 1 and y < 1; refine a by 2; wall x > 1 and y > 1 or x > 2

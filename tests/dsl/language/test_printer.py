@@ -9,6 +9,7 @@ from rxn.dsl.language.printer import expression_text, model_text
 from rxn.dsl.model.expressions import evaluate
 
 
+@pytest.mark.thorough
 @settings(max_examples=300)
 @given(expressions)
 def test_a_printed_expression_reads_back_the_same(expr):
@@ -17,6 +18,7 @@ def test_a_printed_expression_reads_back_the_same(expr):
     np.testing.assert_array_equal(evaluate(read, dict(point)), evaluate(expr, dict(point)))
 
 
+@pytest.mark.quick_cases("repressilator.rxn", "lipolysis.rxn", "nuclear_import.rxn", "phosphorylation.rxn")
 @pytest.mark.parametrize("path", [*ROOT.glob("models/*.rxn"), *SHARED.glob("data/net/*.net")], ids=lambda p: p.name)
 def test_a_printed_model_reads_back_the_same(path, monkeypatch):
     monkeypatch.chdir(path.parent)  # where its mesh is

@@ -124,5 +124,5 @@ def test_a_rate_constant_that_names_its_reactant_gets_a_warning():
 
 
 def test_a_model_is_immutable():
-    with pytest.raises(AttributeError):
+    with pytest.raises(AttributeError, match="cannot assign"):
         rxn.parse("species A").volume = math.pi

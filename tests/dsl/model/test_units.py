@@ -66,6 +66,7 @@ MIXED = """volume 10 [fL]; param K = 100 [nM], affinity = 0.01 [1/nM], on = 0.01
 CELL = 10 * PER_NANOMOLAR_FEMTOLITRE
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize(
     ("formula", "expected"),
     [
@@ -85,6 +86,7 @@ def test_a_count_against_a_concentration_is_one_too(formula, expected):
     assert data["value"].item() == pytest.approx(expected)
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize(
     ("reaction", "rate"),
     [
@@ -121,6 +123,7 @@ def test_a_defined_constant_keeps_its_unit():
 IN_SPACE = "space lattice 2 x 2 x 1, spacing 2; region r = x < 2; param K = 50 [nM], n = 2; species A = 100 [nM], P\n"
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     ("text", "expected"),
     [

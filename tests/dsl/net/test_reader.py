@@ -65,6 +65,7 @@ def test_faults(text, message):
     assert message in error_of(text)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.filterwarnings("ignore::rxn.ModelWarning")
 @pytest.mark.parametrize("path", sorted(SHARED.glob("data/net/*.net")), ids=lambda path: path.name)
 def test_published_files_run(path):

@@ -254,6 +254,7 @@ def test_functions_in_any_order_bind_their_own_arguments(sbml):
     assert start(model.read(), "z") == -19
 
 
+@pytest.mark.thorough
 def test_a_sum_of_many_terms(sbml):
     model = sbml().species("A", 2).species("B", 1).parameters(p=None)
     model = model.rule("p", f"<apply><plus/>{'<ci>A</ci>' * 10_000}</apply>").reaction("A <-> B", "p - B").read()

@@ -22,12 +22,14 @@ def test_ten_nanomolar_in_a_femtolitre_is_six_molecules(sbml, method):
     assert final(sbml(size=1e-15, substanceUnits="mole").concentration("A", 10e-9), method)["A"] == 6
 
 
+@pytest.mark.quick_cases(1)
 @both_methods
 def test_a_reversible_law_has_the_noise_of_both_directions(sbml, method):
     model = sbml().species("A", 10).species("B", 10).reaction("A <-> B", "A - B")
     assert fits(final(model, method, until=10, runs=10_000)["A"], stats.binom(20, 0.5))
 
 
+@pytest.mark.quick_cases(1)
 @both_methods
 def test_a_squared_law_is_kept_and_stops_at_one(sbml, method):
     model = sbml().species("A", 5).species("B", 0).parameters(k=0.04).reaction("2 A -> B", "k * A^2")
@@ -62,6 +64,7 @@ def test_simultaneous_events(sbml, options, expected):
     assert final(model)["B"] == expected
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(("size", "level", "count"), [(1.1, 30, 33), (0.07, 100, 7)])
 @pytest.mark.parametrize(("sign", "extra"), [(">=", 0), ("==", 0), (">", 1)])
 def test_a_concentration_meets_its_threshold_at_the_right_count(sbml, size, level, count, sign, extra):
@@ -70,12 +73,14 @@ def test_a_concentration_meets_its_threshold_at_the_right_count(sbml, size, leve
     assert data["N"][0, -1] == count + extra
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", ["direct", "ode"])
 def test_a_concentration_on_its_threshold_is_on_neither_side(sbml, method):
     model = sbml(size=1.1).concentration("A", 30).species("N", 0).event("A < 30", N="1").event("A > 30", N="2")
     assert not rxn.compile(rxn.parse(model.text()), method).run(1, points=2)["N"].any()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("condition", ["A < INF", "A > -INF", "2 * A >= 60"])
 def test_other_comparisons_of_a_concentration(sbml, condition):
     model = sbml(size=1.1).concentration("A", 30).species("N", 0).event(condition, N="1")

@@ -48,6 +48,7 @@ def test_kinetic_laws(reaction, law):
     assert kinetic_law("species A, B\nparam k = 1\n" + reaction.replace("; ", "\n")) == law
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize("path", sorted((ROOT / "models").glob("*.rxn")), ids=lambda path: path.stem)
 def test_the_examples_are_valid(path):
     model = rxn.load(path, define={"N": 4} if "const N" in path.read_text() else None)
@@ -58,6 +59,7 @@ def test_the_examples_are_valid(path):
         assert len(written(model).reactions) == len(model.reactions)
 
 
+@pytest.mark.thorough
 def test_a_model_read_back_has_the_same_means():
     model = rxn.parse(
         """
@@ -113,6 +115,7 @@ def test_any_name_becomes_an_id():
     assert document.getModel().getSpecies("S_3").getInitialAmount() == 1
 
 
+@pytest.mark.thorough
 def test_long_chains_are_written_flat():
     model = rxn.parse(f"species A = 1\nlet f = ({' + '.join(['A'] * 10_000)}) * {' * '.join(['A'] * 2000)}")
     assert rxn.parse(sbml_text(model)).formulas[0].value is model.formulas[0].value

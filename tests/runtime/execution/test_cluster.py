@@ -29,6 +29,7 @@ def client():
             yield connection
 
 
+@pytest.mark.thorough
 def test_dask_gives_the_local_result_through_the_death_of_a_worker(client):
     sim = simulator(TEXT)
     assert sim.run(**OPTIONS, executor=client).identical(sim.run(**OPTIONS))
@@ -45,6 +46,7 @@ def test_dask_gives_the_local_result_through_the_death_of_a_worker(client):
     assert not victims
 
 
+@pytest.mark.thorough
 def test_the_command_on_a_cluster(client, folder):
     (folder / "m.rxn").write_text(TEXT)
     arguments = ("rxn", "run", "--runs", 200, "--seed", 1, "--stats")
@@ -52,6 +54,7 @@ def test_the_command_on_a_cluster(client, folder):
     assert (there.stdout, there.stderr) == (here.stdout, here.stderr)
 
 
+@pytest.mark.thorough
 def test_a_sweep_from_a_cluster_reads_back(client, folder):
     (folder / "m.rxn").write_text(TEXT)
     arguments = ("--over", "k=6,2", "--runs", 40, "--seed", 1, "--summary", "-o", "s.parquet")
@@ -59,6 +62,7 @@ def test_a_sweep_from_a_cluster_reads_back(client, folder):
     assert rxn.open("s.parquet").equals(simulator(TEXT).sweep({"k": [6, 2]}, runs=40, seed=1, summary=True))
 
 
+@pytest.mark.thorough
 def test_a_fault_on_a_worker_names_its_run(client):
     with pytest.raises(rxn.SimulationError, match=r"is negative .* in run 77"):
         simulator(TEXT).summary(runs=100, set={"k": np.where(np.arange(100) == 77, -1, 1)}, executor=client)
@@ -70,18 +74,21 @@ def interrupt(executor):
         simulator(ENDLESS).run(runs=2, seed=1, executor=executor)
 
 
+@pytest.mark.thorough
 def test_ctrl_c_frees_the_workers_of_dask(client):
     interrupt(client)
     freed = [client.submit(time.time, workers=[worker], pure=False) for worker in client.nthreads()]
     assert all(future.result(timeout=60) for future in freed)  # left alone, the runs would take months
 
 
+@pytest.mark.thorough
 def test_ctrl_c_frees_threads():
     with ThreadPoolExecutor(1) as pool:
         interrupt(pool)
         assert pool.submit(int, "1").result(timeout=60)
 
 
+@pytest.mark.thorough
 def test_a_pool_of_processes_and_its_failure():
     sim = simulator(TEXT)
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
@@ -110,6 +117,7 @@ def test_a_summary_comes_back_as_moments():
     assert 0 < pool.sent < 300_000 * 50 * 3 * 8 / 10
 
 
+@pytest.mark.thorough
 def test_space_and_tallies():
     sim = simulator("space lattice 4 x 3; species A = 50; diffuse A @ 1; A -> 0 @ 1; simulate until 1", stats=True)
     with ThreadPoolExecutor(3) as pool:

@@ -14,6 +14,7 @@ def notices(text, method="auto"):
     return [str(warning.message) for warning in caught]
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     ("text", "expected"),
     [
@@ -28,6 +29,7 @@ def test_rounding_in_each_voxel_is_told(text, expected):
     assert expected in notice
 
 
+@pytest.mark.thorough
 def test_whole_and_real_amounts_need_no_notice():
     assert not notices("rounded species A = 8 per voxel; at 1: A = A + 2 per voxel")
     assert not notices("species A = 500 [nM] per voxel", "ode")

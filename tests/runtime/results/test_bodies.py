@@ -63,6 +63,7 @@ def test_stored_bodies_read_back(data, tmp_path, suffix):
         assert stored.equals(data)
 
 
+@pytest.mark.thorough
 def test_csv_has_a_column_for_each_body_and_an_animation_draws_them(data, path):
     done = command("rxn", "run", path, "--runs", 3, "--seed", 1, "--plot", path.with_suffix(".gif"))
     table = pandas.read_csv(io.StringIO(done.stdout))
@@ -86,6 +87,7 @@ def test_maps_divide_by_the_volume_that_bodies_leave_free(data):
         assert (data["A"].values[run, 0].ravel() == 32 * shares).all()
 
 
+@pytest.mark.thorough
 def test_summaries_go_to_a_plot_and_to_paraview(path):
     import meshio
 

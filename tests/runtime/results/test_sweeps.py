@@ -8,6 +8,7 @@ import rxn
 DECAY = "param k = 1, d = 1; species X, Y = 2; 0 -> X @ k; X -> 0 @ d; stop when X > 12"
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("runs", [1, 7, 5000])
 @pytest.mark.parametrize("summary", [False, True])
 def test_a_point_is_what_run_gives_there(runs, summary):

@@ -48,6 +48,7 @@ def job(path, summary=False, plot=None, resume=False, cut_at=2, text=TEXT, **opt
     return shares[0]
 
 
+@pytest.mark.quick_cases(".csv-False", ".parquet-False", ".nc-True")
 @pytest.mark.parametrize("summary", [False, True])
 @pytest.mark.parametrize("suffix", [".csv", ".parquet", ".nc"])
 def test_a_job_cut_short_twice_gives_the_same_bytes(folder, suffix, summary):
@@ -68,6 +69,7 @@ def test_a_job_cut_short_twice_gives_the_same_bytes(folder, suffix, summary):
         assert all(np.array_equal(found.attrs[name], value) for name, value in expected.attrs.items())
 
 
+@pytest.mark.thorough
 def test_the_picture_survives_too(folder):
     job(folder / "whole.csv", plot=folder / "whole.png")
     job(folder / "cut.csv", plot=folder / "cut.png", cut_at=0.5)
@@ -97,6 +99,7 @@ def test_a_damaged_checkpoint_is_refused(folder, name):
         job(path, resume=True)
 
 
+@pytest.mark.thorough
 def test_kill_9_and_resume_with_the_seed_that_was_drawn(folder):
     (folder / "m.rxn").write_text("species X; 0 -> X @ 1; X -> 0 @ 1; simulate until 3e4, points 3, runs 1e12")
     line = ["rxn", "run", "--threads", 1, "-o", "r.parquet", "--runs"]
@@ -120,6 +123,7 @@ def test_two_jobs_cannot_write_one_file(folder):
             job(folder / "r.csv")
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("suffix", [".csv", ".parquet", ".nc"])
 def test_a_disk_that_fills_up_leaves_the_old_file(folder, suffix):
     (folder / "m.rxn").write_text(TEXT)
@@ -140,6 +144,7 @@ def test_too_little_room_is_found_before_the_run(folder, monkeypatch):
     assert not list(folder.iterdir())
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("suffix", [".parquet", ".nc"])
 def test_a_result_holds_enough_to_repeat_it(folder, suffix):
     (folder / "m.rxn").write_text(TEXT)

@@ -47,6 +47,7 @@ RESULTS = {
 }
 
 
+@pytest.mark.quick_cases(21)
 @pytest.mark.parametrize("suffix", SUFFIXES)
 @pytest.mark.parametrize("kind", RESULTS)
 def test_a_result_reads_back_exactly(folder, kind, suffix):

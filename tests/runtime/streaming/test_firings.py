@@ -21,6 +21,7 @@ def firings(sim, path, **options):
     return rxn.open(path)
 
 
+@pytest.mark.quick_cases(1)
 @every_exact_sampler
 def test_the_log_is_the_run_that_the_seed_gives(sampler, folder):
     sim, options = sampler.compile(TEXT), {"until": 100, "runs": 2, "seed": 4, "record": [*COUNTS, "half", "k"]}
@@ -35,6 +36,7 @@ def test_the_log_is_the_run_that_the_seed_gives(sampler, folder):
         assert (states[before] == plain[COUNTS].sel(run=run).to_array().values.T).all()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", [m.name for m in rxn.methods() if m.exact and m.spatial])
 def test_in_space(method, folder):
     sim = simulator("space lattice 4 x 3; species A = 50; diffuse A @ 1; A -> 0 @ 0.5", method)
@@ -45,6 +47,7 @@ def test_in_space(method, folder):
     assert (plain["A"][0].sum(["x", "y"]) == 50 - deaths).all()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("suffix", [".csv", ".nc", ".parquet"])
 def test_more_firings_than_the_buffer_holds_and_none_at_all(suffix, folder):
     sim = simulator("param k = 1; species X; `=a,b`: 0 -> X @ k; when X == 5: X = 105")

@@ -61,6 +61,7 @@ def test_a_sweep(folder):
     assert len(draw(swept, "t", "mean", ["a,b"], None).axes[0].lines) == 6
 
 
+@pytest.mark.thorough
 def test_a_map_from_csv_and_every_firing(folder):
     store(runs := simulator(LATTICE).run(seed=1), folder / "l.csv")
     images = [image for panel in draw(rxn.open("l.csv"), "t", None, None, None).axes for image in panel.images]

@@ -19,6 +19,7 @@ def final(text, method, until, runs=2000, set=None, **options):
     return simulator(text, method, **options).run(until, points=2, runs=runs, seed=1, set=set).isel(time=-1)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(("method", "options"), [(name, {}) for name in STOCHASTIC] + FIXED, ids=str)
 def test_counts_stay_whole_and_conserved_near_zero(method, options):
     compiled = simulator("species A = 20, B, C; A -> B @ 10; A -> C @ 10", method, **options)
@@ -29,6 +30,7 @@ def test_counts_stay_whole_and_conserved_near_zero(method, options):
         assert data["A"].dtype.kind == ("f" if method == "cle" else "i")
 
 
+@pytest.mark.quick_cases(1)
 @every_method
 def test_means_and_variances_are_within_the_tolerance(method):
     """A decay, a birth and death at equilibrium, and a steep Hill term that a falling count switches on."""
@@ -43,6 +45,7 @@ def test_means_and_variances_are_within_the_tolerance(method):
     assert has_mean(data["P"], made, slack * made)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("method", "option", "values"),
     [(name, "epsilon", (0.4, 0.1)) for name in STOCHASTIC]
@@ -55,6 +58,7 @@ def test_the_error_falls_with_the_step(method, option, values):
     assert fine < 0.11  # Euler's error over two lifetimes, in steps of a tenth of one
 
 
+@pytest.mark.quick_cases("k-leap")
 @every_method
 def test_steps_stop_at_events_and_samples_and_follow_time(method):
     text = """param k = 1e6; species X, Y, Z, W; 0 -> X @ k; at 0.35: k = 0, Y = X
@@ -67,6 +71,7 @@ def test_steps_stop_at_events_and_samples_and_follow_time(method):
     assert has_mean(data["W"][:, 2], 1e6, slack=2e3)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", DISCRETE)
 def test_delays_and_triggers_stay_exact_beside_a_leaping_species(method):
     text = """param k = 50; species X, Y, B = 1e5; 0 <-> B @ 1e5, 1
@@ -77,12 +82,14 @@ def test_delays_and_triggers_stay_exact_beside_a_leaping_species(method):
     assert (data["Y"] == 7).all()
 
 
+@pytest.mark.quick_cases(1)
 @every_method
 def test_a_faulty_rate_is_named(method):
     with pytest.raises(rxn.SimulationError, match=r"the rate of '0 => Y' is negative .* at time 0\.[45]"):
         final("species X, Y; 0 -> X @ 1e6; 0 => Y @ 5e5 - X", method, 1, runs=20)
 
 
+@pytest.mark.quick_cases("hybrid")
 @every_method
 def test_a_large_model_is_not_unrolled_and_counts_its_firings(method):
     text = "species S[1..70] = 1e4; for i in 1..70: S[i] -> 0 @ 1"
@@ -103,12 +110,14 @@ def test_implicit_steps_keep_the_noise_of_a_fast_equilibrium():
     assert data.attrs["leaps"] < 300 * 2000  # explicit ones would number a million a run
 
 
+@pytest.mark.thorough
 def test_implicit_steps_do_not_hold_an_oscillator_at_its_unstable_balance():
     text = """species P[1..3] = 1e5; for i in 1..3 {
         0 => P[i] @ 2e5 * repress(P[mod(i, 3) + 1], 1e5, 8); P[i] -> 0 @ 1 }"""
     assert final(text, "implicit-tau", 40, runs=200)["P[1]"].std() > 3e4
 
 
+@pytest.mark.thorough
 def test_the_hybrid_keeps_two_peaks():
     data = final((ROOT / "models/bursting_gene.rxn").read_text(), "hybrid", 100, runs=4000)
     # For a slow switch the protein, scaled between its two levels, has a beta law.
@@ -116,6 +125,7 @@ def test_the_hybrid_keeps_two_peaks():
     assert fits(np.digitize(share, [0.05, 0.5, 0.95]), np.diff(law.cdf([0, 0.05, 0.5, 0.95, 1])))
 
 
+@pytest.mark.thorough
 def test_the_hybrid_fires_a_slow_reaction_against_its_integrated_propensity():
     text = "species X = 1e6, G = 1; X -> 0 @ 1; G + X -> X @ 2e-6"
     survives = math.exp(-2 * (1 - math.exp(-1)))
@@ -141,6 +151,7 @@ def test_what_real_amounts_cannot_support_is_refused(method, text, cause):
         rxn.compile(rxn.parse(text), method)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("arrow", ["-> {} @ 1e-12", "=> {} @ 1e-12 * S[i] * S[mod(i + 1, 8)] * S[mod(i + 2, 8)]^2"])
 def test_laws_that_share_counts_do_not_compound_their_limits_on_the_step(arrow):
     taken, made = (" + ".join(f"S[mod(i + {n}, 8)]" for n in range(first, first + 4)) for first in (0, 4))
@@ -152,6 +163,7 @@ def test_laws_that_share_counts_do_not_compound_their_limits_on_the_step(arrow):
 SWITCHED_ON = "species A = 10000, B; A -> 0 @ 1; 0 => B @ if A < 5000 and time < 0.75 then 10000 else 0"
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", [*STOCHASTIC, "spatial-tau", "gmp"])
 def test_a_rate_of_time_that_the_state_switches_on(method):
     space = "; space lattice 1, spacing 1" * (method not in STOCHASTIC)
@@ -162,6 +174,7 @@ def test_a_rate_of_time_that_the_state_switches_on(method):
         assert has_mean(final(text + space, method, 20, 4000)["B"].values.ravel(), 1000 / math.e, 2)
 
 
+@pytest.mark.thorough
 @every_method
 def test_steps_shorten_before_a_threshold(method):
     text = """species A = 1e6, B, C, D; 0 -> A @ 1e4; when A > 1005000: B = A - 1e6
@@ -173,6 +186,7 @@ def test_steps_shorten_before_a_threshold(method):
     assert has_mean(data["D"], 100, 1)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", DISCRETE)
 def test_no_leap_passes_over_an_equality(method):
     assert final("species A = 1000, B; 0 -> A @ 1000; when A == 2000: B = 1", method, 2, 500)["B"].all()
@@ -184,6 +198,7 @@ def test_fixed_leaps_refuse_an_equality(method, options):
         simulator("species A; 0 -> A @ 1000; when A == 2000: A = 0", method, **options)
 
 
+@pytest.mark.thorough
 def test_implicit_steps_keep_the_noise_that_a_law_feels():
     text = "species A = 1e4, B = 1e4, C; A -> B @ 100; B -> A @ 100; 0 => C @ (A - B)^2 / 100"
     assert has_mean(final(text, "implicit-tau", 1, 20)["C"], 200, 4)
@@ -194,6 +209,7 @@ def test_gmp_diffuses_in_a_short_run():
     assert has_mean(data["A"][:, 1], 5e4 * (1 - math.exp(-0.2)), 30)
 
 
+@pytest.mark.thorough
 @every_method
 def test_steps_shorten_before_a_kink(method):
     made = final("species A, B; 0 -> A @ 1e4; 0 => B @ 10 * max(0, 1000 - abs(A - 5e5))", method, 100, 100)["B"]

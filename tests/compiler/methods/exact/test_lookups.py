@@ -33,6 +33,7 @@ def simulators(tmp_path_factory):
     return with_tables, without
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("runs", [1, 40])
 def test_the_runs_are_those_of_computed_laws(simulators, runs):
     changes = [{}, {"n": 1.5}, {"n": np.linspace(1, 4, runs)}, {"n": 1 + np.arange(runs) // 20}, {}]
@@ -41,6 +42,7 @@ def test_the_runs_are_those_of_computed_laws(simulators, runs):
         assert ours.identical(expected)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("runs", [1, 40])
 def test_a_count_may_cross_the_end_of_its_table(simulators, runs):
     options = {"runs": runs, "seed": 1, "threads": 1, "set": {"start": lookups.CAPACITY - 200, "K": 25, "B": 0}}

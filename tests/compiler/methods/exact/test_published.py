@@ -5,26 +5,28 @@ import runpy
 import numpy as np
 import pytest
 from scipy import stats
-from support import ROOT, SHARED, SIGMAS, fits, has_mean, has_variance, needs_shared, simulator, tiered
+from support import ROOT, SHARED, SIGMAS, fits, has_mean, has_normal_spread, has_variance, needs_shared, simulator
 
 import rxn
 from rxn.compiler.plan.planner import make_plan
 
 METHODS = [m.name for m in rxn.methods() if m.exact and not m.spatial and m.name != "auto"]
-every_method = pytest.mark.parametrize("method", tiered(METHODS))
+every_method = pytest.mark.parametrize("method", METHODS)
 CASES = sorted(SHARED.glob("data/dsmts/*/*.xml"))
 
 
+@pytest.mark.quick_cases(1)
 @every_method
 def test_gene_expression(method):
-    runs = 32 if method in ("direct", "rssa") else 4
+    runs = 32 if method in ("direct", "rssa") else 20
     data = rxn.compile(ROOT / "models/gene_expression.rxn", method).run(points=2, runs=runs, seed=1).isel(time=-1)
     for name, mean, sd in (("G", 17.70, 4.15), ("P", 11281, 97), ("P2", 100765, 584)):
         assert abs(data[name].mean() - mean) < SIGMAS * sd * np.sqrt(1 / runs + 1 / 1000)
-        assert abs(data[name].std(ddof=1) / sd - 1) < SIGMAS / np.sqrt(2 * runs)
+        assert has_normal_spread(data[name], sd)
     assert data.attrs["firings"] / runs == pytest.approx(3.43e6, rel=0.01)
 
 
+@pytest.mark.thorough
 @every_method
 def test_the_potassium_channel_the_cycle_and_a_first_passage(method):
     """Three models side by side, so that one kernel serves."""
@@ -41,6 +43,7 @@ def test_the_potassium_channel_the_cycle_and_a_first_passage(method):
     assert fits(data["reached"], stats.bernoulli(0.11857))
 
 
+@pytest.mark.thorough
 @needs_shared
 @every_method
 def test_dimer_expression(method):
@@ -48,6 +51,7 @@ def test_dimer_expression(method):
     assert has_mean(data[next(name for name in data if name.startswith("D"))][:, -1], 3714.8, slack=3.3)
 
 
+@pytest.mark.thorough
 @needs_shared
 @every_method
 def test_conformance(method):
@@ -82,6 +86,7 @@ def test_the_oregonator_oscillates():
     assert 6 <= ((counts > 4000).astype(int).diff("time") == 1).sum() <= 10
 
 
+@pytest.mark.thorough
 @needs_shared
 @pytest.mark.parametrize(("name", "until"), [("multistate", 2), ("multisite2", 0.5), ("egfr_net", 0.005)])
 def test_rssa_agrees_with_direct(name, until):
@@ -95,6 +100,7 @@ def test_rssa_agrees_with_direct(name, until):
     assert has_mean((direct - rssa).T, 0)
 
 
+@pytest.mark.thorough
 def test_rssa_follows_a_model_through_a_change_of_regime():
     """Abundant species die down to single molecules that flicker, where wide ceilings waste nearly every trial."""
     text = """species A[1..40] = 2000, H = 1, B[1..40]

@@ -43,6 +43,7 @@ def solved(seed):
     return rxn.distribution(rxn.parse(random_model(seed)), UNTIL, tolerance=1e-7).drop_vars("error_bound")
 
 
+@pytest.mark.quick_cases("rssa")
 @pytest.mark.parametrize("sampler", EXACT, ids=str)
 def test_random_models_follow_the_master_equation(sampler):
     seeds = (1, 2, 3)

@@ -41,6 +41,7 @@ def test_the_tolerance_follows_the_scale(amount):
     assert found / amount == pytest.approx(3 * math.exp(-3), rel=1e-6)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     ("law", "area"),
     [
@@ -55,6 +56,7 @@ def test_no_pulse_is_stepped_over(law, area):
     assert solve(f"species X; 0 => X @ {law}", 10_000)["X"][-1] == pytest.approx(area, rel=1e-5)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("solver", ["lsoda", "bdf", "radau"])
 @pytest.mark.parametrize(
     ("law", "area"),
@@ -76,11 +78,13 @@ def test_no_pulse_that_follows_an_amount_is_stepped_over(law, area, solver):
     assert data["N"][-1] == pytest.approx(area, rel=1e-5)
 
 
+@pytest.mark.thorough
 def test_a_pulse_in_each_voxel():
     text = "space lattice 3, spacing 1; species X, N; 0 => X @ x; 0 => N @ if X > 20 and X < 21 then 1 else 0"
     assert solve(text, 100)["N"][-1].values == pytest.approx([2, 2 / 3, 2 / 5], rel=1e-5)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     ("trigger", "count"),
     [
@@ -95,6 +99,7 @@ def test_a_trigger_that_turns_with_an_amount(trigger, count):
     assert solve(f"species X, N; 0 -> X @ 1; when {trigger}: N = N + 1", 199.9)["N"][-1] == pytest.approx(count)
 
 
+@pytest.mark.thorough
 def test_events_fall_on_their_roots():
     text = """param first = 0, brief = 0, band = 0; species X = 1, n; X -> 0 @ 1
         when X < 0.5: X = 1, n = n + 1, first = if n == 0 then time else first
@@ -118,6 +123,7 @@ def test_a_root_of_an_amount_that_has_run_out():
     assert data["P"][-1] == pytest.approx(1 / 25, rel=1e-3)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     ("text", "message"),
     [

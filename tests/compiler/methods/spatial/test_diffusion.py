@@ -5,21 +5,22 @@ import math
 import numpy as np
 import pytest
 from scipy import linalg, stats
-from support import fits, has_mean, has_variance, simulator, tiered
+from support import fits, has_mean, has_variance, simulator
 
 import rxn
 
 EXACT = [m.name for m in rxn.methods() if m.spatial and m.exact]
 APPROXIMATE = [m.name for m in rxn.methods() if m.spatial and not m.exact]
-every_exact_method = pytest.mark.parametrize("method", tiered(EXACT))
-every_method = pytest.mark.parametrize("method", tiered(EXACT + APPROXIMATE))
+every_exact_method = pytest.mark.parametrize("method", EXACT)
+every_method = pytest.mark.parametrize("method", EXACT + APPROXIMATE)
 LATTICE = """space lattice 16 x 16 x 16, spacing 1, boundary periodic
     species A = 20 per voxel, B = 20 per voxel, C; diffuse A, B, C @ 1; A + B <-> C @ 0.01, 0.1"""
 TWO_TRIANGLES = "OFF\n4 2 0\n0 0 0\n0 2 0\n-1 1 0\n3 1 0\n3 0 1 2\n3 0 1 3\n"
 
 
+@pytest.mark.thorough
 @every_method
-@pytest.mark.parametrize("spacing", [pytest.param(1, marks=pytest.mark.thorough), 0.25])
+@pytest.mark.parametrize("spacing", [0.25, 1])
 def test_the_mean_square_displacement(method, spacing):
     text = f"""space lattice 81 x 81, spacing {spacing}; species A = 20000 in spot; diffuse A @ 0.75
         region spot = abs(x - {40.5 * spacing}) + abs(y - {40.5 * spacing}) < 0.1"""
@@ -47,6 +48,7 @@ def linear_means(until):
     return (linalg.expm(generator * until) @ [*(2000 * left), *[0] * 5, 1])[:10].reshape(2, 5)
 
 
+@pytest.mark.quick_cases("spatial-tau")
 @pytest.mark.parametrize("method", [*EXACT, *APPROXIMATE, "ode"])
 def test_a_linear_model_follows_its_matrix_exponential(method):
     data = simulator(LINEAR, method).run(1.5, points=2, runs=400, seed=1).isel(time=-1)
@@ -58,6 +60,7 @@ def test_a_linear_model_follows_its_matrix_exponential(method):
             assert has_mean(data[name][:, :5], means, {"spatial-tau": 0.02, "gmp": 0.15}.get(method, 0) * means.max())
 
 
+@pytest.mark.quick_cases("tree-rd")
 @every_method
 def test_unequal_voxels_settle_by_volume(method, folder):
     (folder / "pair.off").write_text(TWO_TRIANGLES)
@@ -67,6 +70,7 @@ def test_unequal_voxels_settle_by_volume(method, folder):
     assert fits(data["A"][:, -1, 0], stats.binom(400, 0.25))
 
 
+@pytest.mark.thorough
 @every_method
 def test_the_lattice_workload(method):
     data = simulator(LATTICE, method).run(2, points=2, runs=4, seed=1)
@@ -78,6 +82,7 @@ def test_the_lattice_workload(method):
     assert data.attrs["firings"] / 4 == pytest.approx(1.85e6, rel=0.01)
 
 
+@pytest.mark.thorough
 @every_exact_method
 def test_fast_diffusion_is_well_mixed(method):
     text = "space lattice 2 x 2, spacing 0.5; species A = 12, B = 8, C; diffuse A, B, C @ 200; A + B -> C @ 0.1"
@@ -88,6 +93,7 @@ def test_fast_diffusion_is_well_mixed(method):
         assert fits(simulator(text, well_mixed=True).run(1, points=2, runs=5000, seed=1)["C"][:, -1], chances)
 
 
+@pytest.mark.quick_cases("rrd")
 @every_exact_method
 def test_time_delays_events_and_totals(method):
     text = """param k = 5; space lattice 4, spacing 1; region core = x < 1; species X, Y, Z, A, D
@@ -105,6 +111,7 @@ def test_time_delays_events_and_totals(method):
     assert fits(data["D"][:, -1, 0], stats.poisson(3))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", [*APPROXIMATE, "ode"])
 def test_time_and_timed_events_under_approximate_methods(method):
     text = """space lattice 4, spacing 1; region core = x < 1; species X, A
@@ -114,6 +121,7 @@ def test_time_and_timed_events_under_approximate_methods(method):
     assert totals["A"].values == pytest.approx([0, 4000, 4000 / math.e], rel=0.01)
 
 
+@pytest.mark.thorough
 @every_exact_method
 def test_many_species_in_each_voxel(method):
     text = """space lattice 3, spacing 1; species S[1..40] = 50 per voxel
@@ -122,6 +130,7 @@ def test_many_species_in_each_voxel(method):
     assert fits(left, stats.binom(150, math.exp(-1)))
 
 
+@pytest.mark.quick_cases("ticket-rd")
 @every_method
 def test_a_faulty_rate_names_its_voxel(method):
     text = "space lattice 4, spacing 1; species X; diffuse X @ 1; 0 => X @ 3 - x"
@@ -129,18 +138,21 @@ def test_a_faulty_rate_names_its_voxel(method):
         simulator(text, method).run(1)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", APPROXIMATE)
 def test_threads_that_share_a_run_change_nothing(method):
     alone, shared = (simulator(LATTICE, method).run(0.3, points=3, seed=1, threads=threads) for threads in (1, 3))
     assert alone.identical(shared)
 
 
+@pytest.mark.thorough
 def test_a_fixed_step_keeps_the_noise_of_diffusion():
     text = "space lattice 10, spacing 1, boundary periodic; species A = 500 per voxel; diffuse A @ 1"
     counts = simulator(text, "spatial-tau", tau=0.1).run(15, points=2, runs=1000, seed=1)["A"][:, -1, 0]
     assert has_variance(counts, 450)
 
 
+@pytest.mark.thorough
 def test_smoothing_removes_the_checkerboard():
     text = "space lattice 41, spacing 1; region spot = floor(x) == 20; species A = 10000 in spot; diffuse A @ 1"
     rough, smooth = (simulator(text, "gmp", smooth=flag).run(4, points=2, seed=1)["A"][0, -1] for flag in (False, True))

@@ -28,6 +28,7 @@ def can_run(target):
     return same_kind and set(target.features.split(",")) <= set(host.features.split(","))
 
 
+@pytest.mark.quick_cases("neon")
 @pytest.mark.parametrize("unit", UNITS)
 def test_code_is_emitted_at_the_width_of_the_unit(unit):
     target, doubles, instruction = UNITS[unit]
@@ -45,6 +46,7 @@ def scalar_runs(method):
     return compiled.run(50, runs=40, seed=1, threads=1)
 
 
+@pytest.mark.quick_cases("avx2-direct")
 @pytest.mark.parametrize("method", ["direct", "cle", "rssa", "tau"])
 @pytest.mark.parametrize("unit", UNITS)
 def test_a_unit_gives_the_scalar_runs(unit, method, monkeypatch):
@@ -56,6 +58,7 @@ def test_a_unit_gives_the_scalar_runs(unit, method, monkeypatch):
     assert compile_model(rxn.parse(MODEL), method, {}).run(50, runs=40, seed=1, threads=1).identical(expected)
 
 
+@pytest.mark.thorough
 def test_spilled_vectors_are_aligned():
     choice, target = choose(rxn.load(ROOT / "models/vilar.rxn"), "direct", {}), UNITS["avx512"][0]
     code = machine.translate(pipeline.generate(choice, 16).source, target, "asm").decode()
