@@ -143,7 +143,7 @@ FIRING_LOG_LENGTH = SharedArray("logged", np.int64)
 """How many numbers of the firing log are in use."""
 
 
-# Saved states
+# Saved states. A kernel reads and writes them only if its plan comes from `Plan.with_states`.
 
 STATE_VERSION = 1
 """Goes up whenever the meaning or the order of the numbers in a saved state changes."""

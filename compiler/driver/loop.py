@@ -30,7 +30,7 @@ class Driver:
         self.deferred_firings = DeferredFirings(self.changes) if plan.deferred_firings else None
         self.windows = Windows(self.changes, plan.window) if plan.window else None
         queue = self.deferred_firings.queue if self.deferred_firings else None
-        self.states = None if plan.bodies else SavedStates(self.changes, self.events, queue)
+        self.states = SavedStates(self.changes, self.events, queue) if plan.carries_states else None
 
     def write(self) -> None:
         """Emit the function `abi.ENTRY`."""

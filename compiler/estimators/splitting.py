@@ -62,7 +62,8 @@ def splitting_kernel(choice: Choice, requested: MethodRequest) -> Choice:
     """Return the kernel for splitting. The model observes the target, and may observe a level function too."""
     model = choice.plan.model
     target, *given = observables(model)
-    return _watching(choice, requested, target, given[0] if given else level_function(model, target))
+    watching = _watching(choice, requested, target, given[0] if given else level_function(model, target))
+    return replace(watching, plan=watching.plan.with_states())
 
 
 def counting(choice: Choice, requested: MethodRequest) -> Choice:

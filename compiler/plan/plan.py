@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 
 from rxn.compiler.plan.body_plan import BodiesPlan
 from rxn.compiler.space.geometry import Geometry
-from rxn.dsl.errors import Position
+from rxn.dsl.errors import Position, error_at
 from rxn.dsl.model.expressions import ZERO, Expr, product, walk
 from rxn.dsl.model.model import Event, Model
 
@@ -202,6 +202,14 @@ class Plan:
     space: SpacePlan | None = None
     semantics: Semantics = Semantics.DISCRETE
     keeps_tallies: bool = False
+    carries_states: bool = False
+    """Whether the kernel can save and restore the states of runs; see `with_states`."""
+
+    def with_states(self) -> "Plan":
+        """Return this plan for a kernel that can save and restore states. Others do not pay to compile that code."""
+        if self.bodies:
+            raise error_at(None, "the state of a model with bodies cannot be saved or restored")
+        return replace(self, carries_states=True)
 
     @property
     def is_discrete(self) -> bool:

@@ -22,8 +22,6 @@ class States:
     @classmethod
     def fresh(cls, plan: Plan, runs: int) -> "States":
         """Return the states of runs that have not begun: the time is 0, and all else comes from their inputs."""
-        if plan.bodies:
-            raise error_at(None, "the state of a model with bodies cannot be saved or restored")
         layout = StateLayout.of(plan)
         rows = np.full((runs, layout.first_delay), math.nan)
         rows[:, : len(StateField)] = 0
@@ -67,7 +65,7 @@ class States:
 
     def check_fit(self, plan: Plan) -> None:
         """Refuse states that the kernels of `plan` would misread."""
-        expected = States.fresh(plan, 0).layout
+        expected = StateLayout.of(plan)
         for name in (field.name for field in reversed(fields(StateLayout))):
             if getattr(self.layout, name) != getattr(expected, name):
                 difference = name.replace("_", " ")

@@ -137,6 +137,7 @@ class Worker:
     def _pass_states(self, batch: Batch) -> None:
         """Tell the kernel where the batch's runs start from, and where their final states go."""
         initial = batch.start.states
+        assert self.plan.carries_states or not (initial or batch.keeps_states), "this kernel would ignore states"
         if initial:
             initial.check_fit(self.plan)
             assert len(initial.rows) == len(batch.samples) and initial.rows.flags.c_contiguous

@@ -12,6 +12,7 @@ from support import EXACT, ROOT, fits, has_mean
 import rxn
 from rxn.compiler import pipeline
 from rxn.compiler.abi import StateField
+from rxn.runtime.execution.ensemble import Ensemble
 from rxn.runtime.execution.inputs import Inputs
 from rxn.runtime.execution.request import make_request
 from rxn.runtime.execution.states import States
@@ -47,7 +48,10 @@ class Stages:
         start = self.inputs.resume(self.states, stages) if self.states else self.inputs.start(request.settings)
         samples = np.empty((self.runs, 1, request.row_length), np.int64)
         self.batch = Batch(0, start, samples, np.empty(self.runs), keeps_states=True)
-        Worker(self.program.plan, self.program.kernel(self.width), request, 0).fill(self.batch, lambda _: None)
+        worker = Worker(self.program.plan, self.program.kernel(self.width), request, 0)
+        if self.program.choice.method.name == "ode":
+            worker = Ensemble(self.program, self.inputs, request).make_worker()
+        worker.fill(self.batch, lambda _: None)
         self.states, self.settings = self.batch.final_states, stages
         found = {}
         for name, column in request.columns.items():
@@ -58,7 +62,8 @@ class Stages:
 
 @cache
 def program(text, method):
-    return Program(pipeline.plan(rxn.parse(text), method, {}))
+    choice = pipeline.plan(rxn.parse(text), method, {})
+    return Program(replace(choice, plan=choice.plan.with_states()))
 
 
 def stages(text=MODEL, method="direct", **arguments):
@@ -85,6 +90,13 @@ def test_approximate_methods_go_on_from_a_state(method):
     staged = stages("param k = 500; species X = 1000; 0 -> X @ k; at 1: k = 1000", method, runs=300)
     staged.run(2)
     assert has_mean(staged.run(3)["X"], 3500)
+
+
+@pytest.mark.thorough
+def test_the_rate_equations_go_on_from_a_state():
+    staged = stages("param k = 1; species X = 100; X => 0 @ k * time * X; at 1: k = 0.5", "ode", runs=1)
+    staged.run(1.5)
+    assert staged.run(2)["X"] == pytest.approx(100 * math.exp(-0.5 - 0.75), rel=1e-4)
 
 
 def test_lanes_save_the_same_states_as_one_run_at_a_time():
@@ -127,7 +139,7 @@ def test_a_run_that_stopped_stays_stopped():
     assert has_mean(staged.batch.stop_times[~stopped], 3)
 
 
-@pytest.mark.parametrize("method", methods("nsm", "tree-rd", "ticket-rd"))
+@pytest.mark.parametrize("method", methods("nsm", "tree-rd", "rrd", "ticket-rd"))
 def test_voxel_counts_and_their_delays_carry_over(method):
     staged = stages(SPACE, method, runs=1500)
     before, restored = staged.run(1), staged.run(1, C=12)
@@ -170,6 +182,11 @@ def test_what_cannot_follow_a_state_is_refused(until, settings, message):
         staged.run(until, **settings)
 
 
+def test_bodies_are_refused():
+    with pytest.raises(rxn.Error, match="bodies cannot be saved"):
+        pipeline.plan(rxn.load(ROOT / "models/crowding.rxn"), "auto", {}).plan.with_states()
+
+
 def test_a_state_of_another_layout_is_refused():
     def plan(model, method="auto"):
         return pipeline.plan(model, method, {}).plan
@@ -180,7 +197,6 @@ def test_a_state_of_another_layout_is_refused():
         (plan(rxn.parse("species Y")), "differs in species"),
         (plan(rxn.parse("species X"), "cle"), "differs in semantics"),
         (plan(rxn.parse("species X; at 1: X = 1")), "differs in variables"),
-        (plan(rxn.load(ROOT / "models/crowding.rxn")), "bodies"),
     ]:
         with pytest.raises(rxn.Error, match=message):
             states.check_fit(other)
