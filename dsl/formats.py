@@ -1,21 +1,30 @@
-"""Picks the reader for a file or a text."""
+"""Picks the reader for a file or a text, and the source in which a model is stored."""
 
+import json
 import math
 import os
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from numbers import Real
 from pathlib import Path
 
-from rxn.dsl.errors import ModelError, Position, UsageError, error_at, nearest
+from rxn.dsl.errors import Diagnostic, ModelError, Position, UsageError, error_at, nearest, warn
 from rxn.dsl.gc_pause import collector_paused
+from rxn.dsl.language.html_table import model_html
+from rxn.dsl.language.printer import model_text
 from rxn.dsl.language.reader import read_rxn
-from rxn.dsl.model.model import Model
+from rxn.dsl.model import serialisation
+from rxn.dsl.model.model import WRITERS, Model, as_read
+from rxn.dsl.model.validation import validate
 from rxn.dsl.net.reader import read_net
 from rxn.dsl.source import Format, Source, clean, decode
 
 SUFFIXES: dict[str, Format] = {".rxn": "rxn", ".net": "net", ".xml": "sbml", ".sbml": "sbml"}
+WRITERS.update(html=model_html, rxn=model_text)
+
+_MAX_PRINTED_PARTS = 20_000_000
 
 
 def read_bytes(path: Path) -> bytes:
@@ -40,7 +49,7 @@ def read_text(text: str, name: str, define: Mapping[str, float] | None = None, s
 
 
 def read_changed(source: Source, define: Mapping[str, float] | None, scale: float | None) -> Model:
-    """`source`, with these settings over its own."""
+    """Read `source` with these constants and this scale in place of its own."""
     for key, value in (define or {}).items():
         if not isinstance(value, Real) or not math.isfinite(value):
             raise UsageError(f"the constant '{key}' must be defined as a number, not {value!r}")
@@ -62,23 +71,79 @@ def read_source(source: Source) -> Model:
         raise ModelError(f"cannot define '{source.define[0][0]}': only .rxn models have constants; use --set")
     if source.scale is not None and source.format != "sbml":
         raise ModelError("a scale applies to SBML models only")
+    if source.format == "json":
+        return _read_json(source)
     if source.format == "sbml":
         from rxn.dsl.sbml.reader import read_sbml  # libsbml is slow to import
 
-        return read_sbml(source)
-    return read_net(source) if source.format == "net" else read_rxn(source)
+        return as_read(read_sbml(source))
+    return as_read(read_net(source) if source.format == "net" else read_rxn(source))
+
+
+def _read_json(source: Source) -> Model:
+    try:
+        data = json.loads(source.text)
+    except (RecursionError, ValueError) as error:
+        raise ModelError(f"the stored model in {source.name} is damaged ({error})") from None
+    model = serialisation.decode(data, Model)
+    validate(model)
+    return model
+
+
+@collector_paused()
+def exact_source(model: Model) -> Source:
+    """Return a source from which `read_source` gives this model, with the same hash."""
+    if not model.is_edited:
+        return model.source
+    # A stored model names no folder of its author's.
+    stored = replace(model, source=replace(model.source, name=Path(model.source.name).name))
+    text = json.dumps(serialisation.encode(stored, positions=False), separators=(",", ":"))
+    return Source(_edited_name(model, ".json"), text, "json")
+
+
+def readable_source(model: Model) -> Source:
+    """Return a source that gives the same runs as this model. That of an edited model is `.rxn` text if it can be."""
+    if not model.is_edited:
+        return model.source
+    data = serialisation.encode(model, positions=False)
+    sizes: list[int] = []
+    for _, _, *operands in data["expressions"]:  # text repeats a shared part wherever it is used
+        sizes.append(min(1 + sum(sizes[row] for row in operands), _MAX_PRINTED_PARTS))
+    if sum(sizes) < _MAX_PRINTED_PARTS:
+        printed = Source(_edited_name(model, ".rxn"), model_text(model), attachments=model.source.attachments)
+        with suppress(ModelError):
+            # Printed text has no units. They only say how a setting such as "5 [nM]" is converted.
+            plain = replace(model, parameters=tuple(replace(p, unit="") for p in model.parameters))
+            if read_rxn(printed).sha256 == plain.sha256:
+                return printed
+    return exact_source(model)
+
+
+def _edited_name(model: Model, suffix: str) -> str:
+    stem = re.sub(r"[^\w.-]", "", Path(model.source.name).stem)
+    return f"{stem}-edited{suffix}"
 
 
 def in_own_units(model: Model) -> Model:
-    """As differential equations read it: an SBML model keeps its file's units, and its laws are fluxes."""
+    """Return the model that differential equations solve.
+
+    An SBML file is read again, in its own units and with its laws as fluxes. An edited model no longer has a file.
+    """
     if model.source.format != "sbml":
         return model
-    from rxn.dsl.sbml.reader import read_sbml
+    from rxn.dsl.sbml.reader import is_in_molecules, read_sbml
 
-    return read_sbml(model.source, continuous=True)
+    if not model.is_edited:
+        return read_sbml(model.source, continuous=True)
+    if not model.in_file_units and not is_in_molecules(model.source):
+        message = "the model is edited, so 'ode' solves it in molecules, and not in the units of its SBML file"
+        warn([Diagnostic(message, hint="'set' changes a value and keeps the file's units", severity="warning")])
+    return model
 
 
 def _format(text: str, name: str) -> Format:
+    if re.match(rf'\s*{{\s*"format":\s*"{serialisation.FORMAT}"', text):
+        return "json"
     if re.match(r"\s*<[?!\w]", text):
         return "sbml"
     by_suffix = SUFFIXES.get(Path(name).suffix.lower())

@@ -9,7 +9,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal
 
-Format = Literal["rxn", "net", "sbml"]
+Format = Literal["rxn", "net", "sbml", "json"]
+"""The last is the serialised form of an edited model."""
 
 _MARKS = [  # UTF-32 first: its little-endian mark starts like that of UTF-16
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -63,7 +63,7 @@ def write_c_library(program: Program, inputs: Inputs, output: Path, native: bool
         version=VERSION,
         interface_version=INTERFACE_VERSION,
         method=method.name,
-        sha256=plan.model.source.sha256,
+        sha256=program.choice.model_sha256,
         meanings=_MEANINGS,
         Status=Status,
         code_names=_CODE_NAMES,

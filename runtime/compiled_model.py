@@ -8,8 +8,10 @@ from typing import Any, Self
 
 from rxn.compiler import pipeline
 from rxn.compiler.methods.choice import WELL_MIXED
-from rxn.dsl.formats import read_source
+from rxn.dsl.errors import warn
+from rxn.dsl.formats import exact_source, read_source
 from rxn.dsl.model.model import Model
+from rxn.dsl.model.validation import validate
 from rxn.runtime.execution.cluster import as_executor
 from rxn.runtime.execution.ensemble import Ensemble
 from rxn.runtime.execution.inputs import Inputs
@@ -61,7 +63,8 @@ class CompiledModel:
 
 def new_archive(model: Model, method: str | None, options: Mapping[str, object]) -> Archive:
     """Return an archive of `model` that has no machine code yet. `method` defaults to the model's own, or `auto`."""
+    warn(validate(model))
     origin = Path(model.source.name).absolute() if os.path.isfile(model.source.name) else None
     if method is None:
         method = "auto" if options.get(WELL_MIXED) else model.defaults.method or "auto"
-    return Archive(model.source, method, dict(options), {}, origin)
+    return Archive(exact_source(model), method, dict(options), {}, origin)

@@ -53,7 +53,6 @@ def test_there_are_no_import_cycles():
     assert set(order) >= set(modules())
 
 
-@pytest.mark.xfail(reason="not so yet")
 def test_the_model_imports_no_reader_and_no_printer():
     allowed = ("rxn.dsl.model", "rxn.dsl.errors", "rxn.dsl.source")
     assert [(a, b) for a, b in own_imports() if a.startswith("rxn.dsl.model") and not b.startswith(allowed)] == []

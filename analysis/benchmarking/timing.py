@@ -11,6 +11,7 @@ from rxn.compiler.methods.choice import choose, obstacle
 from rxn.compiler.methods.registry import METHODS
 from rxn.dsl.errors import Error, UsageError
 from rxn.dsl.model.model import Model
+from rxn.dsl.model.validation import validate
 from rxn.runtime.compiled_model import CompiledModel
 from rxn.runtime.execution.ensemble import Ensemble
 from rxn.runtime.execution.request import NO_LIMIT, make_request
@@ -127,6 +128,7 @@ def bench(
 ) -> list[Timing]:
     """Time the named methods, and return them fastest first, with those that cannot run last."""
     seconds = checked_seconds(seconds)
+    validate(model)
     names = [names] if isinstance(names, str) else list(dict.fromkeys(METHODS if names is None else names))
     for name in names:
         if name not in METHODS:

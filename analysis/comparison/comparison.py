@@ -182,7 +182,7 @@ def _check(ours: Ensemble, theirs: Ensemble, runs: int) -> None:
     if any(column.shape != theirs.request.columns[name].shape for name, column in ours.request.columns.items()):
         raise UsageError("the two simulators have different spaces")
     plans = ours.program.plan, theirs.program.plan
-    if plans[0].semantics is Semantics.DETERMINISTIC and plans[0].model.source.format == "sbml":
+    if plans[0].semantics is Semantics.DETERMINISTIC and plans[0].model.in_file_units:
         own, counts = (side.start(range(1)).values[0, : side.program.plan.counts] for side in (ours, theirs))
         if own.shape != counts.shape or not np.allclose(own, counts, atol=0.5) or plans[0].model.source.scale:
             hint = "convert it with 'rxnc convert', and compare the .rxn file"

@@ -23,6 +23,7 @@ from rxn.compiler.plan.planner import make_plan
 from rxn.dsl.errors import UsageError, error_at, warn
 from rxn.dsl.model.expressions import TIME, Expr, number, symbol, walk
 from rxn.dsl.model.model import Model
+from rxn.dsl.model.validation import validate
 from rxn.runtime.execution.inputs import Inputs, Start
 from rxn.runtime.execution.request import Request, make_request
 from rxn.runtime.memory import require_memory
@@ -63,6 +64,7 @@ def _plan(model: Model) -> Plan:
         if found:
             raise error_at(None, f"the master equation cannot support {feature}", "'rxn run' samples such a model")
 
+    warn(validate(model))
     refuse_if(model.space, "a space")
     refuse_if(DELAYS.is_in(model), "delays")
     refuse_if(any(event.kind != "stop" or event.skip_start for event in model.events), "events other than 'stop when'")
@@ -140,5 +142,5 @@ def _dataset(
         axis = free(f"{name}_value")
         coordinates[axis], indices = np.unique(values, return_inverse=True)
         variables[name] = (("time", axis), np.array([np.bincount(indices, row) for row in probabilities]))
-    attributes = {"states": len(kept), "model_sha256": model.source.sha256, "rxn_version": VERSION}
+    attributes = {"states": len(kept), "model_sha256": model.sha256, "rxn_version": VERSION}
     return xarray.Dataset(variables, coordinates, attributes)

@@ -1,7 +1,7 @@
 """Chooses the method for a model and checks its options, or refuses a model that the method does not support."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -30,6 +30,13 @@ class Choice:
     method: MethodInfo
     options: Mapping[str, Any]
     reason: str
+    given: Model | None = field(default=None, kw_only=True)
+    """The model before it was mixed or put in its own units for the plan."""
+
+    @property
+    def model_sha256(self) -> str:
+        """The hash of the model as the user gave it."""
+        return (self.given or self.plan.model).sha256
 
     def build(self, run: Run) -> Method:
         """Make the method's code generator, inside the coordinator of bodies if the model has any."""
@@ -53,6 +60,7 @@ def choose(model: Model, name: str, given: Mapping[str, object]) -> Choice:
         raise UsageError(f"unknown method '{name}'; {hint}")
     method, given = METHODS[name], dict(given)
     is_mixed, keeps_tallies = (Option("", False).read(flag, given.pop(flag, False)) for flag in (WELL_MIXED, STATS))
+    as_given = model
     if method.semantics is Semantics.DETERMINISTIC:
         model = in_own_units(model)
     if is_mixed:
@@ -68,9 +76,9 @@ def choose(model: Model, name: str, given: Mapping[str, object]) -> Choice:
     plan = make_plan(model, None if method.exact else options.get("epsilon", TOLERANCE), method.semantics)
     plan = replace(plan, keeps_tallies=True) if keeps_tallies else plan
     if name != "auto":
-        return Choice(plan, method, options, "it was asked for")
+        return Choice(plan, method, options, "it was asked for", given=as_given)
     name, reason = fastest_exact(plan)
-    return Choice(plan, METHODS[name], _options(METHODS[name], {}), reason)
+    return Choice(plan, METHODS[name], _options(METHODS[name], {}), reason, given=as_given)
 
 
 def obstacle(method: MethodInfo, model: Model) -> str:

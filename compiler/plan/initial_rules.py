@@ -74,7 +74,7 @@ def _is_real_amount(plan: Plan, amount: Expr) -> Expr:
         return _all(apply(">=", amount, 0), apply("<=", amount, MAX_MOLECULES))
     is_finite = apply("<", apply("abs", amount), math.inf)
     # In SBML a rate rule makes any quantity a species, so it may be negative.
-    return is_finite if plan.model.source.format == "sbml" else _all(is_finite, apply(">=", amount, 0))
+    return is_finite if plan.model.in_file_units else _all(is_finite, apply(">=", amount, 0))
 
 
 def _spatial_parts(plan: Plan) -> dict[Expr, float]:

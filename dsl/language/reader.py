@@ -38,6 +38,13 @@ def read_rxn(source: Source) -> Model:
     return _Reader(source).read()
 
 
+def read_names(source: Source) -> Resolver:
+    """Return the resolver of a `.rxn` text, which knows the constants and functions that its `Model` has lost."""
+    reader = _Reader(source)
+    reader.read()
+    return reader.names
+
+
 class _Reader:
     def __init__(self, source: Source) -> None:
         self.source = source

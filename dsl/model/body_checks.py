@@ -3,12 +3,11 @@
 from collections.abc import Callable, Iterable
 
 from rxn.dsl.errors import Diagnostic, Position, Report
-from rxn.dsl.language.printer import expression_text
 from rxn.dsl.model.bodies import MAX_BODIES, Body
 from rxn.dsl.model.expressions import TIME, ZERO, Expr, symbol
 from rxn.dsl.model.model import Model, Species
 from rxn.dsl.model.space import VOLUME, VOXEL_VOLUME, Lattice, Space
-from rxn.dsl.model.space_checks import finder
+from rxn.dsl.model.space_checks import describe, finder
 
 
 def check_bodies(model: Model, space: Space, report: Report) -> None:
@@ -91,7 +90,7 @@ class _Checks:
         self, find: Callable[[Expr], Expr | None], used: Iterable[Expr], position: Position | None, what: str, hint: str
     ) -> None:
         for found in filter(None, map(find, used)):
-            self._add(position, f"{what} cannot depend on '{expression_text(found, 60)}'", hint)
+            self._add(position, f"{what} cannot depend on '{describe(found)}'", hint)
 
     def _add(self, position: Position | None, message: str, hint: str = "") -> None:
         self.report.add(Diagnostic(message, position, hint))

@@ -2,19 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+import hashlib
+import json
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import repeat
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any
 
 from rxn.dsl.errors import Diagnostic, Position
+from rxn.dsl.model.bodies import Body, BodyPlacement
 from rxn.dsl.model.expressions import ONE, Expr
-from rxn.dsl.model.space import EVERYWHERE, Placement, Space
+from rxn.dsl.model.parts import EVENT_OPTIONS as EVENT_OPTIONS
+from rxn.dsl.model.parts import Event as Event
+from rxn.dsl.model.parts import Formula as Formula
+from rxn.dsl.model.parts import Parameter as Parameter
+from rxn.dsl.model.parts import Reaction as Reaction
+from rxn.dsl.model.parts import Side as Side
+from rxn.dsl.model.parts import Species as Species
+from rxn.dsl.model.parts import side as side
+from rxn.dsl.model.serialisation import decode, encode, fields_of
+from rxn.dsl.model.space import Space
 from rxn.dsl.source import Source
-
-if TYPE_CHECKING:
-    from rxn.dsl.model.bodies import Body, BodyPlacement
 
 MAX_REACTIONS = 5_000_000
 MAX_MOLECULES = 2**52
@@ -23,87 +31,8 @@ WHOLE_TOLERANCE = 1e-6  # a count this close, relatively, to a whole number is t
 MAX_STOICHIOMETRY = 2**31 - 1
 MAX_ORDER = 170  # of one reactant under mass action: 171! is no longer a float
 
-Side = tuple[tuple[str, int], ...]
-EVENT_OPTIONS = ("skip_start", "trigger_values", "cancellable")
-
-
-@dataclass(frozen=True, slots=True)
-class Parameter:
-    name: str
-    value: Expr
-    unit: str = field(default="", compare=False)
-    """What `value` is measured in, if it was written with a unit."""
-    position: Position | None = field(default=None, compare=False)
-
-
-@dataclass(frozen=True, slots=True)
-class Species:
-    name: str
-    value: Expr
-    """The initial amount. Other species in it stand for their own initial amounts."""
-    fixed: bool = False
-    rounded: bool = False
-    """Whether discrete methods round a fraction that is given or assigned, and do not refuse it."""
-    position: Position | None = field(default=None, compare=False)
-    placement: Placement = EVERYWHERE
-
-
-@dataclass(frozen=True, slots=True)
-class Formula:
-    """A named expression of the state and time: `let`, or `observe` if it is recorded."""
-
-    name: str
-    value: Expr
-    observed: bool = False
-    position: Position | None = field(default=None, compare=False)
-
-
-@dataclass(frozen=True, slots=True)
-class Reaction:
-    reactants: Side
-    products: Side
-    rate: Expr
-    mass_action: bool = True
-    """Whether `rate` is a rate constant (`->`) and not the whole propensity (`=>`)."""
-    label: str = ""
-    delay: Expr | None = None
-    position: Position | None = field(default=None, compare=False)
-    region: str = ""
-
-    @property
-    def order(self) -> int:
-        return sum(count for _, count in self.reactants)
-
-    @property
-    def change(self) -> dict[str, int]:
-        """What a firing adds to each species that it changes."""
-        net = dict(self.products)
-        for name, needed in self.reactants:
-            net[name] = net.get(name, 0) - needed
-        return {name: by for name, by in net.items() if by}
-
-
-@dataclass(frozen=True, slots=True)
-class Event:
-    """Events that fall on one instant take place one by one, the earliest in the model first."""
-
-    kind: Literal["at", "every", "when", "stop"]
-    trigger: Expr
-    """A time, a period or a condition."""
-    assignments: tuple[tuple[str, Expr], ...] = ()
-    skip_start: bool = False
-    """A condition that already holds at the start does not count as having turned true."""
-    trigger_values: bool = False
-    """Right sides read the state in which the condition turned true, not the one that earlier events left."""
-    cancellable: bool = False
-    """An earlier event of the same instant that makes the condition false cancels this one."""
-    position: Position | None = field(default=None, compare=False)
-    placements: tuple[Placement, ...] = ()
-    """One for each assignment, or none if no assignment has any."""
-
-    @property
-    def placed(self) -> Iterable[tuple[tuple[str, Expr], Placement]]:
-        return zip(self.assignments, self.placements or repeat(EVERYWHERE), strict=False)
+WRITERS: dict[str, Callable[[Model], str]] = {}
+"""The functions that write a model in each format. `rxn.dsl.formats` fills this, so that a model imports none."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -119,9 +48,38 @@ Declaration = Parameter | Species | Formula
 
 @dataclass(frozen=True, repr=False)
 class Model:
-    """A reaction network. Make one with `rxn.load` or `rxn.parse`."""
+    """A reaction network, as an immutable value. Make one with `rxn.load` or `rxn.parse`.
 
-    source: Source = field(compare=False)
+    `dataclasses.replace` makes an edited copy. The copy is checked when it is compiled, and is what runs, pickles,
+    is saved and is stored in results, whatever its source says. Values are in molecules, seconds and micrometres.
+
+    Attributes:
+        source: the text that the model was first read from, with its `name` and `format`.
+        name: the name after `model`, or else that of the file.
+        parameters: the parameters, each with a `name` and a `value`. Every value and rate is an expression.
+        species: the species, each with a `name`, an initial `value`, and whether it is `fixed`.
+        formulas: what `let` and `observe` declare, each with a `name`, a `value`, and whether it is `observed`.
+        reactions: the reactions, each with `reactants` and `products` as pairs of a name and a count, a `rate`,
+            a `label` and a `delay`. The rate is a constant if `mass_action` is true, and else the whole propensity.
+        events: the events, each with a `kind`, a `trigger` and `assignments`.
+        volume: the volume of a well-mixed model.
+        defaults: the `until`, `points`, `runs` and `method` of the `simulate` line, each None if it is not given.
+        warnings: the warnings that reading the source gave.
+        space: the grid, regions and diffusion of a spatial model, or None.
+        bodies: the kinds of body.
+        places: the bodies that a run starts with.
+
+    Example:
+        >>> from dataclasses import replace
+        >>> model = rxn.parse("species X = 3; birth: 0 -> X @ 10; death: X -> 0 @ 1")
+        >>> [reaction.label for reaction in model.reactions]
+        ['birth', 'death']
+        >>> dying = replace(model, reactions=model.reactions[1:])
+        >>> rxn.compile(dying).run(times=[0, 100], seed=1)["X"].values.tolist()
+        [[3, 0]]
+    """
+
+    source: Source = field(default=Source("<model>", ""), compare=False)
     name: str = field(default="", compare=False)
     parameters: tuple[Parameter, ...] = ()
     species: tuple[Species, ...] = ()
@@ -139,42 +97,62 @@ class Model:
     """Parameters whose values are already built into the model, and so cannot be set."""
     bodies: tuple[Body, ...] = ()
     places: tuple[BodyPlacement, ...] = ()
+    in_file_units: bool = False
+    """Whether amounts are in the units of an SBML file and rates are fluxes, as only `ode` can take them."""
+    _as_read: Model | None = field(default=None, compare=False)
+
+    def __post_init__(self) -> None:
+        for name, _, default in fields_of(Model):
+            if default == () and isinstance(value := getattr(self, name), list):
+                object.__setattr__(self, name, tuple(value))
 
     @cached_property
     def declarations(self) -> dict[str, Declaration]:
+        """The parameters, species and formulas, by name."""
         everything: list[Declaration] = [*self.parameters, *self.species, *self.formulas]
         return {declared.name: declared for declared in everything}
 
-    @property
+    @cached_property
+    def is_edited(self) -> bool:
+        """Whether the model differs from what its source says."""
+        original = self._as_read
+        if original is None:
+            return True
+        if all(getattr(self, name) is getattr(original, name) for name, _, _ in fields_of(Model)):
+            return False
+        return self != original or encode(self) != encode(original)  # equality overlooks names, units and meshes
+
+    @cached_property
     def sha256(self) -> str:
-        """The hash that identifies this model in results, checkpoints and caches."""
-        return self.source.sha256
+        """The hash that identifies the model in results: that of its source, or of its content once it is edited."""
+        if not self.is_edited:
+            return self.source.sha256
+        content = encode(replace(self, source=Source("", ""), name="", warnings=()), positions=False)
+        return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
     def __repr__(self) -> str:
         return f"<Model {self.name!r}: {len(self.species)} species, {len(self.reactions)} reactions>"
 
     def _repr_html_(self) -> str:
-        from rxn.dsl.language.html_table import model_html
-
-        return model_html(self)
+        return WRITERS["html"](self)
 
     def __reduce__(self) -> tuple[Callable[..., Model], tuple[Any, ...]]:
-        # Text is small and flat; expressions may be too deep for pickle.
-        from rxn.dsl.formats import read_source
-
-        return read_source, (self.source,)
+        # Expressions may be too deep for pickle itself.
+        return _unpickle, (json.dumps(encode(self), separators=(",", ":")), self.is_edited)
 
 
-def side(terms: Iterable[tuple[str, int]]) -> Side:
-    """One side of a reaction, with each species once."""
-    counts: dict[str, int] = {}
-    for name, count in terms:
-        counts[name] = counts.get(name, 0) + count
-    return tuple(item for item in counts.items() if item[1])
+def as_read(model: Model) -> Model:
+    """Return `model`, marked as what its source says. A copy that differs from it then knows that it is edited."""
+    return replace(model, _as_read=model)
+
+
+def _unpickle(text: str, is_edited: bool) -> Model:
+    model = decode(json.loads(text), Model)
+    return model if is_edited else as_read(model)
 
 
 def map_expressions(model: Model, change: Callable[[Expr], Expr]) -> Model:
-    """`model` with `change` applied to every expression in it."""
+    """Return `model` with `change` applied to the expressions of its well-mixed parts."""
     return replace(
         model,
         parameters=tuple(replace(p, value=change(p.value)) for p in model.parameters),

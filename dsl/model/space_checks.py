@@ -4,7 +4,7 @@ from collections.abc import Callable
 from graphlib import CycleError, TopologicalSorter
 
 from rxn.dsl.errors import Diagnostic, Position, Report
-from rxn.dsl.language.printer import expression_text
+from rxn.dsl.model.bodies import ITSELF
 from rxn.dsl.model.expressions import TIME, Expr, fold, symbol
 from rxn.dsl.model.model import Formula, Model, Parameter, Species
 from rxn.dsl.model.space import VOLUME, VOXEL_VOLUME, Space
@@ -24,7 +24,7 @@ def check_space(model: Model, space: Space, report: Report) -> None:
 
     def refuse(found: Expr | None, position: Position | None, what: str, hint: str) -> None:
         if found:
-            report.add(Diagnostic(f"{what} cannot depend on '{expression_text(found, 60)}'", position, hint))
+            report.add(Diagnostic(f"{what} cannot depend on '{describe(found)}'", position, hint))
 
     for expr, position in space.shaping:
         refuse(changing(expr) or sizes(expr), position, "the shape of the space", "use coordinates and constants")
@@ -74,6 +74,16 @@ def check_space(model: Model, space: Space, report: Report) -> None:
         cycle = error.args[1][::-1]
         position = next(region.position for region in space.regions if region.name == cycle[0])
         report.add(Diagnostic(f"'{cycle[0]}' is defined in terms of itself: {' -> '.join(cycle)}", position))
+
+
+def describe(part: Expr) -> str:
+    """Return how a message names a leaf, a total or an initial value."""
+    if not part.args:
+        return str(part.value or part.op)
+    inner = "..." if part.args[0].args else describe(part.args[0])
+    if part.op == "within":
+        return str(part.value) if part.args[0] is ITSELF else f"sum({inner} in {part.value})"
+    return f"{part.op}({inner})"
 
 
 def _warn_of_laws_for_one_size(model: Model, species: set[Expr], report: Report) -> None:

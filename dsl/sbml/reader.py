@@ -26,6 +26,11 @@ def read_sbml(source: Source, continuous: bool = False) -> Model:
     return model
 
 
+def is_in_molecules(source: Source) -> bool:
+    """Return whether one unit of each species in the file is one molecule."""
+    return set(Amounts(Document(source), continuous=False).scales.values()) <= {1}
+
+
 class _Reader:
     def __init__(self, document: Document, continuous: bool) -> None:
         self.document, self.continuous = document, continuous
@@ -44,6 +49,7 @@ class _Reader:
             declared,
             reactions=tuple(self._fluxes(constants) if self.continuous else self._discrete_reactions(constants)),
             events=tuple(events.ordered_events(self.events, constants, self.report)),
+            in_file_units=self.continuous,
         )
         check(model, self.report)
         warnings = (*self.amounts.notices, *self.report.finish())

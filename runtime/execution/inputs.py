@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rxn.compiler.plan.initial_rules import AMOUNT, IS_SET, InitialRules, is_count
-from rxn.compiler.plan.plan import Plan, Semantics
+from rxn.compiler.plan.plan import Plan
 from rxn.dsl.errors import Diagnostic, ModelError, Report, UsageError, error_at, nearest
 from rxn.dsl.model import units
 from rxn.dsl.model.expressions import Expr, evaluate, symbol
@@ -156,7 +156,7 @@ class Start:
         if rounded := self._rounded:
             more = f", and {len(rounded) - _MAX_NAMED} more" * (len(rounded) > _MAX_NAMED)
             messages.append(f"initial counts are rounded to whole molecules: {', '.join(rounded[:_MAX_NAMED])}{more}")
-        if self._plan.semantics is Semantics.DETERMINISTIC and self._model.source.scale:
+        if self._model.in_file_units and self._model.source.scale:
             messages.append("'ode' keeps the SBML file's own units, and takes no scale")
         notices = [Diagnostic(message, severity="notice") for message in messages]
         return [*notices, *rounding_notices(self._plan, self.values[0])]

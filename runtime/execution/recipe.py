@@ -61,7 +61,7 @@ class Recipe:
         return model, self.method, repr(sorted(self.options.items())), self.expressions, self.rewrite
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Recipe) and (self._key, self.model) == (other._key, other.model)
+        return isinstance(other, Recipe) and self._key == other._key
 
     def __hash__(self) -> int:
         return hash(self._key)

@@ -142,7 +142,7 @@ def dataset(
         "seed": request.seed,
         "runs": request.runs,
         "firings": firings,
-        "model_sha256": program.plan.model.sha256,
+        "model_sha256": program.choice.model_sha256,
         "rxn_version": VERSION,
     }
     if program.plan.keeps_tallies:

@@ -17,7 +17,8 @@ from rxn.dsl.source import Format, Source, clean, decode
 from rxn.runtime.files import refuse_overwriting, replacing
 from rxn.runtime.version import VERSION
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 2 adds edited models. Any other model is written as version 1, which release 0.1 reads."""
 _MANIFEST, _CHECKSUM, _MODEL, _CODE = "manifest.json", "manifest.sha256", "model.txt", "code/"
 _ATTACHED = "attached/"
 _LARGEST = 2**30
@@ -35,7 +36,7 @@ class Archive:
 
     def current_source(self) -> Source | None:
         """The model as its file now reads, if that differs from the one inside."""
-        if not self.origin or not os.path.isfile(self.origin):
+        if self.source.format == "json" or not self.origin or not os.path.isfile(self.origin):
             return None
         text = clean(decode(read_bytes(self.origin)))
         beside = ((self.origin.parent / name, content) for name, content in self.source.attachments)
@@ -58,7 +59,7 @@ def write(path: Path, archive: Archive) -> None:
     members |= {f"{_ATTACHED}{number}": content for number, (_, content) in enumerate(source.attachments)}
     manifest = {
         "format": "rxnc",
-        "format_version": FORMAT_VERSION,
+        "format_version": FORMAT_VERSION if source.format == "json" else 1,
         "rxn_version": VERSION,
         "cpu": machine.host().cpu,
         "model": {
@@ -101,7 +102,7 @@ def _unpack(path: Path, zipped: zipfile.ZipFile) -> Archive:
         return content
 
     version = json.loads(zipped.read(_MANIFEST))["format_version"]
-    if version != FORMAT_VERSION:
+    if version not in range(1, FORMAT_VERSION + 1):
         raise ModelError(f"{path} has format version {version}, and this rxn reads {FORMAT_VERSION}; upgrade rxn")
     manifest: dict[str, Any] = json.loads(checked(_MANIFEST, zipped.read(_CHECKSUM).decode()))
     members = {name: checked(name, digest) for name, digest in manifest["sha256"].items()}

@@ -197,7 +197,7 @@ def _identity(ensemble: Ensemble, settings: Mapping[str, object]) -> dict[str, s
     """Return a hash of each thing that must be the same for a job to resume, under its name in the error message."""
     program = ensemble.program
     parts = {
-        "model": [program.plan.model.source.sha256, program.plan.space is None],
+        "model": [program.choice.model_sha256, program.plan.space is None],
         "method": program.choice.method.name,
         "options": [dict(program.choice.options), program.plan.keeps_tallies],
         "kind of machine": machine.host().triple,

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from rxn.compiler.methods.choice import STATS, WELL_MIXED
-from rxn.dsl.formats import read_source
+from rxn.dsl.formats import read_source, readable_source
 from rxn.dsl.language.printer import name_text, number_text
 from rxn.dsl.source import Source
 from rxn.runtime.execution.ensemble import Ensemble
@@ -24,7 +24,7 @@ def provenance(ensemble: Ensemble, flags: Sequence[str] = (), verb: str = "run")
     `flags` are the command's flags that the ensemble does not know of.
     """
     recipe = _recipe(ensemble)
-    source = recipe.model.source
+    source = readable_source(recipe.model)
     attached = {name: base64.b64encode(content).decode() for name, content in source.attachments}
     loading = {"define": dict(source.define), "scale": source.scale}
     found = {
@@ -32,7 +32,7 @@ def provenance(ensemble: Ensemble, flags: Sequence[str] = (), verb: str = "run")
         "model_format": source.format,
         "model_text": source.text,
         "options": json.dumps({"load": loading, "compile": compiling(recipe), "run": running(ensemble.request)}),
-        "command": shlex.join(["rxn", verb, *_arguments(ensemble), *flags]),
+        "command": shlex.join(["rxn", verb, *_arguments(ensemble, source), *flags]),
     }
     return found | ({"model_attachments": json.dumps(attached)} if attached else {})
 
@@ -73,9 +73,9 @@ def _recipe(ensemble: Ensemble) -> Recipe:
     return ensemble.recipe
 
 
-def _arguments(ensemble: Ensemble) -> list[str]:
+def _arguments(ensemble: Ensemble, source: Source) -> list[str]:
     recipe, request = _recipe(ensemble), ensemble.request
-    source, options, switches = recipe.model.source, recipe.options, (WELL_MIXED, STATS)
+    options, switches = recipe.options, (WELL_MIXED, STATS)
     words = [Path(source.name).name, "--method", recipe.method, "--until", number_text(request.times[-1])]
     words += ["--points", str(len(request.times)), "--runs", str(request.runs), "--seed", str(request.seed)]
     words += [f"--{name.replace('_', '-')}" for name in switches if options.get(name) in (True, "true")]

@@ -59,9 +59,10 @@ def write_report(ensemble: Ensemble, output: Path) -> None:
     stats = STATS if request.runs > 1 else ("value",)
     totals = totaller.finish().columns
     ends = [(n, *map(_figure, v[: len(stats), -1])) for n, v in totals.items() if request.columns[n].feature < 0]
-    source, repeat, formatter = model.source, provenance(ensemble), HtmlFormatter(nowrap=True)
-    files = {repeat["model_file"]: source.text.encode(), **dict(source.attachments)}
-    lexer = RxnLexer() if source.format == "rxn" else TextLexer()
+    repeat, formatter = provenance(ensemble), HtmlFormatter(nowrap=True)
+    text = repeat["model_text"]
+    files = {repeat["model_file"]: text.encode(), **dict(model.source.attachments)}
+    lexer = RxnLexer() if repeat["model_format"] == "rxn" else TextLexer()
     page = render(
         "report.html.jinja",
         title=model.name or repeat["model_file"],
@@ -75,7 +76,7 @@ def write_report(ensemble: Ensemble, output: Path) -> None:
         final=_Table(f"At time {until}" + ", over the whole space" * bool(model.space), ("name", *stats), ends),
         downloads={name: base64.b64encode(content).decode() for name, content in files.items()},
         command=repeat["command"],
-        source=highlight(source.text, lexer, formatter) if len(source.text) <= _LONGEST_SHOWN else "",
+        source=highlight(text, lexer, formatter) if len(text) <= _LONGEST_SHOWN else "",
         style="\n".join(formatter.get_token_style_defs("#model")),  # type: ignore[no-untyped-call]
     )
     with replacing(output) as file:
