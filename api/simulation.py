@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from rxn.compiler.methods.info import MethodInfo
 from rxn.compiler.methods.registry import METHODS
 from rxn.dsl.errors import UsageError, warn
-from rxn.dsl.formats import read_changed, read_file, read_text
+from rxn.dsl.formats import read_file, read_text, read_with_overrides
 from rxn.dsl.model.model import Model
 from rxn.runtime.simulator import Simulator, compile_model, compiled_model, open_archive
 from rxn.runtime.storage.archive import is_archive
@@ -48,7 +48,7 @@ def load(
     if not isinstance(path, str | os.PathLike) or "\n" in str(path):
         raise UsageError("expected the path of a model; rxn.parse reads a model's text")
     if is_archive(Path(path)):
-        model = read_changed(open_archive(Path(path)).source, define, scale)
+        model = read_with_overrides(open_archive(Path(path)).source, define, scale)
     else:
         model = read_file(Path(path), define, scale)
     warn(model.warnings)

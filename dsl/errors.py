@@ -20,6 +20,8 @@ _MAX_CANDIDATES = 20_000
 
 
 class Position(NamedTuple):
+    """A span of characters in a source."""
+
     """A span of characters in a source file."""
 
     source: Source
@@ -56,6 +58,8 @@ class Position(NamedTuple):
 
 @dataclass(frozen=True)
 class Diagnostic:
+    """An error, a warning or a notice, with where it arose and a hint at what to do."""
+
     """An error, warning or notice, with its position in the source and a hint on how to mend it."""
 
     message: str
@@ -157,19 +161,20 @@ def warn(diagnostics: Iterable[Diagnostic]) -> None:
 
 
 def error_at(position: Position | None, message: str, hint: str = "") -> ModelError:
+    """Return an error with one diagnostic, for the caller to raise."""
     return ModelError(Diagnostic(message, position, hint))
 
 
 class Report:
-    """Collects diagnostics, so that a file's errors are raised together. `with report:` catches one."""
+    """Collects diagnostics, so that a file's errors are raised together. `with report:` catches a `ModelError`."""
 
     def __init__(self) -> None:
         self._found: dict[object, Diagnostic] = {}
 
     def add(self, diagnostic: Diagnostic) -> None:
-        # A fault in a family recurs for every member; the first says it all.
-        place = diagnostic.position.offset if diagnostic.position else diagnostic.message
-        self._found.setdefault((place, diagnostic.severity), diagnostic)
+        # A fault in a family recurs for every member; only the first is kept.
+        where = diagnostic.position.offset if diagnostic.position else diagnostic.message
+        self._found.setdefault((where, diagnostic.severity), diagnostic)
 
     def __enter__(self) -> None:
         pass
@@ -201,5 +206,6 @@ def nearest(name: str, known: Iterable[str]) -> str:
 
 
 def decimal_comma_hint(position: Position) -> str:
+    """Return a hint if the line may have a number with a decimal comma, or an empty string."""
     found = re.search(r"(?<![\w.])([0-9]+),([0-9]+)(?![0-9.])", position.whole_line)
     return f"if {found[0]} has a decimal comma, write {found[1]}.{found[2]}" if found else ""

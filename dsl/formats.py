@@ -28,6 +28,7 @@ _MAX_PRINTED_PARTS = 20_000_000
 
 
 def read_bytes(path: Path) -> bytes:
+    """Return the content of a file, or raise a `ModelError` that says why it cannot be read."""
     try:
         if path.exists() and not (path.is_file() or path.is_fifo()):
             raise ModelError(f"{path} is not a file")
@@ -45,10 +46,10 @@ def read_file(path: Path, define: Mapping[str, float] | None = None, scale: floa
 
 def read_text(text: str, name: str, define: Mapping[str, float] | None = None, scale: float | None = None) -> Model:
     text = clean(text)
-    return read_changed(Source(name, text, _format(text, name)), define, scale)
+    return read_with_overrides(Source(name, text, _format(text, name)), define, scale)
 
 
-def read_changed(source: Source, define: Mapping[str, float] | None, scale: float | None) -> Model:
+def read_with_overrides(source: Source, define: Mapping[str, float] | None, scale: float | None) -> Model:
     """Read `source` with these constants and this scale in place of its own."""
     for key, value in (define or {}).items():
         if not isinstance(value, Real) or not math.isfinite(value):
@@ -63,6 +64,7 @@ def read_changed(source: Source, define: Mapping[str, float] | None, scale: floa
 
 @collector_paused()
 def read_source(source: Source) -> Model:
+    """Read `source` with the reader of its format. Pickles of release 0.1 call this."""
     if "\0" in source.text:
         raise error_at(Position(source, source.text.index("\0")), "this is not a text file")
     if not source.text.strip():

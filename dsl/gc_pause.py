@@ -1,4 +1,4 @@
-"""Holds Python's cycle collector back while a model's many small objects are made."""
+"""Pauses Python's cycle collector while a model's many small objects are made."""
 
 import gc
 from collections.abc import Iterator
@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 @contextmanager
 def collector_paused() -> Iterator[None]:
-    """It would visit them all again and again, and find nothing: a fifth of the time of compiling a large network."""
+    """Pause the collector, whose fruitless scans would take a fifth of the time of compiling a large network."""
     was_running = gc.isenabled()
     gc.disable()
     try:

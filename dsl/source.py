@@ -22,6 +22,8 @@ _MARKS = [  # UTF-32 first: its little-endian mark starts like that of UTF-16
 
 @dataclass(frozen=True)
 class Source:
+    """The text of a model, with the constants, scale and files that it is read with."""
+
     name: str
     text: str = field(repr=False)
     format: Format = "rxn"
@@ -32,13 +34,14 @@ class Source:
 
     @cached_property
     def sha256(self) -> str:
+        """The hash of the text, the constants, the scale and the attached files."""
         settings = json.dumps([self.define, self.scale]) if self.define or self.scale else ""
         attached = b"".join(content for _, content in self.attachments)
         return hashlib.sha256((self.text + settings).encode() + attached).hexdigest()
 
 
 def decode(data: bytes) -> str:
-    """Text from a file in any encoding that editors commonly save."""
+    """Return the text of a file in any encoding that editors commonly save."""
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return data.decode(encoding, errors="replace")
@@ -54,6 +57,6 @@ def decode(data: bytes) -> str:
 
 
 def clean(text: str) -> str:
-    """One spelling for line ends and accents, with no byte-order mark or end-of-file character."""
+    """Return `text` with one spelling of line ends and accents, and no byte-order mark or end-of-file character."""
     text = re.sub("\r\n?|[\x85\u2028\u2029]", "\n", text.lstrip("\ufeff").rstrip("\x1a\0"))
     return unicodedata.normalize("NFC", text.encode(errors="replace").decode())

@@ -8,5 +8,6 @@ from lark import Lark
 
 @cache
 def statement_parser() -> Lark:
+    """Return the LALR parser, which is built once."""
     grammar = files(__name__).joinpath("rxn.lark").read_text(encoding="utf-8")
     return Lark(grammar, parser="lalr")

@@ -7,7 +7,7 @@ from typing import Any
 from rxn.cli.options import Compiling, constants, pairs
 from rxn.compiler.methods.choice import WELL_MIXED
 from rxn.dsl.errors import Diagnostic, UsageError, warn
-from rxn.dsl.formats import SUFFIXES, read_changed, read_file
+from rxn.dsl.formats import SUFFIXES, read_file, read_with_overrides
 from rxn.dsl.source import decode
 from rxn.runtime.compiled_model import CompiledModel
 from rxn.runtime.storage import archive
@@ -58,7 +58,7 @@ def open_model(path: Path, how: Compiling, **more_options: object) -> CompiledMo
         warn([Diagnostic(message, hint="'rxnc compile' brings the compiled file up to date", severity="notice")])
     elif how == Compiling() and not more_options:
         return CompiledModel(stored)
-    model = read_changed(changed or stored.source, constants(how.define), how.scale)
+    model = read_with_overrides(changed or stored.source, constants(how.define), how.scale)
     warn(model.warnings)
     same_method = how.method in (None, stored.method)
     return CompiledModel.from_model(

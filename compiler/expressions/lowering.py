@@ -22,7 +22,7 @@ def is_multiplied(exponent: Expr) -> bool:
     return exponent.op == "number" and exponent.value.is_integer() and abs(exponent.value) <= MAX_MULTIPLIED
 
 
-def is_series(node: Expr) -> bool:
+def is_transcendental(node: Expr) -> bool:
     """Return whether `node` needs a transcendental function, which takes tens of instructions."""
     if node.op in POWERS:
         return not is_multiplied(node.args[-1])

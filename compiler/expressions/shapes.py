@@ -1,4 +1,4 @@
-"""Many expressions as few pieces of code.
+"""Compiles many expressions into few pieces of code.
 
 Expressions of one shape share their code, and differ by a row of a table that says where each leaf is.
 A long sum becomes a loop over rows of its own. So the code grows with the number of shapes, not of expressions.
@@ -14,19 +14,21 @@ from rxn.compiler.ir import Builder, Value
 from rxn.dsl.model.expressions import ZERO, Expr, fold, walk
 
 Load = Callable[[str, Any], Value]
-"""Reads a leaf, given its operation and its index."""
+"""A function that emits the load of a leaf, given its operation and its index."""
 
-LONGEST_UNROLLED_SUM = 16
+_MAX_UNROLLED_TERMS = 16
 _MAX_INLINED_PARTS = 200
-_DEEPEST_LOOPS = 3
+_MAX_LOOP_DEPTH = 3
 
 
-def size(*roots: Expr, most: int) -> int:
-    """The number of distinct parts, counted no further than just past `most`."""
-    return sum(1 for _ in islice(walk(*roots), most + 1))
+def size(*roots: Expr, limit: int) -> int:
+    """Return the number of distinct parts, counted no further than just past `limit`."""
+    return sum(1 for _ in islice(walk(*roots), limit + 1))
 
 
 class ExpressionTable:
+    """A list of expressions, any of which generated code can evaluate or bound by its index."""
+
     def __init__(self, k: Builder, name: str, expressions: Sequence[Expr], load: Load, rates: bool = False) -> None:
         self.k, self._expressions, self._load, self._rates = k, expressions, load, rates
         self._templates: dict[tuple[Any, ...], Expr] = {}
@@ -34,36 +36,37 @@ class ExpressionTable:
         self._entries: list[int] = []
         self._sums: dict[Expr, list[tuple[Expr, int, int]]] = {}
         shapes: dict[Expr, int] = {}
-        placed: dict[Expr, tuple[int, int]] = {}
+        located: dict[Expr, tuple[int, int]] = {}
         for expr in expressions:
-            if expr not in placed:
+            if expr not in located:
                 template, row = self._abstract(expr, 0)
-                placed[expr] = shapes.setdefault(template, len(shapes)), len(self._entries)
+                located[expr] = shapes.setdefault(template, len(shapes)), len(self._entries)
                 self._entries += row
         self._shapes = list(shapes)
-        self._shape_of, self._row_of = k.columns(name, ([placed[e][i] for e in expressions] for i in (0, 1)))
+        self._shape_of, self._row_of = k.columns(name, ([located[e][i] for e in expressions] for i in (0, 1)))
         self._rows = k.table(f"{name} rows", self._entries)
         self._literals = k.table(f"{name} numbers", [literal.value for literal in self._numbers])
 
     def value(self, index: Value | int, other_load: Load | None = None) -> Value:
+        """Emit code that evaluates the expression at `index`."""
         load = other_load or self._load
-        if isinstance(index, int) and size(self._expressions[index], most=_MAX_INLINED_PARTS) <= _MAX_INLINED_PARTS:
+        if isinstance(index, int) and size(self._expressions[index], limit=_MAX_INLINED_PARTS) <= _MAX_INLINED_PARTS:
             return lower(self.k, [self._expressions[index]], lambda leaf: load(leaf.op, leaf.value), self._rates)[0]
-        return self._read(index, load, lambda template: [template], 1)[0]
+        return self._dispatch(index, load, lambda template: [template], 1)[0]
 
     def bounds(self, index: Value | int, load: Load) -> list[Value]:
-        """The three parts of an `Interval`. `load` is asked for the `low` and `high` of each count."""
-        if isinstance(index, int) and size(self._expressions[index], most=_MAX_INLINED_PARTS) <= _MAX_INLINED_PARTS:
+        """Emit code that computes the three parts of an `Interval`. `load` gives each count's `low` and `high`."""
+        if isinstance(index, int) and size(self._expressions[index], limit=_MAX_INLINED_PARTS) <= _MAX_INLINED_PARTS:
             return lower(self.k, _bounds(self._expressions[index]), lambda leaf: load(leaf.op, leaf.value), self._rates)
-        return self._read(index, load, _bounds, 3)
+        return self._dispatch(index, load, _bounds, 3)
 
-    def _read(
-        self, index: Value | int, load: Load, reading: Callable[[Expr], Sequence[Expr]], count: int
+    def _dispatch(
+        self, index: Value | int, load: Load, outputs_of: Callable[[Expr], Sequence[Expr]], count: int
     ) -> list[Value]:
         k = self.k
         results = [k.variable(k.in_lanes(0.0)) for _ in range(count)]
         for shape in k.cases(self._shape_of[index], len(self._shapes)):
-            values = self._lower(reading(self._shapes[shape]), self._row_of[index], load)
+            values = self._lower(outputs_of(self._shapes[shape]), self._row_of[index], load)
             for result, value in zip(results, values, strict=True):
                 result.set(value)
         return [result.get() for result in results]
@@ -87,12 +90,12 @@ class ExpressionTable:
         return lower(k, templates, leaf, self._rates)
 
     def _abstract(self, expr: Expr, depth: int) -> tuple[Expr, list[int]]:
-        """The template of `expr`, whose leaves hold positions in a row, and that row."""
+        """Return the template of `expr`, whose leaves hold positions in a row, and that row."""
         row: list[int] = []
         steps: list[tuple[Any, ...]] = []
 
         def is_loop(node: Expr) -> bool:
-            return len(node.args) > LONGEST_UNROLLED_SUM and depth < _DEEPEST_LOOPS
+            return len(node.args) > _MAX_UNROLLED_TERMS and depth < _MAX_LOOP_DEPTH
 
         def slot(leaf: Expr, literal: bool) -> Any:
             # Each use of a leaf has its own position, so that chance repeats make no new shapes.
@@ -126,7 +129,7 @@ class ExpressionTable:
         return self._templates[key], row
 
     def _loops(self, long_sum: Expr, depth: int) -> list[tuple[Expr, int, int]]:
-        """For each shape among the terms: its template, the length of its rows, and where their count is stored."""
+        """Return, for each shape among the terms, its template, its row length and where its row count is stored."""
         if long_sum not in self._sums:
             groups: dict[Expr, list[list[int]]] = {}
             for term in long_sum.args:
@@ -140,7 +143,7 @@ class ExpressionTable:
 
 
 def _assemble(steps: tuple[tuple[Any, ...], ...]) -> Expr:
-    """Each step is an operation and its operands: earlier steps by number, leaves as they are, or (op, value)."""
+    """Build a template from steps, each an operation on earlier steps (by number), leaves, or (op, value) pairs."""
     built: list[Expr] = []
     for op, *operands in steps:
         args = [

@@ -26,7 +26,7 @@ class Channels:
         laws = run.plan.laws
         self.laws = run.expressions("laws", laws, rates=True)
         self.law_cost = 10 + 2 * max(
-            (size(law, most=_LARGEST_COUNTED) for law in set(laws[:: 1 + len(laws) // 50])), default=0
+            (size(law, limit=_LARGEST_COUNTED) for law in set(laws[:: 1 + len(laws) // 50])), default=0
         )
         """The cost of evaluating one rate law, in roughly nanoseconds."""
         self.pairs = [(*channel.factors, run.one, run.one)[:2] for channel in channels]

@@ -3,7 +3,7 @@
 The costs are nanoseconds a firing in an ensemble, fitted to the families of `benchmarks/exact_methods.py`.
 """
 
-from rxn.compiler.expressions.lowering import is_series
+from rxn.compiler.expressions.lowering import is_transcendental
 from rxn.compiler.methods.exact import direct
 from rxn.compiler.methods.exact.lookups import CAPACITY, tabulated_parts
 from rxn.compiler.plan.plan import Plan
@@ -28,7 +28,7 @@ def _in_lanes(plan: Plan, start: list[float]) -> float:
     """Predict the cost of a firing under the unrolled direct method."""
     laws = plan.laws
     looked_up = set(walk(*(part for part, count in tabulated_parts(laws).items() if start[count.value] < CAPACITY)))
-    of_laws = sum(0.05 if not is_series(part) else 0.6 if part in looked_up else 4 for part in walk(*laws))
+    of_laws = sum(0.05 if not is_transcendental(part) else 0.6 if part in looked_up else 4 for part in walk(*laws))
     return 1.5 + 0.13 * (len(plan.channels) + plan.variables) + of_laws
 
 

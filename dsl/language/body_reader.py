@@ -26,6 +26,8 @@ _ACTIONS = {
 
 
 class BodyReader:
+    """Collects the kinds of body, and the bodies that `place` statements put in the space."""
+
     def __init__(self, space: SpaceReader) -> None:
         self.space, self.names, self.at = space, space.names, space.at
         self.bodies: list[Body] = []
@@ -33,7 +35,7 @@ class BodyReader:
         self._items: dict[str, list[tuple[str, str, Node, Scope]]] = {}
 
     def declare(self, node: Node, take_name: Callable[[str, Token], None]) -> None:
-        """Make a kind and its species known, which formulas anywhere may sum."""
+        """Declare a kind of body and its species, which formulas anywhere in the file may sum."""
         token, _, *statements = node.children
         kind = unquote(token)
         take_name(kind, token)
@@ -143,5 +145,5 @@ class BodyReader:
         return replace(rule, product=self._outer(ref, scope)) if ref else replace(rule, absorbs=True)
 
     def _outer(self, ref: Node, scope: Scope) -> str:
-        """A species of the space, whose name one of the body's own may share."""
+        """Return the name of a species of the space, whose name one of the body's own may share."""
         return self.names.target(ref, {name: value for name, value in scope.items() if value.op != "content"})

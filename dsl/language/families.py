@@ -1,4 +1,4 @@
-"""The combinations that a `for` runs through, worked out on arrays so that an oversized one is refused at once."""
+"""Enumerates the values of a `for`'s variables, on arrays so that an oversized family is refused at once."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -18,6 +18,8 @@ Table = dict[Expr, NDArray[np.float64]]
 
 
 class Range(NamedTuple):
+    """The clause `name in low..high` of a `for`."""
+
     name: str
     variable: Expr
     low: Expr
@@ -26,6 +28,8 @@ class Range(NamedTuple):
 
 
 class Where(NamedTuple):
+    """The clause `where condition` of a `for`."""
+
     condition: Expr
     position: Position
 
@@ -43,10 +47,12 @@ def member_name(family: str, indices: Sequence[int]) -> str:
 
 
 def count(clauses: Sequence[Clause]) -> int:
+    """Return the number of combinations, or refuse a family that is too large."""
     return sum(rows for rows, _ in _tables(clauses))
 
 
 def combinations(clauses: Sequence[Clause]) -> Iterator[dict[str, Expr]]:
+    """Yield the values of the loop variables for each member of a family."""
     count(clauses)  # refuses before the first one is used
     ranges = [clause for clause in clauses if isinstance(clause, Range)]
     for _, table in _tables(clauses):
@@ -55,7 +61,7 @@ def combinations(clauses: Sequence[Clause]) -> Iterator[dict[str, Expr]]:
 
 
 def _tables(clauses: Sequence[Clause]) -> Iterator[tuple[int, Table]]:
-    """The combinations in order, some thousands at a time."""
+    """Yield the combinations in order, some thousands at a time."""
     stack: list[Iterator[tuple[int, Table]]] = [iter([(1, {})])]
     tried = kept = 0
     while stack:

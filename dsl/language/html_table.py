@@ -6,16 +6,16 @@ from rxn.dsl.language.printer import event_text, expression_text
 from rxn.dsl.model.model import Model, Reaction, Side
 
 MAX_ROWS = 100
-_LONGEST = 200
+_MAX_LENGTH = 200
 _LEFT, _RIGHT = ' style="text-align: left"', ' style="text-align: right"'
 _HEADINGS = ("label", "reactants", "", "products", "rate constant", "propensity", "delay", "in")
 
 
-def model_html(model: Model, most: int = MAX_ROWS) -> str:
-    """Columns that no reaction needs are left out."""
+def model_html(model: Model) -> str:
+    """Return a table of the first reactions and events, without the columns that no reaction needs."""
     reactions = [(reaction, reaction.region) for reaction in model.reactions]
     reactions += [(reaction, body.name) for body in model.bodies for reaction in body.reactions]
-    rows = [_cells(*placed) for placed in reactions[:most]]
+    rows = [_cells(*located) for located in reactions[:MAX_ROWS]]
     used = [column for column in range(len(_HEADINGS)) if any(row[column] for row in rows)]
 
     def line(tag: str, cells: tuple[str, ...]) -> str:
@@ -24,9 +24,11 @@ def model_html(model: Model, most: int = MAX_ROWS) -> str:
     def across(text: str) -> str:
         return f'<td colspan="{max(len(used), 1)}"{_LEFT}>{escape(text)}</td>'
 
-    body = [line("td", row) for row in rows] + [across(event_text(event, _LONGEST)) for event in model.events[:most]]
+    body = [line("td", row) for row in rows] + [
+        across(event_text(event, _MAX_LENGTH)) for event in model.events[:MAX_ROWS]
+    ]
     for kind, items in (("reactions", reactions), ("events", model.events)):
-        body += [across(f"… and {len(items) - most:,} more {kind}")] * (len(items) > most)
+        body += [across(f"… and {len(items) - MAX_ROWS:,} more {kind}")] * (len(items) > MAX_ROWS)
     caption = f"{model.name}: {len(model.species):,} species, {len(reactions):,} reactions".removeprefix(": ")
     # A notebook would otherwise typeset whatever stands between two dollar signs.
     return (
@@ -36,11 +38,11 @@ def model_html(model: Model, most: int = MAX_ROWS) -> str:
     )
 
 
-def _cells(reaction: Reaction, place: str) -> tuple[str, ...]:
-    rate = expression_text(reaction.rate, _LONGEST)
+def _cells(reaction: Reaction, location: str) -> tuple[str, ...]:
+    rate = expression_text(reaction.rate, _MAX_LENGTH)
     rates = (rate, "") if reaction.mass_action else ("", rate)
-    delay = expression_text(reaction.delay, _LONGEST) if reaction.delay else ""
-    return reaction.label, _side(reaction.reactants), "→", _side(reaction.products), *rates, delay, place
+    delay = expression_text(reaction.delay, _MAX_LENGTH) if reaction.delay else ""
+    return reaction.label, _side(reaction.reactants), "→", _side(reaction.products), *rates, delay, location
 
 
 def _side(side: Side) -> str:

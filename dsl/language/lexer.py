@@ -11,7 +11,7 @@ from rxn.dsl.model.operations import FUNCTIONS
 
 
 def keywords() -> list[str]:
-    """The words in the terminals that outrank a name."""
+    """Return the words in those terminals of the grammar that have priority over a name."""
     grammar = files("rxn.grammar").joinpath("rxn.lark").read_text(encoding="utf-8")
     patterns = " ".join(re.findall(r"^\w+\.2:(.*)$", grammar, re.MULTILINE))
     return sorted(set(re.findall(r"[a-z]{2,}", re.sub(r"\\\w|//.*", " ", patterns))))
@@ -31,7 +31,7 @@ class RxnLexer(RegexLexer):
             (r'["“][^"”\n]*["”]', String),
             (r"([0-9]+(\.(?!\.)[0-9]*)?|\.[0-9]+)([eE][-−–+]?[0-9]+)?", Number, "unit"),
             (r"<[-−–=]>|[-−–=]>|[→⇌@]", Operator.Word),
-            # A keyword that a reaction goes on from is a species.
+            # A keyword that is followed by the rest of a reaction is a species.
             (words(keywords(), suffix=r"\b(?!\s*([+:\[→⇌@]|<?[-−–=]>))"), Keyword),
             (words(["sum", *FUNCTIONS], suffix=r"(?=\s*\()"), Name.Builtin),
             (words(["time", "pi", "voxel_volume"], suffix=r"\b"), Name.Builtin),

@@ -12,6 +12,7 @@ LOOPS = ("block", "each")
 
 
 def unrolled(names: Resolver, nodes: list[Node], scope: Scope, only: str = "") -> Iterator[tuple[Node, Scope]]:
+    """Yield each statement with its loop variables, skipping loops that hold no statement of the kind `only`."""
     for node in nodes:
         if node.data not in LOOPS:
             yield node, scope
@@ -22,7 +23,7 @@ def unrolled(names: Resolver, nodes: list[Node], scope: Scope, only: str = "") -
 
 
 def members(names: Resolver, item: Node, scope: Scope) -> Iterator[tuple[str, Scope]]:
-    """The names that `S`, `S[i]`, `S[1..N]` or `S[i in 1..N]` declares."""
+    """Yield the names that `S`, `S[i]`, `S[1..N]` or `S[i in 1..N]` declares."""
     token, extents = item.children[0], item.children[1].children if item.children[1] else []
     if not any(extent.data in ("loop", "range") for extent in extents):
         yield names.member(token, extents, scope), scope

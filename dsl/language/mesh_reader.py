@@ -17,6 +17,7 @@ _SIMPLICES = ("vertex", "line", "triangle", "tetra")
 
 
 def read_mesh(path: str, content: bytes, position: Position) -> Mesh:
+    """Return the mesh in `content`, whose format is told by its first bytes or the suffix of `path`."""
     found = _parse(path, content, position)
     axes = max((block.dim for block in found.cells if len(block)), default=0)
     others = {block.type for block in found.cells if block.dim == axes and block.type not in _SIMPLICES}
@@ -37,8 +38,8 @@ def read_mesh(path: str, content: bytes, position: Position) -> Mesh:
 def _parse(path: str, content: bytes, position: Position) -> Any:
     import meshio
 
-    said = io.StringIO()
-    with tempfile.TemporaryDirectory() as folder, redirect_stdout(said), redirect_stderr(said):
+    output = io.StringIO()
+    with tempfile.TemporaryDirectory() as folder, redirect_stdout(output), redirect_stderr(output):
         copy = Path(folder, Path(path).name)
         copy.write_bytes(content)
         try:
@@ -49,7 +50,7 @@ def _parse(path: str, content: bytes, position: Position) -> Any:
 
 
 def _groups(found: Any) -> dict[str, list[NDArray[np.int64]]]:
-    """The members of each group, as blocks of corners."""
+    """Return the members of each group, as blocks of corners."""
     groups = {
         name: [block.data[chosen] for block, chosen in zip(found.cells, sets, strict=True) if chosen is not None]
         for name, sets in found.cell_sets.items()
@@ -63,7 +64,7 @@ def _groups(found: Any) -> dict[str, list[NDArray[np.int64]]]:
 
 
 def _touching(cells: NDArray[np.int64], members: list[NDArray[np.int64]]) -> NDArray[np.bool_]:
-    """The cells that are members, or have one as a face, an edge or a corner."""
+    """Return a mask of the cells that are members, or have one as a face, an edge or a corner."""
 
     def keys(corners: NDArray[np.int64]) -> NDArray[Any]:
         return np.ascontiguousarray(np.sort(corners), np.int64).view(f"V{8 * corners.shape[1]}").ravel()

@@ -29,7 +29,7 @@ Steps = Generator[Any, Any, Expr]
 _SIGNS = {"−": "-", "–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">=", "≠": "!="}
 _ASCII = str.maketrans(_SIGNS)
 _OTHER_NAMES = {"ln": "log", "pow": "the operator ^"}
-_GATHERERS = ("sum", "min", "max")
+_REDUCTIONS = ("sum", "min", "max")
 
 
 def ascii_signs(text: str) -> str:
@@ -38,6 +38,8 @@ def ascii_signs(text: str) -> str:
 
 @dataclass
 class Resolver:
+    """The names that a file declares, and the rules that turn its parsed expressions into `Expr`s."""
+
     statements: Statements
     report: Report
     constants: dict[str, Node | Expr] = field(default_factory=dict)
@@ -47,9 +49,9 @@ class Resolver:
     built_in: dict[str, Expr] = field(default_factory=lambda: {"time": TIME, "pi": number(math.pi)})
     regions: list[str] = field(default_factory=list)
     has_unread_mesh: bool = False
-    """If so, any name may be one of its regions."""
+    """Whether the mesh could not be read, in which case any name may be one of its regions."""
     bodies: dict[str, dict[str, Expr]] = field(default_factory=dict)
-    """The species of each kind."""
+    """The species of each kind of body."""
     has_units: bool = False
     _expanding: dict[str, None] = field(default_factory=dict)
     _calls: dict[tuple[str, tuple[Expr, ...]], Expr] = field(default_factory=dict)
@@ -57,12 +59,12 @@ class Resolver:
     _unknown: set[int | None] = field(default_factory=set)
 
     def at(self, node: Node | Token) -> Position:
-        if id(node) not in self._positions:  # a family asks again for each of its members
+        if id(node) not in self._positions:  # a family needs it again for each of its members
             self._positions[id(node)] = node, locate(self.statements.source, node)
         return self._positions[id(node)][1]
 
     def expression(self, node: Node, scope: Scope) -> Expr:
-        """Unknown names are reported and read as not-a-number, so that the rest is still checked."""
+        """Return the expression of `node`. An unknown name is reported and read as NaN, so the rest is checked too."""
         stack, steps = [self._resolve(node, scope)], 0
         result: Any = None
         try:
@@ -82,12 +84,12 @@ class Resolver:
         return result
 
     def member(self, name: Token, indices: list[Node], scope: Scope) -> str:
-        """`S` or `S[3]`."""
+        """Return a name with its indices evaluated, such as `S` or `S[3]`."""
         values = [self.whole_number(self.expression(index, scope), index) for index in indices]
         return families.member_name(unquote(name), values)
 
     def target(self, ref: Node, scope: Scope) -> str:
-        """The declared name that a reaction or an event refers to."""
+        """Return the declared name that a reaction or an event refers to."""
         token, indices = ref.children
         name = self.member(token, indices.children if indices else [], scope)
         if name in scope and scope[name].op == "content":
@@ -101,7 +103,7 @@ class Resolver:
     def region(self, token: Token) -> str:
         name = unquote(token)
         if self.has_unread_mesh:
-            raise ModelError()  # which is reported
+            raise ModelError()  # the mesh's own error is already reported
         if name not in self.regions and name not in self.statements.unread_names:
             hint = nearest(name, self.regions) or f"declare it: region {name} = x < 1"
             raise error_at(self.at(token), f"unknown region '{name}'", hint)
@@ -118,7 +120,7 @@ class Resolver:
         return round(float(value.value))
 
     def clauses(self, loops: Node, scope: Scope) -> tuple[list[families.Clause], Scope]:
-        """The ranges and the condition of `loops`, and a scope in which their variables are unknowns."""
+        """Return the ranges and the condition of `loops`, and a scope in which their variables are leaves."""
         clauses: list[families.Clause] = []
         for part in filter(None, loops.children):
             if part.data == "loop":
@@ -134,7 +136,7 @@ class Resolver:
         return clauses, scope
 
     def scopes(self, loops: Node, scope: Scope) -> Iterator[Scope]:
-        """`scope` with each combination of the loop variables in turn."""
+        """Yield `scope` with each combination of the loop variables in turn."""
         for values in families.combinations(self.clauses(loops, scope)[0]):
             yield {**scope, **values}
 
@@ -147,8 +149,8 @@ class Resolver:
                 return (yield from self._reference(node, scope))
             case "call":
                 return (yield from self._call(node, scope))
-            case "gather":
-                return (yield from self._gather(node, scope))
+            case "reduction":
+                return (yield from self._reduction(node, scope))
             case "within":
                 inner = {**scope, **self.bodies.get(unquote(parts[2]), {})}
                 return self._within(node, (yield self._resolve(parts[1], inner)))
@@ -206,8 +208,8 @@ class Resolver:
                 self._calls[key] = yield from self._expand(name, token, body, dict(zip(parameters, args, strict=True)))
             return self._calls[key]
         # A value cannot be called, so a species named `exp` leaves the function within reach.
-        if name in _GATHERERS and len(args) >= 2:
-            return _gathered(name, args)
+        if name in _REDUCTIONS and len(args) >= 2:
+            return _reduced(name, args)
         if name in FUNCTIONS:
             self._check_arity(token, list(FUNCTIONS[name]), len(args))
             return apply(name, *args)
@@ -220,16 +222,16 @@ class Resolver:
             raise error_at(self.at(token), f"'{name}' is not a function", f"to multiply, write {name} * (...)")
         raise error_at(self.at(token), f"unknown function '{name}'", hint)
 
-    def _gather(self, node: Node, scope: Scope) -> Steps:
+    def _reduction(self, node: Node, scope: Scope) -> Steps:
         token, term, loops = node.children
-        if token not in _GATHERERS:
+        if token not in _REDUCTIONS:
             raise error_at(self.at(token), f"'{token}' takes no loop", "sum, min and max do")
         terms = []
         for inner in self.scopes(loops, scope):
             terms.append((yield self._resolve(term, inner)))
         if not terms and token != "sum":
             raise error_at(self.at(node), f"this '{token}' has no terms")
-        return _gathered(token, terms)
+        return _reduced(token, terms)
 
     def _within(self, node: Node, what: Expr) -> Expr:
         token, _, region = node.children
@@ -280,7 +282,7 @@ class Resolver:
             raise error_at(self.at(token), f"unknown name '{name}'", hint)
 
 
-def _gathered(name: str, terms: list[Expr]) -> Expr:
+def _reduced(name: str, terms: list[Expr]) -> Expr:
     return total(terms) if name == "sum" else reduce(lambda a, b: apply(name, a, b), terms)
 
 
@@ -296,7 +298,7 @@ def _combine(rule: str, signs: list[str], args: list[Expr]) -> Expr:
                 result = apply(sign, result, arg)
             return result
         case "comparison":
-            return _gathered("and", [apply(sign, *pair) for sign, pair in zip(signs, pairwise(args), strict=True)])
+            return _reduced("and", [apply(sign, *pair) for sign, pair in zip(signs, pairwise(args), strict=True)])
         case "expr" | "conjunction":
-            return _gathered("or" if rule == "expr" else "and", args)
+            return _reduced("or" if rule == "expr" else "and", args)
     return apply({"power": "^", "inverse": "not", "choice": "if"}[rule], *args)

@@ -19,6 +19,7 @@ _WIDTH = 110
 
 
 def name_text(name: str) -> str:
+    """Return a name as it is written, in backticks if it needs them."""
     return (
         name
         if re.fullmatch(rf"[^\W\d]\w*(\[{_INDEX}(,{_INDEX})*\])?", name) and not _KEYWORD.fullmatch(name)
@@ -27,23 +28,24 @@ def name_text(name: str) -> str:
 
 
 def number_text(value: float) -> str:
+    """Return the shortest text that reads back as exactly `value`."""
     if not math.isfinite(value):
         return "(0/0)" if math.isnan(value) else "(1/0)" if value > 0 else "(-1/0)"
     return re.sub(r"e\+?(-?)0*", r"e\1", repr(float(value)).removesuffix(".0"))
 
 
-def expression_text(expr: Expr, longest: int | None = None) -> str:
-    """With `longest`, parts that run past that many characters are cut, so the text is for people only."""
+def expression_text(expr: Expr, max_length: int | None = None) -> str:
+    """Return the text of `expr`. Parts longer than `max_length` are cut, and the text is then only for display."""
 
     def visit(node: Expr, args: list[tuple[str, int]]) -> tuple[str, int]:
         text, level = _write(node, args)
-        return (text[:longest] + " ...", level) if longest and len(text) > longest else (text, level)
+        return (text[:max_length] + " ...", level) if max_length and len(text) > max_length else (text, level)
 
     return fold(expr, visit)[0]
 
 
 def _write(node: Expr, args: list[tuple[str, int]]) -> tuple[str, int]:
-    """The text of `node`, and how tightly it binds."""
+    """Return the text of `node`, and how tightly it binds."""
 
     def operand(index: int, level: int) -> str:
         text, binds = args[index]
@@ -90,32 +92,33 @@ def side_text(side: Side) -> str:
 
 
 def equation_text(reaction: Reaction) -> str:
+    """Return the label, the sides and the arrow of a reaction, without its rate."""
     label = f"{name_text(reaction.label)}: " if reaction.label else ""
     arrow = "->" if reaction.mass_action else "=>"
     return f"{label}{side_text(reaction.reactants)} {arrow} {side_text(reaction.products)}"
 
 
-def event_text(event: Event, longest: int | None = None) -> str:
-    trigger = expression_text(event.trigger, longest)
+def event_text(event: Event, max_length: int | None = None) -> str:
+    trigger = expression_text(event.trigger, max_length)
     if event.kind == "stop":
         return f"stop when {trigger}"
     options = ", ".join(option for option in EVENT_OPTIONS if getattr(event, option))
     settings = ", ".join(
-        f"{name_text(name)} = {expression_text(value, longest)}{_placed(*placement)}"
+        f"{name_text(name)} = {expression_text(value, max_length)}{_placed(*placement)}"
         for (name, value), placement in event.placed
     )
     return f"{event.kind} {trigger}{' with ' * bool(options)}{options}: {settings}"
 
 
-def rule_text(rule: Rule, longest: int | None = None) -> str:
-    condition = expression_text(rule.condition, longest)
-    chance = f" with probability {expression_text(rule.probability, longest)}" * (rule.probability is not ONE)
+def rule_text(rule: Rule, max_length: int | None = None) -> str:
+    condition = expression_text(rule.condition, max_length)
+    chance = f" with probability {expression_text(rule.probability, max_length)}" * (rule.probability is not ONE)
     contact = f"on contact {name_text(rule.molecule)}{chance}" + f" where {condition}" * (rule.condition is not ONE)
     actions = [
         *["absorb"] * rule.absorbs,
         *[f"convert {name_text(rule.product)}"] * bool(rule.product),
-        *(_declared(name, value, longest) for name, value in rule.assignments),
-        *(f"release ({expression_text(amount, longest)}) {name_text(name)}" for name, amount in rule.releases),
+        *(_declared(name, value, max_length) for name, value in rule.assignments),
+        *(f"release ({expression_text(amount, max_length)}) {name_text(name)}" for name, amount in rule.releases),
         *["vanish"] * rule.vanishes,
         *[f"become {name_text(rule.successor)}"] * bool(rule.successor),
     ]
@@ -123,6 +126,7 @@ def rule_text(rule: Rule, longest: int | None = None) -> str:
 
 
 def model_text(model: Model) -> str:
+    """Return `model` as `.rxn` text, with its families written out and its units converted."""
     formulas = [f"{'observe' if f.observed else 'let'} {_declared(f.name, f.value)}" for f in model.formulas]
     defaults = [
         f"{name} {value if isinstance(value, str) else number_text(value)}"
@@ -178,8 +182,8 @@ def _place_text(place: BodyPlacement) -> str:
     return f"place {place.count} {name_text(place.kind)}{_placed(place.region)}{point}"
 
 
-def _declared(name: str, value: Expr, longest: int | None = None) -> str:
-    return f"{name_text(name)} = {expression_text(value, longest)}"
+def _declared(name: str, value: Expr, max_length: int | None = None) -> str:
+    return f"{name_text(name)} = {expression_text(value, max_length)}"
 
 
 def _species_lines(species: tuple[Species, ...]) -> list[str]:
@@ -213,7 +217,7 @@ def _reaction_lines(reactions: tuple[Reaction, ...]) -> Iterator[str]:
 
 
 def reaction_names(model: Model) -> list[str]:
-    """A reaction's label, or else its equation. Those that would share a name are numbered."""
+    """Return each reaction's label, or else its equation. Those that would share a name are numbered."""
     names = [reaction.label or equation_text(reaction) for reaction in model.reactions]
     names += [f"diffusion of {diffusion.species}" for diffusion in (model.space.diffusions if model.space else ())]
     uses = Counter(names)

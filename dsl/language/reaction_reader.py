@@ -14,7 +14,7 @@ _ARROWS = {"→": "->", "⇌": "<->"}
 
 
 def read_reaction(space: SpaceReader, node: Node, scope: Scope) -> Iterator[Reaction]:
-    """One for each direction."""
+    """Yield one reaction for each direction of the statement."""
     names = space.names
     labelled, left, arrow, right, rates, delays, within = node.children
     arrow = _ARROWS.get(arrow, ascii_signs(arrow))
@@ -32,16 +32,19 @@ def read_reaction(space: SpaceReader, node: Node, scope: Scope) -> Iterator[Reac
     if ways == 2 and re.fullmatch(r"[0-9]+,[0-9]+", names.at(rates).text):
         hint = decimal_comma_hint(position) + ", and give both rates; if not, put a space after the comma"
         names.report.add(Diagnostic("this is read as two rates", names.at(rates), hint, "warning"))
-    waits: list[Expr | None] = [names.expression(d, scope) for d in delays.children] if delays else [None] * ways
-    if len(waits) != ways:
+    delay_values: list[Expr | None] = [names.expression(d, scope) for d in delays.children] if delays else [None] * ways
+    if len(delay_values) != ways:
         hint = decimal_comma_hint(position) or "give one for each direction, with 0 for none"
-        raise error_at(names.at(delays), f"'{arrow}' takes {ways} delay{'s' * (ways - 1)}, not {len(waits)}", hint)
+        raise error_at(
+            names.at(delays), f"'{arrow}' takes {ways} delay{'s' * (ways - 1)}, not {len(delay_values)}", hint
+        )
     region = space.region(within)
-    for way, (law, wait) in enumerate(zip(laws, waits, strict=True)):
-        yield Reaction(sides[way], sides[1 - way], law, "-" in arrow, label, wait, position, region)
+    for way, (law, delay) in enumerate(zip(laws, delay_values, strict=True)):
+        yield Reaction(sides[way], sides[1 - way], law, "-" in arrow, label, delay, position, region)
 
 
 def doubled_reactants(reaction: Reaction) -> Iterator[Diagnostic]:
+    """Yield a warning for each reactant that a mass-action rate constant names, and so counts twice."""
     is_multiplied = reaction.mass_action and reaction.reactants
     named = [part.value for part in walk(reaction.rate) if part.op in ("symbol", "content")] if is_multiplied else []
     for name in (name for name, _ in reaction.reactants if name in named):

@@ -35,6 +35,7 @@ from rxn.dsl.source import Source
 
 
 def read_rxn(source: Source) -> Model:
+    """Return the model of a `.rxn` text, or raise a `ModelError` with all its faults."""
     return _Reader(source).read()
 
 
@@ -143,7 +144,7 @@ class _Reader:
                     raise error_at(None, f"cannot define '{name}': its unit comes from a formula", hint)
 
     def _defined(self, written: Node | Expr, value: float) -> Expr:
-        """In the unit that the constant is written in."""
+        """Return the new value of a constant, in the unit that the constant is written in."""
         if isinstance(written, Tree) and written.data == "number" and any(written.children[1:]):
             return self.names.number(value, cast(Token, written.children[1]))
         return number(value)
@@ -191,7 +192,7 @@ class _Reader:
                     hint = "declare it with 'param' or 'let'"
                     raise error_at(position, f"the constant '{name}' depends on what is known only at run time", hint)
         for parameters, body in self.names.functions.values():
-            if not any(ref.children[1] for ref in body.find_data("ref")) and not any(body.find_data("gather")):
+            if not any(ref.children[1] for ref in body.find_data("ref")) and not any(body.find_data("reduction")):
                 with self.report:
                     self.names.expression(body, dict.fromkeys(parameters, ONE))
 

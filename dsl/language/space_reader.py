@@ -34,10 +34,12 @@ SPACE_STATEMENTS = ("lattice", "mesh", "region", "wall", "diffuse", "refine")
 
 
 class SpaceReader:
+    """Collects the grid, regions, walls, diffusion and refinements of a model."""
+
     def __init__(self, names: Resolver) -> None:
         self.names, self.at = names, names.at
         self.source = names.statements.source
-        """With the mesh attached, once it is read."""
+        """The model's source, with the mesh attached once that is read."""
         self._declared: Node = None
         self._grid: Lattice | Mesh | None = None
         self._regions: list[Region] = []
@@ -45,7 +47,7 @@ class SpaceReader:
         self._refinements: list[Refinement] = []
 
     def declare(self, node: Node, take_name: Callable[[str, Token], None]) -> None:
-        """Make the names that a statement brings known."""
+        """Declare the names that a statement introduces."""
         names = self.names
         if node.data == "region":
             take_name(unquote(node.children[0]), node.children[0])
@@ -86,7 +88,7 @@ class SpaceReader:
             self._regions.append(Region(name, self.names.expression(written[-1], scope), self.at(node)))
 
     def region(self, token: Token | None) -> str:
-        """Of an optional `in REGION`."""
+        """Return the region of an optional `in REGION`, or an empty string."""
         if token is None:
             return ""
         self.require(token)
@@ -106,6 +108,7 @@ class SpaceReader:
         )
 
     def require(self, node: Node) -> None:
+        """Refuse `node` if the model has no space."""
         if not self._declared:
             if "space" in self.names.statements.unread_names:
                 raise ModelError()

@@ -17,8 +17,8 @@ Node: TypeAlias = Any
 """A lark `Tree`. What its children are depends on its rule, which types cannot say."""
 
 _COMMENT = re.compile(r'(`[^`\n]*`|"[^"\n]*")|#[^\n]*')
-_LANDMARK = re.compile(r'`[^`\n]*`|"[^"\n]*"|[][(){};\n]|\Z')
-_GOES_ON = re.compile(r"(?:[-−–+*×·/^,=<>≤≥≠∧∨@:→⇌]|\.\.|\b(?:and|or|not|if|then|else|in|where))\Z")
+_DELIMITER = re.compile(r'`[^`\n]*`|"[^"\n]*"|[][(){};\n]|\Z')
+_CONTINUES = re.compile(r"(?:[-−–+*×·/^,=<>≤≥≠∧∨@:→⇌]|\.\.|\b(?:and|or|not|if|then|else|in|where))\Z")
 _WORD = re.compile(r"`([^`\n]+)`|([^\W\d]\w*)")
 _KEYWORDS = "model const param species fixed function let observe volume simulate for at every when stop"
 _KEYWORDS += " space region wall diffuse refine body place"
@@ -65,7 +65,7 @@ def unquote(name: str) -> str:
 
 
 def locate(source: Source, node: Node | Token) -> Position:
-    """From the first token of `node` to its last."""
+    """Return the span from the first token of `node` to its last."""
     tokens, stack = [], [node]
     while stack:
         part = stack.pop()
@@ -78,6 +78,7 @@ def locate(source: Source, node: Node | Token) -> Position:
 
 
 def parse_statements(source: Source, report: Report) -> Statements:
+    """Parse every statement of a file, and add the syntax errors to `report`."""
     found = Statements(source)
     text = _COMMENT.sub(lambda match: match[1] or " " * len(match[0]), source.text)
     open_blocks: list[tuple[list[Node], int]] = [(found.nodes, 0)]
@@ -106,7 +107,7 @@ def parse_statements(source: Source, report: Report) -> Statements:
 
 
 def parse_expression(source: Source, text: str, offset: int) -> Node:
-    """An expression that stands alone at `offset`."""
+    """Parse an expression that stands alone at `offset` in the source."""
     # Parsing it as a statement spares every start-up a second set of LALR tables.
     prefix = "volume ("
     try:
@@ -118,13 +119,13 @@ def parse_expression(source: Source, text: str, offset: int) -> Node:
 
 
 def _cut(source: Source, text: str) -> Iterator[tuple[int, int, ModelError | None]]:
-    """Where each statement starts and ends, and any fault in its brackets."""
+    """Yield where each statement starts and ends, and any fault in its brackets."""
     start, offset = 0, 0
     brackets: list[int] = []
     unclosed: set[int] = set()
     fault = None
-    while offset <= len(text) and (landmark := _LANDMARK.search(text, offset)):
-        mark, here, offset = landmark[0], landmark.start(), max(landmark.end(), landmark.start() + 1)
+    while offset <= len(text) and (delimiter := _DELIMITER.search(text, offset)):
+        mark, here, offset = delimiter[0], delimiter.start(), max(delimiter.end(), delimiter.start() + 1)
         if mark in ("(", "["):
             if here in unclosed:
                 fault = fault or error_at(Position(source, here), f"this '{mark}' is never closed", "close the bracket")
@@ -141,7 +142,7 @@ def _cut(source: Source, text: str) -> Iterator[tuple[int, int, ModelError | Non
             end = here + (mark == "{")
             while end > start and (text[end - 1].isspace() or text[end - 1] in "\u200b\ufeff"):
                 end -= 1
-            if mark == "\n" and end > start and _GOES_ON.search(text, max(start, end - 5), end):
+            if mark == "\n" and end > start and _CONTINUES.search(text, max(start, end - 5), end):
                 continue
             if end > start:
                 yield start, end, fault

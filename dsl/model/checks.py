@@ -1,4 +1,4 @@
-"""What must hold for every model, whichever reader made it."""
+"""Checks what must hold for every model, whichever reader made it."""
 
 from collections.abc import Iterable
 from graphlib import CycleError, TopologicalSorter
@@ -34,13 +34,13 @@ def check(model: Model, report: Report) -> None:
 
 
 def in_order(model: Model) -> list[str]:
-    """The declared names, each after those that its value uses."""
+    """Return the declared names, each after those that its value uses."""
     uses = {name: names_in(declared.value) for name, declared in model.declarations.items()}
     return [name for name in TopologicalSorter(uses).static_order() if name in uses]
 
 
 class Dependence:
-    """Finds which of some leaves an expression follows, through formulas and parameters but not `initial`."""
+    """Finds which of some leaves an expression depends on, through formulas and parameters but not `initial`."""
 
     def __init__(self, model: Model, leaves: Iterable[Expr]) -> None:
         self._model = model

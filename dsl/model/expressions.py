@@ -1,7 +1,7 @@
 """Expressions: immutable trees in which equal parts are one object.
 
-Sharing makes equality and hashing O(1), and lets every reading of a tree visit each distinct part once.
-No reading recurses, so depth is no limit.
+Sharing makes equality and hashing O(1), and lets every pass over a tree visit each distinct part once.
+No pass recurses, so depth is no limit.
 """
 
 from __future__ import annotations
@@ -100,7 +100,7 @@ def _expr(operand: Operand) -> Expr:
 
 
 def total(terms: Iterable[Operand]) -> Expr:
-    """A flat sum, added from left to right."""
+    """Return a flat sum, which is added from left to right."""
     kept = [term for term in map(_expr, terms) if term is not ZERO]
     if all(term.op == "number" for term in kept):
         return number(OPERATIONS["+"].evaluate(0.0, *(term.value for term in kept)))
@@ -117,7 +117,7 @@ def product(factors: Iterable[Operand]) -> Expr:
 
 
 def apply(op: str, *operands: Operand) -> Expr:
-    """An operation, simplified only where that changes no value."""
+    """Return `op` applied to the operands, simplified only where that changes no value."""
     if op == "+":
         return total(operands)
     args = tuple(map(_expr, operands))
@@ -137,7 +137,7 @@ def apply(op: str, *operands: Operand) -> Expr:
 
 
 def rebuild(node: Expr, args: Iterable[Expr]) -> Expr:
-    """`node` with other operands."""
+    """Return `node` with other operands."""
     args = tuple(args)
     if args == node.args:
         return node
@@ -169,7 +169,7 @@ def fold(
 
 
 def walk(*roots: Expr) -> Iterator[Expr]:
-    """Each distinct part once, in reading order."""
+    """Yield each distinct part once, in the order in which it is written."""
     seen: set[Expr] = set()
     stack = list(reversed(roots))
     while stack:
@@ -181,10 +181,12 @@ def walk(*roots: Expr) -> Iterator[Expr]:
 
 
 def names_in(*roots: Expr) -> list[str]:
+    """Return the declared names that the expressions use directly, once each."""
     return [node.value for node in walk(*roots) if node.op == "symbol"]
 
 
 def substitute(root: Expr, replacements: Mapping[Expr, Expr]) -> Expr:
+    """Return `root` with each part that is a key of `replacements` replaced."""
     return fold(
         root,
         lambda node, args: replacements[node] if node in replacements else rebuild(node, args),
@@ -193,7 +195,7 @@ def substitute(root: Expr, replacements: Mapping[Expr, Expr]) -> Expr:
 
 
 def evaluate(root: Expr, known: dict[Expr, Any]) -> Any:
-    """The value of `root`, given a float or an array for each leaf. `known` gains the value of every part."""
+    """Return the value of `root`, given a float or an array for each leaf. `known` gains the value of every part."""
     if root.op == "number":
         return root.value
     with np.errstate(all="ignore"):

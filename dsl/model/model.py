@@ -37,6 +37,8 @@ WRITERS: dict[str, Callable[[Model], str]] = {}
 
 @dataclass(frozen=True, slots=True)
 class Defaults:
+    """The settings of a model's `simulate` line."""
+
     until: float | None = None
     points: int | None = None
     runs: int | None = None
@@ -91,7 +93,7 @@ class Model:
     warnings: tuple[Diagnostic, ...] = field(default=(), compare=False)
     volume_position: Position | None = field(default=None, compare=False)
     not_discrete: tuple[Diagnostic, ...] = field(default=(), compare=False)
-    """Why only a method that takes real amounts can run this model, if that is so."""
+    """The reasons why only a method for real amounts can run this model, if there are any."""
     space: Space | None = None
     frozen: frozenset[str] = frozenset()
     """Parameters whose values are already built into the model, and so cannot be set."""

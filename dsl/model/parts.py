@@ -15,15 +15,19 @@ EVENT_OPTIONS = ("skip_start", "trigger_values", "cancellable")
 
 @dataclass(frozen=True, slots=True)
 class Parameter:
+    """A named value that may be set for a run, and that only events change during one."""
+
     name: str
     value: Expr
     unit: str = field(default="", compare=False)
-    """What `value` is measured in, if it was written with a unit."""
+    """The unit of `value`, if it was written with a unit."""
     position: Position | None = field(default=None, compare=False)
 
 
 @dataclass(frozen=True, slots=True)
 class Species:
+    """A kind of molecule. Reactions do not change the amount of a `fixed` one."""
+
     name: str
     value: Expr
     """The initial amount. Other species in it stand for their own initial amounts."""
@@ -46,6 +50,8 @@ class Formula:
 
 @dataclass(frozen=True, slots=True)
 class Reaction:
+    """One direction of a reaction. With a `delay`, its products appear that long after it fires."""
+
     reactants: Side
     products: Side
     rate: Expr
@@ -62,7 +68,7 @@ class Reaction:
 
     @property
     def change(self) -> dict[str, int]:
-        """What a firing adds to each species that it changes."""
+        """The net change that one firing makes to each species, without those that are 0."""
         net = dict(self.products)
         for name, needed in self.reactants:
             net[name] = net.get(name, 0) - needed
@@ -71,29 +77,30 @@ class Reaction:
 
 @dataclass(frozen=True, slots=True)
 class Event:
-    """Events that fall on one instant take place one by one, the earliest in the model first."""
+    """Assignments, or a stop, at a time or on a condition. Events of one instant fire in the model's order."""
 
     kind: Literal["at", "every", "when", "stop"]
     trigger: Expr
     """A time, a period or a condition."""
     assignments: tuple[tuple[str, Expr], ...] = ()
     skip_start: bool = False
-    """A condition that already holds at the start does not count as having turned true."""
+    """Whether a condition that already holds at the start does not count as having turned true."""
     trigger_values: bool = False
-    """Right sides read the state in which the condition turned true, not the one that earlier events left."""
+    """Whether right sides read the state in which the condition turned true, before any event changed it."""
     cancellable: bool = False
-    """An earlier event of the same instant that makes the condition false cancels this one."""
+    """Whether the event is cancelled if an earlier one of the same instant makes the condition false."""
     position: Position | None = field(default=None, compare=False)
     placements: tuple[Placement, ...] = ()
-    """One for each assignment, or none if no assignment has any."""
+    """The placement of each assignment, or none if every assignment is to the whole space."""
 
     @property
     def placed(self) -> Iterable[tuple[tuple[str, Expr], Placement]]:
+        """The assignments, each with its placement."""
         return zip(self.assignments, self.placements or repeat(EVERYWHERE), strict=False)
 
 
 def side(terms: Iterable[tuple[str, int]]) -> Side:
-    """One side of a reaction, with each species once."""
+    """Return one side of a reaction, with each species once."""
     counts: dict[str, int] = {}
     for name, count in terms:
         counts[name] = counts.get(name, 0) + count

@@ -1,4 +1,4 @@
-"""What may depend on place, on totals or on the state in a spatial model."""
+"""Checks what may depend on location, on totals or on the state in a spatial model."""
 
 from collections.abc import Callable
 from graphlib import CycleError, TopologicalSorter
@@ -11,6 +11,7 @@ from rxn.dsl.model.space import VOLUME, VOXEL_VOLUME, Space
 
 
 def check_space(model: Model, space: Space, report: Report) -> None:
+    """Add the faults of the spatial part of `model` to `report`."""
     species = {symbol(declared.name) for declared in model.species}
     per_voxel = {symbol(declared.name) for declared in model.species if declared.placement.per_voxel}
     assigned = {symbol(name) for event in model.events for name, _ in event.assignments}
@@ -18,9 +19,9 @@ def check_space(model: Model, space: Space, report: Report) -> None:
     spatial = finder(model, lambda part: part.op in ("property", "region", "within", "volume"))
     changing = finder(model, lambda part: part is TIME or part in species or part in assigned)
     sizes = finder(model, lambda part: part is VOLUME or part.op == "within")
-    distant = finder(model, lambda part: part.op == "within" and part.args[0] is not VOLUME)
-    uneven = finder(model, per_voxel.__contains__)
-    uneven_start = finder(model, lambda part: part.op == "initial" and bool(uneven(part) or spatial(part)))
+    region_totals = finder(model, lambda part: part.op == "within" and part.args[0] is not VOLUME)
+    placed_per_voxel = finder(model, per_voxel.__contains__)
+    per_voxel_start = finder(model, lambda part: part.op == "initial" and bool(placed_per_voxel(part) or spatial(part)))
 
     def refuse(found: Expr | None, position: Position | None, what: str, hint: str) -> None:
         if found:
@@ -38,34 +39,42 @@ def check_space(model: Model, space: Space, report: Report) -> None:
         refuse(state(diffusion.rate) or spatial(diffusion.rate), diffusion.position, "diffusion", hint)
         if not isinstance(model.declarations.get(diffusion.species), Species | None):
             report.add(Diagnostic(f"'{diffusion.species}' is not a species", diffusion.position))
-    wholes: list[tuple[Expr, Position | None]] = [(f.value, f.position) for f in model.formulas if f.observed]
+    global_values: list[tuple[Expr, Position | None]] = [(f.value, f.position) for f in model.formulas if f.observed]
     for declared in model.species:
         refuse(
-            uneven(declared.value) or distant(declared.value), declared.position, "an initial count", "use a parameter"
+            placed_per_voxel(declared.value) or region_totals(declared.value),
+            declared.position,
+            "an initial count",
+            "use a parameter",
         )
-        wholes += [] if declared.placement.per_voxel else [(declared.value, declared.position)]
+        global_values += [] if declared.placement.per_voxel else [(declared.value, declared.position)]
     for event in model.events:
-        wholes.append((event.trigger, event.position))
+        global_values.append((event.trigger, event.position))
         for (name, value), placement in event.placed:
-            wholes += [] if placement.per_voxel else [(value, event.position)]
-            refuse(uneven_start(value), event.position, "an event", "use a parameter")
+            global_values += [] if placement.per_voxel else [(value, event.position)]
+            refuse(per_voxel_start(value), event.position, "an event", "use a parameter")
             if any(placement) and symbol(name) not in species:
                 report.add(Diagnostic(f"'{name}' is not a species, and has one value everywhere", event.position))
             if placement.per_voxel and event.trigger_values:
                 report.add(Diagnostic("'trigger_values' cannot hold a value for each voxel", event.position))
-    for expr, position in wholes:
-        refuse(local(expr), position, "a value for the whole space", "only rates and 'per voxel' amounts have a place")
-        refuse(uneven_start(expr), position, "this", "an amount per voxel has no one initial value")
+    for expr, position in global_values:
+        refuse(
+            local(expr),
+            position,
+            "a value for the whole space",
+            "only rates and 'per voxel' amounts differ between voxels",
+        )
+        refuse(per_voxel_start(expr), position, "this", "an amount per voxel has no one initial value")
     starts = finder(model, lambda part: part.op == "initial")
     for reaction in model.reactions:
         for expr in filter(None, (reaction.rate, reaction.delay)):
-            refuse(distant(expr) or starts(expr), reaction.position, "a reaction", "it sees only its own voxel")
+            refuse(region_totals(expr) or starts(expr), reaction.position, "a reaction", "it sees only its own voxel")
     summed = species | {VOLUME}
-    strays = finder(model, lambda p: p.op == "within" and p.args[0] not in summed and p.args[0].op != "content")
-    for expr, position in wholes:
-        refuse(strays(expr), position, "this", "only a species has a total in a region")
+    bad_totals = finder(model, lambda p: p.op == "within" and p.args[0] not in summed and p.args[0].op != "content")
+    for expr, position in global_values:
+        refuse(bad_totals(expr), position, "this", "only a species has a total in a region")
     if model.places or any(refinement.region and refinement.depth > 1 for refinement in space.refinements):
-        _warn_of_laws_for_one_size(model, species, report)
+        _warn_of_laws_that_depend_on_voxel_size(model, species, report)
     if model.volume_position:
         report.add(Diagnostic("a spatial model takes its volume from its space", model.volume_position, "remove this"))
     try:
@@ -86,7 +95,7 @@ def describe(part: Expr) -> str:
     return f"{part.op}({inner})"
 
 
-def _warn_of_laws_for_one_size(model: Model, species: set[Expr], report: Report) -> None:
+def _warn_of_laws_that_depend_on_voxel_size(model: Model, species: set[Expr], report: Report) -> None:
     sized = finder(model, lambda part: part in (VOLUME, VOXEL_VOLUME))
     counted = finder(model, species.__contains__)
 
@@ -106,27 +115,28 @@ def _warn_of_laws_for_one_size(model: Model, species: set[Expr], report: Report)
 
 
 def regions_in_order(model: Model, space: Space) -> list[str]:
+    """Return the names of the regions, each after those that its condition uses."""
     uses = {r.name: [part.value for part in reached(model, r.condition) if part.op == "region"] for r in space.regions}
     return [name for name in TopologicalSorter(uses).static_order() if name in uses]
 
 
 def reached(model: Model, expr: Expr) -> set[Expr]:
-    """The parts of `expr`, and of the formulas and parameters that it uses."""
+    """Return the parts of `expr`, and of the formulas and parameters that it uses."""
     seen: dict[Expr, None] = {}
-    fold(expr, lambda node, args: None, seen, lambda node: _opened(model, node))
+    fold(expr, lambda node, args: None, seen, lambda node: _operands_or_definition(model, node))
     return set(seen)
 
 
-def _opened(model: Model, node: Expr) -> tuple[Expr, ...]:
+def _operands_or_definition(model: Model, node: Expr) -> tuple[Expr, ...]:
     declared = model.declarations.get(node.value) if node.op == "symbol" else None
     return (declared.value,) if isinstance(declared, Formula | Parameter) else node.args
 
 
 def finder(model: Model, wanted: Callable[[Expr], bool]) -> Callable[[Expr], Expr | None]:
-    """A function that gives the first wanted part of an expression, or of what it uses."""
+    """Return a function that finds the first wanted part of an expression, or of the definitions that it uses."""
     memo: dict[Expr, Expr | None] = {}
 
     def visit(node: Expr, found: list[Expr | None]) -> Expr | None:
         return node if wanted(node) else next(filter(None, found), None)
 
-    return lambda expr: fold(expr, visit, memo, lambda node: _opened(model, node))
+    return lambda expr: fold(expr, visit, memo, lambda node: _operands_or_definition(model, node))

@@ -31,7 +31,7 @@ def is_small(plan: Plan) -> bool:
     return (
         len(plan.channels) <= MAX_UNROLLED_CHANNELS
         and sum(len(channel.change) for channel in plan.channels) <= MAX_UNROLLED_PARTS // 4
-        and size(*(channel.propensity for channel in plan.channels), most=MAX_UNROLLED_PARTS) <= MAX_UNROLLED_PARTS
+        and size(*(channel.propensity for channel in plan.channels), limit=MAX_UNROLLED_PARTS) <= MAX_UNROLLED_PARTS
     )
 
 

@@ -11,7 +11,7 @@ from functools import reduce
 import numpy as np
 
 from rxn.compiler.driver.run import Run
-from rxn.compiler.expressions.lowering import fragile_parts, is_series, lower
+from rxn.compiler.expressions.lowering import fragile_parts, is_transcendental, lower
 from rxn.compiler.ir import INT, Value
 from rxn.dsl.model.expressions import Expr, fold, substitute, walk
 
@@ -26,7 +26,9 @@ def tabulated_parts(laws: Sequence[Expr]) -> dict[Expr, Expr]:
     def visit(node: Expr, args: list[tuple[frozenset[Expr], bool]]) -> tuple[frozenset[Expr], bool]:
         if not args:
             return frozenset(() if node.op in ("number", "constant") else [node]), False
-        return frozenset.union(*(leaves for leaves, _ in args)), is_series(node) or any(costly for _, costly in args)
+        return frozenset.union(*(leaves for leaves, _ in args)), is_transcendental(node) or any(
+            costly for _, costly in args
+        )
 
     found: dict[Expr, tuple[frozenset[Expr], bool]] = {}
     for law in laws:

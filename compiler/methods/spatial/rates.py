@@ -30,7 +30,7 @@ def laws_of(plan: Plan) -> list[Expr]:
 def is_small(plan: Plan) -> bool:
     """Return whether the propensities are few and short enough to be evaluated in line at every firing."""
     laws = laws_of(plan)
-    return len(laws) <= MAX_UNROLLED and size(*laws, most=_MAX_UNROLLED_PARTS) <= _MAX_UNROLLED_PARTS
+    return len(laws) <= MAX_UNROLLED and size(*laws, limit=_MAX_UNROLLED_PARTS) <= _MAX_UNROLLED_PARTS
 
 
 class Rates(ABC):
