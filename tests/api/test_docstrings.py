@@ -62,8 +62,6 @@ def omissions(thing):
 
 @every_public_name
 def test_the_docstring_is_complete(name):
-    if name.partition(".")[0] == "Model" and omissions(PUBLIC[name]):
-        pytest.xfail("not so yet")
     assert omissions(PUBLIC[name]) == []
 
 
