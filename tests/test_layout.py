@@ -47,7 +47,6 @@ def test_a_layer_imports_only_from_those_before_it():
     assert [(a, b) for a, b in own_imports() if LAYERS.index(layer_of(b)) > LAYERS.index(layer_of(a))] == []
 
 
-@pytest.mark.xfail(reason="not so yet")
 def test_there_are_no_import_cycles():
     order = list(TopologicalSorter({module: imports_of(module) for module in modules()}).static_order())
     assert set(order) >= set(modules())
@@ -83,6 +82,5 @@ def test_a_use_of_a_private_name_is_found(code):
     assert len(foreign_private_names(ast.parse(code))) == 1
 
 
-@pytest.mark.xfail(reason="not so yet")
 def test_no_module_uses_the_private_names_of_another():
     assert [(module, name) for module, (_, tree) in modules().items() for name in foreign_private_names(tree)] == []

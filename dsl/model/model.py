@@ -70,6 +70,10 @@ class Model:
         space: the grid, regions and diffusion of a spatial model, or None.
         bodies: the kinds of body.
         places: the bodies that a run starts with.
+        frozen: the parameters whose values are already built into the model, and so cannot be set.
+        not_discrete: the reasons, if any, why only a method that takes real amounts can run the model.
+        in_file_units: whether amounts are in the units of an SBML file and rates are fluxes, as only `ode` takes them.
+        volume_position: where the source gives the volume, for error messages.
 
     Example:
         >>> from dataclasses import replace
@@ -93,14 +97,11 @@ class Model:
     warnings: tuple[Diagnostic, ...] = field(default=(), compare=False)
     volume_position: Position | None = field(default=None, compare=False)
     not_discrete: tuple[Diagnostic, ...] = field(default=(), compare=False)
-    """The reasons why only a method for real amounts can run this model, if there are any."""
     space: Space | None = None
     frozen: frozenset[str] = frozenset()
-    """Parameters whose values are already built into the model, and so cannot be set."""
     bodies: tuple[Body, ...] = ()
     places: tuple[BodyPlacement, ...] = ()
     in_file_units: bool = False
-    """Whether amounts are in the units of an SBML file and rates are fluxes, as only `ode` can take them."""
     _as_read: Model | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
@@ -110,13 +111,25 @@ class Model:
 
     @cached_property
     def declarations(self) -> dict[str, Declaration]:
-        """The parameters, species and formulas, by name."""
+        """The parameters, species and formulas, by name.
+
+        Example:
+            >>> list(rxn.parse("param k = 1; species X; 0 -> X @ k").declarations)
+            ['k', 'X']
+        """
         everything: list[Declaration] = [*self.parameters, *self.species, *self.formulas]
         return {declared.name: declared for declared in everything}
 
     @cached_property
     def is_edited(self) -> bool:
-        """Whether the model differs from what its source says."""
+        """Whether the model differs from what its source says.
+
+        Example:
+            >>> from dataclasses import replace
+            >>> model = rxn.parse("species X; 0 -> X @ 1")
+            >>> model.is_edited, replace(model, reactions=()).is_edited
+            (False, True)
+        """
         original = self._as_read
         if original is None:
             return True
@@ -126,7 +139,13 @@ class Model:
 
     @cached_property
     def sha256(self) -> str:
-        """The hash that identifies the model in results: that of its source, or of its content once it is edited."""
+        """The hash that identifies the model in results: that of its source, or of its content once it is edited.
+
+        Example:
+            >>> model = rxn.parse("species X; 0 -> X @ 1")
+            >>> rxn.compile(model).run(until=1, seed=1).attrs["model_sha256"] == model.sha256
+            True
+        """
         if not self.is_edited:
             return self.source.sha256
         content = encode(replace(self, source=Source("", ""), name="", warnings=()), positions=False)
