@@ -80,7 +80,8 @@ def fits(sample, distribution):
 
 def is_within(found, expected, stderr, slack=0.0):
     """Whether `found` is within SIGMAS standard errors of `expected`, plus `slack` for an inexact expected value."""
-    found, expected, tolerance = np.broadcast_arrays(found, expected, SIGMAS * np.asarray(stderr) + slack + 1e-9)
+    rounding = 1e-9 * (np.max(np.abs(expected)) or 1)
+    found, expected, tolerance = np.broadcast_arrays(found, expected, SIGMAS * np.asarray(stderr) + slack + rounding)
     assert found.size, "there is nothing to compare"
     assert not expected.any() or not np.all(tolerance >= abs(expected)), "too few runs to tell this value from zero"
     return bool(np.all(abs(found - expected) <= tolerance))

@@ -34,6 +34,11 @@ def test_a_tolerance_that_admits_zero_is_refused():
         is_within([], 1, 0.1)
 
 
+def test_a_tiny_value_is_tested_as_strictly_as_any():
+    assert is_within(1.1e-12, 1e-12, 1e-13)
+    assert not is_within(2e-12, 1e-12, 1e-13)
+
+
 def test_a_nearly_certain_value_is_tested_by_its_exceptions():
     marginal = xarray.DataArray([[0.999, 0.001]], {"time": [1], "X_value": [0, 1]})
     assert follows(np.repeat([0, 1], [4995, 5]), marginal)

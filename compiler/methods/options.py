@@ -56,6 +56,11 @@ class Positive(Option):
     is_whole: bool = False
 
     @property
+    def most(self) -> float:
+        """The name that release 0.1 gave to `maximum`."""
+        return self.maximum
+
+    @property
     def values(self) -> str:
         limit = f" up to {self.maximum:g}" if self.maximum < math.inf else ""
         return f"a positive {'whole ' * self.is_whole}number{limit}"

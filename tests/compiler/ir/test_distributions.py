@@ -96,7 +96,7 @@ def test_gamma():
     for shape, sample in zip(MEANS, samples, strict=True):
         # At small shapes most of the law lies below the least float, so that part is tested by its weight.
         hidden = stats.gamma.cdf(1e-300, shape)
-        assert has_mean(sample < 1e-300, hidden, slack=1e-6), shape
+        assert has_mean(sample < 1e-300, round(hidden, 9)), shape
         ranks = (stats.gamma.cdf(sample[sample >= 1e-300], shape) - hidden) / (1 - hidden)
         assert stats.kstest(ranks, "uniform").pvalue > SIGNIFICANCE, shape
 

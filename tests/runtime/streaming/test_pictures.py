@@ -75,7 +75,7 @@ def test_a_map_from_csv_and_every_firing(folder):
     ("kind", "names", "at", "message"),
     [
         ("histogram", None, None, "a summary has no runs"),
-        ("sweep", None, None, "no sweep"),
+        ("sweep", None, None, "not a sweep"),
         ("map", None, None, "needs species in space"),
         ("phase", ["a,b"], None, "two names"),
         (None, ["a;b"], None, "did you mean"),
