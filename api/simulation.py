@@ -106,7 +106,7 @@ def compile(model: Model | str | os.PathLike[str], method: str | None = None, **
     if isinstance(model, str | os.PathLike) and is_archive(Path(model)) and method is None and not options:
         return Simulator.load(model)
     simulator = compile_model(model if isinstance(model, Model) else load(model), method, options)
-    compiled_model(simulator).program.all_kernels()
+    compiled_model(simulator).program.prepare()
     return simulator
 
 

@@ -80,6 +80,8 @@ class Status(IntEnum):
     NO_WINDOW = 10
     BAD_VOXEL_AMOUNT = 11
     """The culprit is an index into `Plan.voxel_amounts`."""
+    SOLVER_STALLED = 12
+    """The ODE solver makes no headway. The culprit is the species that changes fastest."""
 
 
 class Tally(IntEnum):

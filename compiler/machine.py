@@ -9,6 +9,7 @@ from typing import Any
 
 import llvmlite.binding as llvm
 
+_LIGHT_PASSES = ("always_inliner", "sroa", "simplify_cfg", "loop_rotate")
 _lock = threading.RLock()  # llvmlite shares one LLVM context
 
 
@@ -40,10 +41,10 @@ def host() -> Target:
     return Target(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
 
 
-def translate(source: str, target: Target, form: str = "object") -> bytes:
-    """Optimise IR, and return it as `llvm` text, `asm` text or `object` code."""
+def translate(source: str, target: Target, form: str = "object", lightly: bool = False) -> bytes:
+    """Optimise IR, fully or `lightly`, and return it as `llvm` text, `asm` text or `object` code."""
     with _lock:
-        return _emit(llvm.parse_assembly(source, llvm.create_context()), _machine(target), form)
+        return _emit(llvm.parse_assembly(source, llvm.create_context()), _machine(target), form, lightly)
 
 
 def linkable(sources: Sequence[str], exports: Mapping[str, str], native: bool) -> bytes:
@@ -64,7 +65,7 @@ def linkable(sources: Sequence[str], exports: Mapping[str, str], native: bool) -
         return _emit(module, _machine(host() if native else Target(host().triple, "", ""), jit=False), "object")
 
 
-def _emit(module: Any, machine: Any, form: str) -> bytes:
+def _emit(module: Any, machine: Any, form: str, lightly: bool = False) -> bytes:
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.verify()
     options = llvm.create_pipeline_tuning_options(speed_level=2)
@@ -72,7 +73,10 @@ def _emit(module: Any, machine: Any, form: str) -> bytes:
     options.loop_vectorization = options.loop_unrolling = options.loop_interleaving = False
     options.slp_vectorization = False
     passes = llvm.create_pass_builder(machine, options)
-    passes.getModulePassManager().run(module, passes)
+    manager = llvm.create_new_module_pass_manager() if lightly else passes.getModulePassManager()
+    for name in _LIGHT_PASSES if lightly else ():
+        getattr(manager, f"add_{name}_pass")()
+    manager.run(module, passes)
     if form == "object":
         return bytes(machine.emit_object(module))
     return str(module if form == "llvm" else machine.emit_assembly(module)).encode()

@@ -47,6 +47,8 @@ class Kernel:
     tables: Block
     shares_runs: bool
     """Whether the kernel has the entry point `ASSIST`."""
+    is_straight_line: bool
+    """Whether its time goes into straight-line arithmetic, which gains nothing from a full and slow optimisation."""
 
     def key(self, target: Target) -> str:
         """Return the key of the machine code in a cache. The IR holds all that the model and compiler contribute."""
@@ -68,13 +70,14 @@ def generate(choice: Choice, width: int) -> Kernel:
     The method writes the loop that fires reactions, and the driver writes all the rest around it.
     """
     k, variant = Builder(width), Variant(**vars(choice))
-    variant.driver(choice.build(variant.run(k, choice.plan))).write()
-    return Kernel(str(k.module), width, k.workspace, k.tables, ASSIST in k.module.globals)
+    method = choice.build(variant.run(k, choice.plan))
+    variant.driver(method).write()
+    return Kernel(str(k.module), width, k.workspace, k.tables, ASSIST in k.module.globals, method.is_straight_line)
 
 
 def translate(kernel: Kernel, target: Target, form: str = "object") -> bytes:
     """Stage 3: return the kernel optimised for `target`, as `object` code, or as `asm` or `llvm` text to read."""
-    return machine.translate(kernel.source, target, form)
+    return machine.translate(kernel.source, target, form, lightly=kernel.is_straight_line)
 
 
 def widths(choice: Choice, target: Target) -> list[int]:

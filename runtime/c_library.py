@@ -9,8 +9,7 @@ from rxn.compiler import machine
 from rxn.compiler.abi import ENTRY, JOB, START, TIME, Status
 from rxn.compiler.driver.initial_values import write_start
 from rxn.compiler.ir.memory import ALIGNMENT, as_constants
-from rxn.compiler.plan.plan import Semantics
-from rxn.dsl.errors import ModelError, error_at
+from rxn.dsl.errors import ModelError
 from rxn.dsl.language.printer import reaction_names
 from rxn.runtime.execution.inputs import Inputs
 from rxn.runtime.execution.request import NO_LIMIT, make_request
@@ -35,6 +34,7 @@ _MEANINGS = {
     Status.NO_WINDOW.name: "the formulas of time cannot be bounded over any span",
     "BAD_FILLING": "a voxel is given an amount that is no count",
     "OTHER_FAULT": "the run met a fault; rxn run with the same seed describes it",
+    Status.SOLVER_STALLED.name: "the ODE solver made no headway",
 }
 """The return codes of the library. Programs rely on their names and positions, so add at the end."""
 _CODE_NAMES = {status: status.name for status in Status} | {Status.BAD_VOXEL_AMOUNT: "BAD_FILLING"}
@@ -43,8 +43,6 @@ _CODE_NAMES = {status: status.name for status in Status} | {Status.BAD_VOXEL_AMO
 def write_c_library(program: Program, inputs: Inputs, output: Path, native: bool) -> Path:
     """Write the object file and its header, and return the header's path. All names in them start with `output`'s."""
     plan, method = program.plan, program.choice.method
-    if plan.semantics is Semantics.DETERMINISTIC:
-        raise error_at(None, f"the method '{method.name}' cannot be a C library", "its solver is SciPy's")
     prefix, header = _identifier(output.stem), output.with_suffix(".h")
     kernel, start = program.generate(1), write_start(plan, inputs.rules)
     sources = [kernel.source, str(start.module), as_constants({"tables": kernel.tables, "start_tables": start.tables})]

@@ -7,6 +7,7 @@ from functools import partial
 from rxn.compiler import machine, pipeline
 from rxn.compiler.abi import ENTRY
 from rxn.compiler.methods.choice import Choice
+from rxn.compiler.plan.plan import Semantics
 from rxn.runtime import cache
 
 _MIN_RUNS_FOR_LANES = 4
@@ -61,6 +62,11 @@ class Program:
     def all_kernels(self) -> list[LoadedKernel]:
         """Return the kernel of every width, compiling those that are not loaded yet."""
         return [self.kernel(width) for width in self.widths]
+
+    def prepare(self) -> None:
+        """Compile the kernels that a first call is likely to need. A deterministic model is mostly run once."""
+        for width in self.widths[:1] if self.plan.semantics is Semantics.DETERMINISTIC else self.widths:
+            self.kernel(width)
 
     def kernel_for(self, runs: int, threads: int) -> LoadedKernel:
         """Return the kernel that finishes this many runs soonest on this many threads."""

@@ -181,7 +181,7 @@ class Simulator:
             True
         """
         simulator = cls(open_archive(Path(path)))
-        simulator._compiled.program.all_kernels()
+        simulator._compiled.program.prepare()
         return simulator
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -44,6 +44,7 @@ class Driver:
                 job.status.set((job.finished == job.runs).select(Status.DONE, Status.WORKING))
                 loop.exit_if((job.status == Status.DONE) | (job.budget <= 0))
                 self.advance()
+                loop.exit_if(job.status != Status.WORKING, rarely=True)
             k.leave(job.status)
 
     @subroutine()

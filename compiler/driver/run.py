@@ -155,6 +155,9 @@ class Run:
 class Method(ABC):
     """A simulation algorithm, as emitters of code. All but `advance` emit scalar code for one lane."""
 
+    is_straight_line = False
+    """See `Kernel.is_straight_line`."""
+
     def __init__(self, run: Run) -> None:
         self.k, self.run, self.plan = run.k, run, run.plan
 

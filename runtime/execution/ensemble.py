@@ -11,7 +11,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rxn.compiler.abi import tally_count
-from rxn.compiler.plan.plan import Semantics
 from rxn.dsl.errors import warn
 from rxn.runtime.execution.inputs import Inputs, Numbers, Start
 from rxn.runtime.execution.recipe import Recipe
@@ -136,10 +135,6 @@ class Ensemble:
 
     def make_worker(self) -> Worker:
         """Return a new worker for the calling thread. A subclass may supply another kind."""
-        if self.program.plan.semantics is Semantics.DETERMINISTIC:
-            from rxn.runtime.execution.ode.worker import OdeWorker  # SciPy is slow to import
-
-            return OdeWorker(self.program, self._kernel, self.request)
         return Worker(self.program.plan, self._kernel, self.request, self._assistants)
 
     def _report(self) -> None:

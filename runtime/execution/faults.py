@@ -1,6 +1,7 @@
 """Turns a kernel's fault into an error that names the reaction or event, the time and the run."""
 
 import math
+import sys
 from typing import Any
 
 import numpy as np
@@ -9,14 +10,21 @@ from numpy.typing import NDArray
 from rxn.compiler.abi import Status
 from rxn.compiler.driver.events import MAX_EVENT_CHAIN
 from rxn.compiler.driver.placement import NO_ROOM
-from rxn.compiler.plan.plan import Plan, auxiliary, constant, count
+from rxn.compiler.integrator.rosenbrock import STALL_STEPS
+from rxn.compiler.plan.plan import Plan, Semantics, auxiliary, constant, count
 from rxn.dsl.errors import Diagnostic, Position, SimulationError
 from rxn.dsl.language.printer import equation_text, event_text
 from rxn.dsl.model.expressions import TIME, Expr, evaluate
 from rxn.dsl.model.model import COUNT_HINT, Model
 
 _MAX_CHARACTERS = 60
-_OF_ONE_VOXEL = (Status.BAD_RATE, Status.BAD_DELAY, Status.BAD_VOXEL_AMOUNT, Status.COUNT_TOO_LARGE)
+_OF_ONE_VOXEL = (
+    Status.SOLVER_STALLED,
+    Status.BAD_RATE,
+    Status.BAD_DELAY,
+    Status.BAD_VOXEL_AMOUNT,
+    Status.COUNT_TOO_LARGE,
+)
 
 
 def describe(
@@ -97,6 +105,10 @@ def _explain(
             event = model.events[culprit]
             message = f"the event '{event_text(event, _MAX_CHARACTERS)}' is part of an endless chain of events"
             return message, event.position, f"one instant may hold up to {MAX_EVENT_CHAIN:,} events"
+        case Status.SOLVER_STALLED:
+            species = model.species[culprit]
+            hint = f"'{species.name}' changes fastest, and stands at {known[count(culprit)]:.6g}"
+            return f"the solver gave up: {STALL_STEPS:,} steps have made no headway", species.position, hint
         case Status.NO_WINDOW:
             hint = "a rate or trigger is undefined there, grows without limit, or sits exactly on its threshold"
             return "the formulas of time cannot be bounded over any span", None, hint
@@ -134,7 +146,8 @@ def _rates(plan: Plan, known: dict[Expr, Any]) -> dict[int, float]:
 def _faulty_rate(plan: Plan, culprit: int, known: dict[Expr, Any]) -> tuple[int, float]:
     rates = _rates(plan, known)
     if culprit < 0:  # with none at fault alone, their sum has overflowed
-        faulty = (reaction for reaction, rate in rates.items() if not 0 <= rate < math.inf)
+        lowest = -sys.float_info.max if plan.semantics is Semantics.DETERMINISTIC else 0
+        faulty = (reaction for reaction, rate in rates.items() if not lowest <= rate < math.inf)
         culprit = next(faulty, max(rates, key=rates.__getitem__))
     return culprit, float(rates[culprit])
 

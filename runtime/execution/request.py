@@ -8,9 +8,9 @@ import sys
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from decimal import Decimal
-from fractions import Fraction
 from functools import cached_property
 from typing import Any, NamedTuple, TypedDict
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -58,6 +58,10 @@ class Column(NamedTuple):
     def is_field(self) -> bool:
         """Whether the column has a value for each voxel."""
         return bool(self.shape) and self.feature < 0
+
+
+_Columns = tuple[dict[str, Column], NDArray[np.int64], int]
+_known_columns: WeakKeyDictionary[Inputs, _Columns] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -118,7 +122,7 @@ def make_request(
         min(_MAX_THREADS, _cores() if threads is None else _whole("threads", threads, 1, NO_LIMIT)),
         NO_LIMIT if max_firings is None else min(NO_LIMIT, _whole("max_firings", max_firings, 0, math.inf)),
         settings,
-        *_columns(inputs.plan, record),
+        *(_default_columns(inputs) if record is None else _columns(inputs.plan, record)),
         notices,
     )
 
@@ -163,9 +167,10 @@ def _even_grid(until: Any, points: Any) -> NDArray[np.float64]:
         return np.array([float(until)])
     # Divide the decimal that was typed, so that a third of 0.3 is 0.1 and not a neighbouring float.
     numerator, denominator = Decimal(repr(float(until))).as_integer_ratio()
-    step = Fraction(numerator, denominator * steps)
-    if max(step.numerator * steps, step.denominator) < 2**53:
-        return np.arange(steps + 1.0) * step.numerator / step.denominator
+    common = math.gcd(numerator, denominator * steps)
+    numerator, denominator = numerator // common, denominator * steps // common
+    if max(numerator * steps, denominator) < 2**53:
+        return np.arange(steps + 1.0) * numerator / denominator
     return np.linspace(0, float(until), steps + 1)
 
 
@@ -187,7 +192,13 @@ def body_features(plan: Plan) -> dict[str, int]:
     return {f"{prefix}.{name}": feature for feature, name in enumerate(names)}
 
 
-def _columns(plan: Plan, record: Iterable[str] | None) -> tuple[dict[str, Column], NDArray[np.int64], int]:
+def _default_columns(inputs: Inputs) -> _Columns:
+    if inputs not in _known_columns:
+        _known_columns[inputs] = _columns(inputs.plan, None)
+    return _known_columns[inputs]
+
+
+def _columns(plan: Plan, record: Iterable[str] | None) -> _Columns:
     """Return the `columns`, `sources` and `recorded_counts` of a request that records these names."""
     model = plan.model
     counts = {species.name: index for index, species in enumerate(model.species)}

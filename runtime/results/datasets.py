@@ -52,6 +52,8 @@ def totals_of(batch: Batch, request: Request) -> dict[str, NDArray[Any]]:
 
 
 def _view(samples: NDArray[np.int64], column: Column) -> NDArray[Any]:
+    if not column.shape:
+        return (samples if column.whole else samples.view(np.float64))[:, :, column.offset]
     part = samples[:, :, column.offset : column.offset + math.prod(column.shape)]
     return (part if column.whole else part.view(np.float64)).reshape(*samples.shape[:2], *column.shape)
 
@@ -136,8 +138,8 @@ def dataset(
         for name, values in columns.items()
     }
     if program.plan.has_stop:
-        variables[free_name("stop_time", ensemble)] = (axis, stops)
-    attributes = {
+        variables[free_name("stop_time", ensemble)] = ((axis,), stops)
+    attributes: dict[Any, Any] = {
         "method": program.choice.method.name,
         "seed": request.seed,
         "runs": request.runs,
@@ -149,19 +151,18 @@ def dataset(
         attributes |= statistics(program.plan, ensemble.tallies)
     if coordinates or not 0 < len(labels) * len(request.times) <= _MAX_TEMPLATE_SIZE:
         return xarray.Dataset(variables, {axis: labels, "time": request.times, **coordinates}, attributes)
-    layout = tuple((name, np.ndim(values)) for name, (_, values) in variables.items())
-    template = _template(axis, tuple(labels.tolist()), request.times.tobytes(), layout)
-    filled = template.copy(data={name: values for name, (_, values) in variables.items()})
-    filled.attrs = attributes
-    return filled
+    # Making a dataset aligns and merges its parts, which takes longer than a short run. These are known to fit.
+    template = _template(axis, tuple(labels.tolist()), request.times.tobytes())
+    parts: dict[Any, Any] = {
+        name: xarray.Variable(dims, data, fastpath=True) for name, (dims, data) in variables.items()
+    }
+    parts |= {name: coordinate.copy(deep=False) for name, coordinate in template.variables.items()}
+    return template._replace(variables=parts, attrs=attributes)
 
 
 @lru_cache(maxsize=16)
-def _template(axis: str, labels: tuple[Any, ...], times: bytes, layout: tuple[tuple[str, int], ...]) -> xarray.Dataset:
-    """Return an empty dataset to copy and fill. That takes a sixth of the time of making one, which counts in a fit."""
+def _template(axis: str, labels: tuple[Any, ...], times: bytes) -> xarray.Dataset:
+    """Return a dataset that has only its coordinates."""
     import xarray
 
-    coordinates = {axis: np.array(labels), "time": np.frombuffer(times)}
-    shape = (len(labels), len(coordinates["time"]))
-    empty = {name: ((axis, "time")[:rank], np.broadcast_to(0, shape[:rank])) for name, rank in layout}
-    return xarray.Dataset(empty, coordinates)
+    return xarray.Dataset(coords={axis: np.array(labels), "time": np.frombuffer(times)})

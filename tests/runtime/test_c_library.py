@@ -27,6 +27,7 @@ MODELS = {
     ),
     "large": ("species S[1..80] = 9; for i in 1..79: S[i] -> S[i + 1] @ 0.1 * i", "rssa"),
     "real": ("species X = 10.5; 0 -> X @ 100; X -> 0 @ 1", "cle"),
+    "rates": ("species X = 10.5, Y; 0 => X @ if X < 50 then 100 else 0; X -> Y @ 1; when Y > 99: Y = 0", "ode"),
     "grid": (
         """space lattice 4 x 3; region left = x < 2; species A = 50 in left, B = floor(x) per voxel
         diffuse A @ 1; A + B -> 0 @ 0.01; observe near = sum(A in left)""",
@@ -101,7 +102,7 @@ def test_c_gets_the_trajectory_of_python(built, name, settings):
     data, rows = run(runs=RUN + 1), np.reshape(list(map(float.fromhex, samples.split())), (len(TIMES), -1))
     assert [line.split(" ", 1)[1] for line in columns] == [name for name in data if name != "stop_time"]
     for first, column in (line.split(" ", 1) for line in columns):
-        expected = data[column].values[RUN].reshape(len(TIMES), -1)
+        expected = data[column].values[-1].reshape(len(TIMES), -1)
         assert (rows[:, int(first) :][:, : expected.shape[1]] == expected).all()
     firings, stop_time = head.split()
     assert int(firings) == data.attrs["firings"] - run(runs=RUN).attrs["firings"] > 0
@@ -141,4 +142,3 @@ def test_the_command_gives_code_for_a_shared_library_and_a_header_for_cpp(folder
     compiler = ["g++", "-std=c++11"] if shutil.which("g++") else ["gcc"]
     linking = ["-shared", "-fPIC", "-Wl,-z,text,--no-undefined", "2 cells.o", "-lm"]
     subprocess.run([*compiler, *STRICT, "use.c", *linking], check=True)
-    assert "'ode' cannot be" in command("rxnc", "compile", "--emit", "c-library", "-m", "ode", status=1).stderr

@@ -12,13 +12,12 @@ DETERMINISTIC = [
         rate_equations.Ode,
         exact=False,
         options={
-            "solver": OneOf(
-                "SciPy's; auto is lsoda, or bdf for many species", "auto", ("auto", "lsoda", "bdf", "radau")
-            ),
+            "solver": OneOf("every name selects the one compiled solver", "auto", ("auto", "lsoda", "bdf", "radau")),
             "rtol": Positive("the relative tolerance", 1e-8, maximum=0.1),
-            "atol": Positive("the absolute tolerance, which otherwise follows the smallest amount", None),
+            "atol": Positive("an absolute tolerance; with none, each amount is held to rtol of its own size", None),
         },
         refuses=(DELAYS, EQUALITY, BODIES),
+        has_lanes=rate_equations.has_lanes,
         takes_any_space=True,
         semantics=Semantics.DETERMINISTIC,
     ),

@@ -1,33 +1,35 @@
-"""The reaction rate equations, and in space their mean field.
+"""The reaction rate equations, and in space their mean field, solved by `rxn.compiler.integrator`.
 
-`rxn.runtime.execution.ode` does the stepping, in the kernel's pauses, through more entry points that read the run's
-state. Samples, events and faults remain the driver's.
+The solver steps past sample times, and the run is shown its dense output. Events remain the driver's.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+import math
+from typing import Any
 
 import numpy as np
 
+from rxn.compiler.abi import Status
 from rxn.compiler.driver.run import Method, Run
-from rxn.compiler.ir import INT, Value
+from rxn.compiler.driver.sampling import SAME_INSTANT
+from rxn.compiler.integrator.rosenbrock import Failure, Rosenbrock
+from rxn.compiler.integrator.system import Flux, OdeSystem, Total, Transport
+from rxn.compiler.ir import Value, Variable, subroutine
 from rxn.compiler.ir.elementary import next_up
-from rxn.compiler.methods.jacobian import Jacobian
-from rxn.compiler.methods.ode.pieces import law_pieces, trigger_pieces
+from rxn.compiler.plan.plan import ANYWHERE, Plan, auxiliary
+from rxn.compiler.structures.sparse_lu import ALWAYS_COMPLETE
 
-RATES, SLOPES = "rxn_rates", "rxn_slopes"
-TRIGGER_PIECES, LAW_PIECES = "rxn_trigger_pieces", "rxn_law_pieces"
-"""Each fills the array of its own name: as [voxel][species], [voxel][slope], [piece] and [voxel][piece]."""
-FLUXES, RESTART = "ode fluxes", "ode restart"
+
+def has_lanes(plan: Plan) -> bool:
+    """Return whether runs can share vector lanes. An iterative linear solver would not keep them in step."""
+    return not plan.space and plan.counts < ALWAYS_COMPLETE
 
 
 class Ode(Method):
-    def __init__(self, run: Run, **solver_options: object) -> None:
+    def __init__(self, run: Run, solver: str, rtol: float, atol: float | None) -> None:
         super().__init__(run)
-        self._restart = self.k.scalar(RESTART, np.int64)
-        self._write_rates()
-        self._write_slopes()
-        self._write_pieces()
+        self._system = rate_equations(self.plan)
+        self._solver = Rosenbrock(self.k, self._system, self._load, rtol, atol)
+        self.is_straight_line = self._solver.is_unrolled and not run.field
 
     def start(self) -> None:
         pass
@@ -36,47 +38,84 @@ class Ode(Method):
         pass
 
     def resume(self) -> None:
-        self._restart.set(1)
+        k, run = self.k, self.run
+        with k.range(0, self.plan.voxels) as voxel, k.range(0, self.plan.counts) as species:
+            self._solver.dense.initial[voxel * self._system.stride + species] = self._amount(voxel, species)
+        self._solver.restart(run.time, self._until(), run.time == run.start_time)
 
     def advance(self) -> None:
-        run = self.run
-        run.next.set((run.time >= run.horizon).select(next_up(run.time), run.time))
-        run.job.budget.set((run.time >= run.horizon).select(run.job.budget, 0))
+        k, run, solver = self.k, self.run, self._solver
+        with k.loop() as loop:
+            self._show(solver.reached.min(run.horizon))
+            with k.each_lane((run.live != 0) & (solver.failure != Failure.NONE) & (run.time < run.horizon)):
+                self._report_failure()
+                run.leave_if_failed()
+            loop.exit_if(((run.live != 0) & run.must_stop()).any() | (run.job.budget <= 0))
+            solver.step(run.live != 0, self._until())
+            run.spend(solver.cost * k.width)
 
-    @contextmanager
-    def _entry(self, name: str) -> Iterator[None]:
-        with self.k.function(name, INT):
-            if self.run.field:
-                self.run.field.recount(True)
-            yield
-            self.k.leave(0)
+    def _until(self) -> Value:
+        """An event that rounding puts just past the last sample still belongs to it."""
+        return self.run.until * SAME_INSTANT**2 + 1e-300 if self.plan.has_event_queue else self.run.until
 
-    def _write_rates(self) -> None:
-        """Of the reactions alone. Diffusion is a constant sparse matrix."""
-        k, run, plan = self.k, self.run, self.plan
-        rates, fluxes = k.array(RATES, plan.voxels * plan.counts), k.array(FLUXES, plan.voxels * len(plan.channels))
-        laws = run.expressions("fluxes", [channel.propensity for channel in plan.channels])
-        changes = k.lists("changes", [channel.change for channel in plan.channels], fields=2)
-        with self._entry(RATES), run.everywhere():
-            first = run.voxel * plan.counts
-            with k.range(0, plan.counts) as species:
-                rates[first + species] = 0.0
-            with k.range(0, len(plan.channels)) as channel:
-                flux = fluxes[run.voxel * len(plan.channels) + channel] = laws.value(channel)
-                with changes.each(channel) as (species, by):
-                    rates[first + species] += flux * by
+    def _show(self, time: Value) -> None:
+        """Emit code that moves the run to a time within the last step."""
+        k, run, dense = self.k, self.run, self._solver.dense
+        fraction = dense.fraction(time)
+        with k.range(0, self.plan.voxels) as voxel, k.range(0, self.plan.counts) as species:
+            self._amount(voxel, species).set(dense.value(voxel * self._system.stride + species, fraction))
+        for number, total in enumerate(self._system.totals):
+            run.values[total.leaf.value] = dense.total(number, fraction)
+        run.time.set(time)
+        run.next.set((time >= run.horizon).select(next_up(time), time))
 
-    def _write_slopes(self) -> None:
-        k, run, slopes = self.k, self.run, Jacobian(self.run)
-        values = k.array(SLOPES, self.plan.voxels * len(slopes.entries))
-        with self._entry(SLOPES), run.everywhere(), k.range(0, len(slopes.entries)) as entry:
-            values[run.voxel * len(slopes.entries) + entry] = slopes.value(entry)
+    @subroutine()
+    def _report_failure(self) -> None:
+        """Blame the amount that changes fastest, or whose rate of change is not a number."""
+        k, run, solver = self.k, self.run, self._solver
+        fastest, culprit = k.variable(-1.0), k.variable(0)
+        with k.range(0, self.plan.voxels) as voxel, k.range(0, self.plan.counts) as species:
+            speed = abs(solver.first_rates[voxel * self._system.stride + species]).min(math.inf)
+            with k.when(speed > fastest):
+                fastest.set(speed)
+                culprit.set(species)
+                run.voxel.set(voxel)
+        run.fail_if(solver.failure == Failure.UNDEFINED_RATE, Status.BAD_RATE)
+        run.fail_if(True, Status.SOLVER_STALLED, culprit)
 
-    def _write_pieces(self) -> None:
-        k, run, of_triggers, of_laws = self.k, self.run, trigger_pieces(self.plan), law_pieces(self.plan)
-        table, values = run.expressions("trigger pieces", of_triggers), k.array(TRIGGER_PIECES, len(of_triggers))
-        with self._entry(TRIGGER_PIECES), k.range(0, len(of_triggers)) as piece:
-            values[piece] = table.value(piece)
-        table, values = run.expressions("law pieces", of_laws), k.array(LAW_PIECES, self.plan.voxels * len(of_laws))
-        with self._entry(LAW_PIECES), run.everywhere(), k.range(0, len(of_laws)) as piece:
-            values[run.voxel * len(of_laws) + piece] = table.value(piece)
+    def _amount(self, voxel: Value, species: Value) -> Variable:
+        return self.run.field.count(voxel, species) if self.run.field else self.run.values.at(species)
+
+    def _load(self, voxel: Value | int, op: str, index: Any) -> Value:
+        return self.run.field.load(self.k.value(voxel))(op, index) if self.run.field else self.run.values[index]
+
+
+def rate_equations(plan: Plan) -> OdeSystem:
+    """Return the equations of a plan, whose unknowns are its species."""
+    indices = {species.name: index for index, species in enumerate(plan.model.species)}
+    reactions = plan.model.reactions
+    fluxes = [
+        Flux(channel.propensity, channel.change, [indices[name] for name, _ in reactions[channel.reaction].reactants])
+        for channel in plan.channels
+        if channel.change
+    ]
+    triggers = [planned.trigger for planned in plan.events if planned.event.kind in ("when", "stop")]
+    if not (space := plan.space):
+        return OdeSystem(plan.counts, fluxes, triggers)
+    voxels, sources = space.geometry.voxels, space.geometry.voxels.sources
+
+    def is_inside(region: int) -> Any:
+        """The outside, which follows the last voxel, is in every region."""
+        return np.append(np.ones(len(voxels)) if region == ANYWHERE else space.properties[region], 1) != 0
+
+    transports = []
+    for jump in space.jumps:
+        is_open = is_inside(jump.region)[sources] & is_inside(jump.region)[voxels.targets] & (sources != voxels.targets)
+        edges = (column[is_open] for column in (sources, voxels.targets, voxels.rates))
+        transports.append(Transport(jump.species, jump.diffusivity, *edges))
+    totals = [
+        Total(auxiliary(total.value), total.species, np.flatnonzero(is_inside(total.region)[:-1]))
+        for total in space.totals
+        if total.is_tracked
+    ]
+    return OdeSystem(plan.counts, fluxes, triggers, len(voxels), transports, totals)

@@ -57,7 +57,6 @@ def test_no_pulse_is_stepped_over(law, area):
 
 
 @pytest.mark.quick_cases(1)
-@pytest.mark.parametrize("solver", ["lsoda", "bdf", "radau"])
 @pytest.mark.parametrize(
     ("law", "area"),
     [
@@ -73,8 +72,8 @@ def test_no_pulse_is_stepped_over(law, area):
         ("if sin(X) > 0.999 then 1 else 0", 16 * 2 * math.acos(0.999)),
     ],
 )
-def test_no_pulse_that_follows_an_amount_is_stepped_over(law, area, solver):
-    data = solve(f"fixed species T = 50; species X, N; 0 -> X @ 1; 0 => N @ {law}", 100, solver=solver)
+def test_no_pulse_that_follows_an_amount_is_stepped_over(law, area):
+    data = solve(f"fixed species T = 50; species X, N; 0 -> X @ 1; 0 => N @ {law}", 100)
     assert data["N"][-1] == pytest.approx(area, rel=1e-5)
 
 
@@ -112,9 +111,8 @@ def test_events_fall_on_their_roots():
     assert (data["brief"], data["band"], data["n"]) == (5, 40, 40)
 
 
-@pytest.mark.parametrize("solver", ["lsoda", "bdf"])
-def test_a_law_that_jumps_with_an_amount(solver):
-    data = solve("species X = 1, Y; 0 -> X @ 1; 0 => Y @ if X > 1001 then 1e9 else 0", 1002, solver=solver)
+def test_a_law_that_jumps_with_an_amount():
+    data = solve("species X = 1, Y; 0 -> X @ 1; 0 => Y @ if X > 1001 then 1e9 else 0", 1002)
     assert data["Y"][-1] == pytest.approx(2e9, rel=1e-6)
 
 
@@ -133,7 +131,6 @@ def test_a_root_of_an_amount_that_has_run_out():
             r"the rate of '0 => Y' is not a number, at time (0\.9999|1\b)",
         ),
         ("species X = 1000, Y; 0 => Y @ exp(X)", "the rate of '0 => Y' is infinite, at time 0 in run 0"),
-        ("species X; 0 => X @ if X < 1 then 1 else -1", r"(?s)the solver gave up at time (0\.9999|1\b).*'X' changes"),
     ],
 )
 def test_a_solver_that_fails_says_where_and_why(text, message):

@@ -1,0 +1,83 @@
+"""The error that a step may make in each unknown.
+
+Unless the user gives an absolute tolerance, each unknown is held to a share of its own size, however small. So moles
+can stand beside molecules, and a population that has all but died out regrows on time. There are two exceptions:
+
+- An unknown that sets out from zero may grow like a high power of time, which no step follows to a share of its size.
+  It has an absolute tolerance until it grows no faster than the square. By then its early errors are as nothing.
+- No unknown is held closer than the rounding of those that drive it allows.
+"""
+
+import math
+
+from rxn.compiler.integrator.dense_output import NEGLIGIBLE
+from rxn.compiler.integrator.system import OdeSystem
+from rxn.compiler.integrator.vectors import Vectors
+from rxn.compiler.ir import Array, Value, subroutine
+from rxn.compiler.structures.sparse_lu import SparseLU
+
+_SMALLEST = 1e-5 * NEGLIGIBLE
+_TAKE_OFF = 1e-3
+"""The size to which the absolute tolerance of an unknown that sets out from zero refers, beside the smallest other."""
+_ROUNDING = 2e-14
+_SLIDING = 1e-5
+"""The share of the tolerance that holds while sliding. The depth in the boundary layer tells when to leave it."""
+
+
+class Tolerances:
+    def __init__(self, vectors: Vectors, system: OdeSystem, state: Array, rtol: float, atol: float | None) -> None:
+        k = self.k = vectors.k
+        self._vectors, self._system, self._state, self._rtol, self._atol = vectors, system, state, rtol, atol
+        self._take_off, self._step_rtol = k.scalar("ode take-off tolerance"), k.scalar("ode step rtol")
+        self._age = vectors.new("age")
+        """How long an unknown has been growing from zero, or infinity once it has settled."""
+        self._peak, self._allowed = vectors.new("peak"), vectors.new("allowed")
+
+    @property
+    def allowed(self) -> Array:
+        """The tolerances at the start of the step."""
+        return self._allowed
+
+    @subroutine()
+    def restart(self, is_first: Value) -> None:
+        k, smallest = self.k, self.k.variable(math.inf)
+        with k.range(0, self._vectors.length) as index:
+            size = abs(self._state[index])
+            self._age[index] = (size == 0).select(0.0, is_first.select(math.inf, self._age[index]))
+            self._peak[index] = is_first.select(size, self._peak[index])
+            smallest.set((size == 0).select(smallest, size.min(smallest)))
+        with k.when(is_first):
+            self._take_off.set(self._rtol * _TAKE_OFF * (smallest < math.inf).select(smallest.min(1.0), 1e-20))
+
+    def begin_step(self, matrix: SparseLU, cancelled: Array, span: Value, is_sliding: Value) -> None:
+        """Emit code that sets `allowed`, while `matrix` holds minus the Jacobian. See `Equations.cancelled`."""
+        k, state, at = self.k, self._state, self._vectors.at
+        self._step_rtol.set(is_sliding.select(max(_SLIDING * self._rtol, _ROUNDING), self._rtol))
+        with self._vectors.blocks() as index:
+            floor = self._atol or (at(self._age, index) < math.inf).select(self._take_off, 0.0) + _SMALLEST
+            at(self._allowed, index).set(self._step_rtol * abs(at(state, index)) + floor)
+        with k.range(0, matrix.size) as row:
+            turnover = k.variable(cancelled[row])
+            with k.range(matrix.first[row], matrix.stop[row]) as place:
+                turnover += abs(matrix.values[place] * state[matrix.column[place]])
+            self._allowed[row] += _ROUNDING * span * turnover / (1 + span * abs(matrix.values[matrix.diagonal[row]]))
+
+    def ratio(self, index: Value, error: Value, change: Value) -> Value:
+        """Return the ratio of a block of errors to their tolerances."""
+        at = self._vectors.at
+        gain = (abs(at(self._state, index) + change) - abs(at(self._state, index))).max(0.0)
+        return abs(error) / (at(self._allowed, index) + self._step_rtol * gain)
+
+    def end_step(self, index: Value, span: Value, change: Value, error: Value) -> None:
+        """Take note of a block's change over an accepted step. A `span` of 0 stands for a rejected one."""
+        at = self._vectors.at
+        age, peak, size = at(self._age, index), at(self._peak, index), abs(at(self._state, index) + change)
+        gain = size - abs(at(self._state, index))
+        has_settled = (gain * (age + span) <= 2 * size * span) & (abs(error) <= 1e-4 * size) & (span > 0)
+        age.set((size == 0).select(0.0, has_settled.select(math.inf, age + span)))
+        peak.set(size.max(peak))
+
+    def is_nearly_positive(self, index: Value) -> Value:
+        """Return whether a block of unknowns is not below zero, as far as the errors so far can tell."""
+        at = self._vectors.at
+        return at(self._state, index) >= -10 * (at(self._allowed, index) + self._rtol * at(self._peak, index))
