@@ -68,8 +68,9 @@ class Equations:
 
     @subroutine()
     def evaluate(self) -> None:
-        with self._vectors.blocks() as index:
-            self._vectors.at(self.rates, index).set(0.0)
+        if not self.is_unrolled or self._system.transports:  # otherwise each rate is set, and not added to
+            with self._vectors.blocks() as index:
+                self._vectors.at(self.rates, index).set(0.0)
         rates, changes = list(map(_rate_or_zero, self._fluxes)), [flux.change for flux in self._fluxes]
         for voxel in self._each_voxel():
             first = voxel * self._system.stride
@@ -90,7 +91,7 @@ class Equations:
         with k.range(0, self.matrix.entries) as place:
             values[place] = 0.0
         for voxel in self._each_voxel():
-            with k.range(0, self._block_size) as entry:
+            with k.range(0, 0 if self.is_unrolled else self._block_size) as entry:
                 self._block[entry] = 0.0
             self._add_up("slopes", self._slopes, self._entries, voxel, self._block, 0, if_finite)
             with k.range(0, self._block_size) as entry:

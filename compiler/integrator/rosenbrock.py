@@ -21,7 +21,7 @@ from rxn.compiler.integrator.system import OdeSystem, VoxelLoad
 from rxn.compiler.integrator.tableau import STAGES
 from rxn.compiler.integrator.tolerances import Tolerances
 from rxn.compiler.integrator.vectors import Vectors
-from rxn.compiler.ir import Builder, Value, subroutine
+from rxn.compiler.ir import Builder, Value, Variable, subroutine
 from rxn.compiler.structures.bicgstab import BiCGStab
 
 _FIRST_STEP = 1e-6
@@ -73,8 +73,7 @@ class Rosenbrock:
         matrix, self._iteration = self._equations.matrix, None
         if not matrix.is_complete:
             self._residual_limits = vectors.new("residual limits")
-            rates, share = self._equations.rates, _RESIDUAL_SHARE * rtol
-            self._iteration = BiCGStab(matrix, "ode iteration", rates, self._residual_limits, share)
+            self._iteration = BiCGStab(matrix, "ode iteration", self._residual_limits, _RESIDUAL_SHARE * rtol)
         self.is_unrolled = self._equations.is_unrolled and matrix.is_unrolled
         self.cost = 30 * matrix.entries * (1 if matrix.is_complete else 20) + 40 * system.voxels * len(fluxes) + 200
         """The work of one step, in roughly nanoseconds."""
@@ -146,38 +145,43 @@ class Rosenbrock:
                     coupled += couplings[stage * STAGES + earlier] * value
                 at(equations.argument, index).set(at(self.dense.initial, index) + shift)
                 at(self._coupled, index).set(coupled * inverse)
-            is_defined = self._evaluate(is_active)
+            equations.evaluate()
+            is_defined = k.variable(self._is_finite())
+            with k.when((is_active & ~is_defined).any(), rarely=True):
+                self._retry_at_zero(is_defined)
             with k.when(stage == 0):
                 self.failure.set(is_defined.select(Failure.NONE, Failure.UNDEFINED_RATE))
                 with self._vectors.blocks() as index:
                     at(self.first_rates, index).set(at(equations.rates, index))
                 self._factor(span)
-            with self._vectors.blocks() as index:
-                at(equations.rates, index).set(at(equations.rates, index) + at(self._coupled, index))
-            self._iteration.solve() if self._iteration else equations.matrix.solve(equations.rates)
-            with self._vectors.blocks() as index:
-                at(self._stages, stage * length + index).set(at(equations.rates, index))
+            self._solve(stage * length)
 
-    def _evaluate(self, is_active: Value) -> Value:
-        """Evaluate the right-hand side, and return whether it is finite.
+    def _solve(self, first: Value) -> None:
+        """Emit code that solves for the stage that starts at `first`."""
 
-        An amount that has run out may come out just below zero, where a root of it is undefined. It then counts as 0.
-        """
-        k, at, equations = self.k, self._vectors.at, self._equations
-        is_defined, is_retry = k.variable(k.in_lanes(True)), k.variable(False)
-        with k.loop() as loop:
-            equations.evaluate()
-            is_infinite = self._vectors.variable(0.0)
-            with self._vectors.blocks() as index:
-                is_infinite.set((abs(at(equations.rates, index)) < math.inf).select(is_infinite, 1.0))
-            is_defined.set(self._vectors.largest(is_infinite) == 0)
-            loop.exit_if(is_retry | ~(is_active & ~is_defined).any())
-            is_retry.set(True)
-            with self._vectors.blocks() as index:
-                amount = at(equations.argument, index)
-                is_spent = self._tolerances.is_nearly_positive(index) & (amount < 0)
-                amount.set((is_spent & ~is_defined).select(0.0, amount))
-        return is_defined.get()
+        def right_side(row: Value | int) -> Value:
+            return self._equations.rates[row] + self._coupled[row]
+
+        if not self._iteration:
+            self._equations.matrix.solve(right_side, lambda row: self._stages.at(first + row))
+            return
+        self._iteration.solve(right_side)
+        with self.k.range(0, self.system.size) as row:
+            self._stages[first + row] = self._iteration.solution[row]
+
+    def _is_finite(self) -> Value:
+        checksum = self._vectors.variable(0.0)
+        with self._vectors.blocks() as index:
+            checksum += 0 * self._vectors.at(self._equations.rates, index)
+        return self._vectors.all(checksum == 0)
+
+    def _retry_at_zero(self, is_defined: Variable) -> None:
+        """An amount that has run out may come out just below zero, where a root of it is undefined. It counts as 0."""
+        with self._vectors.blocks() as index:
+            amount = self._vectors.at(self._equations.argument, index)
+            amount.set((self._tolerances.is_nearly_positive(index) & (amount < 0) & ~is_defined).select(0.0, amount))
+        self._equations.evaluate()
+        is_defined.set(self._is_finite())
 
     def _factor(self, span: Value) -> None:
         matrix, at = self._equations.matrix, self._vectors.at

@@ -3,7 +3,7 @@
 import math
 
 from rxn.compiler.ir import Array, Value, subroutine
-from rxn.compiler.structures.sparse_lu import SparseLU
+from rxn.compiler.structures.sparse_lu import RightSide, SparseLU
 
 _MAX_ITERATIONS = 100
 
@@ -11,9 +11,10 @@ _MAX_ITERATIONS = 100
 class BiCGStab:
     """The solution is good enough when each entry's preconditioned residual is within `atol` + `rtol` of its size."""
 
-    def __init__(self, matrix: SparseLU, name: str, vector: Array, atol: Array, rtol: float) -> None:
+    def __init__(self, matrix: SparseLU, name: str, atol: Array, rtol: float) -> None:
         k = self.k = matrix.k
-        self._matrix, self._vector, self._atol, self._rtol = matrix, vector, atol, rtol
+        self._matrix, self._atol, self._rtol = matrix, atol, rtol
+        self.solution = k.array(f"{name} solution", matrix.size)
         self._original = k.array(f"{name} matrix", matrix.entries)
         self._weight, self._residual, self._shadow, self._direction, self._image, self._product = (
             k.array(f"{name} {part}", matrix.size)
@@ -25,11 +26,14 @@ class BiCGStab:
             self._original[place] = self._matrix.values[place]
         self._matrix.factor()
 
-    @subroutine(inline=True)
-    def solve(self) -> None:
-        """Replace the right side in `vector` by the solution, or by not-a-number if the iteration does not converge."""
-        k, x, residual, direction, image = self.k, self._vector, self._residual, self._direction, self._image
-        self._matrix.solve(x)
+    def solve(self, right_side: RightSide) -> None:
+        """Emit code that sets `solution`, to not-a-number if the iteration does not converge."""
+        self._matrix.solve(right_side, self.solution.at)
+        self._iterate()
+
+    @subroutine()
+    def _iterate(self) -> None:
+        k, x, residual, direction, image = self.k, self.solution, self._residual, self._direction, self._image
         with k.range(0, self._matrix.size) as i:
             self._weight[i] = 1 / (self._atol[i] + self._rtol * abs(x[i]))
             residual[i] = self._shadow[i] = direction[i] = x[i]
@@ -62,7 +66,7 @@ class BiCGStab:
         with k.range(0, self._matrix.size) as i:
             worst.set(worst.max(abs(self._residual[i]) * self._weight[i]))
             checksum += 0 * self._residual[i]
-        self._vector[0] += checksum
+        self.solution[0] += checksum
         with k.when((worst <= 1) | (checksum != 0)):
             k.leave()
 
@@ -73,7 +77,7 @@ class BiCGStab:
             with k.range(matrix.first[row], matrix.stop[row]) as place:
                 product += self._original[place] * vector[matrix.column[place]]
             self._product[row] = product
-        matrix.solve(self._product)
+        matrix.solve(self._product.at, self._product.at)
 
     def _dot(self, a: Array, b: Array) -> Value:
         total = self.k.variable(0.0)

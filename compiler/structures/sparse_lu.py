@@ -6,20 +6,23 @@ diffusion in three dimensions, there is none: the factorisation is then incomple
 
 import heapq
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rxn.compiler.ir import Array, Builder, Value, subroutine
+from rxn.compiler.ir import Builder, Value, Variable, subroutine
 
 Indices = NDArray[np.int64]
+RightSide = Callable[[Value | int], Value]
+Solution = Callable[[Value | int], Variable]
 
 _MAX_WORK, _MAX_WORK_PER_ENTRY = 30_000_000, 300
 """The multiplications of one factorisation, beyond which iterating is the faster."""
 _MAX_ORDERED_ROWS = 200_000
-_MAX_UNROLLED_ENTRIES, _MAX_UNROLLED_FACTOR = 400, 60
+_MAX_UNROLLED_ENTRIES, _MAX_UNROLLED_FACTOR = 400, 120
 ALWAYS_COMPLETE = 256
 """A matrix of up to this many rows is factored completely, however dense."""
 
@@ -103,36 +106,38 @@ class SparseLU:
             for column, place in (places if left else diagonal).items():
                 self.values[place] = entries[column]
 
-    def _solve_unrolled(self, rows: dict[int, _Row], vector: Array) -> None:
+    def _solve_unrolled(self, rows: dict[int, _Row], right_side: RightSide, solution: Solution) -> None:
         found: dict[int, Value] = {}
         for row, (left, _, _) in rows.items():
-            found[row] = vector[row]
+            found[row] = right_side(row)
             for column, place in left.items():
                 found[row] -= self.values[place] * found[column]
         for row, (_, diagonal, right) in reversed(rows.items()):
             for column, place in reversed(right.items()):  # the entry that was found last comes last
                 found[row] -= self.values[place] * found[column]
-            vector[row] = found[row] = found[row] * self.values[diagonal[row]]
+            found[row] *= self.values[diagonal[row]]
+            solution(row).set(found[row])
 
-    def solve(self, vector: Array) -> None:
-        """Emit code that replaces a right side by the solution."""
+    def solve(self, right_side: RightSide, solution: Solution) -> None:
+        """Emit code that solves the factored system. The solution may take the place of the right side."""
         if self._rows is not None:
-            self._solve_unrolled(self._rows, vector)
+            self._solve_unrolled(self._rows, right_side, solution)
             return
         k = self.k
 
-        def less_products(row: Value, first: Value, stop: Value) -> Value:
-            rest = k.variable(vector[row])
+        def less_products(start: Value, first: Value, stop: Value) -> Value:
+            rest = k.variable(start)
             with k.range(first, stop) as place:
-                rest -= self.values[place] * vector[self.column[place]]
+                rest -= self.values[place] * solution(self.column[place])
             return rest.get()
 
         with k.range(0, self.size) as n:
             row = self._order[n]
-            vector[row] = less_products(row, self.first[row], self.diagonal[row])
+            solution(row).set(less_products(right_side(row), self.first[row], self.diagonal[row]))
         with k.range(0, self.size) as n:
             row = self._order[self.size - 1 - n]
-            vector[row] = less_products(row, self.diagonal[row] + 1, self.stop[row]) * self.values[self.diagonal[row]]
+            rest = less_products(solution(row), self.diagonal[row] + 1, self.stop[row])
+            solution(row).set(rest * self.values[self.diagonal[row]])
 
 
 def _markowitz(size: int, keys: Indices) -> tuple[Indices, Indices] | None:

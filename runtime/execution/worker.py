@@ -24,6 +24,7 @@ from rxn.runtime.program import LoadedKernel
 BUDGET = 20_000_000
 """The work between pauses, in roughly nanoseconds. Python sees Ctrl-C only in a pause."""
 _FIRST_QUEUE = 32
+_JOB_FIELDS = {name: place for place, name in enumerate(JOB.names or ())}
 _IDLE_SECONDS = 0.005
 
 
@@ -50,6 +51,7 @@ class Worker:
         self.plan, self._kernel, self.request = plan, kernel, request
         self._workspace = kernel.workspace.allocate()
         self._job = self._workspace[: JOB.itemsize].view(JOB)[0]
+        self._job_words = self._workspace[: JOB.itemsize].view(np.int64)
         self._queue = np.empty((0, 2, kernel.width))
         self._final: States | None = None
         self.set_job(
@@ -122,8 +124,9 @@ class Worker:
 
     def set_job(self, **fields: int | NDArray[Any]) -> None:
         """Set fields of `abi.JOB`. An array stands for its address, and the caller must keep it alive."""
+        words = self._job_words
         for name, value in fields.items():
-            self._job[name] = value.ctypes.data if isinstance(value, np.ndarray) else value
+            words[_JOB_FIELDS[name]] = value.ctypes.data if isinstance(value, np.ndarray) else value
 
     def view(self, array: SharedArray) -> NDArray[Any]:
         """Return an array of the workspace, as [index][lane]. It shares the kernel's memory."""

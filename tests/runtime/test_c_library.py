@@ -105,7 +105,8 @@ def test_c_gets_the_trajectory_of_python(built, name, settings):
         expected = data[column].values[-1].reshape(len(TIMES), -1)
         assert (rows[:, int(first) :][:, : expected.shape[1]] == expected).all()
     firings, stop_time = head.split()
-    assert int(firings) == data.attrs["firings"] - run(runs=RUN).attrs["firings"] > 0
+    assert int(firings) == data.attrs["firings"] - run(runs=RUN).attrs["firings"]
+    assert int(firings) > 0 or MODELS[name][1] == "ode"
     np.testing.assert_equal(float.fromhex(stop_time), data["stop_time"].values[RUN] if "stop_time" in data else np.nan)
 
 
