@@ -33,6 +33,7 @@ class CompiledModel:
         self.recipe = Recipe(model or read_source(stored.source), stored.method, stored.options)
         self.program = Program(pipeline.plan(self.recipe.model, stored.method, stored.options), stored.code)
         self.inputs = Inputs(self.program.plan)
+        warn(self.program.choice.warnings)
 
     @classmethod
     def from_model(cls, model: Model, method: str | None, options: Mapping[str, object]) -> Self:

@@ -14,6 +14,7 @@ from rxn.compiler.ir import INT, Operand, Value, subroutine
 from rxn.compiler.plan.body_plan import NONE, BodiesPlan
 from rxn.compiler.plan.space_planner import EXITS
 from rxn.compiler.space.refinement import part_indices, part_offsets
+from rxn.compiler.space.voxels import is_even
 from rxn.dsl.model.space import AXES, VOXEL_VOLUME, voxel_property
 
 FREE, IDLE = 0, -1
@@ -40,6 +41,8 @@ class SubCells:
         self._spares, self._spare_count = k.array("spare blocks", plan.blocks, np.int32), k.scalar("spares", np.int64)
         neighbours = geometry.neighbours
         self._neighbours = k.table("neighbours", np.where(neighbours < 0, self.voxels + 1, neighbours).ravel())
+        is_at_sink = (neighbours == self.voxels).any(axis=1)
+        self._is_at_sink = k.table("is at a sink", 1 * is_at_sink) if is_at_sink.any() else None
         self._refined = np.flatnonzero(geometry.depths > 1)
         self._refined_table = k.table("refined voxels", self._refined)
 
@@ -56,7 +59,8 @@ class SubCells:
         properties = run.field.space.leaves
         offsets = dict(zip(map(voxel_property, AXES), part_offsets(depth, axes, geometry.spacing), strict=False))
         scales = {VOXEL_VOLUME: 1 / plan.parts, EXITS: float(depth**2)}
-        self._sizes = {column: scales[leaf] for column, leaf in enumerate(properties) if leaf in scales}
+        columns = enumerate(zip(properties, run.field.space.properties, strict=True))
+        self._sizes = {column: scales[leaf] for column, (leaf, values) in columns if leaf in scales and is_even(values)}
         self._scales = k.table("scales of properties", [scales.get(leaf, 1.0) for leaf in properties])
         shifts = [offsets.get(leaf, np.zeros(plan.parts)) for leaf in properties]
         self._shifts = k.table("shifts of properties", np.transpose(shifts).ravel())
@@ -104,15 +108,23 @@ class SubCells:
     def destination(self, site: Value, uniform: Value) -> Value:
         """Return the target of a jump for a uniform random number: `site` itself if the jump is rejected.
 
-        A body may cover the target.
+        A body may cover the target. An absorbing face takes molecules at twice the rate of the others, so the sites of
+        a voxel that has one try to jump twice as often, and only such a face accepts the extra tries.
         """
+        is_extra = self.k.value(False)
+        if self._is_at_sink:
+            uniform = uniform * (1 + self._is_at_sink[self.home(site)])
+            is_extra = uniform >= 1
+            uniform = uniform - is_extra
         plan, is_part, direction = self.plan, site >= self.voxels, (uniform * self.directions).to(INT)
         rest, face = uniform * self.directions - direction, plan.parts // plan.depth
         voxel, part = self._across(site, direction)
         entry = is_part.select(part, self._entries[direction * face + (rest * face).to(INT)])
-        is_refused = (is_part & (rest * plan.depth >= 1)) | (voxel > self.voxels)
-        whole = is_refused.select(site, (voxel == self.voxels).select(self.field.outside, voxel))
-        return (self.blocks[voxel] > 0).select(self.blocks[voxel] + entry, whole)
+        is_rejected = (is_part & (rest * plan.depth >= 1)) | (voxel > self.voxels)
+        target = (self.blocks[voxel] > 0).select(self.blocks[voxel] + entry, is_rejected.select(site, voxel))
+        if not self._is_at_sink:
+            return target
+        return (voxel == self.voxels).select(self.field.outside, is_extra.select(site, target))
 
     def beside(self, site: Value, direction: Value) -> Value:
         """Return the sub-cell next to a sub-cell in a direction, or `NONE`."""

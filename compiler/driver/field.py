@@ -75,7 +75,8 @@ class Field:
             self._stencil_of, self._stencils = k.table("stencil of", numbers), k.table("stencils", stencils.ravel())
         else:
             self._targets = k.table("targets of jumps", voxels.targets)
-            self._starts, self._rates = k.table("first jumps", voxels.starts), k.table("jump rates", voxels.rates)
+            self._starts = k.table("first jumps", voxels.starts)
+        self._rates = k.table("jump rates", voxels.rates) if voxels.common_rate is None else None
         is_plain = self.size == space.geometry.cells and not space.geometry.is_divided
         self._cells = None if is_plain else k.table("cells of voxels", voxels.cells)
         self._totals = k.columns("totals", [[total[part] for total in space.totals] for part in range(4)])
@@ -151,12 +152,13 @@ class Field:
     @contextmanager
     def each_edge(self, voxel: Value) -> Iterator[tuple[Value, Value]]:
         """Emit a loop over a voxel's jumps, which yields the target and the rate at D = 1."""
+        common_rate = self.k.value(self.voxels.common_rate or 0.0)
         if (degree := self.voxels.degree) is None:
             with self.k.range(self._starts[voxel], self._starts[voxel + 1]) as edge:
-                yield self._targets[edge], self._rates[edge]
+                yield self._targets[edge], self._rates[edge] if self._rates else common_rate
         else:
             with self.k.range(0, degree) as side:
-                yield self._neighbour(voxel, side, degree), self.k.value(float(self.voxels.rates[:1].sum()))
+                yield self._neighbour(voxel, side, degree), common_rate
 
     def _neighbour(self, voxel: Value, side: Value, degree: int) -> Value:
         target = voxel + self._stencils[self._stencil_of[voxel] * degree + side]
@@ -173,7 +175,10 @@ class Field:
             return self.obstacles.destination(voxel, share)
         if (degree := self.voxels.degree) is not None:
             return self._neighbour(voxel, (share * degree).to(INT), degree)
-        edge, point = self.k.variable(self._starts[voxel]), self.k.variable(share * self.exits(voxel))
+        first = self._starts[voxel]
+        if not self._rates:
+            return self._targets[first + (share * (self._starts[voxel + 1] - first)).to(INT)]
+        edge, point = self.k.variable(first), self.k.variable(share * self.exits(voxel))
         with self.k.loop() as loop:
             point -= self._rates[edge]
             loop.exit_if((point < 0) | (edge + 1 == self._starts[voxel + 1]))

@@ -14,7 +14,7 @@ from rxn.compiler.methods.registry import METHODS
 from rxn.compiler.plan.plan import Plan, Semantics
 from rxn.compiler.plan.planner import make_plan
 from rxn.compiler.space.well_mixed import well_mixed
-from rxn.dsl.errors import UsageError, error_at, nearest
+from rxn.dsl.errors import Diagnostic, UsageError, error_at, nearest
 from rxn.dsl.formats import in_own_units
 from rxn.dsl.model.model import Model
 
@@ -37,6 +37,13 @@ class Choice:
     def model_sha256(self) -> str:
         """The hash of the model as the user gave it."""
         return (self.given or self.plan.model).sha256
+
+    @property
+    def warnings(self) -> tuple[Diagnostic, ...]:
+        """The warnings about the model's space, which come up only when its voxels are made."""
+        if self.plan.space:
+            return self.plan.space.warnings
+        return self.plan.model.warnings if self.given and self.given.space else ()
 
     def build(self, run: Run) -> Method:
         """Make the method's code generator, inside the coordinator of bodies if the model has any."""

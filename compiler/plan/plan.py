@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 
 from rxn.compiler.plan.body_plan import BodiesPlan
 from rxn.compiler.space.geometry import Geometry
-from rxn.dsl.errors import Position, error_at
+from rxn.dsl.errors import Diagnostic, Position, error_at
 from rxn.dsl.model.expressions import ZERO, Expr, product, walk
 from rxn.dsl.model.model import Event, Model
 
@@ -137,6 +137,8 @@ class SpacePlan:
     whole_properties: tuple[NDArray[np.float64], ...]
     """If `refine` has split some of the voxels, the properties as they were before that."""
     bodies: BodiesPlan | None
+    warnings: tuple[Diagnostic, ...]
+    """The warnings about what the grid does not resolve."""
 
 
 class PlannedEvent(NamedTuple):

@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 from rxn.compiler.plan.body_plan import BodiesPlan
 from rxn.compiler.plan.indexing import Values
 from rxn.compiler.plan.plan import ANYWHERE, Jump, SpacePlan, Total, VoxelAmount, constant
+from rxn.compiler.space.coverage import check_coverage, leaking_walls
 from rxn.compiler.space.geometry import Geometry
 from rxn.compiler.space.voxels import Voxels, is_even
 from rxn.dsl.errors import error_at
@@ -22,6 +23,7 @@ class SpacePlanner:
     def __init__(self, values: Values) -> None:
         self._values, self._model = values, values.model
         self.geometry = Geometry(values.model)
+        self._warnings = (*check_coverage(self.geometry), *leaking_walls(self.geometry), *self.geometry.mesh_warnings)
         self._properties: dict[Expr, Expr] = {}
         self._columns: list[NDArray[np.float64]] = []
         self._totals: dict[tuple[int, int], Total] = {}
@@ -82,7 +84,18 @@ class SpacePlanner:
         wholes = tuple(self._column(leaf, geometry.whole) for leaf in leaves if geometry.voxels is not geometry.whole)
         properties = tuple(self._columns)
         return SpacePlan(
-            geometry, properties, volume, exits, tuple(jumps), totals, regions, voxel_amounts, leaves, wholes, bodies
+            geometry,
+            properties,
+            volume,
+            exits,
+            tuple(jumps),
+            totals,
+            regions,
+            voxel_amounts,
+            leaves,
+            wholes,
+            bodies,
+            self._warnings,
         )
 
     def _resolve(self, live: Expr, is_local: bool, is_tracked: bool) -> Expr:
@@ -115,7 +128,8 @@ class SpacePlanner:
     def _column(self, leaf: Expr, voxels: Voxels) -> NDArray[np.float64]:
         geometry = self.geometry
         if leaf is EXITS and geometry.has_bodies:  # sub-cells have sides along an axis of one voxel too
-            return np.full(len(voxels), 2 * geometry.grid.axes / geometry.spacing**2)
+            tries = 1 + (geometry.neighbours == len(voxels)).any(axis=1)  # see `SubCells.destination`
+            return np.asarray(tries * 2 * geometry.grid.axes / geometry.spacing**2)
         return voxels.exits if leaf is EXITS else geometry.at_voxels(leaf, voxels)
 
     def _body_total(self, total: Expr) -> Expr:

@@ -1,6 +1,7 @@
 """Works out the voxels and regions of a spatial model."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.typing import NDArray
 from rxn.compiler.space.lattice import cell_centres, lattice_neighbours, lattice_voxels
 from rxn.compiler.space.refinement import refined
 from rxn.compiler.space.voxels import Voxels
-from rxn.dsl.errors import Report, error_at
+from rxn.dsl.errors import Diagnostic, error_at
 from rxn.dsl.model.checks import in_order
 from rxn.dsl.model.expressions import Expr, evaluate, symbol
 from rxn.dsl.model.model import Model
@@ -53,14 +54,14 @@ class Geometry:
         for wall in space.walls:
             self.is_open &= ~self._holds(wall.condition)
             if not self.is_open.any():
-                raise error_at(wall.position, "the walls leave no voxel", self._extent())
-        self._refuse_empty_regions()
+                raise error_at(wall.position, "the walls leave no voxel", self.extent)
+        self.mesh_warnings: list[Diagnostic] = []
         if isinstance(grid, Lattice):
             self.whole = lattice_voxels(grid, self.spacing, self.centres, self.is_open)
         else:
             from rxn.compiler.space.mesh import mesh_voxels  # SciPy is slow to import
 
-            self.whole = mesh_voxels(grid, self.is_open, space.position)
+            self.whole, self.mesh_warnings = mesh_voxels(grid, self.is_open, space.position)
         self.has_bodies = any(place.count for place in model.places)
         self.depths = np.ones(len(self.whole), np.int64)
         """The number of sub-cells along each axis of each of the `whole` (unsplit) voxels."""
@@ -130,9 +131,9 @@ class Geometry:
             self._known[inside(name)] = found[name] * 1.0
         return found
 
-    def value(self, expr: Expr) -> Any:
-        """Evaluate an expression that shapes the space, at every cell's centre if it depends on position."""
-        used, known = reached(self.model, expr), dict(self._known)
+    def value(self, expr: Expr, leaves: Mapping[Expr, Any] = {}) -> Any:
+        """Evaluate an expression that shapes the space, at every cell's centre unless `leaves` gives other points."""
+        used, known = reached(self.model, expr), {**self._known, **leaves}
         if VOXEL_VOLUME in used and VOXEL_VOLUME not in known:
             raise error_at(self.space.position, "the regions and walls of a mesh cannot depend on 'voxel_volume'")
         for name in (name for name in self.shaped_by if symbol(name) in used):
@@ -142,19 +143,8 @@ class Geometry:
     def _holds(self, condition: Expr) -> NDArray[np.bool_]:
         return np.broadcast_to(self.value(condition) != 0, self.cells)
 
-    def _refuse_empty_regions(self) -> None:
-        model, report = self.model, Report()
-        positions = {region.name: region.position for region in self.space.regions}
-        used = {reaction.region for reaction in model.reactions} | {jump.region for jump in self.space.diffusions}
-        used |= {placed.region for event in model.events for placed in event.placements}
-        used |= {species.placement.region for species in model.species} | {each.region for each in model.places}
-        for name, cells in self.regions.items():
-            with report:
-                if not (cells & self.is_open).any() and (name in used or (name in positions and not cells.any())):
-                    position = positions.get(name, self.space.position)
-                    raise error_at(position, f"the region '{name}' is empty: it has no voxel's centre", self._extent())
-        report.finish()
-
-    def _extent(self) -> str:
+    @property
+    def extent(self) -> str:
+        """A hint that says where the centres of the cells lie."""
         spans = (f"{axis} from {at.min():g} to {at.max():g}" for axis, at in zip(AXES, self.centres, strict=False))
         return f"the centres have {', '.join(spans)}"

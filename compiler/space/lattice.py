@@ -16,15 +16,19 @@ def lattice_voxels(
 ) -> Voxels:
     """Return the open cells of a lattice as voxels.
 
-    A blocked jump leads back to its own voxel, so that all voxels are alike and need no table of rates.
+    A blocked jump leads back to its own voxel, so that all voxels are alike and need no table of rates. An absorbing
+    face is half as far away as a neighbour's centre, so its jump is listed twice.
     """
     cells = np.flatnonzero(is_open)
     count, own = len(cells), np.arange(len(cells), dtype=np.int32)
     is_crossed = [size > 1 or edge == "absorb" for size, edge in zip(lattice.shape, lattice.boundaries, strict=True)]
     sides = list(lattice_neighbours(lattice, is_open).T[np.repeat(is_crossed, 2)])
     targets = np.stack([np.where(side < 0, own, side) for side in sides], axis=1).ravel() if sides else own[:0]
+    starts = np.arange(count + 1) * len(sides)
+    if len(sinks := np.flatnonzero(targets == count)):
+        targets, starts = np.insert(targets, sinks, count), starts + np.searchsorted(sinks, starts)
     volumes, rates = np.broadcast_to(spacing**lattice.axes, count), np.broadcast_to(spacing**-2.0, len(targets))
-    return Voxels(centres[:, cells], volumes, cells, np.arange(count + 1) * len(sides), targets, rates)
+    return Voxels(centres[:, cells], volumes, cells, starts, targets, rates)
 
 
 def lattice_neighbours(lattice: Lattice, is_open: NDArray[np.bool_]) -> NDArray[np.int32]:

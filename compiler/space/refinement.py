@@ -51,7 +51,7 @@ def _links_between_voxels(
 ) -> Iterator[tuple[Indices, NDArray[np.float64]]]:
     """Yield the pairs of sub-cells that meet across the faces of voxels, with their conductances.
 
-    The outside of an absorbing boundary counts as one more whole voxel.
+    An absorbing boundary lies on the face, half a sub-cell from the centres next to it.
     """
     outside, axes = len(neighbours), neighbours.shape[1] // 2
     for direction, beyond in enumerate(neighbours.T):
@@ -66,5 +66,5 @@ def _links_between_voxels(
                 chosen = voxels[(depths[here] == mine) & (depths[there] == theirs)]
                 sides.append(firsts[chosen, None] + np.ravel_multi_index(face, (depth,) * axes).ravel())
             areas = reduce(np.multiply.outer, [np.diff(cuts) * spacing / (mine * theirs)] * (axes - 1), np.ones(1))
-            conductances = np.tile(areas.ravel() * min(mine, theirs) / spacing, len(sides[0]))
-            yield np.stack(sides, axis=-1).reshape(-1, 2), conductances
+            closeness = np.where(sides[1] == firsts[outside], 2 * mine, min(mine, theirs))
+            yield np.stack(sides, axis=-1).reshape(-1, 2), (areas.ravel() * closeness / spacing).ravel()

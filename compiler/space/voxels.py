@@ -29,9 +29,9 @@ class Voxels:
     @cached_property
     def exits(self) -> NDArray[np.float64]:
         """The sum of each voxel's rates."""
-        if self.degree is not None:
-            return np.broadcast_to(self.degree * self.rates[:1].sum(), len(self))
-        return np.bincount(self.sources, self.rates, len(self)).astype(float)
+        if self.common_rate is None:
+            return np.bincount(self.sources, self.rates, len(self)).astype(float)
+        return np.broadcast_to((self.degree or np.diff(self.starts)) * self.common_rate, len(self))
 
     @property
     def sources(self) -> NDArray[np.int64]:
@@ -39,9 +39,14 @@ class Voxels:
         return np.repeat(np.arange(len(self)), np.diff(self.starts))
 
     @cached_property
+    def common_rate(self) -> float | None:
+        """The rate of every jump, if all have the same."""
+        return float(self.rates[:1].sum()) if is_even(self.rates) else None
+
+    @cached_property
     def degree(self) -> int | None:
         """The number of jumps from each voxel if all voxels have as many, all at one rate; otherwise None."""
-        return int(self.starts[1]) if is_even(np.diff(self.starts)) and is_even(self.rates) else None
+        return int(self.starts[1]) if is_even(np.diff(self.starts)) and self.common_rate is not None else None
 
     def stencils(self) -> tuple[NDArray[np.int64], NDArray[np.int32]]:
         """Return the index of each voxel's stencil, and the distinct stencils. The graph must have a `degree`.

@@ -6,6 +6,7 @@ import numpy as np
 
 from rxn.compiler.plan import kinetics
 from rxn.compiler.plan.plan import count
+from rxn.compiler.space.coverage import check_coverage
 from rxn.compiler.space.geometry import Geometry
 from rxn.compiler.space.voxels import is_even
 from rxn.dsl.errors import Position, error_at
@@ -15,7 +16,10 @@ from rxn.dsl.model.space import EVERYWHERE, VOLUME, VOXEL_VOLUME, Placement
 
 
 def well_mixed(model: Model) -> Model:
-    """Return `model` with its space replaced by one volume, or raise `ModelError` if it has no such limit."""
+    """Return `model` with its space replaced by one volume, or raise `ModelError` if it has no such limit.
+
+    The result's `warnings` are those about its walls and regions.
+    """
     if model.bodies:
         raise error_at(model.bodies[0].position, "a model with bodies has no well-mixed form")
     return _Mixer(replace(model, space=replace(model.space, refinements=()))).mix() if model.space else model
@@ -28,7 +32,7 @@ class _Mixer:
         self.counts = {symbol(species.name): count(index) for index, species in enumerate(model.species)}
 
     def mix(self) -> Model:
-        model = self.model
+        model, warnings = self.model, check_coverage(self.geometry)
         if self.geometry.voxels.absorbs:
             raise error_at(self.geometry.space.position, "an absorbing boundary has no well-mixed form")
         observed = (replace(f, value=self._overall(f.value, f.position)) for f in model.formulas if f.observed)
@@ -40,6 +44,7 @@ class _Mixer:
             formulas=tuple(observed),
             reactions=tuple(map(self._reaction, model.reactions)),
             events=tuple(map(self._event, model.events)),
+            warnings=warnings,
             frozen=frozenset(self.geometry.shaped_by),
         )
 

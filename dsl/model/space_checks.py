@@ -55,6 +55,8 @@ def check_space(model: Model, space: Space, report: Report) -> None:
             refuse(per_voxel_start(value), event.position, "an event", "use a parameter")
             if any(placement) and symbol(name) not in species:
                 report.add(Diagnostic(f"'{name}' is not a species, and has one value everywhere", event.position))
+            if placement.region and not placement.per_voxel:
+                _warn_of_whole_totals(model, value, placement.region, event.position, report)
             if placement.per_voxel and event.trigger_values:
                 report.add(Diagnostic("'trigger_values' cannot hold a value for each voxel", event.position))
     for expr, position in global_values:
@@ -95,6 +97,23 @@ def describe(part: Expr) -> str:
     return f"{part.op}({inner})"
 
 
+def _warn_of_whole_totals(model: Model, value: Expr, region: str, position: Position | None, report: Report) -> None:
+    """Warn if an event sets the total in a region from one over the whole space, which is seldom what is meant."""
+    observables = {symbol(formula.name) for formula in model.formulas if formula.observed}
+
+    def operands(node: Expr) -> tuple[Expr, ...]:
+        return () if node.op in ("within", "initial") or node in observables else operands_or_definition(model, node)
+
+    read: dict[Expr, None] = {}
+    fold(value, lambda node, args: None, read, operands)
+    totals = {VOLUME, *(symbol(species.name) for species in model.species)}
+    totals -= {part.args[0] for part in read if part.op == "within"}  # whoever writes both knows the difference
+    if name := next((describe(part) for part in read if part in totals), ""):
+        message = f"this event sets an amount in '{region}', but '{name}' is the total over the whole space"
+        hint = f"the total there is sum({name} in {region}); if the whole is meant, read it through an 'observe'"
+        report.add(Diagnostic(message, position, hint, "warning"))
+
+
 def _warn_of_laws_that_depend_on_voxel_size(model: Model, species: set[Expr], report: Report) -> None:
     sized = finder(model, lambda part: part in (VOLUME, VOXEL_VOLUME))
     counted = finder(model, species.__contains__)
@@ -123,11 +142,12 @@ def regions_in_order(model: Model, space: Space) -> list[str]:
 def reached(model: Model, expr: Expr) -> set[Expr]:
     """Return the parts of `expr`, and of the formulas and parameters that it uses."""
     seen: dict[Expr, None] = {}
-    fold(expr, lambda node, args: None, seen, lambda node: _operands_or_definition(model, node))
+    fold(expr, lambda node, args: None, seen, lambda node: operands_or_definition(model, node))
     return set(seen)
 
 
-def _operands_or_definition(model: Model, node: Expr) -> tuple[Expr, ...]:
+def operands_or_definition(model: Model, node: Expr) -> tuple[Expr, ...]:
+    """Return the operands of `node`, or its value if it names a formula or a parameter."""
     declared = model.declarations.get(node.value) if node.op == "symbol" else None
     return (declared.value,) if isinstance(declared, Formula | Parameter) else node.args
 
@@ -139,4 +159,4 @@ def finder(model: Model, wanted: Callable[[Expr], bool]) -> Callable[[Expr], Exp
     def visit(node: Expr, found: list[Expr | None]) -> Expr | None:
         return node if wanted(node) else next(filter(None, found), None)
 
-    return lambda expr: fold(expr, visit, memo, lambda node: _operands_or_definition(model, node))
+    return lambda expr: fold(expr, visit, memo, lambda node: operands_or_definition(model, node))

@@ -22,6 +22,7 @@ def write_mesh(name, side, axes):
 
 @pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(("axes", "sides"), [(2, (4, 8, 16)), (3, (2, 4, 7))])
+@pytest.mark.filterwarnings("ignore:.*diffusion on box.vtu")  # the coarsest mesh is rightly warned of
 def test_a_profile_converges_as_the_mesh_is_refined(folder, axes, sides):
     errors = []
     for side in sides:

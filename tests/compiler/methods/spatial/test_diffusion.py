@@ -39,7 +39,7 @@ LINEAR = """space lattice 6, spacing 0.5, boundary absorb; region left = x < 1.5
 
 def linear_means(until):
     path = np.eye(5, k=1) + np.eye(5, k=-1)
-    left, edge = np.arange(5) < 3, np.diag(np.arange(5) == 0)
+    left, edge = np.arange(5) < 3, 2 * np.diag(np.arange(5) == 0)
     inner = path * np.outer(left, left)
     a, b = (d / 0.25 * (joined - np.diag(joined.sum(0)) - edge) for d, joined in ((0.3, path), (0.2, inner)))
     generator = np.zeros((11, 11))
@@ -158,3 +158,21 @@ def test_smoothing_removes_the_checkerboard():
     rough, smooth = (simulator(text, "gmp", smooth=flag).run(4, points=2, seed=1)["A"][0, -1] for flag in (False, True))
     assert rough[::2].sum() in (0, 10000)
     assert abs(smooth[::2].sum() - 5000) < 200
+
+
+@pytest.mark.quick_cases("ode", "ticket-rd")
+@pytest.mark.parametrize("method", [*EXACT, *APPROXIMATE, "ode"])
+def test_a_sink_lies_on_the_face(method):
+    text = "space lattice 10, spacing 0.1, boundary absorb; species A = 1000; diffuse A @ 1"
+    left = simulator(text, method).run(0.2, points=2, runs=1000, seed=1)["A"][:, -1].sum("x")
+    assert float(left.mean()) == pytest.approx(112.6, rel=0.03 if method == "ode" else 0.04)
+
+
+@pytest.mark.thorough
+def test_sinks_converge_at_second_order_in_two_axes():
+    errors = []
+    for side in (5, 10, 20):
+        text = f"space lattice {side} x {side}, spacing 1 / {side}, boundary absorb; species A = 1000; diffuse A @ 1"
+        left = float(simulator(text, "ode").run(0.2, points=2)["A"][0, -1].sum())
+        errors.append(abs(left - 1000 * (8 / math.pi**2 * math.exp(-0.2 * math.pi**2)) ** 2))
+    assert errors[2] < errors[1] / 3.5 < errors[0] / 3.5**2
