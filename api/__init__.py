@@ -7,6 +7,7 @@ from rxn.analysis.comparison.comparison import Comparison
 from rxn.analysis.estimators.estimate import Estimate
 from rxn.comparison import bench, compare, distribution, tune
 from rxn.compiler.methods.info import MethodInfo
+from rxn.dsl import editing as _editing
 from rxn.dsl.errors import Error, ModelError, ModelWarning, SimulationError, UsageError
 from rxn.dsl.model.model import Model
 from rxn.estimation import mean, probability, sensitivity
@@ -43,3 +44,4 @@ __all__ = [
 ]
 
 compatibility.install_aliases()
+_editing.register()

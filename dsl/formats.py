@@ -12,17 +12,15 @@ from pathlib import Path
 
 from rxn.dsl.errors import Diagnostic, ModelError, Position, UsageError, error_at, nearest, warn
 from rxn.dsl.gc_pause import collector_paused
-from rxn.dsl.language.html_table import model_html
 from rxn.dsl.language.printer import model_text
 from rxn.dsl.language.reader import read_rxn
 from rxn.dsl.model import serialisation
-from rxn.dsl.model.model import WRITERS, Model, as_read
+from rxn.dsl.model.model import Model, as_read
 from rxn.dsl.model.validation import validate
 from rxn.dsl.net.reader import read_net
 from rxn.dsl.source import Format, Source, clean, decode
 
 SUFFIXES: dict[str, Format] = {".rxn": "rxn", ".net": "net", ".xml": "sbml", ".sbml": "sbml"}
-WRITERS.update(html=model_html, rxn=model_text)
 
 _MAX_PRINTED_PARTS = 20_000_000
 

@@ -12,6 +12,7 @@ from typing import Any
 from rxn.dsl.errors import Diagnostic, Position
 from rxn.dsl.model.bodies import Body, BodyPlacement
 from rxn.dsl.model.expressions import ONE, Expr
+from rxn.dsl.model.interface import ModelInterface
 from rxn.dsl.model.parts import EVENT_OPTIONS as EVENT_OPTIONS
 from rxn.dsl.model.parts import Event as Event
 from rxn.dsl.model.parts import Formula as Formula
@@ -31,9 +32,6 @@ WHOLE_TOLERANCE = 1e-6  # a count this close, relatively, to a whole number is t
 MAX_STOICHIOMETRY = 2**31 - 1
 MAX_ORDER = 170  # of one reactant under mass action: 171! is no longer a float
 
-WRITERS: dict[str, Callable[[Model], str]] = {}
-"""The functions that write a model in each format. `rxn.dsl.formats` fills this, so that a model imports none."""
-
 
 @dataclass(frozen=True, slots=True)
 class Defaults:
@@ -49,11 +47,12 @@ Declaration = Parameter | Species | Formula
 
 
 @dataclass(frozen=True, repr=False)
-class Model:
-    """A reaction network, as an immutable value. Make one with `rxn.load` or `rxn.parse`.
+class Model(ModelInterface):
+    """A reaction network, as an immutable value. Make one with `rxn.load`, `rxn.parse` or `Model.from_arrays`.
 
-    `dataclasses.replace` makes an edited copy. The copy is checked when it is compiled, and is what runs, pickles,
-    is saved and is stored in results, whatever its source says. Values are in molecules, seconds and micrometres.
+    The `with` and `without` methods make an edited copy, as does `dataclasses.replace`. The copy is checked when it is
+    compiled, and is what runs, pickles, is saved and is stored in results, whatever its source says. Values are in
+    molecules, seconds and micrometres.
 
     Attributes:
         source: the text that the model was first read from, with its `name` and `format`.
@@ -153,9 +152,6 @@ class Model:
 
     def __repr__(self) -> str:
         return f"<Model {self.name!r}: {len(self.species)} species, {len(self.reactions)} reactions>"
-
-    def _repr_html_(self) -> str:
-        return WRITERS["html"](self)
 
     def __reduce__(self) -> tuple[Callable[..., Model], tuple[Any, ...]]:
         # Expressions may be too deep for pickle itself.
