@@ -25,7 +25,7 @@ Subject = Model | Simulator | str | os.PathLike[str]
 def load(
     path: str | os.PathLike[str], *, define: Mapping[str, float] | None = None, scale: float | None = None
 ) -> Model:
-    """Read a model from a `.rxn`, SBML, BioNetGen `.net` or `.rxnc` file.
+    """Read a model from a `.rxn`, SBML, Antimony, BNGL, BioNetGen `.net` or `.rxnc` file.
 
     Args:
         path: the file to read.
@@ -59,7 +59,7 @@ def parse(text: str, *, define: Mapping[str, float] | None = None, scale: float 
     """Read a model from text.
 
     Args:
-        text: the model in the `.rxn` language, in SBML or in BioNetGen's `.net` format.
+        text: the model in the `.rxn` language, in SBML, Antimony or BNGL, or in BioNetGen's `.net` format.
         define: new values for the `const` declarations of a `.rxn` model.
         scale: the number of molecules for each unit of amount in an SBML model.
 

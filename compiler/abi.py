@@ -42,10 +42,10 @@ JOB = np.dtype(
             "samples",  # where to write, as [run][point][column]; in space a count has a column for each cell
             "stop_times",
             "max_firings",
-            "queue",  # room for delayed reactions, as [entry][due time, deferred firing and voxel][lane]
+            "queue",  # room for delayed reactions and pending events, as [entry][field][lane]; see `queue_width`
             "queue_capacity",
             "initial_states",  # if not 0, the address of a saved state for each run to start from
-            "initial_delays",  # the slots for delayed reactions in each of those; at most `queue_capacity`
+            "initial_delays",  # the slots for what is delayed in each of those; at most `queue_capacity`
             "final_states",  # if not 0, where to save each run's state at its end, with `queue_capacity` slots
             "assistants",  # the number of threads that call ASSIST
             "budget",  # the work to do before pausing, in roughly nanoseconds
@@ -67,7 +67,7 @@ class Status(IntEnum):
     WORKING = 0
     DONE = 1
     QUEUE_FULL = 2
-    """The kernel goes on once the runtime has made room for more delayed reactions."""
+    """The kernel goes on once the runtime has made room for more delayed reactions or pending events."""
     BAD_RATE = 3
     """The culprit is a reaction, or -1 if the method knows only that some rate is invalid."""
     BAD_DELAY = 4
@@ -82,6 +82,10 @@ class Status(IntEnum):
     """The culprit is an index into `Plan.voxel_amounts`."""
     SOLVER_STALLED = 12
     """The ODE solver makes no headway. The culprit is the species that changes fastest."""
+    BAD_EVENT_DELAY = 13
+    """The culprit is an event."""
+    BAD_PRIORITY = 14
+    """The culprit is an event."""
 
 
 class Tally(IntEnum):
@@ -99,6 +103,23 @@ def tally_count(plan: Plan) -> int:
     """Return the length of `TALLIES`, which is 0 unless statistics are asked for."""
     jumps = len(plan.space.jumps) if plan.space else 0
     return (len(Tally) + len(plan.model.reactions) + jumps) * plan.keeps_tallies
+
+
+QUEUE_REACTION_FIELDS = 2
+"""A delayed reaction in the queue has its due time, and one number for its deferred firing and its voxel."""
+EVENT_FIELDS = ("due", "event")
+"""The first numbers of a pending event. The right sides that it took when it was triggered follow."""
+
+
+def event_width(plan: Plan) -> int:
+    """Return how many numbers a pending event takes."""
+    kept = (len(planned.assignments) * planned.event.trigger_values for planned in plan.events)
+    return len(EVENT_FIELDS) + max(kept) if plan.events else 0
+
+
+def queue_width(plan: Plan) -> int:
+    """Return how many numbers an entry of the queue has. Reactions and events lie side by side, and grow together."""
+    return QUEUE_REACTION_FIELDS + event_width(plan)
 
 
 # Arrays of the workspace that the runtime reads or writes while the kernel pauses.
@@ -143,6 +164,10 @@ TALLIES = SharedArray("tallies", size=tally_count)
 FIRING_LOG = SharedArray("firing log", size=lambda plan: LOG_CAPACITY + LOG_KEYS + plan.counts + len(plan.outputs))
 FIRING_LOG_LENGTH = SharedArray("logged", np.int64)
 """How many numbers of the firing log are in use."""
+WARNING_RUNS = SharedArray("warning runs", np.int64, lambda plan: len(plan.events))
+"""For each `warn when`, the number of the lane's first run in which it took place, counted from 1, or else 0."""
+WARNING_TIMES = SharedArray("warning times", size=lambda plan: len(plan.events))
+"""The time at which it first took place in that run."""
 
 
 # Saved states. A kernel reads and writes them only if its plan comes from `Plan.with_states`.
@@ -164,16 +189,17 @@ class StateField(IntEnum):
 
 
 DELAY_FIELDS = ("due", "reaction", "voxel")
-"""The numbers of one slot for a delayed reaction in flight. An empty slot is due at infinity."""
+"""The numbers of a slot that hold a delayed reaction in flight. It is due at infinity if there is none."""
 
 
 @dataclass(frozen=True)
 class StateLayout:
     """The meaning of each number in a saved state, which is one row of doubles.
 
-    A row has each `StateField`, the counts as [voxel][species], the `variables`, and then any number of slots for
-    delayed reactions. It is in the model's terms, so one method can go on from where another ended. A count or variable
-    that is NaN is taken from the job's inputs, as in a fresh run. Waiting times are memoryless, and are drawn anew.
+    A row has each `StateField`, the counts as [voxel][species], the `variables`, and then any number of slots. A slot
+    has the `DELAY_FIELDS` and, if the model has delayed events, room for one that is pending. A row is in the model's
+    terms, so one method can go on from where another ended. A count or variable that is NaN is taken from the job's
+    inputs, as in a fresh run. Waiting times are memoryless, and are drawn anew.
     """
 
     species: tuple[str, ...]
@@ -182,6 +208,9 @@ class StateLayout:
     """The kind and the name of each; see `state_variables`."""
     delayed_reactions: tuple[int, ...]
     semantics: str
+    delayed_events: tuple[int, ...] = ()
+    event_width: int = 0
+    """How many numbers of a slot hold a pending event: the `EVENT_FIELDS`, and then its right sides."""
     version: int = STATE_VERSION
 
     @classmethod
@@ -189,7 +218,17 @@ class StateLayout:
         """Return the layout of the states that the kernels of `plan` save and restore."""
         delayed = tuple(sorted({deferred.reaction for deferred in plan.deferred_firings if deferred.later}))
         species = tuple(species.name for species in plan.model.species)
-        return cls(species, plan.voxels, tuple(state_variables(plan)), delayed, plan.semantics.name.lower())
+        events = plan.delayed_events, event_width(plan) * bool(plan.delayed_events)
+        return cls(species, plan.voxels, tuple(state_variables(plan)), delayed, plan.semantics.name.lower(), *events)
+
+    @property
+    def slot_width(self) -> int:
+        return len(DELAY_FIELDS) + self.event_width
+
+    @property
+    def due_fields(self) -> list[int]:
+        """The positions of the due times in a slot."""
+        return [0, len(DELAY_FIELDS)] if self.event_width else [0]
 
     @property
     def first_variable(self) -> int:

@@ -28,6 +28,12 @@ class Position(NamedTuple):
     offset: int
     length: int = 1
 
+    @classmethod
+    def of_line(cls, source: Source, number: int) -> Position:
+        """Return the span of a whole line, counted from 1, or of the last if there are fewer."""
+        *before, line = source.text.split("\n")[: max(number, 1)]
+        return cls(source, sum(map(len, before)) + len(before), len(line))
+
     @property
     def line(self) -> int:
         return self.source.text.count("\n", 0, self.offset) + 1
@@ -46,7 +52,7 @@ class Position(NamedTuple):
         return self.source.text[start : end if end >= 0 else None]
 
     def __str__(self) -> str:
-        return f"{self.source.name}:{self.line}:{self.column}"
+        return f"{self.source.label}:{self.line}:{self.column}"
 
     def excerpt(self) -> str:
         """Return the line, cut to fit a terminal, with carets under this position."""

@@ -9,6 +9,7 @@ from contextlib import suppress
 from dataclasses import replace
 from numbers import Real
 from pathlib import Path
+from typing import Literal
 
 from rxn.dsl.errors import Diagnostic, ModelError, Position, UsageError, error_at, nearest, warn
 from rxn.dsl.gc_pause import collector_paused
@@ -18,9 +19,20 @@ from rxn.dsl.model import serialisation
 from rxn.dsl.model.model import Model, as_read
 from rxn.dsl.model.validation import validate
 from rxn.dsl.net.reader import read_net
-from rxn.dsl.source import Format, Source, clean, decode
+from rxn.dsl.source import ORIGINAL, Format, Source, clean, decode
+from rxn.dsl.translators import antimony, bngl
 
-SUFFIXES: dict[str, Format] = {".rxn": "rxn", ".net": "net", ".xml": "sbml", ".sbml": "sbml"}
+Translated = Literal["antimony", "bngl"]
+"""The formats that are translated once, when the file is loaded. The model keeps the translation as its source."""
+
+SUFFIXES: dict[str, Format | Translated] = {
+    ".rxn": "rxn",
+    ".net": "net",
+    ".xml": "sbml",
+    ".sbml": "sbml",
+    ".ant": "antimony",
+    ".bngl": "bngl",
+}
 
 _MAX_PRINTED_PARTS = 20_000_000
 
@@ -43,8 +55,36 @@ def read_file(path: Path, define: Mapping[str, float] | None = None, scale: floa
 
 
 def read_text(text: str, name: str, define: Mapping[str, float] | None = None, scale: float | None = None) -> Model:
+    source = source_of(text, name)
+    try:
+        return read_with_overrides(source, define, scale)
+    except ModelError:
+        # A line of Antimony may be one of .rxn too, so text is taken for Antimony only once it has failed as that.
+        if source.format != "rxn" or not antimony.looks_like(source.text):
+            raise
+    return read_with_overrides(_translated(source, "antimony"), define, scale)
+
+
+def source_of(text: str, name: str) -> Source:
+    """Return the source for a file's text, in a format that rxn reads itself."""
     text = clean(text)
-    return read_with_overrides(Source(name, text, _format(text, name)), define, scale)
+    form = _format(text, name)
+    return _translated(Source(name, text), form) if form == "antimony" or form == "bngl" else Source(name, text, form)
+
+
+def _translated(source: Source, form: Translated) -> Source:
+    _check_is_text(source)
+    text, notices = (antimony if form == "antimony" else bngl).translate(source)
+    warn(notices)
+    original = ((ORIGINAL, source.text.encode()),)
+    return Source(source.name, clean(text), "sbml" if form == "antimony" else "net", attachments=original)
+
+
+def _check_is_text(source: Source) -> None:
+    if "\0" in source.text:
+        raise error_at(Position(source, source.text.index("\0")), "this is not a text file")
+    if not source.text.strip():
+        raise ModelError(f"{source.name} is empty")
 
 
 def read_with_overrides(source: Source, define: Mapping[str, float] | None, scale: float | None) -> Model:
@@ -63,10 +103,7 @@ def read_with_overrides(source: Source, define: Mapping[str, float] | None, scal
 @collector_paused()
 def read_source(source: Source) -> Model:
     """Read `source` with the reader of its format. Pickles of release 0.1 call this."""
-    if "\0" in source.text:
-        raise error_at(Position(source, source.text.index("\0")), "this is not a text file")
-    if not source.text.strip():
-        raise ModelError(f"{source.name} is empty")
+    _check_is_text(source)
     if source.define and source.format != "rxn":
         raise ModelError(f"cannot define '{source.define[0][0]}': only .rxn models have constants; use --set")
     if source.scale is not None and source.format != "sbml":
@@ -141,10 +178,12 @@ def in_own_units(model: Model) -> Model:
     return model
 
 
-def _format(text: str, name: str) -> Format:
+def _format(text: str, name: str) -> Format | Translated:
     if re.match(rf'\s*{{\s*"format":\s*"{serialisation.FORMAT}"', text):
         return "json"
     if re.match(r"\s*<[?!\w]", text):
         return "sbml"
+    if bngl.looks_like(text):
+        return "bngl"
     by_suffix = SUFFIXES.get(Path(name).suffix.lower())
     return by_suffix or ("net" if re.search(r"^[ \t]*begin (parameters|species)", text, re.MULTILINE) else "rxn")

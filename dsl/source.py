@@ -12,6 +12,9 @@ from typing import Literal
 Format = Literal["rxn", "net", "sbml", "json"]
 """The last is the serialised form of an edited model."""
 
+ORIGINAL = "<original>"
+"""The name of the attachment that holds the user's own text, if the text of a source is a translation of that."""
+
 _MARKS = [  # UTF-32 first: its little-endian mark starts like that of UTF-16
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -31,6 +34,17 @@ class Source:
     scale: float | None = None
     attachments: tuple[tuple[str, bytes], ...] = field(default=(), repr=False)
     """The files that the text names, such as a mesh."""
+
+    @property
+    def original(self) -> str | None:
+        """The text that `text` was translated from, if any."""
+        return next((content.decode() for name, content in self.attachments if name == ORIGINAL), None)
+
+    @property
+    def label(self) -> str:
+        """The name for messages, which says so if lines are those of a translation and not of the file."""
+        is_translated = any(name == ORIGINAL for name, _ in self.attachments)
+        return f"{self.name} (as {'SBML' if self.format == 'sbml' else '.net'})" if is_translated else self.name
 
     @cached_property
     def sha256(self) -> str:

@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 
 from rxn.compiler import machine
-from rxn.compiler.abi import ENTRY, JOB, START, TIME, Status
+from rxn.compiler.abi import ENTRY, JOB, START, TIME, Status, queue_width
 from rxn.compiler.driver.initial_values import write_start
 from rxn.compiler.ir.memory import ALIGNMENT, as_constants
 from rxn.dsl.errors import ModelError
@@ -35,9 +35,13 @@ _MEANINGS = {
     "BAD_FILLING": "a voxel is given an amount that is no count",
     "OTHER_FAULT": "the run met a fault; rxn run with the same seed describes it",
     Status.SOLVER_STALLED.name: "the ODE solver made no headway",
+    Status.BAD_PRIORITY.name: "the priority of an event is not a number",
 }
 """The return codes of the library. Programs rely on their names and positions, so add at the end."""
-_CODE_NAMES = {status: status.name for status in Status} | {Status.BAD_VOXEL_AMOUNT: "BAD_FILLING"}
+_CODE_NAMES = {status: status.name for status in Status} | {
+    Status.BAD_VOXEL_AMOUNT: "BAD_FILLING",
+    Status.BAD_EVENT_DELAY: Status.BAD_DELAY.name,
+}
 
 
 def write_c_library(program: Program, inputs: Inputs, output: Path, native: bool) -> Path:
@@ -56,6 +60,7 @@ def write_c_library(program: Program, inputs: Inputs, output: Path, native: bool
     text = render(
         "library.h.jinja",
         p=prefix,
+        queue_width=queue_width(plan),
         P=prefix.upper(),
         hidden=hidden,
         version=VERSION,

@@ -28,7 +28,7 @@ COMMON = Feature(
     {"U": 200 / math.e, "H": 100, "T": 200, "E": 50},
 )
 OPTIONAL = {
-    "Delays": Feature("species D; G -> G + D @ 1 after 0.25", {"D": 150}),
+    "Delayed reactions": Feature("species D; G -> G + D @ 1 after 0.25", {"D": 150}),
     "Triggers": Feature("species W; when T > 10 and time > 0.7: W = 30 * size; stop when time > 1", {"W": 30}),
 }
 ALONE = {

@@ -63,6 +63,8 @@ class EstimationProblem:
         self.request = make_request(self.inputs, until, 1 if is_at_end else points, times, runs=1, **options)
         self.start = self.inputs.start(self.request.settings)
         warn([*warnings, *self.request.notices, *self.start.notices])
+        if self.choice.plan.has_warnings:
+            warn([Diagnostic("an estimator does not report 'warn when' or constraints", severity="notice")])
         self.axes: dict[str, list[Any]] = {} if isinstance(expressions, str) else {"expression": [*self.expressions]}
         self.axes |= {} if is_at_end else {"time": self.request.times.tolist()}
         self._scheduler, self._progress = Scheduler(self.request.threads, as_executor(executor)), progress

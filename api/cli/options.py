@@ -19,7 +19,8 @@ from rxn.runtime.execution.cluster import connected
 ModelPath = Annotated[
     Path | None,
     typer.Argument(
-        metavar="[MODEL]", help="A .rxn, SBML, .net or .rxnc file. By default, the only one in this folder."
+        metavar="[MODEL]",
+        help="A .rxn, SBML, .ant, .bngl, .net or .rxnc file. By default, the only one in this folder.",
     ),
 ]
 MethodName = Annotated[

@@ -117,7 +117,7 @@ def explain_command(
 
 @app.command()
 def convert(
-    source: Annotated[Path, typer.Argument(metavar="IN", help="A .rxn, SBML, .net or .rxnc file.")],
+    source: Annotated[Path, typer.Argument(metavar="IN", help="A .rxn, SBML, .ant, .bngl, .net or .rxnc file.")],
     output: Annotated[Path, typer.Argument(metavar="OUT", help="A .rxn file, or an SBML one (.xml, .sbml).")],
     define: Defines = None,
     scale: Scale = None,

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from rxn.compiler.abi import Status
+from rxn.compiler.abi import Status, queue_width
 from rxn.compiler.driver.changes import Changes
 from rxn.compiler.driver.run import Run
 from rxn.compiler.ir import INT, Array, Value, subroutine
@@ -74,6 +74,7 @@ class DelayQueue:
         self._deferred = self.k.table(
             "deferred firings", [of_reaction.get(reaction, 0) for reaction in range(max(of_reaction) + 1)]
         )
+        self._width = queue_width(run.plan)
         self.size = self.k.scalar("queued", np.int64)
 
     @property
@@ -99,7 +100,7 @@ class DelayQueue:
         with self.k.loop() as loop:
             loop.exit_if(hole == 0)
             parent = (hole - 1) >> 1
-            loop.exit_if(self._heap[2 * parent] <= time)
+            loop.exit_if(self._heap[self._width * parent] <= time)
             self._put(hole, *self._entry(parent))
             hole.set(parent)
         self._put(hole, time, voxel * self._kinds + which)
@@ -114,15 +115,15 @@ class DelayQueue:
             left = 2 * hole + 1
             loop.exit_if(left >= self.size)
             # The entry just past the end is the one being placed, so it is safe to read.
-            child = left + (self._heap[2 * (left + 1)] < self._heap[2 * left])
-            loop.exit_if(time <= self._heap[2 * child])
+            child = left + (self._heap[self._width * (left + 1)] < self._heap[self._width * left])
+            loop.exit_if(time <= self._heap[self._width * child])
             self._put(hole, *self._entry(child))
             hole.set(child)
         self._put(hole, time, key)
         return earliest.to(INT) % self._kinds, earliest.to(INT) // self._kinds
 
     def _entry(self, position: Value) -> tuple[Value, Value]:
-        return self._heap[2 * position], self._heap[2 * position + 1]
+        return self._heap[self._width * position], self._heap[self._width * position + 1]
 
     def _put(self, position: Value, time: Value, key: Value) -> None:
-        self._heap[2 * position], self._heap[2 * position + 1] = time, key
+        self._heap[self._width * position], self._heap[self._width * position + 1] = time, key

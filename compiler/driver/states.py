@@ -16,6 +16,7 @@ class SavedStates:
     def __init__(self, changes: Changes, events: Events | None, queue: DelayQueue | None) -> None:
         self.k, self.run, self._changes, self._events, self._queue = changes.k, changes.run, changes, events, queue
         self._layout = StateLayout.of(self.run.plan)
+        self._pending = events.pending if events and self._layout.delayed_events else None
         self._indices = self.k.table("state variables", list(state_variables(self.run.plan).values()))
         self._stage = self.k.scalar("stage")
 
@@ -43,10 +44,15 @@ class SavedStates:
                 with k.when(n < self._queue.size):
                     for field, value in zip((due, reaction, voxel), self._queue.export(n), strict=True):
                         field.set(value)
+        if self._pending:
+            with k.range(0, run.job.queue_capacity) as n:
+                self._event_field(state, n, 0).set(math.inf)
+                with k.when(n < self._pending.size), k.range(0, layout.event_width) as number:
+                    self._event_field(state, n, number).set(self._pending.field(n, number))
 
     @subroutine()
     def restore_all_but_counts(self) -> None:
-        """Emit code that reads the clock, the variables and the delayed reactions, and seeds the new stage."""
+        """Emit code that reads the clock, the variables and what is delayed, and seeds the new stage."""
         k, run, layout = self.k, self.run, self._layout
         state = self._state(run.job.initial_states, run.job.initial_delays)
         for clock in (run.time, run.next, run.start_time):
@@ -64,6 +70,11 @@ class SavedStates:
                 due, reaction, voxel = self._delay_slot(state, n)
                 with k.when(due < math.inf):
                     self._queue.push_reaction(due.get(), reaction.to(INT), voxel.to(INT))
+        if self._pending:
+            with k.range(0, run.job.initial_delays) as n, k.when(self._event_field(state, n, 0) < math.inf):
+                with k.range(0, layout.event_width) as number:
+                    self._pending.field(self._pending.size, number).set(self._event_field(state, n, number))
+                self._pending.size += 1
 
     @subroutine()
     def restore_counts(self) -> None:
@@ -76,14 +87,19 @@ class SavedStates:
             self._changes.field_changed()
 
     def _state(self, address: Value, delay_slots: Value) -> Array:
-        length = self._layout.first_delay + len(DELAY_FIELDS) * delay_slots
+        length = self._layout.first_delay + self._layout.slot_width * delay_slots
         return self.k.outside("states", address + 8 * length * self.run.number)
 
     def _column_of(self, species: Value) -> Value:
         return len(StateField) + self.run.voxel * self.run.plan.counts + species
 
     def _delay_slot(self, state: Array, slot: Value) -> list[Variable]:
-        return [state.at(self._layout.first_delay + len(DELAY_FIELDS) * slot + n) for n in range(len(DELAY_FIELDS))]
+        return [
+            state.at(self._layout.first_delay + self._layout.slot_width * slot + n) for n in range(len(DELAY_FIELDS))
+        ]
+
+    def _event_field(self, state: Array, slot: Value, number: Value | int) -> Variable:
+        return state.at(self._layout.first_delay + self._layout.slot_width * slot + len(DELAY_FIELDS) + number)
 
 
 def _set_unless_nan(variable: Variable, value: Value) -> None:

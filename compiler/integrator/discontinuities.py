@@ -13,7 +13,7 @@ from collections.abc import Callable
 from enum import IntEnum
 from typing import NamedTuple
 
-from rxn.compiler.expressions.derivatives import Gradient, gradient
+from rxn.dsl.model.derivatives import Gradient, gradient
 from rxn.dsl.model.expressions import ZERO, Expr, apply, fold, rebuild, total, walk
 from rxn.dsl.model.operations import COMPARISONS, CONDITIONS, SWITCHES
 

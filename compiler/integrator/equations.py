@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from rxn.compiler.expressions.derivatives import Gradient, gradient
 from rxn.compiler.expressions.lowering import lower
 from rxn.compiler.expressions.shapes import ExpressionTable, size
 from rxn.compiler.integrator.rounding import Cancellation, cancelled_terms
@@ -14,6 +13,7 @@ from rxn.compiler.integrator.system import Flux, OdeSystem, VoxelLoad
 from rxn.compiler.integrator.vectors import Vectors
 from rxn.compiler.ir import Array, Value, subroutine
 from rxn.compiler.structures.sparse_lu import SparseLU
+from rxn.dsl.model.derivatives import Gradient, gradient
 from rxn.dsl.model.expressions import ZERO, Expr, apply, total, walk
 
 _MAX_UNROLLED_PARTS = 600

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from rxn.compiler.expressions.derivatives import gradient
+from rxn.dsl.model.derivatives import gradient
 from rxn.dsl.model.expressions import ZERO, Expr, apply, fold, substitute, total
 
 _OPERAND = Expr("count", value=-1)

@@ -72,6 +72,7 @@ def _tests_equality(model: Model) -> bool:
 
 EQUALITY = Feature("'==' or '!=' on an amount in a trigger", _tests_equality)
 DELAYS = Feature("delays", lambda model: any(reaction.delay not in (None, ZERO) for reaction in model.reactions))
+DELAYED_EVENTS = Feature("delayed events", lambda model: any(e.delay not in (None, ZERO) for e in model.events))
 TRIGGERS = Feature("'when' and 'stop when'", lambda model: any(e.kind in ("when", "stop") for e in model.events))
 BODIES = Feature("bodies", lambda model: any(place.count for place in model.places))
 

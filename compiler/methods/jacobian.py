@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from rxn.compiler.driver.run import Run
-from rxn.compiler.expressions.derivatives import Gradient, gradient
 from rxn.compiler.expressions.shapes import Load
 from rxn.compiler.ir import Value
 from rxn.compiler.plan.plan import Plan
+from rxn.dsl.model.derivatives import Gradient, gradient
 from rxn.dsl.model.expressions import Expr
 
 

@@ -152,6 +152,9 @@ class PlannedEvent(NamedTuple):
     regions: tuple[int, ...]
     """The region of each assignment."""
     voxel_amounts: tuple[VoxelAmount, ...]
+    delay: Expr
+    priority: Expr
+    """It is read only if the event has one."""
 
 
 @dataclass(frozen=True)
@@ -252,6 +255,25 @@ class Plan:
         return any(deferred.delay is not ZERO for deferred in self.deferred_firings)
 
     @property
+    def delayed_events(self) -> tuple[int, ...]:
+        """The numbers of the events that can be pending between one instant and the next."""
+        return tuple(number for number, planned in enumerate(self.events) if planned.delay is not ZERO)
+
+    @property
+    def has_queue(self) -> bool:
+        """Whether the kernel needs room for delayed reactions or pending events."""
+        return self.has_delays or bool(self.events)
+
+    @property
+    def is_random(self) -> bool:
+        """Whether two runs with the same inputs can differ. Priorities may tie, even among rate equations."""
+        return self.semantics is not Semantics.DETERMINISTIC or any(planned.event.priority for planned in self.events)
+
+    @property
+    def has_warnings(self) -> bool:
+        return any(planned.event.warning for planned in self.events)
+
+    @property
     def has_stop(self) -> bool:
         return any(planned.event.kind == "stop" for planned in self.events)
 
@@ -280,7 +302,11 @@ class Plan:
 
         def event(e: PlannedEvent) -> PlannedEvent:
             return e._replace(
-                trigger=change(e.trigger), assignments=pairs(e.assignments), voxel_amounts=amounts(e.voxel_amounts)
+                trigger=change(e.trigger),
+                assignments=pairs(e.assignments),
+                voxel_amounts=amounts(e.voxel_amounts),
+                delay=change(e.delay),
+                priority=change(e.priority),
             )
 
         window, space = self.window, self.space

@@ -73,11 +73,12 @@ class _Planner:
             self._add_reaction(index, reaction)
         triggers = [self._trigger(event) for event in self.model.events]
         right_sides = [self._right_sides(event) for event in self.model.events]
+        timings = [[self.overall(expr or ZERO) for expr in (e.delay, e.priority)] for e in self.model.events]
         outputs = self._outputs()
         voxel_amounts = self.space.initial_voxel_amounts() if self.space else ()
         bodies = BodyPlanner(values, self.space).plan() if self.space and self.space.geometry.has_bodies else None
         # The auxiliaries are all there now, and constants may follow.
-        events = tuple(map(self._event, self.model.events, triggers, right_sides))
+        events = tuple(map(self._event, self.model.events, triggers, right_sides, timings))
         space = self.space.plan(voxel_amounts, bodies) if self.space else None
         rate_constants: dict[int, int] = {}
         channels = []
@@ -184,7 +185,9 @@ class _Planner:
     def _right_sides(self, event: Event) -> list[Expr]:
         return [(self.local if placed.per_voxel else self.overall)(value) for (_, value), placed in event.placed]
 
-    def _event(self, event: Event, trigger: tuple[Expr, int], right_sides: list[Expr]) -> PlannedEvent:
+    def _event(
+        self, event: Event, trigger: tuple[Expr, int], right_sides: list[Expr], timing: list[Expr]
+    ) -> PlannedEvent:
         assignments, regions, voxel_amounts = [], [], []
         for ((name, _), placement), value in zip(event.placed, right_sides, strict=True):
             region = self.space.region(placement.region) if self.space else ANYWHERE
@@ -194,7 +197,7 @@ class _Planner:
             for target in self.values.targets(name, value):
                 assignments.append(target)
                 regions.append(region)
-        return PlannedEvent(event, *trigger, tuple(assignments), tuple(regions), tuple(voxel_amounts))
+        return PlannedEvent(event, *trigger, tuple(assignments), tuple(regions), tuple(voxel_amounts), *timing)
 
     def _outputs(self) -> dict[str, Output]:
         names = [formula.name for formula in self.model.formulas if formula.observed]

@@ -82,11 +82,10 @@ class _Mixer:
         )
 
     def _event(self, event: Event) -> Event:
-        for expr in (event.trigger, *(value for _, value in event.assignments)):
+        for expr in (*event.timing, *(value for _, value in event.assignments)):
             if event.placements or any(part.op == "within" for part in walk(self._inlined(expr, event.position))):
                 raise error_at(event.position, "an event on a part of the space has no well-mixed form")
-        assignments = tuple((name, self._overall(value, event.position)) for name, value in event.assignments)
-        return replace(event, trigger=self._overall(event.trigger, event.position), assignments=assignments)
+        return event.map(lambda expr: self._overall(expr, event.position))
 
     def _reaction(self, reaction: Reaction) -> Reaction:
         rate = self._inlined(reaction.rate, reaction.position)

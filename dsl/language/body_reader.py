@@ -90,7 +90,7 @@ class BodyReader:
             with names.report:
                 if node.data == "reaction":
                     reactions += read_reaction(self.space, node, scope)
-                elif node.data == "contact" or (node.data == "when" and not node.children[1]):
+                elif node.data == "contact" or (node.data == "when" and not any(node.children[1:3])):
                     rules.append(self._rule(node, scope))
                 elif node.data == "volume" and "volume" not in given:
                     given["volume"] = names.expression(node.children[0], {})

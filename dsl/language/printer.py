@@ -102,7 +102,12 @@ def event_text(event: Event, max_length: int | None = None) -> str:
     trigger = expression_text(event.trigger, max_length)
     if event.kind == "stop":
         return f"stop when {trigger}"
-    options = ", ".join(option for option in EVENT_OPTIONS if getattr(event, option))
+    if event.warning:
+        return f'warn when {trigger}: "{event.warning}"'
+    if event.delay:
+        trigger += f" after {expression_text(event.delay, max_length)}"
+    priority = [f"priority {expression_text(event.priority, max_length)}"] if event.priority else []
+    options = ", ".join([*(option for option in EVENT_OPTIONS if getattr(event, option)), *priority])
     settings = ", ".join(
         f"{name_text(name)} = {expression_text(value, max_length)}{_placed(*placement)}"
         for (name, value), placement in event.placed

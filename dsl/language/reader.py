@@ -29,6 +29,7 @@ from rxn.dsl.model.model import (
     Reaction,
     Species,
 )
+from rxn.dsl.model.parts import warning_event
 from rxn.dsl.model.space import EVERYWHERE
 from rxn.dsl.model.unit_checks import convert_units, duration
 from rxn.dsl.source import Source
@@ -217,6 +218,9 @@ class _Reader:
     def _statement(self, node: Node, scope: Scope) -> None:
         if node.data == "reaction":
             self.reactions += read_reaction(self.space, node, scope)
+        elif node.data == "warn":
+            condition, message = self.names.expression(node.children[0], scope), node.children[1][1:-1].strip()
+            self.events.append(warning_event(condition, message or "the condition holds", self.at(node)))
         elif node.data in ("timed", "when", "stop"):
             self._event(node, scope)
         elif node.data in SPACE_STATEMENTS:
@@ -257,16 +261,25 @@ class _Reader:
     def _event(self, node: Node, scope: Scope) -> None:
         written = node.children
         kind, trigger = written[:2] if node.data == "timed" else (node.data, written[0])
-        options = written[1].children if kind == "when" and written[1] else []
-        for option in options:
-            if option not in EVENT_OPTIONS:
-                raise error_at(self.at(option), f"unknown option '{option}'", f"use {', '.join(EVENT_OPTIONS)}")
+        flags = self._event_options(kind, written[2].children if kind != "stop" and written[2] else [], scope)
+        if kind == "when" and written[1]:
+            flags["delay"] = self.names.expression(written[1], scope)
         for action in (each for each in written[-1].children if kind != "stop" and each.data == "action"):
             raise error_at(self.at(action), f"only a body can '{action.children[0]}'", "an event sets NAME = VALUE")
         listed = [assignment.children for assignment in (written[-1].children if kind != "stop" else [])]
         assignments = tuple((self.names.target(a[0], scope), self.names.expression(a[1], scope)) for a in listed)
         placements = tuple(self.space.placement(*assignment[2:]) for assignment in listed)
-        flags: dict[str, Any] = {str(option): True for option in options}
         flags["placements"] = placements if any(map(any, placements)) else ()
         condition = self.names.expression(trigger, scope)
         self.events.append(Event(cast(Any, str(kind)), condition, assignments, position=self.at(node), **flags))
+
+    def _event_options(self, kind: str, options: list[Node], scope: Scope) -> dict[str, Any]:
+        """Return what follows `with`, as fields of an `Event`."""
+        allowed, fields = [*EVENT_OPTIONS * (kind == "when"), "priority"], dict[str, Any]()
+        for name, *value in (option.children for option in options):
+            if name not in allowed:
+                raise error_at(self.at(name), f"unknown option '{name}' of '{kind}'", f"use {', '.join(allowed)}")
+            if value and name in fields:
+                raise error_at(self.at(name), "an event has one priority")
+            fields[str(name)] = self.names.expression(value[0], scope) if value else True
+        return fields

@@ -20,7 +20,7 @@ _COMMENT = re.compile(r'(`[^`\n]*`|"[^"\n]*")|#[^\n]*')
 _DELIMITER = re.compile(r'`[^`\n]*`|"[^"\n]*"|[][(){};\n]|\Z')
 _CONTINUES = re.compile(r"(?:[-−–+*×·/^,=<>≤≥≠∧∨@:→⇌]|\.\.|\b(?:and|or|not|if|then|else|in|where))\Z")
 _WORD = re.compile(r"`([^`\n]+)`|([^\W\d]\w*)")
-_KEYWORDS = "model const param species fixed function let observe volume simulate for at every when stop"
+_KEYWORDS = "model const param species fixed function let observe volume simulate for at every when stop warn"
 _KEYWORDS += " space region wall diffuse refine body place"
 _EXPECTED = {  # in the order in which they are worth suggesting
     "NUMBER": "a number, a name or '('",
@@ -32,7 +32,7 @@ _EXPECTED = {  # in the order in which they are worth suggesting
     "TRAIT": "radius or diffusion",
     "_BY_FACTOR": "'by'",
     "_PROBABILITY": "'probability'",
-    "PATH": "the name of a file, in double quotes",
+    "PATH": "the name of a file or a message, in double quotes",
     "NAME": "a name",
     "TITLE": "a name",
     "_THEN": "'then'",

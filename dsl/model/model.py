@@ -176,9 +176,6 @@ def map_expressions(model: Model, change: Callable[[Expr], Expr]) -> Model:
         species=tuple(replace(s, value=change(s.value)) for s in model.species),
         formulas=tuple(replace(f, value=change(f.value)) for f in model.formulas),
         reactions=tuple(replace(r, rate=change(r.rate), delay=r.delay and change(r.delay)) for r in model.reactions),
-        events=tuple(
-            replace(e, trigger=change(e.trigger), assignments=tuple((n, change(v)) for n, v in e.assignments))
-            for e in model.events
-        ),
+        events=tuple(event.map(change) for event in model.events),
         volume=change(model.volume),
     )

@@ -3,7 +3,7 @@
 An entry says how its operation is evaluated and written, and states the mathematical facts from which bounds and
 other analyses follow. A back end that needs a rule of its own for each operation passes its rules through
 `for_every_operation`, so it fails at import when one is missing. To add an elementary function, add an entry here
-and its derivative in `rxn.compiler.expressions.derivatives`.
+and its derivative in `rxn.dsl.model.derivatives`.
 """
 
 import math

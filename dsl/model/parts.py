@@ -1,7 +1,7 @@
 """The parts of a reaction network: parameters, species, formulas, reactions and events."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
 from itertools import repeat
 from typing import Literal
 
@@ -77,7 +77,11 @@ class Reaction:
 
 @dataclass(frozen=True, slots=True)
 class Event:
-    """Assignments, or a stop, at a time or on a condition. Events of one instant fire in the model's order."""
+    """Assignments, a stop or a warning, at a time or on a condition.
+
+    Events that are due at one instant take place one by one: those with a priority first, from the highest down and at
+    random among equals, and then the rest in the order of the model.
+    """
 
     kind: Literal["at", "every", "when", "stop"]
     trigger: Expr
@@ -88,15 +92,41 @@ class Event:
     trigger_values: bool = False
     """Whether right sides read the state in which the condition turned true, before any event changed it."""
     cancellable: bool = False
-    """Whether the event is cancelled if an earlier one of the same instant makes the condition false."""
+    """Whether the event is cancelled if its condition turns false before it takes place."""
     position: Position | None = field(default=None, compare=False)
     placements: tuple[Placement, ...] = ()
     """The placement of each assignment, or none if every assignment is to the whole space."""
+    delay: Expr | None = None
+    """The wait before the event takes place, evaluated when the condition turns true."""
+    priority: Expr | None = None
+    """The rank among the events that are due, evaluated anew each time one of them is chosen."""
+    warning: str = ""
+    """What to tell the user when the event takes place. `warn when` has this in place of assignments."""
+
+    @property
+    def timing(self) -> list[Expr]:
+        """The expressions that say when the event takes place: its trigger, and any delay and priority."""
+        return list(filter(None, (self.trigger, self.delay, self.priority)))
+
+    def map(self, change: Callable[[Expr], Expr]) -> "Event":
+        """Return this event with `change` applied to each of its expressions."""
+        return replace(
+            self,
+            trigger=change(self.trigger),
+            assignments=tuple((name, change(value)) for name, value in self.assignments),
+            delay=self.delay and change(self.delay),
+            priority=self.priority and change(self.priority),
+        )
 
     @property
     def placed(self) -> Iterable[tuple[tuple[str, Expr], Placement]]:
         """The assignments, each with its placement."""
         return zip(self.assignments, self.placements or repeat(EVERYWHERE), strict=False)
+
+
+def warning_event(condition: Expr, message: str, position: Position | None) -> Event:
+    """Return the event of `warn when`. It is cancellable, so a state that other events mend at once does not count."""
+    return Event("when", condition, cancellable=True, position=position, warning=message)
 
 
 def side(terms: Iterable[tuple[str, int]]) -> Side:

@@ -49,7 +49,7 @@ def check_space(model: Model, space: Space, report: Report) -> None:
         )
         global_values += [] if declared.placement.per_voxel else [(declared.value, declared.position)]
     for event in model.events:
-        global_values.append((event.trigger, event.position))
+        global_values += [(expr, event.position) for expr in event.timing]
         for (name, value), placement in event.placed:
             global_values += [] if placement.per_voxel else [(value, event.position)]
             refuse(per_voxel_start(value), event.position, "an event", "use a parameter")

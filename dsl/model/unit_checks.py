@@ -156,7 +156,9 @@ class _Units:
                     target = value
                 fitted = self.fit(value, target.dimension, f"the value of '{name}'")
                 assignments.append((name, self._placed(fitted, value, placement)))
-            return replace(event, trigger=trigger, assignments=tuple(assignments))
+            delay = event.delay and self.fit(self.measure(event.delay), DURATION, "a delay")
+            priority = event.priority and self.fit(self.measure(event.priority), COUNT, "a priority")
+            return replace(event, trigger=trigger, assignments=tuple(assignments), delay=delay, priority=priority)
         return event
 
     def space(self, space: Space) -> Space:

@@ -99,6 +99,8 @@ class _References:
                     self._add(f"a side of a reaction lists each species once, with a count of 1 or more, not {side}")
         elif isinstance(part, Event) and len(part.placements) not in (0, len(part.assignments)):
             self._add("an event has one placement for each assignment, or none")
+        elif isinstance(part, Event) and part.kind != "when" and (part.delay or part.warning):
+            self._add("only an event of the kind 'when' has a delay or a warning")
         for pairs in ("reactants", "products", "assignments", "releases"):
             for name, _ in getattr(part, pairs, ()):
                 self._require("name", name, self._model.declarations, self._contents)

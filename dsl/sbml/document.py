@@ -11,7 +11,9 @@ from xml.sax.saxutils import quoteattr
 import libsbml
 
 from rxn.dsl.errors import Diagnostic, Position, Report, decimal_comma_hint, error_at
-from rxn.dsl.sbml.elements import MATHML, Element, parse_xml
+from rxn.dsl.sbml.conversion import converted, error_message
+from rxn.dsl.sbml.elements import MATHML, Element, is_ignored, parse_xml
+from rxn.dsl.sbml.mathml import RATE_OF
 from rxn.dsl.source import Source
 
 Part = Any
@@ -20,7 +22,6 @@ Part = Any
 _PACKAGE = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d+/(\w+)/version\d+")
 # These change the mathematics wherever they are used, even if a file says that they are not required.
 _ALWAYS_REQUIRED = ("arrays", "comp", "distrib", "dyn", "multi", "qual", "spatial")
-_COMMENTS = ("notes", "annotation", "message")
 _LABELS = ("metaid", "sboTerm", "name")
 _HARMLESS = (
     libsbml.IncorrectOrderInModel,
@@ -40,6 +41,7 @@ class Document:
         self._lines: list[Element] = []
         report = Report()
         optional = _optional_packages(root)
+        root = converted(root, optional)
         self._owner = libsbml.readSBMLFromString(self._outline(root, optional, report))
         for index in range(self._owner.getNumErrors()):
             self._add_error(self._owner.getError(index), report)
@@ -47,8 +49,10 @@ class Document:
         self.model: Part = self._owner.getModel()
         if self.model is None:
             raise error_at(root.position, "the file has no <model>")
-        self.mentioned = {element.text for element in root.descendants() if element.tag == "ci"}
+        self.mentioned = root.ids()
         """Every id that some formula reads."""
+        self.has_rate_of = RATE_OF in root.position.source.text
+        """Whether any formula may use `rateOf`."""
 
     def at(self, part: Part) -> Position:
         """Return the position of `part` in the file."""
@@ -59,9 +63,21 @@ class Document:
         math = None if part is None else self._element(part).child("math")
         if math and len(math.children) > 1:
             raise error_at(math.children[1].position, "<math> holds one formula, and this is a second")
-        if math and math.text.strip("\0 \t\n"):
+        if math and math.has_loose_text:
             raise error_at(math.position, "<math> holds MathML elements, not plain text")
         return math.children[0] if math and math.children else None
+
+    def message(self, part: Part) -> str:
+        """Return the message of a constraint, as one line of plain text."""
+        stack: list[Element | str] = [self._element(part).child("message") or ""]
+        pieces = []
+        while stack:
+            item = stack.pop()
+            if isinstance(item, str):
+                pieces.append(item)
+            else:
+                stack += reversed(item.parts())
+        return " ".join(" ".join(pieces).split())
 
     def _element(self, part: Part) -> Element:
         return self._lines[min(max(int(part.getLine()), 1), len(self._lines)) - 1]
@@ -78,7 +94,7 @@ class Document:
             elif element.namespace != root.namespace:
                 if element.namespace not in optional:
                     report.add(Diagnostic(_foreign(element), element.position))
-            elif not _is_ignored(element):
+            elif not is_ignored(element) and element.tag != "message":
                 attributes = {"xmlns": root.namespace} if element is root else {}
                 attributes |= {k: v for k, v in element.attributes.items() if " " not in k and k not in _LABELS}
                 listed = "".join(f" {key}={quoteattr(value.strip())}" for key, value in attributes.items())
@@ -89,18 +105,11 @@ class Document:
 
     def _add_error(self, error: Part, report: Report) -> None:
         if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR and error.getErrorId() not in _HARMLESS:
-            # The rule that was broken comes first, and what broke it last.
-            detail = [line.strip() for line in error.getMessage().strip().splitlines()]
-            message = next(line for line in reversed(detail) if not line.startswith("Reference:"))
-            message = re.sub(r"\s+For more information.*|http://www\.sbml\.org/sbml/level\S+ ", "", message)
+            message = re.sub(
+                r"\s+For more information.*|http://www\.sbml\.org/sbml/level\S+ ", "", error_message(error)
+            )
             position = self.at(error)
             report.add(Diagnostic(f"invalid SBML: {message}", position, decimal_comma_hint(position)))
-
-
-def _is_ignored(element: Element) -> bool:
-    """Return whether `element` can be ignored. That includes an empty list, which some versions forbid."""
-    is_empty_list = element.tag.startswith("listOf") and all(child.tag in _COMMENTS for child in element.children)
-    return is_empty_list or element.tag in _COMMENTS
 
 
 def _refuse_other_formats(root: Element) -> None:
@@ -109,9 +118,9 @@ def _refuse_other_formats(root: Element) -> None:
     if not root.namespace.startswith("http://www.sbml.org/sbml/level"):
         raise error_at(root.position, "<sbml> does not declare an SBML namespace")
     level = root.attributes.get("level", "").strip()
-    if level not in ("2", "3"):
+    if level not in ("1", "2", "3"):
         message = f"SBML Level {level} is not supported" if level else "<sbml> does not give its level"
-        raise error_at(root.position, message, "Levels 2 and 3 are read")
+        raise error_at(root.position, message, "Levels 1, 2 and 3 are read")
 
 
 def _optional_packages(root: Element) -> set[str]:
@@ -121,9 +130,8 @@ def _optional_packages(root: Element) -> set[str]:
         namespace, _, name = key.rpartition(" ")
         if namespace and name == "required":
             package = _package_name(namespace)
-            if value.strip() not in ("false", "0") and package != "l3v2extendedmath":
-                hint = "flatten the model first, as libsbml's 'flatten comp' converter does" * (package == "comp")
-                raise error_at(root.position, f"the required package '{package}' is not supported", hint)
+            if value.strip() not in ("false", "0") and package not in ("comp", "l3v2extendedmath"):
+                raise error_at(root.position, f"the required package '{package}' is not supported")
             if package not in _ALWAYS_REQUIRED:
                 optional.add(namespace)
     return optional

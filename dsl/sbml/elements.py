@@ -5,12 +5,17 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from xml.parsers import expat
+from xml.sax.saxutils import escape, quoteattr
 
 from rxn.dsl.errors import Position, error_at
 from rxn.dsl.source import Source
 
 MAX_DEPTH = 1000
 MATHML = "http://www.w3.org/1998/Math/MathML"
+COMP = "http://www.sbml.org/sbml/level3/version1/comp/version1"
+
+_XML = "http://www.w3.org/XML/1998/namespace"
+_COMMENTS = ("notes", "annotation")
 
 # Pasted spaces and minus signs are replaced one for one, so that offsets stay valid.
 _PASTED = str.maketrans("\u00a0\u202f\u2212", "  -")
@@ -36,10 +41,54 @@ class Element:
             yield (element := stack.pop())
             stack += reversed(element.children)
 
+    def ids(self) -> set[str]:
+        """Return every id that the formulas in this element read."""
+        return {element.text for element in self.descendants() if element.tag == "ci"}
+
+    def parts(self) -> list[Element | str]:
+        """Return the pieces of text and the children, in the order of the file."""
+        first, *pieces = self.text.split("\0")
+        return [first, *(part for pair in zip(self.children, pieces, strict=True) for part in pair)]
+
+    @property
+    def has_loose_text(self) -> bool:
+        return bool(self.text.replace("\0", "").strip())
+
 
 def parse_xml(source: Source) -> Element:
     """Return the root element. A DOCTYPE is refused, so no entity is expanded and no other file is opened."""
     return _Parser(source).parse()
+
+
+def xml_text(root: Element, ignored: set[str]) -> str:
+    """Return a tree as XML again, without notes, annotations, empty lists and what is in the `ignored` namespaces."""
+    used = {key.rpartition(" ")[0] for element in root.descendants() for key in element.attributes}
+    prefixes = {namespace: f"p{n}" for n, namespace in enumerate(sorted(used - ignored - {"", _XML}))}
+    prefixes |= {COMP: "comp"} if COMP in used else {}  # libsbml's flattening crashes on any other prefix
+    text = ['<?xml version="1.0" encoding="UTF-8"?>']
+    stack: list[Element | str] = [root]
+    while stack:
+        element = stack.pop()
+        if isinstance(element, str):
+            text.append(element)
+        elif element.namespace not in ignored and not is_ignored(element):
+            prefix = prefixes.get(element.namespace) if element.namespace != root.namespace else None
+            tag, attributes = (f"{prefix}:{element.tag}", {}) if prefix else (element.tag, {"xmlns": element.namespace})
+            attributes |= {f"xmlns:{prefix}": namespace for namespace, prefix in prefixes.items() if element is root}
+            for key, value in element.attributes.items():
+                namespace, _, name = key.rpartition(" ")
+                if not namespace or namespace in prefixes:
+                    attributes[f"{prefixes[namespace]}:{name}" if namespace else name] = value.strip()
+            text.append(f"<{tag}{''.join(f' {key}={quoteattr(value)}' for key, value in attributes.items())}>")
+            inner = [escape(part) if isinstance(part, str) else part for part in element.parts()]
+            stack += [f"</{tag}>", *reversed(inner)]
+    return "".join(text)
+
+
+def is_ignored(element: Element) -> bool:
+    """Return whether `element` is a comment, or an empty list, which some versions of SBML forbid."""
+    is_empty_list = element.tag.startswith("listOf") and all(child.tag in _COMMENTS for child in element.children)
+    return is_empty_list or element.tag in _COMMENTS
 
 
 class _Parser:

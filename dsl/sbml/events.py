@@ -1,28 +1,27 @@
-"""Reads SBML events that have no delay, and orders them by priority."""
+"""Reads SBML's events and constraints."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
-from itertools import combinations, groupby
 from typing import NamedTuple
 
-from rxn.dsl.errors import Diagnostic, Report, error_at
+from rxn.dsl.errors import error_at
 from rxn.dsl.model.checks import Dependence
-from rxn.dsl.model.expressions import TIME, ZERO, Expr, symbol
-from rxn.dsl.model.model import Event
+from rxn.dsl.model.expressions import INFINITY, ONE, TIME, ZERO, Expr, apply, symbol
+from rxn.dsl.model.parts import Event, Parameter, warning_event
 from rxn.dsl.sbml.constants import Constants
 from rxn.dsl.sbml.document import Part
 from rxn.dsl.sbml.symbols import Symbols
+
+_VIOLATED = "a constraint is violated"
 
 
 class SbmlEvent(NamedTuple):
     """An event whose right sides are still in the units of the file's formulas."""
 
-    title: str
+    id: str
     event: Event
     units: list[Expr]
     """The factor that converts each right side to the stored units."""
-    priority: Expr | None
 
     @property
     def targets(self) -> set[str]:
@@ -31,11 +30,11 @@ class SbmlEvent(NamedTuple):
 
 def read_event(part: Part, symbols: Symbols) -> SbmlEvent | None:
     """Read an event, or return None if it has no trigger or sets nothing, and so has no effect."""
-    title = f"the event '{part.getId()}'" if part.isSetId() else "this event"
-    if symbols.formula(part.getDelay()) not in (None, ZERO):
-        raise error_at(symbols.document.at(part.getDelay()), f"{title} has a delay; delayed events are not supported")
-    trigger = part.getTrigger()
-    condition = symbols.formula(trigger)
+    trigger, position = part.getTrigger(), symbols.document.at(part)
+    condition, delay = symbols.formula(trigger), symbols.formula(part.getDelay())
+    if delay and part.getTimeUnits() not in ("", "time"):
+        message = "'timeUnits' asks for a conversion of units that is not supported"
+        raise error_at(position, message, "convert the delay, and delete the attribute")
     assignments, units = [], []
     for assignment in part.getListOfEventAssignments():
         if value := symbols.formula(assignment):
@@ -50,68 +49,90 @@ def read_event(part: Part, symbols: Symbols) -> SbmlEvent | None:
         skip_start=trigger.getInitialValue(),
         trigger_values=part.getUseValuesFromTriggerTime(),
         cancellable=not trigger.getPersistent(),
-        position=symbols.document.at(part),
+        position=position,
+        delay=None if delay is ZERO else delay,
+        priority=symbols.formula(part.getPriority()),
     )
-    return SbmlEvent(title, event, units, symbols.formula(part.getPriority()))
+    return SbmlEvent(part.getId() or "event", event, units)
 
 
-def ordered_events(events: list[SbmlEvent], constants: Constants, report: Report) -> Iterator[Event]:
-    """Yield the events from the highest priority down, and then those with none in the order of the file."""
-    ranked = []
-    for written in events:
-        with report:
-            ranked.append((_priority(written, constants), written))
-    ranked.sort(key=lambda pair: -pair[0])
-    for _, group in groupby(ranked, lambda pair: pair[0]):
-        for first, second in combinations([written for _, written in group if written.priority], 2):
-            if _affects(first, second, constants) or _affects(second, first, constants):
-                message = f"{second.title} has the priority of the one on line {_line(first)}, and their order matters"
-                hint = "SBML then picks one at random, which is not supported; give them different priorities"
-                report.add(Diagnostic(message, second.event.position, hint))
+def read_constraint(part: Part, symbols: Symbols) -> Event | None:
+    """Read a constraint as a warning that it is violated, or return None if it has no formula."""
+    holds, message = symbols.formula(part), symbols.document.message(part).removeprefix(f"{_VIOLATED}: ")
+    if holds is None:
+        return None
+    # The message must fit between the double quotes of `warn when`.
+    text = ": ".join(filter(None, [_VIOLATED, message.translate(str.maketrans('"”', "''"))]))
+    return warning_event(apply("not", holds), text, symbols.document.at(part))
+
+
+def converted_events(
+    events: list[SbmlEvent], symbols: Symbols, constants: Constants
+) -> tuple[list[Event], list[Parameter]]:
+    """Return the events in the units of the stored values, and any parameters that they need."""
+    events = _ordered(events)
     setters: dict[str, list[SbmlEvent]] = {}
     for written in events:
         for name in written.targets:
             setters.setdefault(name, []).append(written)
-    for _, written in ranked:
+    follows_any = Dependence(constants.model, map(symbol, setters))
+    first, rest, parameters = [], [], []
+    for written in events:
+        event = written.event
         by_others = (symbol(name) for name, found in setters.items() if len(found) > 1 or found[0] is not written)
-        yield _converted(written, Dependence(constants.model, by_others), report)
+        follows_others = Dependence(constants.model, by_others)
+        # An event that waits, or that others can trigger twice, may also find what it has set itself.
+        follows = follows_any if event.delay or follows_others(event.trigger) else follows_others
+        values_move, units_move = (
+            any(follows(expr) or (event.delay and constants.varies(expr)) for expr in exprs)
+            for exprs in ([value for _, value in event.assignments], written.units)
+        )
+        timing_matters = event.trigger_values and values_move
+        if units_move and timing_matters:
+            event, setting, added = _in_two_steps(written, symbols)
+            first.append(replace(setting, priority=INFINITY))
+            parameters += added
+        else:
+            event = _in_stored_units(replace(event, trigger_values=False) if units_move else event, written.units)
+        rest.append(event if timing_matters else _timed_if_equivalent(event))
+    if not any(event.priority for event in rest):
+        first = [replace(event, priority=None) for event in first]
+    return first + rest, parameters
 
 
-def _line(written: SbmlEvent) -> int:
-    return written.event.position.line if written.event.position else 0
+def _ordered(events: list[SbmlEvent]) -> list[SbmlEvent]:
+    """Return the events in order and without priorities, if those are distinct numbers, or else as they are."""
+    priorities = [written.event.priority for written in events if written.event.priority]
+    ranks = {each: each.value for each in priorities if each.op == "number" and math.isfinite(each.value)}
+    if len(ranks) < len(priorities):
+        return events
+    ranked = sorted(events, key=lambda written: -ranks[written.event.priority] if written.event.priority else math.inf)
+    return [written._replace(event=replace(written.event, priority=None)) for written in ranked]
 
 
-def _priority(written: SbmlEvent, constants: Constants) -> float:
-    value = constants.freeze(written.priority) if written.priority else -math.inf
-    if value is None or math.isnan(value):
-        raise error_at(written.event.position, f"{written.title} has a priority that is not a constant number")
-    return value
-
-
-def _affects(first: SbmlEvent, second: SbmlEvent, constants: Constants) -> bool:
-    """Return whether executing `first` can change what `second` does."""
-    event = second.event
-    reads = [event.trigger, *second.units, *(value for _, value in event.assignments if not event.trigger_values)]
-    follows = Dependence(constants.model, map(symbol, first.targets))
-    return bool(first.targets & second.targets) or any(map(follows, reads))
-
-
-def _converted(written: SbmlEvent, follows_others: Dependence, report: Report) -> Event:
-    """Return the event in the units of the stored values, as a timed event if that is equivalent."""
-    event = written.event
-    timing_matters = event.trigger_values and any(follows_others(value) for _, value in event.assignments)
-    if any(map(follows_others, written.units)):
-        # A concentration is converted with the compartment's size at the time of execution.
-        event = replace(event, trigger_values=timing_matters)
-        if timing_matters:
-            message = f"{written.title} sets a concentration in a compartment that another event resizes"
-            hint = "should both fall on one instant, the size from before that instant is used"
-            report.add(Diagnostic(message, event.position, hint, "warning"))
+def _in_stored_units(event: Event, units: list[Expr]) -> Event:
     # If this same event resizes the compartment, SBML means the size before it, which is what right sides read.
-    pairs = zip(event.assignments, written.units, strict=True)
-    event = replace(event, assignments=tuple((name, unit * value) for (name, value), unit in pairs))
-    if event.trigger.op == ">=" and event.trigger.args[0] is TIME and not timing_matters:
+    pairs = zip(event.assignments, units, strict=True)
+    return replace(event, assignments=tuple((name, unit * value) for (name, value), unit in pairs))
+
+
+def _in_two_steps(written: SbmlEvent, symbols: Symbols) -> tuple[Event, Event, list[Parameter]]:
+    """Split an event that takes a concentration when it is triggered, and the compartment's size when it takes place.
+
+    The first event stores the values in new parameters, and triggers the second, which must take place next.
+    """
+    event, flag = written.event, symbols.fresh(f"{written.id}_is_due")
+    stores = {name: symbols.fresh(f"{written.id}_{name}") for name, _ in event.assignments}
+    storing = (*((stores[name], value) for name, value in event.assignments), (flag, ONE))
+    setting = (*((name, symbol(store)) for name, store in stores.items()), (flag, ZERO))
+    second = Event("when", apply(">", symbol(flag), 0), setting, position=event.position)
+    added = [Parameter(name, ZERO, position=event.position) for name, _ in storing]
+    return replace(event, assignments=storing), _in_stored_units(second, [*written.units, ONE]), added
+
+
+def _timed_if_equivalent(event: Event) -> Event:
+    if event.trigger.op == ">=" and event.trigger.args[0] is TIME and not event.delay:
         instant = event.trigger.args[1]
         if instant.op == "number" and instant.value > 0:
-            return Event("at", instant, event.assignments, position=event.position)
+            return Event("at", instant, event.assignments, position=event.position, priority=event.priority)
     return event

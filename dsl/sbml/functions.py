@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from rxn.dsl.model.expressions import NAN, ONE, ZERO, Expr, apply, number, product, total
-from rxn.dsl.model.operations import COMPARISONS, OPERATIONS
+from rxn.dsl.model.operations import COMPARISONS, CONDITIONS, OPERATIONS
 
 _SAME_FUNCTIONS = {entry.mathml: op for op, entry in OPERATIONS.items() if entry.mathml and len(entry.arguments) == 1}
 
@@ -27,16 +27,20 @@ def _unary(op: str) -> Callable[[Expr], Expr]:
 _abs, _exp, _log, _sqrt, _tanh = map(_unary, ("abs", "exp", "log", "sqrt", "tanh"))
 
 
+def _truth(x: Expr) -> Expr:
+    return x if x.op in CONDITIONS else apply("!=", x, 0)
+
+
 def _all(*conditions: Expr) -> Expr:
-    return reduce(partial(apply, "and"), conditions) if conditions else ONE
+    return _truth(reduce(partial(apply, "and"), conditions)) if conditions else ONE
 
 
 def _any(*conditions: Expr) -> Expr:
-    return reduce(partial(apply, "or"), conditions) if conditions else ZERO
+    return _truth(reduce(partial(apply, "or"), conditions)) if conditions else ZERO
 
 
 def _odd(*conditions: Expr) -> Expr:
-    return reduce(lambda a, b: apply("!=", apply("not", a), apply("not", b)), conditions) if conditions else ZERO
+    return _truth(reduce(lambda a, b: apply("!=", apply("not", a), apply("not", b)), conditions or [ZERO]))
 
 
 def _chain(op: str) -> Callable[..., Expr]:

@@ -14,6 +14,8 @@ Lookup = Callable[[Element], Expr]
 
 SYMBOLS = "http://www.sbml.org/sbml/symbols/"
 SBML_AVOGADRO = 6.02214179e23  # fixed by the specification, and not quite the SI's value
+RATE_OF = "rateOf"
+"""The operation of a node that stands for the rate of change of its operand, until `Symbols` works that out."""
 
 _MAX_PARTS = 50_000
 """The most nodes of a function with its calls inlined, which can double in size with each level of calls."""
@@ -76,7 +78,7 @@ class Mathematics:
             case "ci":
                 return lookup(element)
             case "cn":
-                return _number(element)
+                return read_number(element)
             case "csymbol":
                 return _symbol(element)
             case "apply" if element.children:
@@ -116,7 +118,7 @@ def _called(definition: Element) -> list[str]:
 def _operands(element: Element) -> list[Element]:
     if element.tag == "semantics":
         return element.children[:1]
-    if element.tag in ("apply", "piecewise", "degree", "logbase") and element.text.strip("\0 \t\n"):
+    if element.tag in ("apply", "piecewise", "degree", "logbase") and element.has_loose_text:
         raise error_at(element.position, f"<{element.tag}> holds text that is in no <ci> or <cn>")
     if element.tag == "piecewise":
         for part in element.children:
@@ -131,6 +133,10 @@ def _operands(element: Element) -> list[Element]:
 
 def _operation(element: Element, args: list[Expr]) -> Expr:
     head, *operands = element.children
+    if head.tag == "csymbol" and _symbol_name(head) == RATE_OF:
+        if len(args) != 1:
+            raise error_at(head.position, f"{RATE_OF}() takes one argument")
+        return Expr(RATE_OF, (args[0],), RATE_OF)
     if head.tag not in OPERATORS:
         name = f"the function {_symbol_name(head)}()" if head.tag == "csymbol" else f"the operator <{head.tag}>"
         raise error_at(head.position, f"{name} is not supported")
@@ -148,7 +154,8 @@ def _operation(element: Element, args: list[Expr]) -> Expr:
         raise error_at(head.position, f"<{head.tag}> is supported only for a plain number") from None
 
 
-def _number(element: Element) -> Expr:
+def read_number(element: Element) -> Expr:
+    """Return the value of a <cn> element."""
     kind = element.attributes.get("type", "real").strip()
     if kind not in _NUMBERS or element.attributes.get("base", "10").strip() != "10":
         raise error_at(element.position, f"a number must be in base 10, and of type {', '.join(_NUMBERS)}")

@@ -55,14 +55,20 @@ def read_reaction(reaction: Part, symbols: Symbols) -> SbmlReaction:
     sid, at, kinetics = reaction.getId(), symbols.document.at, reaction.getKineticLaw()
     if reaction.isSetFast() and reaction.getFast():
         raise error_at(at(reaction), f"the fast reaction '{sid}' is not supported", "give it a rate, and fast='false'")
-    if not symbols.document.math(kinetics):
-        raise error_at(at(reaction), f"the reaction '{sid}' has no kinetic law")
+    changed = [(n, reference) for n, reference in enumerate(references(reaction)) if _is_changed(reference, symbols)]
+    formula = symbols.document.math(kinetics)
+    if not formula:
+        if changed or sid in symbols.quantities:
+            raise error_at(at(reaction), f"the reaction '{sid}' has no kinetic law")
+        return SbmlReaction(sid, ZERO, [], False, [], at(reaction))
     local: dict[str, Expr] = {}
     declarations: list[Declaration] = []
     for parameter in (
         kinetics.getListOfParameters() if reaction.getLevel() == 2 else kinetics.getListOfLocalParameters()
     ):
         own, value = parameter.getId(), written_value(parameter)
+        if value is None and own not in formula.ids():
+            continue
         if value is None or own in local:
             problem = "is declared twice" if own in local else "has no value"
             raise error_at(at(parameter), f"the local parameter '{own}' of '{sid}' {problem}")
@@ -71,11 +77,7 @@ def read_reaction(reaction: Part, symbols: Symbols) -> SbmlReaction:
     law = symbols.formula(kinetics, local) or ZERO
     if sid in symbols.quantities:
         declarations.append(Formula(symbols.name(sid), law, position=at(reaction)))
-    participants = [
-        _participant(reference, index >= reaction.getNumReactants(), symbols)
-        for index, reference in enumerate(references(reaction))
-        if _is_changed(reference, symbols)
-    ]
+    participants = [_participant(reference, n >= reaction.getNumReactants(), symbols) for n, reference in changed]
     return SbmlReaction(sid, law, participants, reaction.getReversible(), declarations, at(reaction))
 
 
@@ -103,6 +105,8 @@ def _participant(reference: Part, is_product: bool, symbols: Symbols) -> Partici
         stoichiometry = number(written)
     else:
         raise error_at(symbols.document.at(reference), f"no stoichiometry is given for '{sid}'")
+    if not is_product:
+        symbols.stored(sid, reference)  # a reactant must be there to be used up
     species = symbols.species[sid]
     factor = species.getConversionFactor() or symbols.document.model.getConversionFactor()
     return Participant(sid, is_product, stoichiometry, symbols.value(factor, species) if factor else ONE)
@@ -120,21 +124,9 @@ def fluxes(written: SbmlReaction, symbols: Symbols) -> Iterator[Reaction]:
         yield Reaction((), ((name, 1),), (by if is_product else -by) * written.law, False, label, position=position)
 
 
-def rate_rule_flux(sid: str, symbols: Symbols, constants: Constants) -> Reaction:
-    """Return a rate rule as a source whose flux is the rate of change of the stored amount."""
-    rule = symbols.rate_rules[sid]
-    position = symbols.document.at(rule)
-    rate = symbols.unit(sid) * (symbols.formula(rule) or ZERO)
-    if symbols.is_concentration(sid) and constants.varies(symbols.size(sid)):
-        compartment = symbols.species[sid].getCompartment()
-        growth = symbols.formula(symbols.rate_rules.get(compartment))
-        if growth is None:
-            message = (
-                f"a rate rule for the concentration '{sid}' is not supported while a formula resizes '{compartment}'"
-            )
-            raise error_at(position, message, "give the compartment a rate rule")
-        rate += symbols.value(sid, rule) * growth  # the product rule
-    return Reaction((), ((symbols.name(sid), 1),), rate, False, position=position)
+def rate_rule_flux(sid: str, rate: Expr, symbols: Symbols) -> Reaction:
+    """Return a rate rule as a source whose flux is `rate`, the rate of change of the stored amount."""
+    return Reaction((), ((symbols.name(sid), 1),), rate, False, position=symbols.document.at(symbols.rate_rules[sid]))
 
 
 def rate_rule_error(sid: str, symbols: Symbols) -> Diagnostic:

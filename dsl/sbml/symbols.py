@@ -3,7 +3,7 @@
 A species is kept as an amount, in molecules if the model is discrete. All else stays in the file's own units.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 from rxn.dsl.errors import Diagnostic, Report, error_at, nearest
 from rxn.dsl.model.expressions import (
@@ -25,7 +25,7 @@ from rxn.dsl.model.operations import COMPARISONS
 from rxn.dsl.sbml.amounts import Amounts
 from rxn.dsl.sbml.document import Document, Part
 from rxn.dsl.sbml.elements import Element
-from rxn.dsl.sbml.mathml import Mathematics
+from rxn.dsl.sbml.mathml import RATE_OF, Mathematics
 
 _TIE = 1e-15
 """The relative rounding error within which a concentration counts as equal to a threshold."""
@@ -37,6 +37,9 @@ def references(reaction: Part) -> list[Part]:
 
 class Symbols:
     """The quantities of an SBML model, with their rules and initial assignments."""
+
+    differentiate: Callable[[Expr], Expr]
+    """Gives the rate of change of an expression. `Rates` sets it, since that needs the reactions."""
 
     def __init__(self, document: Document, amounts: Amounts, report: Report) -> None:
         self.document, self.amounts, self._report = document, amounts, report
@@ -84,7 +87,11 @@ class Symbols:
 
         math = self.document.math(part)
         expr = self._mathematics.expression(math, lookup) if math else None
+        expr = fold(expr, self._with_rates) if expr and self.document.has_rate_of else expr
         return fold(expr, self._with_ties) if expr and self._inexact else expr
+
+    def _with_rates(self, node: Expr, args: list[Expr]) -> Expr:
+        return self.differentiate(args[0]) if node.op == RATE_OF else rebuild(node, args)
 
     def _with_ties(self, node: Expr, args: list[Expr]) -> Expr:
         """Rebuild a node so that a comparison with a concentration tolerates rounding.
@@ -115,13 +122,17 @@ class Symbols:
 
     def stored(self, sid: str, user: Part | None) -> Expr:
         """Return the symbol that holds a quantity."""
-        if sid not in self.quantities:
-            raise error_at(self.document.at(user), f"unknown id '{sid}'", nearest(sid, self.quantities))
+        part = self._quantity(sid, user)
         if not self._has_value(sid):
-            part = self.quantities[sid]
             kind = part.getElementName()
             raise error_at(self.document.at(part), f"the {kind} '{sid}' has no {_VALUES[kind]}, and the model needs it")
         return symbol(self.name(sid))
+
+    def rule(self, sid: str) -> Part | None:
+        """Return the assignment rule of a quantity, or the formula of a Level 2 stoichiometry, if it has one."""
+        part = self.quantities[sid]
+        is_computed = part.getElementName() == "speciesReference" and part.isSetStoichiometryMath()
+        return part.getStoichiometryMath() if is_computed else self.assignment_rules.get(sid)
 
     def unit(self, sid: str) -> Expr:
         """Return the factor that converts a quantity from the units of formulas to the stored units."""
@@ -145,17 +156,21 @@ class Symbols:
         """Return the name of the quantity that a rule or an assignment sets."""
         if sid in self._reactions:
             raise error_at(self.document.at(setter), f"'{sid}' is a reaction, and cannot be set")
-        return str(self.stored(sid, setter).value)
+        self._quantity(sid, setter)
+        if sid in self.rate_rules:
+            self.stored(sid, setter)  # the rule adds to the value
+        return self.name(sid)
 
     def declarations(self) -> Iterator[Declaration]:
-        """Yield the declarations other than reactions, local parameters, and unused quantities with no value."""
+        """Yield the declarations other than reactions, local parameters, and unused parameters with no value."""
         for setters in (self._initial_assignments, self.assignment_rules, self.rate_rules):
             for sid, setter in setters.items():
                 with self._report:
                     self.target(sid, setter)
         for sid, part in self.quantities.items():
             with self._report:
-                if sid in self.species or (sid not in self._reactions and self._has_value(sid)):
+                is_kept = sid in self.species or sid in self._event_targets or self._has_value(sid)
+                if is_kept and sid not in self._reactions:
                     yield self._declaration(sid, part)
 
     def _index_rules(self) -> None:
@@ -188,17 +203,23 @@ class Symbols:
                 self.quantities[sid] = part
         self._taken |= seen
 
+    def _quantity(self, sid: str, user: Part | None) -> Part:
+        if sid not in self.quantities:
+            raise error_at(self.document.at(user), f"unknown id '{sid}'", nearest(sid, self.quantities))
+        return self.quantities[sid]
+
     def _has_value(self, sid: str) -> bool:
         is_computed = sid in self.assignment_rules or sid in self._initial_assignments or sid in self._reactions
         return is_computed or written_value(self.quantities[sid]) is not None
 
     def _declaration(self, sid: str, part: Part) -> Declaration:
         name, position = self.target(sid, part), self.document.at(part)
-        rule = self.assignment_rules.get(sid)
-        if part.getElementName() == "speciesReference" and part.isSetStoichiometryMath():
-            rule = part.getStoichiometryMath()
+        rule = self.rule(sid)
         if value := self.formula(rule):
             return Formula(name, self.unit(sid) * value, True, self.document.at(rule))
+        if not self._has_value(sid):  # a formula that read it would be refused
+            message = f"'{sid}' has no {_VALUES[part.getElementName()]}; no formula reads it, and it starts at 0"
+            self._report.add(Diagnostic(message, position, severity="notice"))
         assigned = self.formula(self._initial_assignments.get(sid))
         value = substitute(assigned, {TIME: ZERO}) if assigned else number(written_value(part) or 0)
         if sid in self.species:

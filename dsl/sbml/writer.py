@@ -6,7 +6,7 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable
 from functools import partial, reduce
-from xml.sax.saxutils import quoteattr
+from xml.sax.saxutils import escape, quoteattr
 
 from rxn.dsl.errors import ModelError, Position, Report, error_at
 from rxn.dsl.language.printer import equation_text
@@ -21,7 +21,7 @@ Lines = list[str]
 _CORE = "http://www.sbml.org/sbml/level3/version2/core"
 _ID = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
 _NOT_XML = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
-_LISTS = ("Compartments", "Species", "Parameters", "InitialAssignments", "Rules", "Reactions", "Events")
+_LISTS = ("Compartments", "Species", "Parameters", "InitialAssignments", "Rules", "Constraints", "Reactions", "Events")
 
 
 def sbml_text(model: Model) -> str:
@@ -60,6 +60,7 @@ class _Writer:
         self.assigned = {name for event in model.events for name, _ in event.assignments}
         self.follows_events = Dependence(model, map(symbol, self.assigned))
         self.compartment = self._new_symbol("cell")
+        self._has_priorities = any(event.priority for event in model.events)
         self._initials: dict[Expr, Expr] = {}
 
     def text(self) -> str:
@@ -207,6 +208,12 @@ class _Writer:
     def _add_event(self, event: Event, index: int) -> None:
         if event.kind == "stop":
             raise error_at(event.position, "SBML cannot say 'stop when'", "have an event set the rate constants to 0")
+        if event.warning:
+            text = f'<p xmlns="http://www.w3.org/1999/xhtml">{escape(_NOT_XML.sub(" ", event.warning))}</p>'
+            holds = event.trigger.args[0] if event.trigger.op == "not" else apply("not", event.trigger)
+            parts = [*self._math(holds, event.position, True), *_element("message", [text])]
+            self.lists["Constraints"] += _element("constraint", parts)
+            return
         sid, trigger, assignments = self._new_id(f"event_{index + 1}"), event.trigger, list(event.assignments)
         if event.kind == "every":
             turn = self._new_symbol(f"{sid}_turn")
@@ -216,8 +223,11 @@ class _Writer:
             assignments.append((turn, symbol(turn) + 1))
         condition = self._math(trigger if event.kind == "when" else apply(">=", TIME, trigger), event.position, True)
         children = _element("trigger", condition, initialValue=event.skip_start, persistent=not event.cancellable)
-        if len(self.model.events) > 1:
-            children += _element("priority", self._math(number(len(self.model.events) - index), event.position))
+        priority = event.priority
+        if len(self.model.events) > 1 and not self._has_priorities:
+            priority = number(len(self.model.events) - index)
+        for tag, expr in (("priority", priority), ("delay", event.delay)):
+            children += _element(tag, self._math(expr, event.position)) if expr else []
         settings = []
         for name, value in assignments:
             right_side = self._math(self._rounded(name, value), event.position)

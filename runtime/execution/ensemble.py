@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from rxn.compiler.abi import tally_count
 from rxn.dsl.errors import warn
+from rxn.runtime.execution.faults import Alert, describe_alert, first_alerts
 from rxn.runtime.execution.inputs import Inputs, Numbers, Start
 from rxn.runtime.execution.recipe import Recipe
 from rxn.runtime.execution.request import Request
@@ -46,6 +47,9 @@ class Ensemble:
             warn(request.notices + self._first_start.notices)
         self.tallies = np.zeros(tally_count(program.plan))
         """The counters of `stats=True`, summed over the runs delivered so far."""
+        self.alerts: list[Alert] = []
+        """The first time that each `warn when` took place in those runs."""
+        self._is_part = numbered_from is not None
         self._local = threading.local()
         self._delivered = 0
         self._simulated: dict[int, float] = {}
@@ -73,6 +77,7 @@ class Ensemble:
         tasks = (partial(self._fill, batch) for batch in self._empty_batches(samples, first, paced))
         with closing(Scheduler(self._threads).map(tasks, self._report)) as batches:
             yield self._counted(batches)
+        self._warn_of_alerts()
 
     def start(self, runs: range) -> Start:
         """Return the initial values of the runs with these numbers."""
@@ -91,13 +96,19 @@ class Ensemble:
     def _counted(self, batches: Iterator[Batch]) -> Iterator[Batch]:
         for batch in batches:
             self._simulated.pop(batch.first, None)
-            self._deliver(len(batch.samples), batch.tallies)
+            self._deliver(len(batch.samples), batch.tallies, batch.alerts)
             yield batch
 
-    def _deliver(self, runs: int, tallies: NDArray[np.float64] | None) -> None:
+    def _deliver(self, runs: int, tallies: NDArray[np.float64] | None, alerts: list[Alert]) -> None:
+        self.alerts = first_alerts(self.alerts + alerts)
         self.tallies += 0 if tallies is None else tallies
         self._delivered += runs
         self._report()
+
+    def _warn_of_alerts(self) -> None:
+        """Warn of the alerts, unless these runs are part of a larger ensemble, which does that."""
+        if not self._is_part:
+            warn(describe_alert(self.program.plan, alert) for alert in self.alerts)
 
     def _empty_batches(self, samples: NDArray[np.int64] | None, first: int, paced: bool) -> Iterator[Batch]:
         request, width = self.request, self._kernel.width

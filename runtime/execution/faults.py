@@ -2,7 +2,8 @@
 
 import math
 import sys
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,6 +26,26 @@ _OF_ONE_VOXEL = (
     Status.BAD_VOXEL_AMOUNT,
     Status.COUNT_TOO_LARGE,
 )
+
+
+class Alert(NamedTuple):
+    """An occasion on which a `warn when` took place."""
+
+    event: int
+    run: int
+    time: float
+
+
+def first_alerts(alerts: Iterable[Alert]) -> list[Alert]:
+    """Return the alert of each event from the earliest run, which is the same however the runs were shared out."""
+    return sorted({alert.event: alert for alert in sorted(alerts, reverse=True)}.values())
+
+
+def describe_alert(plan: Plan, alert: Alert) -> Diagnostic:
+    """Return the warning for an alert."""
+    event = plan.events[alert.event].event
+    message = f"{event.warning} (first at time {alert.time:.10g} in run {alert.run})"
+    return Diagnostic(message, event.position, severity="warning")
 
 
 def describe(
@@ -82,6 +103,11 @@ def _explain(
             )
             reaction = model.reactions[culprit]
             return f"the delay of '{equation_text(reaction)}' is {_describe_value(delay)}", reaction.position, ""
+        case Status.BAD_EVENT_DELAY | Status.BAD_PRIORITY:
+            planned, is_delay = plan.events[culprit], status == Status.BAD_EVENT_DELAY
+            subject = f"the {'delay' if is_delay else 'priority'} of '{event_text(planned.event, _MAX_CHARACTERS)}'"
+            value = evaluate(planned.delay, known) if is_delay else math.nan
+            return f"{subject} is {_describe_value(value)}", planned.event.position, ""
         case Status.BAD_ASSIGNMENT:
             assignments = [(planned.event, index) for planned in plan.events for index, _ in planned.assignments]
             event, index = assignments[culprit]

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rxn.runtime.execution.ensemble import Ensemble
+from rxn.runtime.execution.faults import Alert
 from rxn.runtime.execution.inputs import Inputs
 from rxn.runtime.execution.recipe import Recipe
 from rxn.runtime.execution.request import Request
@@ -32,6 +33,7 @@ class _Outcome(NamedTuple):
     runs: range
     reduced: Any
     tallies: NDArray[np.float64]
+    alerts: list[Alert]
     seconds: float
 
 
@@ -73,10 +75,11 @@ class RemoteEnsemble(Ensemble):
         self._delivered = first
         with closing(self._scheduler.map(self._tasks(reducer, first, 8 + bytes_per_run), self._report)) as outcomes:
             yield map(self._receive, outcomes)
+        self._warn_of_alerts()
 
     def _receive(self, outcome: _Outcome) -> tuple[range, Any]:
         self._task_size = int(len(outcome.runs) * min(_MAX_GROWTH, _TASK_SECONDS / max(outcome.seconds, 1e-9)))
-        self._deliver(len(outcome.runs), outcome.tallies)
+        self._deliver(len(outcome.runs), outcome.tallies, outcome.alerts)
         return outcome.runs, outcome.reduced
 
     def _tasks(self, reducer: Reducer, first: int, bytes_per_run: int) -> Iterator[Task[_Outcome]]:
@@ -101,7 +104,7 @@ def _simulate(recipe: Recipe, request: Request, runs: range, reducer: Reducer, c
     program, inputs, _ = recipe.prepared()
     part = Ensemble(program, inputs, request, cancellation.check, numbered_from=runs.start)
     began = time.perf_counter()
-    return _Outcome(runs, reducer(part), part.tallies, time.perf_counter() - began)
+    return _Outcome(runs, reducer(part), part.tallies, part.alerts, time.perf_counter() - began)
 
 
 def _whole_runs(part: Ensemble) -> tuple[NDArray[np.int64], NDArray[np.float64], int]:

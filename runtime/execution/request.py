@@ -15,7 +15,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from rxn.compiler.plan.plan import Plan, Semantics
+from rxn.compiler.plan.plan import Plan
 from rxn.dsl.errors import Diagnostic, UsageError, error_at, nearest
 from rxn.dsl.model.model import Formula
 from rxn.runtime.execution.inputs import Inputs, Numbers
@@ -105,7 +105,7 @@ def make_request(
     """Check the arguments of `Simulator.run`, and fill in those that are left out from the model's defaults."""
     defaults = inputs.model.defaults
     runs = _whole("runs", _first(runs, defaults.runs, 1), 1, NO_LIMIT)
-    runs = 1 if inputs.plan.semantics is Semantics.DETERMINISTIC and not _varies(set) else runs
+    runs = runs if inputs.plan.is_random or _varies(set) else 1
     if times is None:
         grid = _even_grid(_first(until, defaults.until), _first(points, defaults.points, DEFAULT_POINTS))
     elif until is not None or points is not None:

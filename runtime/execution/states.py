@@ -7,7 +7,7 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from rxn.compiler.abi import DELAY_FIELDS, StateField, StateLayout
+from rxn.compiler.abi import StateField, StateLayout
 from rxn.compiler.plan.plan import Plan
 from rxn.dsl.errors import error_at
 
@@ -38,20 +38,21 @@ class States:
 
     @property
     def delays(self) -> NDArray[np.float64]:
-        """The delayed reactions in flight, as [run][slot][field]."""
+        """The delayed reactions and events in flight, as [run][slot][field]."""
         tail = self.rows[:, self.layout.first_delay :]
-        return tail.reshape(len(tail), tail.shape[1] // len(DELAY_FIELDS), len(DELAY_FIELDS))
+        return tail.reshape(len(tail), tail.shape[1] // self.layout.slot_width, self.layout.slot_width)
 
     def with_delay_slots(self, slots: int) -> "States":
         """Return a copy with empty slots added, or with the last slots dropped."""
-        rows = np.zeros((len(self.rows), self.layout.first_delay + len(DELAY_FIELDS) * slots))
-        rows[:, self.layout.first_delay :: len(DELAY_FIELDS)] = math.inf
+        rows = np.zeros((len(self.rows), self.layout.first_delay + self.layout.slot_width * slots))
+        for due in self.layout.due_fields:
+            rows[:, self.layout.first_delay + due :: self.layout.slot_width] = math.inf
         rows[:, : self.rows.shape[1]] = self.rows[:, : rows.shape[1]]
         return replace(self, rows=rows)
 
     def trimmed(self) -> "States":
         """Return a copy without the slots that are empty in every run."""
-        used = np.flatnonzero((self.delays[:, :, 0] < math.inf).any(axis=0))
+        used = np.flatnonzero((self.delays[:, :, self.layout.due_fields] < math.inf).any(axis=(0, 2)))
         return self.with_delay_slots(int(used.max(initial=-1)) + 1)
 
     def without(self, names: Mapping[str, object]) -> "States":

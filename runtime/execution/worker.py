@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -42,6 +42,7 @@ class Batch:
     keeps_states: bool = False
     final_states: States | None = None
     """The state of each run at its end, if `keeps_states`."""
+    alerts: list[faults.Alert] = field(default_factory=list)
 
 
 class Worker:
@@ -52,7 +53,7 @@ class Worker:
         self._workspace = kernel.workspace.allocate()
         self._job = self._workspace[: JOB.itemsize].view(JOB)[0]
         self._job_words = self._workspace[: JOB.itemsize].view(np.int64)
-        self._queue = np.empty((0, 2, kernel.width))
+        self._queue = np.empty((0, abi.queue_width(plan), kernel.width))
         self._final: States | None = None
         self.set_job(
             seed=request.seed - (request.seed >> 63 << 64),
@@ -64,7 +65,7 @@ class Worker:
             max_firings=request.max_firings,
             assistants=assistants,
         )
-        if plan.has_delays:
+        if plan.has_queue:
             self._enlarge_queue()
 
     def fill(self, batch: Batch, at_pause: Callable[[float], None]) -> None:
@@ -80,6 +81,11 @@ class Worker:
         with self._assisted() if self._job["assistants"] else nullcontext():
             self.drive(batch, at_pause)
         batch.final_states, self._final = self._final and self._final.trimmed(), None
+        if self.plan.has_warnings:
+            runs, times = self.view(abi.WARNING_RUNS), self.view(abi.WARNING_TIMES)
+            for event, lane in np.argwhere(runs).tolist():
+                batch.alerts.append(faults.Alert(event, batch.first + int(runs[event, lane]) - 1, times[event, lane]))
+            runs[:] = 0
         if self.plan.keeps_tallies:
             tallies = self.view(abi.TALLIES)[:, 0]
             batch.tallies, tallies[:] = tallies.copy(), 0
@@ -154,10 +160,12 @@ class Worker:
         self._fit_final_states()
 
     def _fit_final_states(self) -> None:
-        """Give each final state as many slots for delayed reactions as the queue has, so that any run fits."""
+        """Give each final state as many slots as the queue has, so that any run fits."""
         if self._final:
             size = (
-                8 * len(self._final.rows) * (self._final.layout.first_delay + len(abi.DELAY_FIELDS) * len(self._queue))
+                8
+                * len(self._final.rows)
+                * (self._final.layout.first_delay + self._final.layout.slot_width * len(self._queue))
             )
             require_memory(2 * size, "the saved states", "ask for fewer runs")
             self._final = self._final.with_delay_slots(len(self._queue))
@@ -165,9 +173,11 @@ class Worker:
 
     def _enlarge_queue(self) -> None:
         capacity = max(_FIRST_QUEUE, 2 * len(self._queue))
-        size = 32 * capacity * self._kernel.width * self.request.threads
-        require_memory(size, f"{len(self._queue):,} delayed reactions under way", "shorten the delay or lower the rate")
-        larger = np.zeros((capacity, 2, self._kernel.width))
+        size = 16 * capacity * self._queue.shape[1] * self._kernel.width * self.request.threads
+        require_memory(
+            size, f"{len(self._queue):,} delayed reactions or events under way", "shorten the delay or lower the rate"
+        )
+        larger = np.zeros((capacity, *self._queue.shape[1:]))
         larger[: len(self._queue)] = self._queue
         self._queue = larger
         self.set_job(queue=larger, queue_capacity=capacity)

@@ -12,7 +12,7 @@ from typing import Any, get_args
 
 from rxn.compiler import machine
 from rxn.dsl.errors import ModelError
-from rxn.dsl.formats import read_bytes
+from rxn.dsl.formats import read_bytes, source_of
 from rxn.dsl.source import Format, Source, clean, decode
 from rxn.runtime.files import refuse_overwriting, replacing
 from rxn.runtime.version import VERSION
@@ -40,10 +40,12 @@ class Archive:
             return None
         text = clean(decode(read_bytes(self.origin)))
         beside = ((self.origin.parent / name, content) for name, content in self.source.attachments)
-        if text == self.source.text and not any(
+        if text == (self.source.original or self.source.text) and not any(
             os.path.isfile(f) and read_bytes(f) != content for f, content in beside
         ):
             return None
+        if self.source.original:
+            return replace(source_of(text, str(self.origin)), scale=self.source.scale)
         return replace(self.source, text=text, name=str(self.origin), attachments=())
 
 

@@ -10,10 +10,11 @@ from rxn.compiler.abi import FIRING_LOG, FIRING_LOG_LENGTH, LOG_KEYS
 from rxn.compiler.driver.firing_log import LoggedRun, LoggingDriver
 from rxn.compiler.methods.registry import METHODS
 from rxn.compiler.pipeline import Variant
-from rxn.dsl.errors import UsageError, error_at
+from rxn.dsl.errors import UsageError, error_at, warn
 from rxn.dsl.language.printer import reaction_names
 from rxn.dsl.model.expressions import symbol
 from rxn.runtime.execution.ensemble import Ensemble
+from rxn.runtime.execution.faults import describe_alert
 from rxn.runtime.execution.worker import Batch, Worker
 from rxn.runtime.program import Program
 from rxn.runtime.results.datasets import dataset, free_name
@@ -62,6 +63,7 @@ class _Logging(Ensemble):
         with self.running() as batches:
             firings = sum(batch.firings for batch in batches)
         self._plain.tallies = self.tallies
+        warn(describe_alert(self.program.plan, alert) for alert in self.alerts)
         self.attributes = dataset(self._plain, "run", np.arange(0), {}, np.empty(0), firings).attrs
 
     def make_worker(self) -> Worker:

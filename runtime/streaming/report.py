@@ -15,6 +15,7 @@ from pygments.lexers import TextLexer
 from rxn.dsl.language.html_table import MAX_ROWS, model_html
 from rxn.dsl.language.lexer import RxnLexer
 from rxn.dsl.model.expressions import symbol
+from rxn.dsl.source import ORIGINAL
 from rxn.runtime.execution.ensemble import Ensemble
 from rxn.runtime.files import replacing
 from rxn.runtime.plots import MAX_PANELS, charts, figures
@@ -62,6 +63,7 @@ def write_report(ensemble: Ensemble, output: Path) -> None:
     repeat, formatter = provenance(ensemble), HtmlFormatter(nowrap=True)
     text = repeat["model_text"]
     files = {repeat["model_file"]: text.encode(), **dict(model.source.attachments)}
+    files[repeat["model_file"]] = files.pop(ORIGINAL, text.encode())  # the command names the file as the user wrote it
     lexer = RxnLexer() if repeat["model_format"] == "rxn" else TextLexer()
     page = render(
         "report.html.jinja",

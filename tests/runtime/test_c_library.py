@@ -25,6 +25,12 @@ MODELS = {
         0 => R @ 1 + sin(time); every lag: k = k + 1; stop when `a/b` > 500; observe third = X / 3, both = X + Y""",
         "direct",
     ),
+    "events": (
+        """param k = 1, last = 0; species X, On, Off = 1, N; Off <-> On @ 20, 20; 0 -> X @ k after 3
+        when On > 0 after 40 with trigger_values, priority 1: N = N + 1, last = time
+        when On > 0 after 40 with priority 1: N = floor(N / 2)""",
+        "direct",
+    ),
     "large": ("species S[1..80] = 9; for i in 1..79: S[i] -> S[i + 1] @ 0.1 * i", "rssa"),
     "real": ("species X = 10.5; 0 -> X @ 100; X -> 0 @ 1", "cle"),
     "rates": ("species X = 10.5, Y; 0 => X @ if X < 50 then 100 else 0; X -> Y @ 1; when Y > 99: Y = 0", "ode"),

@@ -202,3 +202,12 @@ def test_a_state_of_another_layout_is_refused():
             states.check_fit(other)
     with pytest.raises(rxn.Error, match="differs in version"):
         replace(states, layout=replace(states.layout, version=2)).check_fit(plan(rxn.parse("species X")))
+
+
+def test_pending_events_are_carried_with_their_values():
+    text = """species A, N, M, last; 0 -> A @ 30; 0 -> M @ 5 after 3; when A > 0: A = 0
+    when A > 0 after 4: N = N + 1; when time >= 1 after 4 with trigger_values: last = time"""
+    staged = stages(text, runs=500)
+    assert not staged.run(2)["N"].any() and not staged.run(3)["N"].any()
+    found = staged.run(6)
+    assert has_mean(found["N"], 60) and has_mean(found["M"], 15) and (found["last"] == 1).all()

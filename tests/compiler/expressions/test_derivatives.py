@@ -1,8 +1,8 @@
 import pytest
 
 import rxn
-from rxn.compiler.expressions.derivatives import gradient
 from rxn.compiler.plan.plan import count
+from rxn.dsl.model.derivatives import gradient
 from rxn.dsl.model.expressions import ZERO, evaluate, substitute, symbol
 
 FORMULAS = [

@@ -7,10 +7,10 @@ import pytest
 from support import simulator
 
 import rxn
-from rxn.compiler.expressions.derivatives import gradient
 from rxn.compiler.expressions.intervals import Interval, bounds
 from rxn.compiler.plan.plan import count
 from rxn.dsl.language.printer import expression_text
+from rxn.dsl.model.derivatives import gradient
 from rxn.dsl.model.expressions import ZERO, apply, evaluate, symbol
 from rxn.dsl.model.operations import OPERATIONS, Continuity, Shape, for_every_operation
 from rxn.dsl.sbml.writer import sbml_text

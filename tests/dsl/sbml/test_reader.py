@@ -1,6 +1,7 @@
 """What an SBML model becomes."""
 
 import math
+import re
 
 import pytest
 from support import SHARED, needs_shared
@@ -198,13 +199,21 @@ def test_real_and_variable_stoichiometry_become_fluxes(sbml):
 
 
 def test_event_options_and_priorities(sbml):
-    model = network(sbml).event("A > 1", held=True, M="0").event("A > 2", "j - 5", persistent=False, B="1")
+    model = network(sbml).event("A > 1", held=True, M="0").event("A > 2", "3 - 5", persistent=False, B="1")
     model = model.event("A > 3", "1", early=True, B="M").event("time >= 4", "0", early=True, A="1").read()
     assert [event_text(event) for event in model.events] == [
         "when A > 3 with trigger_values: B = M",
         "at 4: A = 1",
         "when A > 2 with cancellable: B = 1",
         "when A > 1 with skip_start: M = 0",
+    ]
+
+
+def test_priorities_that_may_tie_or_change_are_kept(sbml):
+    model = network(sbml).event("A > 1", "1", delay="j", M="0").event("time >= 4", "j", A="1").read()
+    assert [event_text(event) for event in model.events] == [
+        "when A > 1 after j with priority 1: M = 0",
+        "at 4 with priority j: A = 1",
     ]
 
 
@@ -273,6 +282,11 @@ def test_a_bionetgen_export_plans_to_plain_mass_action():
 def test_every_case_of_the_test_suite_has_both_readings():
     paths = sorted((SHARED / "data").glob("*/*/*.xml"))
     assert paths
-    for model in map(rxn.load, paths):
+    for path in paths:
+        try:
+            model = rxn.load(path)
+        except rxn.ModelError as error:
+            assert re.search(r"algebraic rules|delay\(\)|fast reaction", error.diagnostics[0].message), path
+            continue
         assert not any(r.mass_action for r in read_sbml(model.source, continuous=True).reactions)
         assert rxn.parse(model_text(model)).species == model.species

@@ -28,10 +28,7 @@ def doubling(model):
 
 REFUSED = {
     "algebraic rules": (lambda m: m.add("algebraicRule", m.math("p - A")), "<algebraicRule"),
-    "constraints": (lambda m: m.add("constraint", m.math("A > 0")), "<constraint"),
-    "'E1' has a delay": (lambda m: m.event("A > 1", delay="2", p="0"), "<delay"),
     "delay()": (lambda m: m.reaction("A ->", "delay(A, 1)"), "<csymbol"),
-    "rateOf()": (lambda m: m.rule("p", "rateOf(A)"), "<csymbol"),
     "<arctan>": (lambda m: m.rule("p", "arctan(A)"), "<arctan"),
     "<diff>": (lambda m: m.rule("p", "<apply><diff/><ci>A</ci></apply>"), "<diff"),
     "wrong number of arguments": (lambda m: m.rule("p", "<apply><divide/><ci>A</ci></apply>"), "<divide"),
@@ -40,13 +37,12 @@ REFUSED = {
     "a second": (lambda m: m.rule("p", "<cn>1</cn><ci>A</ci>"), "<ci"),
     "in no <ci>": (lambda m: m.rule("p", "<apply><plus/>1<ci>A</ci></apply>"), "<apply"),
     "must be a double": (lambda m: m.parameters(q="1,5"), "<parameter"),
-    "priority that is not a constant": (lambda m: m.event("A > 1", "B", p="0"), "<event"),
-    "their order matters": (lambda m: m.event("A > 1", "1", p="0").event("A > 1", "1", B="p"), "<event"),
     "'R1' has no kinetic law": (lambda m: m.reaction("A ->", None), "<reaction"),
     "no stoichiometry": (lambda m: m.reaction("? A ->", "k"), "<speciesReference"),
     "parameter 'q' has no value": (lambda m: m.parameters(q=None).reaction("A ->", "q"), "<parameter"),
     "'q' of 'R1' has no value": (lambda m: m.reaction("A ->", "q", {"q": None}), "<localParameter"),
-    "'C' has no initial amount": (lambda m: m.species("C"), "<species"),
+    "'C' has no initial amount": (lambda m: m.species("C").rule("p", "C"), "<species"),
+    "'D' has no initial amount": (lambda m: m.species("D").reaction("D ->", "1"), "<species"),
     "both an initial amount": (lambda m: m.species("C", 1, initialConcentration=1), "<species"),
     "'bag' has no size": (
         lambda m: m.add("compartment", id="bag", constant=True).concentration("C", 1, compartment="bag"),
@@ -68,10 +64,8 @@ REFUSED = {
     "takes 1 arguments": (lambda m: m.function("f", "lambda(x, x)").rule("p", "f(1, 2)"), "<ci"),
     "not an argument": (lambda m: m.function("f", "lambda(x, k)").rule("p", "f(1)"), "<ci"),
     "over 50,000 parts": (doubling, "<ci"),
-    "a formula resizes 'cell'": (
-        lambda m: m.concentration("C", 1).rule("C", "1", "rateRule").rule("cell", "1 + time"),
-        "<rateRule",
-    ),
+    "rate of change of 'p' depends on itself": (lambda m: m.rule("p", "rateOf(p)", "rateRule"), "<parameter"),
+    "rate of change of 'R1' depends on itself": (lambda m: m.reaction("A ->", "rateOf(A)"), "<reaction"),
 }
 
 
@@ -116,22 +110,13 @@ def test_a_law_in_units_of_its_own(sbml):
     assert "'timeUnits'" in refusal(text.replace("<kineticLaw", '<kineticLaw timeUnits="second"')).message
 
 
-def test_equal_priorities_are_read_where_order_cannot_matter(model):
-    assert len(model.event("A > 1", "1", p="0").event("A > 1", "1", B="k").read().events) == 2
-
-
-def test_a_concentration_set_early_in_a_resized_compartment_has_a_warning(model):
-    model.concentration("C", 1).event("A > 1", cell="2", B="1").event("A > 1", early=True, C="B")
-    assert "another event resizes" in model.read().warnings[0].message
-
-
 def test_packages(model):
     def with_package(name, required):
         text = model.text().replace("level=", PACKAGE.format(name, required))
         return text.replace("</model>", f"<{name}:listOfThings/></model>")
 
     assert "required package 'qual'" in refusal(with_package("qual", "true")).message
-    assert "package 'comp'" in refusal(with_package("comp", "false")).message
+    assert "package 'multi'" in refusal(with_package("multi", "false")).message
     assert rxn.parse(with_package("layout", "false")) == model.read()
 
 
@@ -143,7 +128,7 @@ def test_packages(model):
         (XML + "<sbml>&undefined;</sbml>", "undefined entity"),
         (XML + "<html/>", "not SBML"),
         (XML + '<sbml level="3" version="2"/>', "namespace"),
-        (XML + '<sbml xmlns="http://www.sbml.org/sbml/level1" level="1" version="2"/>', "Level 1"),
+        (XML + '<sbml xmlns="http://www.sbml.org/sbml/level1" level="4" version="2"/>', "Level 4"),
         (XML + '<sbml xmlns="http://www.sbml.org/sbml/level3/version2/core" level="3" version="2"/>', "no <model>"),
         (XML + '<sbml xmlns="http://www.sbml.org/sbml/level2" level="3" version="9"><model/></sbml>', "invalid SBML"),
         (XML + '<!DOCTYPE sbml [<!ENTITY a "aa"><!ENTITY b "&a;&a;">]><sbml>&b;</sbml>', "DOCTYPE"),

@@ -1,0 +1,1 @@
+"""Formats that another package translates into one that rxn reads."""
