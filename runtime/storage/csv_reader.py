@@ -1,6 +1,7 @@
 """Reads a CSV result back. The file does not state its dimensions, so they are found from the columns of keys."""
 
 import csv
+import io
 import re
 from collections.abc import Collection
 from pathlib import Path
@@ -11,7 +12,10 @@ import pandas
 import xarray
 from numpy.typing import NDArray
 
+from rxn.dsl.errors import Diagnostic, warn
 from rxn.dsl.model.space import AXES
+from rxn.dsl.tables.cells import is_number
+from rxn.dsl.tables.dialect import detect, normalised, parser_options
 from rxn.runtime.execution.request import BODY
 from rxn.runtime.memory import require_memory
 from rxn.runtime.storage.csv import unguarded
@@ -21,18 +25,17 @@ from rxn.runtime.storage.tables import Table
 
 def read(path: Path, record: Collection[str] | None) -> xarray.Dataset:
     """Read a CSV result into a Dataset. The whole file is read, whatever `record` names."""
-    require_memory(4 * path.stat().st_size, str(path), "write such a result as .nc, which is read piece by piece")
-    with path.open(encoding="utf-8-sig", newline="") as file:
-        names = [unguarded(cell) for cell in next(csv.reader(file), [])]
-    if "time" not in names:
-        raise ValueError("it has no column 'time'")
-    with path.open("rb") as file:
-        if file.seek(-1, 2) and file.read() != b"\n":
-            raise ValueError("its last row is cut short")
-    exact: dict[str, Any] = {"keep_default_na": False, "na_values": ["nan"]}
-    if tuple(map(int, pandas.__version__.split(".")[:2])) < (3, 1):  # from then on, every number is read exactly
-        exact["float_precision"] = "round_trip"
-    frame = pandas.read_csv(path, header=0, names=names, index_col=False, low_memory=False, **exact)
+    require_memory(5 * path.stat().st_size, str(path), "write such a result as .nc, which is read piece by piece")
+    text = normalised(path.read_bytes())
+    result = _dataset(_frame(text))
+    if not text.endswith(b"\n"):
+        message = f"{path} has no line end after its last row, so its last value may be cut short"
+        warn([Diagnostic(message, hint="if the file is whole, add a line end", severity="warning")])
+    return result
+
+
+def _dataset(frame: pandas.DataFrame) -> xarray.Dataset:
+    names = list(frame.columns)
     table = {name: frame[name].to_numpy() for name in names}
     cut = names.index("time") + 1
     if names[cut:] and is_named(names[cut], "reaction") and table[names[cut]].dtype == object:
@@ -41,6 +44,22 @@ def read(path: Path, record: Collection[str] | None) -> xarray.Dataset:
     if text := [name for name, values in table.items() if values.dtype == object]:
         raise ValueError(f"the column '{text[0]}' does not hold numbers")
     return _with_bodies(_with_stats(_gridded(table, names[:cut], names[cut:])))
+
+
+def _frame(text: bytes) -> pandas.DataFrame:
+    """Return the columns of the file, as rxn wrote it or as a spreadsheet or an editor saved it again."""
+    # A log with no firings has no numbers to tell the dialect by.
+    dialect = detect(text, ["time"]) or detect(text.partition(b"\n")[0] + b"\n0,0", ["time"])
+    if not dialect or "time" not in dialect.header:
+        raise ValueError("it has no column 'time'")
+    names = [unguarded(cell) for cell in dialect.header if cell]
+    if not text.endswith(b"\n"):
+        last = next(csv.reader([text[text.rfind(b"\n") + 1 :].decode()], delimiter=dialect.delimiter))
+        if len(last) < len(names) or not (is_number(last[len(names) - 1]) or last[-1] == "nan" or "reaction" in names):
+            raise ValueError("its last row is cut short")
+    file = io.BytesIO(text)
+    file.seek(dialect.start)
+    return pandas.read_csv(file, names=names, na_values=["nan"], low_memory=False, **parser_options(dialect))
 
 
 def _gridded(table: Table, keys: list[str], others: list[str]) -> xarray.Dataset:
