@@ -135,7 +135,7 @@ def sensitivity(
     *,
     runs: int | None = None,
     tolerance: float | None = None,
-    step: float | Mapping[str, float] = 0.01,
+    step: float | Mapping[str, float | str] = 0.01,
     estimator: str = "coupled",
     points: int | None = None,
     times: ArrayLike | None = None,
@@ -151,7 +151,7 @@ def sensitivity(
         until: the end time; by default that of the model's `simulate` line.
         runs: pairs of runs for each name; 10,000 by default.
         tolerance: the standard error to reach, in place of `runs`.
-        step: how far to go to either side, as a fraction of the value; or a mapping of names to absolute steps.
+        step: how far to go to either side, as a fraction of the value; or absolute steps by name, as in `set`.
         estimator: `coupled` finite differences, or `independent` ones, which take any model and method.
         points: the number of evenly spaced times at which to estimate; by default the end time alone.
         times: any rising times, in place of `until` and `points`.

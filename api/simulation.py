@@ -23,13 +23,13 @@ Subject = Model | Simulator | str | os.PathLike[str]
 
 
 def load(
-    path: str | os.PathLike[str], *, define: Mapping[str, float] | None = None, scale: float | None = None
+    path: str | os.PathLike[str], *, define: Mapping[str, float | str] | None = None, scale: float | None = None
 ) -> Model:
     """Read a model from a `.rxn`, SBML, Antimony, BNGL, BioNetGen `.net` or `.rxnc` file.
 
     Args:
         path: the file to read.
-        define: new values for the `const` declarations of a `.rxn` model.
+        define: new values for the `const` declarations of a `.rxn` model: numbers, or text like "2 [min]".
         scale: the number of molecules for each unit of amount in an SBML model.
 
     Returns:
@@ -55,12 +55,12 @@ def load(
     return model
 
 
-def parse(text: str, *, define: Mapping[str, float] | None = None, scale: float | None = None) -> Model:
+def parse(text: str, *, define: Mapping[str, float | str] | None = None, scale: float | None = None) -> Model:
     """Read a model from text.
 
     Args:
         text: the model in the `.rxn` language, in SBML, Antimony or BNGL, or in BioNetGen's `.net` format.
-        define: new values for the `const` declarations of a `.rxn` model.
+        define: new values for the `const` declarations of a `.rxn` model: numbers, or text like "2 [min]".
         scale: the number of molecules for each unit of amount in an SBML model.
 
     Returns:

@@ -15,6 +15,7 @@ from rxn.dsl.errors import Diagnostic, ModelError, Position, UsageError, error_a
 from rxn.dsl.gc_pause import collector_paused
 from rxn.dsl.language.printer import model_text
 from rxn.dsl.language.reader import read_rxn
+from rxn.dsl.language.values import defined_value, has_unit, read_quantity
 from rxn.dsl.model import serialisation
 from rxn.dsl.model.model import Model, as_read
 from rxn.dsl.model.validation import validate
@@ -50,11 +51,13 @@ def read_bytes(path: Path) -> bytes:
         raise ModelError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
 
 
-def read_file(path: Path, define: Mapping[str, float] | None = None, scale: float | None = None) -> Model:
+def read_file(path: Path, define: Mapping[str, float | str] | None = None, scale: float | None = None) -> Model:
     return read_text(decode(read_bytes(path)), str(path), define, scale)
 
 
-def read_text(text: str, name: str, define: Mapping[str, float] | None = None, scale: float | None = None) -> Model:
+def read_text(
+    text: str, name: str, define: Mapping[str, float | str] | None = None, scale: float | None = None
+) -> Model:
     source = source_of(text, name)
     try:
         return read_with_overrides(source, define, scale)
@@ -87,14 +90,15 @@ def _check_is_text(source: Source) -> None:
         raise ModelError(f"{source.name} is empty")
 
 
-def read_with_overrides(source: Source, define: Mapping[str, float] | None, scale: float | None) -> Model:
+def read_with_overrides(source: Source, define: Mapping[str, float | str] | None, scale: float | None) -> Model:
     """Read `source` with these constants and this scale in place of its own."""
     for key, value in (define or {}).items():
-        if not isinstance(value, Real) or not math.isfinite(value):
+        number = read_quantity(value).value if has_unit(value) else value
+        if not isinstance(number, Real) or not math.isfinite(number):
             raise UsageError(f"the constant '{key}' must be defined as a number, not {value!r}")
     if scale is not None and not (isinstance(scale, Real) and 0 < scale < math.inf):
         raise UsageError(f"scale must be a positive number, not {scale!r}")
-    constants = dict(source.define) | {str(key): float(value) for key, value in (define or {}).items()}
+    constants = dict(source.define) | {str(key): defined_value(value) for key, value in (define or {}).items()}
     return read_source(
         replace(source, define=tuple(sorted(constants.items())), scale=float(scale) if scale else source.scale)
     )

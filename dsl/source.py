@@ -30,7 +30,7 @@ class Source:
     name: str
     text: str = field(repr=False)
     format: Format = "rxn"
-    define: tuple[tuple[str, float], ...] = ()
+    define: tuple[tuple[str, float | str], ...] = ()
     scale: float | None = None
     attachments: tuple[tuple[str, bytes], ...] = field(default=(), repr=False)
     """The files that the text names, such as a mesh."""

@@ -89,7 +89,7 @@ def write_c_library(program: Program, inputs: Inputs, output: Path, native: bool
 
 def _is_settable(inputs: Inputs, name: str) -> bool:
     try:
-        return bool(inputs.settable(name))
+        return bool(inputs.settings.settable(name))
     except ModelError:
         return False
 

@@ -61,6 +61,7 @@ class EstimationProblem:
         self.choice, self.model = program.choice, program.plan.model
         is_at_end = points is None and times is None
         self.request = make_request(self.inputs, until, 1 if is_at_end else points, times, runs=1, **options)
+        self._given: Mapping[str, object] = options.get("set") or {}
         self.start = self.inputs.start(self.request.settings)
         warn([*warnings, *self.request.notices, *self.start.notices])
         if self.choice.plan.has_warnings:
@@ -105,6 +106,11 @@ class EstimationProblem:
     def settings(self) -> dict[str, float]:
         """The values that `set` gave, by name."""
         return {name: float(value) for name, value in self.request.settings.items()}
+
+    def settings_with(self, name: str, value: object) -> dict[str, float]:
+        """Return the settings if `name` is set too. A concentration in `set` then follows a change of the volume."""
+        settings, _ = self.inputs.settings.read({**self._given, name: value}, 1)
+        return {name: float(value) for name, value in settings.items()}
 
     def estimate(self, figures: Sequence[Any], estimator: str, method: str, **rest: Any) -> Estimate:
         """Return the `Estimate` whose value, standard error and two ends of the interval are `figures`."""

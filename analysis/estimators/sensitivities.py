@@ -9,7 +9,8 @@ from rxn.analysis.estimators.problem import EstimationProblem, caution, listed, 
 from rxn.analysis.estimators.terms import Goal, Term, mean_and_error, sample_to_goal, warn_of_heavy_tails
 from rxn.compiler.estimators.coupled_pair import differences, paired_name
 from rxn.compiler.estimators.observables import unchanged
-from rxn.dsl.errors import UsageError
+from rxn.dsl.errors import UsageError, warn
+from rxn.dsl.language.values import has_unit
 from rxn.dsl.model.checks import Dependence
 from rxn.dsl.model.expressions import symbol
 from rxn.dsl.model.model import Species
@@ -19,7 +20,11 @@ DEFAULT_STEP = 0.01
 
 
 def sensitivity(
-    problem: EstimationProblem, wrt: str | Sequence[str], goal: Goal, estimator: str, step: float | Mapping[str, float]
+    problem: EstimationProblem,
+    wrt: str | Sequence[str],
+    goal: Goal,
+    estimator: str,
+    step: float | Mapping[str, float | str],
 ) -> Estimate:
     """Estimate the derivative of each expression's mean with respect to each name in `wrt`."""
     names = list(dict.fromkeys(listed("wrt", wrt)))
@@ -28,7 +33,7 @@ def sensitivity(
     ends = {name: _ends(problem, name, step) for name in names}
     found = []
     for number, (name, (low, high)) in enumerate(ends.items()):
-        below, above, weight = problem.settings | {name: low}, problem.settings | {name: high}, 1 / (high - low)
+        below, above, weight = problem.settings_with(name, low), problem.settings_with(name, high), 1 / (high - low)
         if estimator == "coupled":
             terms = [
                 Term(problem, differences, above | {paired_name(n): value for n, value in below.items()}, (), weight)
@@ -47,13 +52,13 @@ def sensitivity(
     return problem.estimate(list(np.stack(found, axis=2)), estimator, method, details=details)
 
 
-def _ends(problem: EstimationProblem, name: str, step: float | Mapping[str, float]) -> tuple[float, float]:
+def _ends(problem: EstimationProblem, name: str, step: float | Mapping[str, float | str]) -> tuple[float, float]:
     """Return the two values of `name` to compare. A value that is not negative stays so, and a count stays whole."""
-    problem.inputs.read_settings({name: 0}, 1)  # refuses a name that cannot be set
+    declared = problem.inputs.settings.settable(name)
     model, value = problem.model, float(problem.start.known[symbol(name)])
     if not np.isfinite(value):
         raise UsageError(f"'{name}' has no one finite value to vary; set it")
-    follows, declared = Dependence(model, [symbol(name)]), model.declarations[name]
+    follows = Dependence(model, [symbol(name)])
     followers = [species for species in model.species if follows(species.value)]
     assigned = {target for event in model.events for target, amount in event.assignments if follows(amount)}
     counted = [*followers, *(species for species in model.species if species.name in assigned)]
@@ -61,7 +66,9 @@ def _ends(problem: EstimationProblem, name: str, step: float | Mapping[str, floa
     is_count = is_discrete and (isinstance(declared, Species) or any(not species.rounded for species in counted))
     value = float(round(value)) if is_discrete and isinstance(declared, Species) else value
     if isinstance(step, Mapping) and name in step:
-        size = positive(f"the step of '{name}'", step[name])
+        given = step[name] if has_unit(step[name]) else positive(f"the step of '{name}'", step[name])
+        size = positive(f"the step of '{name}'", problem.settings_with(name, given)[name])
+        warn(problem.inputs.settings.read({name: given}, 1, "stepped by")[1] if not has_unit(given) else [])
     else:
         share = positive("step", DEFAULT_STEP if isinstance(step, Mapping) else step, maximum=1)
         size = share * (abs(value) or 1)
@@ -70,7 +77,9 @@ def _ends(problem: EstimationProblem, name: str, step: float | Mapping[str, floa
     if ends[0] == ends[1]:
         raise UsageError(f"a step of {size:g} is lost in the rounding of '{name}'")
     for end in ends:
-        if problem.inputs.start(problem.settings | {name: end}).notices and any(s.rounded for s in followers):
+        settings = problem.settings_with(name, end)
+        moves_a_setting = is_discrete and settings != problem.settings | {name: end}  # a concentration, by the volume
+        if (problem.inputs.start(settings).notices and any(s.rounded for s in followers)) or moves_a_setting:
             hint = "choose a step that keeps them whole, or take the sensitivity to the species"
             caution(f"initial counts that follow '{name}' are rounded, which distorts their difference", hint)
             break

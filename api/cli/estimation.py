@@ -76,7 +76,7 @@ def sensitivity(
     runs: FixedRuns = None,
     tolerance: Tolerance = None,
     step: Annotated[
-        list[str] | None, typer.Option(metavar="H", help="A fraction of each value (0.01), or NAME=H in its own units.")
+        list[str] | None, typer.Option(metavar="H", help="A fraction of each value (0.01), or NAME=H, as in --set.")
     ] = None,
     estimator: Annotated[str, typer.Option(metavar="NAME", help="coupled or independent.")] = "coupled",
     points: Grid = None,

@@ -14,6 +14,7 @@ import typer
 from rxn.cli import terminal
 from rxn.compiler.methods.registry import METHODS
 from rxn.dsl.errors import UsageError
+from rxn.dsl.language.values import defined_value
 from rxn.runtime.execution.cluster import connected
 
 ModelPath = Annotated[
@@ -131,10 +132,10 @@ def recorded(items: list[str] | None, declared: Container[str]) -> list[str] | N
     return [name for text in items for name in split_names(text, declared)] if items else None
 
 
-def constants(items: list[str] | None) -> dict[str, float]:
-    """Parse the `--define` arguments into numbers."""
+def constants(items: list[str] | None) -> dict[str, float | str]:
+    """Parse the `--define` arguments into numbers, or texts with units."""
     found = pairs("--define", items)
     try:
-        return {name: float(value) for name, value in found.items()}
+        return {name: defined_value(value) for name, value in found.items()}
     except ValueError as error:
         raise UsageError(f"--define takes a number: {error}") from None

@@ -5,6 +5,7 @@ import re
 import shutil
 import sys
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -16,6 +17,8 @@ from rxn.cli.common import tell
 from rxn.cli.model_files import find_model, open_model
 from rxn.cli.options import Compiling, ModelPath, Running, Sampling, Summary, pairs, with_groups
 from rxn.dsl.errors import UsageError
+from rxn.dsl.language.values import has_unit
+from rxn.dsl.model.units.quantities import without_noise
 from rxn.runtime.files import refuse_overwriting
 from rxn.runtime.memory import require_memory
 
@@ -64,6 +67,8 @@ def sweep(
     else:
         flags = [word for text in over for word in ("--over", text)] + ["--summary"] * summary
         unswept = compiled.ensemble(**sampled | running.keywords() | {"seed": data.attrs["seed"]})
+        if any(map(has_unit, (given := running.keywords()["set"]).values())):  # their counts may differ between points
+            unswept.request = replace(unswept.request, settings=given)
         store(data, output or sys.stdout.buffer, provenance(unswept, flags, "sweep"))
     sys.stdout.flush()
 
@@ -71,15 +76,23 @@ def sweep(
 def _values(name: str, text: str) -> list[Any]:
     if not (span := _RANGE.fullmatch(text)):
         return [value.strip() for value in text.split(",")]
+    (start, unit), (end, end_unit) = (_split_unit(each) for each in (span[1], span[2]))
     try:
-        first, last = float(span[1]), float(span[2])
+        first, last = float(start), float(end if unit in ("", end_unit) else "nan")
     except ValueError:
         first = last = math.nan
     if not math.isfinite(first - last) or (span[4] and min(first, last) <= 0):
-        raise UsageError(f"cannot sweep '{name}' over {text}: the ends must be numbers, and positive with 'log'")
+        rule = "the ends must be numbers in one unit, and positive with 'log'"
+        raise UsageError(f"cannot sweep '{name}' over {text}: {rule}")
     require_memory(1000 * int(span[3]), f"{int(span[3]):,} values of '{name}'", "ask for fewer")
     spaced = (np.geomspace if span[4] else np.linspace)(first, last, int(span[3]))
-    return [float(f"{value:.15g}") for value in spaced]  # 0.3, and not its neighbour
+    values = map(without_noise, spaced)
+    return [f"{value!r} {end_unit}" for value in values] if end_unit else list(values)
+
+
+def _split_unit(text: str) -> tuple[str, str]:
+    number, bracket, unit = text.strip().partition("[")
+    return number, bracket + unit
 
 
 def _last_rows(data: Any) -> Iterator[str]:

@@ -13,12 +13,12 @@ from typing import Any
 from lark import Token
 
 from rxn.dsl.errors import MAX_SHOWN, ModelError, Position, Report, decimal_comma_hint, error_at, nearest
-from rxn.dsl.language import families
+from rxn.dsl.language import families, literals
 from rxn.dsl.language.statements import Node, Statements, locate, unquote
-from rxn.dsl.model import units
 from rxn.dsl.model.expressions import NAN, TIME, Expr, apply, number, symbol, total
 from rxn.dsl.model.operations import FUNCTIONS
 from rxn.dsl.model.space import within
+from rxn.dsl.model.units.quantities import quantity, without_noise
 
 MAX_PARTS = 1_000_000
 """Of one expression, once its functions and sums are written out."""
@@ -141,7 +141,12 @@ class Resolver:
             yield {**scope, **values}
 
     def _resolve(self, node: Node, scope: Scope) -> Steps:
-        parts = node.children
+        parts, source = node.children, self.statements.source
+        if measured := literals.split_unit(source, node):
+            value: Expr = yield self._resolve(measured[0], scope)
+            if value.op == "number":
+                return self.number(without_noise(value.value), measured[1])
+            return value * self.number(1, measured[1])
         match node.data:
             case "number":
                 return self._number(*parts)
@@ -156,9 +161,12 @@ class Resolver:
                 return self._within(node, (yield self._resolve(parts[1], inner)))
         signs = [ascii_signs(part) for part in parts if isinstance(part, Token)]
         args = []
-        for part in parts:
+        fractions = literals.fractions(source, node) if node.data == "product" else {}
+        for index, part in enumerate(parts):
             if not isinstance(part, Token):
-                args.append((yield self._resolve(part, scope)))
+                arg = yield self._resolve(part, scope)
+                is_fraction = index in fractions and arg.op == "quantity"
+                args.append(arg.value._replace(fraction=fractions[index]).leaf if is_fraction else arg)
         return _combine(node.data, signs, args)
 
     def _number(self, digits: Token, unit: Token | None = None) -> Expr:
@@ -171,7 +179,7 @@ class Resolver:
         if unit is None:
             return number(value)
         self.has_units = True
-        return units.quantity(value, ascii_signs(unit[1:-1]), self.at(unit))
+        return quantity(value, ascii_signs(unit[1:-1]), self.at(unit)).leaf
 
     def _reference(self, node: Node, scope: Scope) -> Steps:
         token, indices = node.children[0], [*node.children, None][1]

@@ -9,15 +9,16 @@ from typing import Any, cast
 from lark import Token, Tree
 
 from rxn.dsl.errors import Position, Report, error_at, nearest
-from rxn.dsl.language import families
+from rxn.dsl.language import families, literals
 from rxn.dsl.language.body_reader import BodyReader
 from rxn.dsl.language.loops import LOOPS, members, unrolled
 from rxn.dsl.language.names import Resolver, Scope
 from rxn.dsl.language.reaction_reader import doubled_reactants, read_reaction
 from rxn.dsl.language.space_reader import SPACE_STATEMENTS, SpaceReader
 from rxn.dsl.language.statements import Node, parse_statements, unquote
+from rxn.dsl.language.values import has_unit, read_quantity
 from rxn.dsl.model.checks import check
-from rxn.dsl.model.expressions import NAN, ONE, ZERO, Expr, number, walk
+from rxn.dsl.model.expressions import NAN, ONE, ZERO, Expr, walk
 from rxn.dsl.model.model import (
     EVENT_OPTIONS,
     MAX_REACTIONS,
@@ -31,13 +32,18 @@ from rxn.dsl.model.model import (
 )
 from rxn.dsl.model.parts import warning_event
 from rxn.dsl.model.space import EVERYWHERE
-from rxn.dsl.model.unit_checks import convert_units, duration
+from rxn.dsl.model.units.conversion import convert_units, duration, plain_number_notice
 from rxn.dsl.source import Source
 
 
 def read_rxn(source: Source) -> Model:
     """Return the model of a `.rxn` text, or raise a `ModelError` with all its faults."""
     return _Reader(source).read()
+
+
+def read_as_written(source: Source) -> Model:
+    """Return the model of a sound `.rxn` text, with its quantities not yet converted to plain numbers."""
+    return _Reader(source).as_written()
 
 
 def read_names(source: Source) -> Resolver:
@@ -62,6 +68,17 @@ class _Reader:
         self.events: list[Event] = []
 
     def read(self) -> Model:
+        model = self.as_written()
+        check(model, self.report)
+        for reaction in (*model.reactions, *(reaction for body in model.bodies for reaction in body.reactions)):
+            for warning in doubled_reactants(reaction):
+                self.report.add(warning)
+        if self.names.has_units and not self.report.failed:
+            model = convert_units(model, self.report)
+        defaults = Defaults(*map(self.settings.get, ("until", "points", "runs", "method")))
+        return replace(model, defaults=defaults, warnings=self.report.finish())
+
+    def as_written(self) -> Model:
         # Names come first, since anything may be used above the line that declares it.
         for node in self.statements.nodes:
             with self.report:
@@ -78,7 +95,7 @@ class _Reader:
         for node, scope in unrolled(self.names, self.statements.nodes, {}):
             with self.report:
                 self._statement(node, scope)
-        model = Model(
+        return Model(
             self.space.source,
             self.settings.get("model", PurePath(self.source.name).stem),
             tuple(item for item in declared if isinstance(item, Parameter)),
@@ -92,14 +109,6 @@ class _Reader:
             bodies=tuple(self.bodies.bodies),
             places=tuple(self.bodies.places),
         )
-        check(model, self.report)
-        for reaction in (*model.reactions, *(reaction for body in model.bodies for reaction in body.reactions)):
-            for warning in doubled_reactants(reaction):
-                self.report.add(warning)
-        if self.names.has_units and not self.report.failed:
-            model = convert_units(model, self.report)
-        defaults = Defaults(*map(self.settings.get, ("until", "points", "runs", "method")))
-        return replace(model, defaults=defaults, warnings=self.report.finish())
 
     def _take(self, key: str, name: str, position: Position) -> None:
         if key in self.taken:
@@ -135,20 +144,23 @@ class _Reader:
                 if name not in constants:
                     hint = nearest(name, constants) or "parameters and species are set at run time, with --set"
                     raise error_at(None, f"cannot define '{name}': the model has no such const", hint)
-                constants[name] = self._defined(written[name], value)
-        for name, _ in self.source.define:
+                constants[name] = self._defined(name, written[name], value)
+        for name, value in self.source.define:
             with self.report:
                 node = written.get(name)
-                formula = self.names.expression(node, {}) if isinstance(node, Tree) and node.data != "number" else NAN
-                if any(part.op == "quantity" for part in walk(formula)):
-                    hint = "write it as one number with a unit, or define what it is computed from"
+                is_formula = isinstance(node, Tree) and not has_unit(value) and not literals.unit_of(node)
+                if any(part.op == "quantity" for part in walk(self.names.expression(node, {}) if is_formula else NAN)):
+                    hint = "give the value with a unit, or define what it is computed from"
                     raise error_at(None, f"cannot define '{name}': its unit comes from a formula", hint)
 
-    def _defined(self, written: Node | Expr, value: float) -> Expr:
-        """Return the new value of a constant, in the unit that the constant is written in."""
-        if isinstance(written, Tree) and written.data == "number" and any(written.children[1:]):
-            return self.names.number(value, cast(Token, written.children[1]))
-        return number(value)
+    def _defined(self, name: str, written: Node | Expr, value: float | str) -> Expr:
+        """Return the new value of a constant. A plain number replaces only the number, and the unit stays."""
+        if isinstance(value, str):
+            self.names.has_units = True
+            return read_quantity(value).leaf
+        if unit := literals.unit_of(written) if isinstance(written, Tree) else None:
+            self.report.add(plain_number_notice(name, "defined as", unit[1:-1].strip()))
+        return self.names.number(value, unit)
 
     def _refuse_oversized(self) -> None:
         stack: list[tuple[Node, list[families.Clause], Scope]] = [(node, [], {}) for node in self.statements.nodes]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import libsbml
 
 from rxn.dsl.errors import Diagnostic, error_at
-from rxn.dsl.model.units import AVOGADRO
+from rxn.dsl.model.units.quantities import AVOGADRO
 from rxn.dsl.sbml.document import Document, Part
 from rxn.dsl.sbml.mathml import SBML_AVOGADRO
 

@@ -13,10 +13,11 @@ from numpy.typing import NDArray
 from rxn.compiler.abi import tally_count
 from rxn.dsl.errors import warn
 from rxn.runtime.execution.faults import Alert, describe_alert, first_alerts
-from rxn.runtime.execution.inputs import Inputs, Numbers, Start
+from rxn.runtime.execution.inputs import Inputs, Start
 from rxn.runtime.execution.recipe import Recipe
 from rxn.runtime.execution.request import Request
 from rxn.runtime.execution.scheduler import Cancellation, Progress, Scheduler
+from rxn.runtime.execution.settings import Numbers
 from rxn.runtime.execution.worker import Batch, Worker
 from rxn.runtime.memory import require_memory
 from rxn.runtime.program import Program
@@ -43,6 +44,8 @@ class Ensemble:
         self._varying = [name for name, value in request.settings.items() if np.ndim(value)]
         # The first start is checked now, so that a fault in it comes before any compiling.
         self._first_start = inputs.start(self._settings_of(range(self.first_run, self.first_run + 1)))
+        self._owes_notices = numbered_from is None and not self._first_start.notices
+        """Whether a later run, with settings of its own, has yet to tell of any rounding."""
         if numbered_from is None:
             warn(request.notices + self._first_start.notices)
         self.tallies = np.zeros(tally_count(program.plan))
@@ -81,7 +84,13 @@ class Ensemble:
 
     def start(self, runs: range) -> Start:
         """Return the initial values of the runs with these numbers."""
-        return self.inputs.start(self._settings_of(runs)) if self._varying else self._first_start
+        if not self._varying:
+            return self._first_start
+        start = self.inputs.start(self._settings_of(runs))
+        if self._owes_notices and start.notices:
+            self._owes_notices = False
+            warn(start.notices)
+        return start
 
     def leading(self, runs: int) -> "Ensemble":
         """Return an ensemble that repeats the first `runs` runs on this machine."""

@@ -1,6 +1,5 @@
 """The values that runs start with: the model's own, or those that `set` gives."""
 
-import re
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -10,18 +9,17 @@ from numpy.typing import NDArray
 
 from rxn.compiler.plan.initial_rules import AMOUNT, IS_SET, InitialRules, is_count
 from rxn.compiler.plan.plan import Plan
-from rxn.dsl.errors import Diagnostic, ModelError, Report, UsageError, error_at, nearest
-from rxn.dsl.model import units
+from rxn.dsl.errors import Diagnostic, ModelError, Report, error_at
 from rxn.dsl.model.expressions import Expr, evaluate, symbol
-from rxn.dsl.model.model import MAX_MOLECULES, Formula, Parameter, Species
+from rxn.dsl.model.model import MAX_MOLECULES, Species
+from rxn.runtime.execution.rounding import (
+    AssignedAmounts,
+    describe_rounding,
+    initial_rounding_notices,
+    voxel_rounding_notices,
+)
+from rxn.runtime.execution.settings import Numbers, SettingsReader
 from rxn.runtime.execution.states import States
-from rxn.runtime.execution.voxel_amounts import rounding_notices
-
-Numbers = float | NDArray[np.float64]
-"""One value, or one for each run."""
-
-_WITH_UNIT = re.compile(r"\s*([^\s\[]+)\s*\[(.*)\]\s*")
-_MAX_NAMED = 5
 
 
 class Inputs:
@@ -29,6 +27,8 @@ class Inputs:
 
     def __init__(self, plan: Plan) -> None:
         self.plan, self.model = plan, plan.model
+        self.settings = SettingsReader(plan, self.declared_values)
+        self.assigned = AssignedAmounts(plan)
 
     @cached_property
     def rules(self) -> InitialRules:
@@ -74,49 +74,6 @@ class Inputs:
         start.states = states.without(stages[-1])
         return start
 
-    def read_settings(self, given: Mapping[str, object], runs: int) -> tuple[dict[str, Numbers], list[Diagnostic]]:
-        """Return the checked values of `set`, and notices on how they were read."""
-        settings: dict[str, Numbers] = {}
-        concentrations, notices = [], []
-        for name, value in given.items():
-            declared = self.settable(name)
-            if isinstance(value, str) and (written := _WITH_UNIT.fullmatch(value)):
-                settings[name], is_concentration = _with_unit(declared, _numbers(name, written[1], runs), written[2])
-                concentrations += [name] * is_concentration
-                continue
-            settings[name] = _numbers(name, value, runs)
-            if isinstance(declared, Parameter) and declared.unit not in ("", "1"):
-                message = f"'{name}' is set to a plain number, which is read in {declared.unit} (and molecules)"
-                notices.append(Diagnostic(message, hint=f'give a unit: "{name}=1 [...]"', severity="notice"))
-        if concentrations:
-            volume = evaluate(self.model.volume, self.declared_values(settings))
-            for name in concentrations:
-                amount = settings[name] * self._volume_of(name, volume)
-                settings[name] = np.floor(amount + 0.5) if self.plan.is_discrete else amount
-        return settings, notices
-
-    def _volume_of(self, name: str, well_mixed: Numbers) -> Numbers:
-        """Return the volume in which the initial amount of a species lies."""
-        species = self.model.declarations[name]
-        if not self.plan.space or not isinstance(species, Species):
-            return well_mixed
-        if species.placement.per_voxel or self.plan.space.geometry.grid.axes < 3:
-            raise error_at(species.position, f"'{name}' cannot be set to a concentration", "give a count")
-        return self.plan.space.geometry.volume(species.placement.region)
-
-    def settable(self, name: str) -> Parameter | Species:
-        """Return the declaration of a name that `set` may change, or raise a `ModelError` that says why not."""
-        declared = self.model.declarations.get(name)
-        if declared is None:
-            hint = nearest(str(name), self.model.declarations) or "a const is changed with --define (define= in Python)"
-            raise error_at(None, f"cannot set '{name}': the model has no such parameter or species", hint)
-        if isinstance(declared, Formula):
-            raise error_at(declared.position, f"cannot set '{name}': it is a formula", "set what it is computed from")
-        if name in self.model.frozen or (self.plan.space and name in self.plan.space.geometry.shaped_by):
-            hint = "declare it with 'const', and change it with --define (define= in Python)"
-            raise error_at(declared.position, f"cannot set '{name}': it shapes the space", hint)
-        return declared
-
 
 class Start:
     """The checked values that some runs start with, from evaluating `InitialRules` with NumPy.
@@ -129,6 +86,7 @@ class Start:
     ) -> None:
         plan, model = inputs.plan, inputs.model
         self._plan, self._model, self._rules, self._settings = plan, model, inputs.rules, settings
+        self._assigned = inputs.assigned
         self.states: States | None = None
         """The saved state that each run goes on from, if any."""
         given = {} if first_stage is None else _initial_parts(inputs.declared_values(first_stage))
@@ -151,15 +109,11 @@ class Start:
 
     @cached_property
     def notices(self) -> list[Diagnostic]:
-        """What the user should be told about how the initial amounts were read."""
-        messages = []
-        if rounded := self._rounded:
-            more = f", and {len(rounded) - _MAX_NAMED} more" * (len(rounded) > _MAX_NAMED)
-            messages.append(f"initial counts are rounded to whole molecules: {', '.join(rounded[:_MAX_NAMED])}{more}")
+        """What the user should be told about how amounts are read and rounded."""
+        notices = initial_rounding_notices(self._rounded)
         if self._model.in_file_units and self._model.source.scale:
-            messages.append("'ode' keeps the SBML file's own units, and takes no scale")
-        notices = [Diagnostic(message, severity="notice") for message in messages]
-        return [*notices, *rounding_notices(self._plan, self.values[0])]
+            notices.append(Diagnostic("'ode' keeps the SBML file's own units, and takes no scale", severity="notice"))
+        return [*notices, *self._assigned.notices(self.known), *voxel_rounding_notices(self._plan, self.values[0])]
 
     def _make_counts(self, amounts: NDArray[np.float64]) -> list[str]:
         """Turn the amounts into counts in place, or refuse them. Return a description of each that was rounded."""
@@ -173,7 +127,7 @@ class Start:
         if faults := [self._count_fault(species[index], exact[run, index]) for run, index in _first_zeros(is_valid)]:
             raise ModelError(*faults)
         changed = _first_zeros(evaluate(is_count(rules.amount), known)) if self._plan.is_discrete else []
-        rounded = [f"{species[at[1]].name} from {exact[at]:.7g} to {counts[at]:.0f}" for at in changed]
+        rounded = [text for at in changed for text in describe_rounding(species[at[1]].name, exact[at])]
         amounts[:] = counts
         return rounded
 
@@ -205,28 +159,3 @@ def _first_zeros(flags: NDArray[np.float64]) -> list[tuple[int, int]]:
 
 def _initial_parts(known: Mapping[Expr, Any]) -> dict[Expr, Any]:
     return {part: value for part, value in known.items() if part.op == "initial"}
-
-
-def _numbers(name: str, value: object, runs: int) -> Numbers:
-    try:
-        array = np.array(value.replace("−", "-") if isinstance(value, str) else value, dtype=float)
-    except (TypeError, ValueError, OverflowError):
-        comma = "; write a decimal point, not a decimal comma" * (isinstance(value, str) and "," in value)
-        raise UsageError(f"'{name}' must be set to a number, not {value!r}{comma}") from None
-    if array.shape not in ((), (runs,)):
-        raise UsageError(f"'{name}' needs one value, or one for each of the {runs} runs, not the shape {array.shape}")
-    if np.isnan(array).any():
-        raise UsageError(f"'{name}' must be set to a number, not {value!r}")
-    return array if array.ndim else float(array)
-
-
-def _with_unit(declared: Parameter | Species, value: Numbers, unit: str) -> tuple[Numbers, bool]:
-    """Return the value in molecules, seconds and micrometres, and whether it is a species' concentration."""
-    number, dimension = units.quantity(float(value), unit, None).value
-    if isinstance(declared, Species) and dimension == units.Dimension(-3, 0, 1):
-        return number, True
-    expected = declared.unit if isinstance(declared, Parameter) else "1"
-    if str(dimension) != expected and (expected or dimension.length):
-        hint = f"expected [{expected}]" if expected else "it has no unit in the model; give it one there"
-        raise error_at(declared.position, f"'{declared.name}' cannot be set in [{unit}]", hint)
-    return number, False

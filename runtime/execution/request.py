@@ -18,7 +18,8 @@ from numpy.typing import ArrayLike, NDArray
 from rxn.compiler.plan.plan import Plan
 from rxn.dsl.errors import Diagnostic, UsageError, error_at, nearest
 from rxn.dsl.model.model import Formula
-from rxn.runtime.execution.inputs import Inputs, Numbers
+from rxn.runtime.execution.inputs import Inputs
+from rxn.runtime.execution.settings import Numbers
 from rxn.runtime.memory import require_memory
 
 DEFAULT_POINTS = 101
@@ -114,7 +115,7 @@ def make_request(
         grid = _given_grid(times)
     if not isinstance(set, Mapping | None):
         raise UsageError(f"set takes a mapping of names to values, not {set!r}")
-    settings, notices = inputs.read_settings(set or {}, runs)
+    settings, notices = inputs.settings.read(set or {}, runs)
     return Request(
         grid,
         runs,

@@ -15,10 +15,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rxn.dsl.errors import SimulationError, UsageError
+from rxn.dsl.language.values import has_unit
+from rxn.dsl.model.checks import Dependence
+from rxn.dsl.model.expressions import symbol
 from rxn.dsl.model.model import Species
 from rxn.runtime.compiled_model import CompiledModel
 from rxn.runtime.execution.ensemble import Ensemble
 from rxn.runtime.execution.scheduler import Progress, subrange
+from rxn.runtime.execution.settings import is_concentration, read_value
 from rxn.runtime.execution.worker import Worker
 from rxn.runtime.memory import require_memory
 from rxn.runtime.results import datasets, summaries
@@ -63,7 +67,9 @@ class Sweep:
         if both := over.keys() & given.keys():
             raise UsageError(f"'{min(both)}' is both swept and set")
         self._compiled, self._summary, self._progress = compiled, summary, progress
-        self._axes = {name: self._values(name, values, given) for name, values in over.items()}
+        self._axes = {name: _listed(name, values) for name, values in over.items()}
+        """The values as they were given, since a concentration becomes a count only in the volume of its point."""
+        self._labels = {name: self._read_labels(name, given) for name in self._axes}
         self._shape = tuple(map(len, self._axes.values()))
         self._size, self._firings = math.prod(self._shape), 0
         self._given, self._options = given, options
@@ -74,17 +80,24 @@ class Sweep:
         size = 8 * self._size * rows * len(request.times) * sum(math.prod(c.shape) for c in request.columns.values())
         require_memory(size, "the result", "use summary (--summary), or fewer values, names or points")
 
-    def _values(self, name: str, values: Any, given: Mapping[str, Any]) -> NDArray[np.float64]:
-        if not np.iterable(values) or isinstance(values, str) or not (listed := list(values)):
-            raise UsageError(f"'{name}' must be swept over a list of one or more values, not {values!r}")
-        if any(np.ndim(value) for value in listed):
-            raise UsageError(f"'{name}' must be swept over a flat list of values")
+    def _read_labels(self, name: str, given: Mapping[str, Any]) -> NDArray[np.float64]:
+        """Return the coordinate of a swept name, in molecules, seconds and micrometres.
+
+        Concentrations of a species are labelled by their counts, unless the volume differs between the runs.
+        """
+        model, values = self._compiled.model, self._axes[name]
         fixed = {other: value for other, value in given.items() if not np.ndim(value)}
-        read = [self._compiled.inputs.read_settings({name: value} | fixed, 1)[0][name] for value in listed]
-        distinct, uses = np.unique(np.array(read), return_counts=True)
+        labels = self._compiled.inputs.settings.read({name: values} | fixed, len(values))[0][name]
+        if Dependence(model, map(symbol, (given.keys() | self._axes.keys()) - fixed.keys()))(model.volume):
+            labels, dimensions = read_value(name, values, len(values))
+            if len(set(map(is_concentration, dimensions))) > 1 and isinstance(model.declarations[name], Species):
+                raise UsageError(
+                    f"the volume varies, so '{name}' must be swept over counts or concentrations, not both"
+                )
+        distinct, uses = np.unique(labels, return_counts=True)
         if uses.max() > 1:
             raise UsageError(f"'{name}' takes the value {distinct[uses.argmax()]:g} twice; a value labels its result")
-        return np.array(read, float)
+        return np.array(labels, float)
 
     def _point(self, index: Any) -> dict[str, Any]:
         indices = np.unravel_index(index, self._shape)
@@ -113,7 +126,7 @@ class Sweep:
             name: ((*names, *layout[name].dims), values.reshape(*self._shape, *values.shape[1:]))
             for name, values in whole.items()
         }
-        coordinates: dict[Any, Any] = {**dict(zip(names, self._axes.values(), strict=True)), **layout.coords}
+        coordinates: dict[Any, Any] = {**dict(zip(names, self._labels.values(), strict=True)), **layout.coords}
         kept = ("method", "seed", "model_sha256", "rxn_version")
         attributes = {name: layout.attrs[name] for name in kept} | {"runs": request.runs, "firings": self._firings}
         return xarray.Dataset(variables, coordinates, attributes)
@@ -143,7 +156,9 @@ class Sweep:
             ensemble = self._ensemble(point, self._reporter(point, 1))
             data = summaries.summarise(ensemble).dataset(ensemble) if self._summary else datasets.trajectories(ensemble)
         except SimulationError as error:
-            where = ", ".join(f"{name} = {value:.10g}" for name, value in self._point(point).items())
+            where = ", ".join(
+                f"{n} = {v if isinstance(v, str) else f'{v:.10g}'}" for n, v in self._point(point).items()
+            )
             raise SimulationError(f"{error}\n    in the sweep at {where}") from None
         self._layout, self._firings = data, self._firings + data.attrs["firings"]
         return {str(name): variable.values[None] for name, variable in data.items()}
@@ -151,9 +166,11 @@ class Sweep:
     def _together(self, points: range) -> Arrays:
         """Simulate several points as one ensemble."""
         runs, compiled = self._request.runs, self._compiled
-        settings = {name: np.tile(v, len(points)) if np.ndim(v) else v for name, v in self._request.settings.items()}
-        settings |= {name: values.repeat(runs) for name, values in self._point(points).items()}
-        request = replace(self._request, runs=runs * len(points), settings=settings, notices=[])
+        given = {name: np.tile(v, len(points)) if np.ndim(v) else v for name, v in self._given.items()}
+        given |= {name: values.repeat(runs) for name, values in self._point(points).items()}
+        settings, notices = compiled.inputs.settings.read(given, runs * len(points))
+        notices = [notice for notice in notices if notice not in self._request.notices]
+        request = replace(self._request, runs=runs * len(points), settings=settings, notices=notices)
         ensemble = _Repeating(compiled.program, compiled.inputs, request, self._reporter(points[0], len(points)))
         ensemble.period = runs
         data = datasets.trajectories(ensemble)
@@ -169,6 +186,16 @@ class Sweep:
 
     def _reporter(self, done: int, points: int) -> Progress | None:
         return subrange(self._progress, done / self._size, (done + points) / self._size)
+
+
+def _listed(name: str, values: Any) -> NDArray[Any]:
+    """Return the values of one swept name as an array of floats, or of objects if some have units."""
+    if not np.iterable(values) or isinstance(values, str) or not (listed := list(values)):
+        raise UsageError(f"'{name}' must be swept over a list of one or more values, not {values!r}")
+    if any(np.ndim(value) for value in listed):
+        raise UsageError(f"'{name}' must be swept over a flat list of values")
+    read = [value if has_unit(value) else read_value(name, value, 1).number for value in listed]
+    return np.array(read, object if any(map(has_unit, read)) else float)
 
 
 def _stats(rows: NDArray[Any], are_stops: bool) -> NDArray[np.float64]:

@@ -13,6 +13,7 @@ from typing import Any, get_args
 from rxn.compiler import machine
 from rxn.dsl.errors import ModelError
 from rxn.dsl.formats import read_bytes, source_of
+from rxn.dsl.language.values import defined_value
 from rxn.dsl.source import Format, Source, clean, decode
 from rxn.runtime.files import refuse_overwriting, replacing
 from rxn.runtime.version import VERSION
@@ -111,7 +112,7 @@ def _unpack(path: Path, zipped: zipfile.ZipFile) -> Archive:
     model = manifest["model"]
     if model["format"] not in get_args(Format):
         raise ValueError("the model's format is unknown")
-    define = tuple((name, float(value)) for name, value in model["define"].items())
+    define = tuple((name, defined_value(value)) for name, value in model["define"].items())
     scale = model["scale"] and float(model["scale"])
     attached = tuple((str(name), members[f"{_ATTACHED}{number}"]) for number, name in enumerate(model["attached"]))
     source = Source(str(model["name"]), members[_MODEL].decode(), model["format"], define, scale, attached)

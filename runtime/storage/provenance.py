@@ -81,8 +81,8 @@ def _arguments(ensemble: Ensemble, source: Source) -> list[str]:
     words += [f"--{name.replace('_', '-')}" for name in switches if options.get(name) in (True, "true")]
     named = {
         "--option": {name: str(value) for name, value in sorted(options.items()) if name not in switches},
-        "--define": {name: number_text(value) for name, value in source.define},
-        "--set": {name: repr(value) for name, value in sorted(request.settings.items()) if not np.ndim(value)},
+        "--define": {name: value if isinstance(value, str) else number_text(value) for name, value in source.define},
+        "--set": {name: str(value) for name, value in sorted(request.settings.items()) if not np.ndim(value)},
     }
     words += [word for flag, pairs in named.items() for pair in pairs.items() for word in (flag, "=".join(pair))]
     words += ["--scale", number_text(source.scale)] if source.scale else []

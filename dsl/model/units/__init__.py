@@ -1,0 +1,1 @@
+"""Units: reading them (`quantities`), combining them (`terms`), and checking them (`checker`, `conversion`)."""
