@@ -172,6 +172,7 @@ def distribution(
     tolerance: float = TOLERANCE,
     max_states: int | None = None,
     joint: bool = False,
+    stationary: bool = False,
 ) -> xarray.Dataset:
     """Solve the chemical master equation of a small model by finite state projection (FSP).
 
@@ -185,24 +186,29 @@ def distribution(
         tolerance: the most probability that may leave the projected states.
         max_states: the most states to use; by default a million, or fewer for a model of many reactions.
         joint: whether to return the probability of each state in place of the marginal distributions.
+        stationary: whether to solve for the distribution that runs settle into, in place of that at given times.
 
     Returns:
         For each recorded name `X`, probabilities over `time` and `X_value`. With `joint`, `probability` is over `time`
         and `state`, and each name is a coordinate of `state`. No probability is too high, and together they lack
         `error_bound`, which is at most `tolerance`. With `stop when`, `stopped` is the probability of having stopped.
+        A stationary distribution has no `time` and sums to 1, and `error_estimate` takes the place of `error_bound`.
 
     Raises:
         ModelError: the model is wrong, or has a space, delays, events other than `stop when`, or a dependence on time.
-        SimulationError: the solution needs too many states or steps, or a rate is negative or not finite.
+        SimulationError: the solution needs too many states or steps, a rate is negative or not finite, or there is
+            no stationary distribution or more than one.
         UsageError: an argument is wrong.
 
     Example:
         >>> data = rxn.distribution(rxn.parse("species X; 0 -> X @ 2"), until=1)
         >>> round(data["X"].sel(time=1, X_value=0).item(), 6)  # Poisson: exp(-2)
         0.135335
+        >>> data = rxn.distribution(rxn.parse("species X; 0 -> X @ 2; X -> 0 @ 1"), stationary=True)
+        >>> round(data["X"].sel(X_value=0).item(), 6)
+        0.135335
     """
     from rxn.analysis.fsp import projection  # SciPy and xarray are slow to import
 
-    return projection.distribution(
-        _model(model), tolerance, max_states, joint, until=until, points=points, times=times, set=set, record=record
-    )
+    options = {"until": until, "points": points, "times": times, "set": set, "record": record}
+    return projection.distribution(_model(model), tolerance, max_states, joint, stationary, **options)

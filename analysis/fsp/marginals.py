@@ -12,6 +12,11 @@ from rxn.runtime.storage.tables import Table
 _QUANTILES = (0.025, 0.5, 0.975)
 
 
+def over_time(data: xarray.Dataset) -> xarray.Dataset:
+    """Return the distributions with a dimension of time. The stationary distribution is that at infinity."""
+    return data if "time" in data.dims else data.expand_dims(time=[np.inf])
+
+
 def _marginals(data: xarray.Dataset) -> dict[str, tuple[NDArray[Any], NDArray[np.float64]]]:
     """Return each name's values, and their probabilities as [time][value]."""
     return {str(name): (data[found.dims[1]].values, found.values) for name, found in data.items() if found.ndim == 2}
@@ -40,12 +45,14 @@ def plain(data: xarray.Dataset) -> dict[str, Any]:
         }
         for name, (values, probabilities) in _marginals(data).items()
     }
-    return {"time": data["time"].values.tolist(), "states": data.attrs["states"], **overall, "distributions": names}
+    times = [time if np.isfinite(time) else None for time in data["time"].values.tolist()]
+    return {"time": times, "states": data.attrs["states"], **overall, "distributions": names}
 
 
 def overview(data: xarray.Dataset) -> Iterator[tuple[str, ...]]:
     """Yield the rows of a table of each name's mean, sd and quantiles at the last time."""
-    yield (f"at {data['time'].values[-1]:g}", "mean", "sd", *(f"{share:.1%}" for share in _QUANTILES))
+    last = data["time"].values[-1]
+    yield (f"at {last:g}" if last < np.inf else "stationary", "mean", "sd", *(f"{share:.1%}" for share in _QUANTILES))
     for name, (values, probabilities) in _marginals(data).items():
         shares = probabilities[-1] / probabilities[-1].sum()
         values, shares = values[shares > 0], shares[shares > 0]

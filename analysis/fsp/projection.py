@@ -1,9 +1,4 @@
-"""Solves the chemical master equation by finite state projection (FSP).
-
-The equation is solved on a subset of the states, and probability that leaves it never comes back. So no probability is
-too high, and what has left bounds the sum of all errors. States are added where it leaves, until that is within the
-tolerance.
-"""
+"""Checks the arguments of `rxn.distribution`, and makes its dataset."""
 
 from __future__ import annotations
 
@@ -15,8 +10,9 @@ import numpy as np
 import xarray
 from numpy.typing import NDArray
 
-from rxn.analysis.fsp.states import Numbers, States
-from rxn.analysis.fsp.uniformisation import Chain
+from rxn.analysis.fsp.states import States
+from rxn.analysis.fsp.stationary import stationary
+from rxn.analysis.fsp.transient import MAX_LOST, propagate
 from rxn.compiler.methods.info import DELAYS
 from rxn.compiler.plan.plan import Plan, count
 from rxn.compiler.plan.planner import make_plan
@@ -29,37 +25,51 @@ from rxn.runtime.execution.request import Request, make_request
 from rxn.runtime.memory import require_memory
 from rxn.runtime.version import VERSION
 
-_FIRST_SIZE, _GROWTH = 200, 1.5
 _MAX_ENTRIES = 10**7
 """The limit on states times reactions (or species), unless the user sets a limit."""
 _MAX_STATES = 10**6
-_MAX_LOST = 0.5
-"""Once this much probability has left, solving further says nothing about where to add states."""
 
 
-def distribution(model: Model, tolerance: float, max_states: int | None, joint: bool, **options: Any) -> xarray.Dataset:
+def distribution(
+    model: Model, tolerance: float, max_states: int | None, joint: bool, is_stationary: bool, **options: Any
+) -> xarray.Dataset:
     """Solve the master equation, as `rxn.distribution` describes."""
-    if not isinstance(tolerance, Real) or not 1e-20 <= tolerance < _MAX_LOST:
-        raise UsageError(f"tolerance must be at least 1e-20 and below {_MAX_LOST}, not {tolerance!r}")
-    if max_states is not None and not (isinstance(max_states, Real) and 1 <= max_states < 2**31):
-        raise UsageError(f"max_states must be from 1 to 2^31, not {max_states!r}")
+    if not isinstance(tolerance, Real) or not 1e-20 <= tolerance < MAX_LOST:
+        raise UsageError(f"tolerance must be at least 1e-20 and below {MAX_LOST}, not {tolerance!r}")
+    if is_stationary:
+        if any(options.get(name) is not None for name in ("until", "points", "times")):
+            raise UsageError("the stationary distribution has no time: leave out until, points and times")
+        options["until"] = 0
     if options.get("points") is None and options.get("times") is None:
         options["points"] = 1
-    plan = _plan(model)
+    plan = master_plan(model)
     inputs = Inputs(plan)
     request = make_request(inputs, runs=1, **options)
     start = inputs.start(request.settings)
     warn(request.notices + start.notices)
     recorded = _recorded(plan, request, start)
+    states = States(plan, start.values[0], state_limit(plan, max_states))
+    if is_stationary:
+        probabilities, error = stationary(states, tolerance)
+        data = _dataset(states, probabilities[None], np.array([np.inf]), recorded, joint, error)
+        return data.isel(time=0, drop=True)
+    return _dataset(states, propagate(states, request.times, tolerance), request.times, recorded, joint)
+
+
+def state_limit(plan: Plan, max_states: int | None = None) -> int:
+    """Return the most states to use: `max_states` once it is checked, or a default that suits the model."""
     breadth = max(len(plan.channels), plan.counts, 1)
-    limit = int(max_states or min(_MAX_STATES, max(_MAX_ENTRIES // breadth, 1000)))
-    require_memory(limit * (200 + 50 * breadth) * bool(max_states), f"{limit:,} states", "lower max_states")
-    states = States(plan, start.values[0], limit)
-    probabilities = _solve(states, request.times, tolerance)
-    return _dataset(states, probabilities, request.times, recorded, joint)
+    if max_states is None:
+        return min(_MAX_STATES, max(_MAX_ENTRIES // breadth, 1000))
+    if not (isinstance(max_states, Real) and 1 <= max_states < 2**31):
+        raise UsageError(f"max_states must be from 1 to 2^31, not {max_states!r}")
+    require_memory(int(max_states) * (200 + 50 * breadth), f"{int(max_states):,} states", "lower max_states")
+    return int(max_states)
 
 
-def _plan(model: Model) -> Plan:
+def master_plan(model: Model) -> Plan:
+    """Return the plan of a model, or refuse a model whose master equation cannot be solved."""
+
     def refuse_if(found: object, feature: str) -> None:
         if found:
             raise error_at(None, f"the master equation cannot support {feature}", "'rxn run' samples such a model")
@@ -87,34 +97,13 @@ def _recorded(plan: Plan, request: Request, start: Start) -> dict[str, tuple[Exp
     return found
 
 
-def _solve(states: States, times: NDArray[np.float64], tolerance: float) -> NDArray[np.float64]:
-    """Return the probabilities as [time][state], adding states until the open ones hold at most `tolerance`."""
-    frontier: Numbers = np.zeros(1, np.int64)
-    while True:
-        states.grow(frontier, int(max(_FIRST_SIZE, _GROWTH * len(states))))
-        require_memory(24 * len(times) * len(states), "the distribution", "ask for fewer points")
-        exits, rows = states.open(), []
-        for is_sample_time, probabilities in Chain(states.rates(), times).evolve():
-            rows += [probabilities] * is_sample_time
-            if (lost := probabilities[exits].sum()) > _MAX_LOST:
-                break
-        if lost <= tolerance:
-            return np.array(rows)
-        faulty = list(states.faults)
-        if probabilities[faulty].sum() > tolerance / 2:
-            raise states.fault(max(faulty, key=probabilities.__getitem__))
-        # The exits that stay open have, between them, too little to matter yet.
-        exits = np.setdiff1d(exits, faulty)
-        exits = exits[np.argsort(probabilities[exits])]
-        frontier = exits[np.cumsum(probabilities[exits]) > tolerance / 10]
-
-
 def _dataset(
     states: States,
     probabilities: NDArray[np.float64],
     times: NDArray[np.float64],
     recorded: Mapping[str, tuple[Expr, bool]],
     joint: bool,
+    error_estimate: float | None = None,
 ) -> xarray.Dataset:
     model, exits = states.plan.model, states.open()
     kept = np.setdiff1d(np.arange(len(states)), exits)
@@ -126,7 +115,11 @@ def _dataset(
         taken.add(name)
         return name
 
-    variables: dict[str, Any] = {free("error_bound"): ("time", probabilities[:, exits].sum(axis=1))}
+    variables: dict[str, Any] = {}
+    if error_estimate is None:
+        variables[free("error_bound")] = ("time", probabilities[:, exits].sum(axis=1))
+    else:
+        variables[free("error_estimate")] = ("time", [error_estimate])
     coordinates: dict[str, Any] = {"time": times}
     probabilities, state = probabilities[:, kept], free("state")
     if states.plan.has_stop:

@@ -8,13 +8,10 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
-from rxn.analysis.fsp.states import TOO_LARGE
+from rxn.analysis.fsp.states import TOO_LARGE, Vector
 from rxn.dsl.errors import Diagnostic, SimulationError
-
-Vector = NDArray[np.float64]
 
 _LONGEST_STRIDE = 600
 """The largest mean number of steps in a stride. The probability of no step, exp(-600), is still a float."""
@@ -45,10 +42,8 @@ class Chain:
             hint = f"shorten the time or slow the fastest reaction; {TOO_LARGE}"
             raise SimulationError(str(Diagnostic(message, hint=hint)))
 
-    def evolve(self) -> Iterator[tuple[bool, Vector]]:
-        """From state 0, yield (True, probabilities) at each sample time and (False, probabilities) in between."""
-        probabilities = np.zeros(self._step.shape[0])
-        probabilities[0] = 1
+    def evolve(self, probabilities: Vector) -> Iterator[tuple[bool, Vector]]:
+        """From time 0, yield (True, probabilities) at each sample time and (False, probabilities) in between."""
         for span in self._spans:
             if self._is_dense:
                 probabilities = self._power(_rounded(span)) @ probabilities

@@ -174,6 +174,7 @@ def distribution(
     model: ModelPath = None,
     until: Until = None,
     points: Annotated[int | None, typer.Option(metavar="N", help="By default, the end time alone.")] = None,
+    stationary: Annotated[bool, typer.Option("--stationary", help="Solve for the stationary distribution.")] = False,
     settings: Settings = None,
     define: Defines = None,
     scale: Scale = None,
@@ -203,7 +204,9 @@ def distribution(
             record=recorded(record, loaded.declarations),
             tolerance=tolerance,
             max_states=max_states,
+            stationary=stationary,
         )
+        data = marginals.over_time(data)
         is_piped = not (file or as_json or sys.stdout.isatty())
         if file or is_piped:
             write_csv(file or sys.stdout.buffer, marginals.tables(data))
