@@ -93,7 +93,8 @@ def test_other_programs_see_plain_names(folder):
 def test_damage_is_an_error(folder, suffix):
     store(RESULTS["runs"](), path := folder / f"r{suffix}")
     whole = path.read_bytes()
-    for content in (b"", whole[:-2], whole[: len(whole) // 2], zlib.compress(whole)):
+    cut = whole.rindex(b",") if suffix == ".csv" else -2  # a CSV file that lacks only its last line end opens
+    for content in (b"", whole[:cut], whole[: len(whole) // 2], zlib.compress(whole)):
         path.write_bytes(content)
         with pytest.raises(rxn.Error, match="is damaged"):
             rxn.open(path)
