@@ -41,6 +41,7 @@ JOB = np.dtype(
             "recorded",
             "samples",  # where to write, as [run][point][column]; in space a count has a column for each cell
             "stop_times",
+            "evidence",  # if not 0, where to add each run's evidence, as [run][row][excess, scale]
             "max_firings",
             "queue",  # room for delayed reactions and pending events, as [entry][field][lane]; see `queue_width`
             "queue_capacity",
@@ -255,3 +256,51 @@ def state_variables(plan: Plan) -> dict[tuple[str, str], int]:
         for index in targets
     }
     return parameters | {(planned.event.kind, str(n)): planned.memory for n, planned in enumerate(plan.events)}
+
+
+# Evidence on the assumptions of approximate methods.
+
+
+class Assumption(IntEnum):
+    """What an approximate method may watch. If several are broken, the first is reported, so causes precede effects.
+
+    For each species, or each reaction, a run adds up a signed *excess* and the *scale* that it is a share of. The
+    assumption is broken if the excess of all runs together is over its limit as a share of their scale.
+    """
+
+    ABUNDANT = 0
+    """The molecules that are made up to keep an amount from going below zero, against its turnover."""
+    SMOOTH_LAW = 1
+    """The firings that a law gains by reading real amounts in place of whole counts, against all of its firings."""
+    SHORT_STEPS = 2
+    """The length of a fixed step, against the lifetime of a species."""
+    SLOW_REACTIONS = 3
+    """The molecules that a bulk move brings or takes, and that react before the next, against those present."""
+    ACCURATE_END = 4
+    """The estimated relative error of an amount at the last sample."""
+    ACCURATE_COURSE = 5
+    """The same, on average over all samples."""
+
+
+ASSUMPTION_LIMITS = {
+    Assumption.ABUNDANT: 0.04,
+    Assumption.SMOOTH_LAW: 0.04,
+    Assumption.SHORT_STEPS: 0.3,
+    Assumption.SLOW_REACTIONS: 0.08,
+    Assumption.ACCURATE_END: 0.04,
+    Assumption.ACCURATE_COURSE: 0.04,
+}
+"""Each is a little short of where a mean is off by 5%, or a deviation by 15%."""
+EVIDENCE = "evidence"
+"""The array of the workspace that holds a run's evidence. Only a kernel that watches assumptions has it."""
+
+
+def evidence_rows(plan: Plan) -> dict[Assumption, range]:
+    """Return the rows of each assumption in a run's evidence: one for each species, or reaction for `SMOOTH_LAW`."""
+    sizes = [len(plan.model.reactions) if each is Assumption.SMOOTH_LAW else plan.counts for each in Assumption]
+    return {each: range(sum(sizes[:each]), sum(sizes[: each + 1])) for each in Assumption}
+
+
+def evidence_shape(plan: Plan) -> tuple[int, int]:
+    """Return the shape of a run's evidence, whose columns are the excess and the scale."""
+    return sum(map(len, evidence_rows(plan).values())), 2

@@ -6,11 +6,13 @@ import re
 from pathlib import Path
 
 from rxn.compiler import machine
-from rxn.compiler.abi import ENTRY, JOB, START, TIME, Status, queue_width
+from rxn.compiler.abi import ASSUMPTION_LIMITS, ENTRY, JOB, START, TIME, Assumption, Status, evidence_rows, queue_width
 from rxn.compiler.driver.initial_values import write_start
 from rxn.compiler.ir.memory import ALIGNMENT, as_constants
+from rxn.compiler.methods.choice import Choice
 from rxn.dsl.errors import ModelError
 from rxn.dsl.language.printer import reaction_names
+from rxn.runtime.execution.assumptions import MESSAGES, advice, blank_evidence
 from rxn.runtime.execution.inputs import Inputs
 from rxn.runtime.execution.request import NO_LIMIT, make_request
 from rxn.runtime.files import replacing
@@ -79,12 +81,24 @@ def write_c_library(program: Program, inputs: Inputs, output: Path, native: bool
         request=request,
         declarations=[(_literal(name), _is_settable(inputs, name)) for name in plan.model.declarations],
         columns=[(_literal(name), c.offset, math.prod(c.shape), c.whole) for name, c in columns],
+        evidence_rows=len(blank_evidence(program.choice)),
+        assumptions=[] if method.exact else _assumptions(program.choice),
         reactions=list(map(_literal, reaction_names(plan.model))),
     )
     with replacing(output) as object_file, replacing(header) as header_file:
         object_file.write(code)
         header_file.write(text.encode("ascii"))
     return header
+
+
+def _assumptions(choice: Choice) -> list[tuple[str, range, float, bool]]:
+    """Return each assumption's warning, rows of evidence and limit, and whether its rows stand for reactions."""
+    found = []
+    for each, rows in evidence_rows(choice.plan).items():
+        is_of_reactions = each is Assumption.SMOOTH_LAW
+        cause = MESSAGES[each].format(subjects="a reaction" if is_of_reactions else "a species")
+        found.append((_literal(f"{cause}; {advice(choice, each)}"), rows, ASSUMPTION_LIMITS[each], is_of_reactions))
+    return found
 
 
 def _is_settable(inputs: Inputs, name: str) -> bool:

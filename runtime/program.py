@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from functools import partial
 
 from rxn.compiler import machine, pipeline
-from rxn.compiler.abi import ENTRY
+from rxn.compiler.abi import ENTRY, EVIDENCE
 from rxn.compiler.methods.choice import Choice
 from rxn.compiler.plan.plan import Semantics
 from rxn.runtime import cache
@@ -29,6 +29,7 @@ class LoadedKernel:
         self._library = machine.Library(code)
         self._entry, self._tables_address = self._library.function(ENTRY), self._tables.ctypes.data
         self.shares_runs = generated.shares_runs
+        self.gives_evidence = EVIDENCE in self.workspace.offsets
 
     def bound(self, entry: str, workspace_address: int) -> Callable[[], int]:
         """Return the named entry point as a function of no arguments, which works on the given workspace."""

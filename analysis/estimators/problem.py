@@ -14,6 +14,7 @@ from rxn.compiler.methods.options import Positive
 from rxn.compiler.plan.plan import Semantics
 from rxn.dsl.errors import Diagnostic, UsageError, error_at, warn
 from rxn.runtime.compiled_model import CompiledModel
+from rxn.runtime.execution.assumptions import blank_evidence, warn_of_violation
 from rxn.runtime.execution.cluster import as_executor
 from rxn.runtime.execution.recipe import Recipe
 from rxn.runtime.execution.request import Request, make_request, refuse_unknown
@@ -70,6 +71,8 @@ class EstimationProblem:
         self.axes |= {} if is_at_end else {"time": self.request.times.tolist()}
         self._scheduler, self._progress = Scheduler(self.request.threads, as_executor(executor)), progress
         self.firings = self.runs = 0
+        self.evidence = blank_evidence(self.choice)
+        """The evidence on the method's assumptions, summed over all runs."""
 
     def map(self, tasks: Sequence[Task[T]], span: tuple[float, float]) -> Iterator[T]:
         """Yield the result of each task in order, while the reported progress moves through `span`."""
@@ -114,6 +117,7 @@ class EstimationProblem:
 
     def estimate(self, figures: Sequence[Any], estimator: str, method: str, **rest: Any) -> Estimate:
         """Return the `Estimate` whose value, standard error and two ends of the interval are `figures`."""
+        warn_of_violation(self.choice, self.evidence)
         shape = tuple(map(len, self.axes.values()))
         value, stderr, low, high = (np.reshape(x, shape) if shape else np.asarray(x, float).item() for x in figures)
         return Estimate(

@@ -62,6 +62,7 @@ class _Outcomes(NamedTuple):
     peaks: Reals
     """The highest level of each pilot run, which is infinite for a hit. Other runs have none."""
     firings: int
+    evidence: Reals | float
 
 
 def _run_stage(
@@ -82,7 +83,7 @@ def _run_stage(
     if not parents.size:  # plain counting clones nothing, so it suits a model whose state cannot be saved
         batch = simulate(recipe, request, runs, start, cancellation)
         hit = np.flatnonzero(batch.samples[:, -1, 0].view(float) == Outcome.HIT)
-        return _Outcomes(runs.start + hit, hit[:0], parents, np.empty(0), batch.firings)
+        return _Outcomes(runs.start + hit, hit[:0], parents, np.empty(0), batch.firings, batch.total_evidence)
     layout = StateLayout.of(program.plan)
     outcome, peak, threshold = (layout.column("parameter", name) for name in (OUTCOME, PEAK, GOAL))
     states = parents[np.arange(runs.start, runs.stop) // clones - runs.start // clones]
@@ -97,7 +98,7 @@ def _run_stage(
     hit, passed = (np.flatnonzero(states[:, outcome] == each) for each in (Outcome.HIT, Outcome.PASSED))
     states[hit, peak] = math.inf
     peaks = states[: len(runs) * (goal is None), peak].copy()
-    return _Outcomes(runs.start + hit, runs.start + passed, states[passed], peaks, batch.firings)
+    return _Outcomes(runs.start + hit, runs.start + passed, states[passed], peaks, batch.firings, batch.total_evidence)
 
 
 def probability(problem: EstimationProblem, runs: int, estimator: str) -> Estimate:
@@ -228,6 +229,7 @@ class _Splitting:
             before = problem.firings
             for part in problem.map(calls, span if level is not None else (span[0],) * 2):
                 problem.firings += part.firings
+                problem.evidence += part.evidence
                 yield part
             problem.runs += len(runs)
             self._cost = 500 + firing_cost(self._recipe.choice) * (problem.firings - before) / len(runs)

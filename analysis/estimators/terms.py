@@ -88,11 +88,14 @@ class Term:
         return size
 
 
-def _sample(recipe: Recipe, request: Request, runs: range, group: int, cancellation: Cancellation) -> tuple[Sums, int]:
+def _sample(
+    recipe: Recipe, request: Request, runs: range, group: int, cancellation: Cancellation
+) -> tuple[Sums, int, Reals | float]:
     start = recipe.prepared().inputs.start(request.settings)
     batch = simulate(recipe, request, runs, start, cancellation)
     rows = np.stack(list(columns_of(batch, request).values()), axis=1, dtype=float)
-    return Sums.of(rows.reshape(-1, group, *rows.shape[1:]).mean(axis=1) if group > 1 else rows), batch.firings
+    sums = Sums.of(rows.reshape(-1, group, *rows.shape[1:]).mean(axis=1) if group > 1 else rows)
+    return sums, batch.firings, batch.total_evidence
 
 
 def extend(problem: EstimationProblem, sizes: Mapping[Term, float], span: tuple[float, float] = (0, 0)) -> None:
@@ -107,8 +110,9 @@ def extend(problem: EstimationProblem, sizes: Mapping[Term, float], span: tuple[
         )
     ]
     calls = [partial(_sample, term.recipe, term.request, runs, term.group) for term, runs in tasks]
-    for (sums, firings), (term, runs) in zip(problem.map(calls, span), tasks, strict=True):
+    for (sums, firings, evidence), (term, runs) in zip(problem.map(calls, span), tasks, strict=True):
         term.add(sums, firings)
+        problem.evidence += evidence
         problem.firings, problem.runs = problem.firings + firings, problem.runs + len(runs)
 
 

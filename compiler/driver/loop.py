@@ -23,7 +23,7 @@ class Driver:
         self.k, self.run, self.method = method.k, method.run, method
         plan = self.run.plan
         self.limits = Limits(self.run)
-        self.sampler = Sampler(self.run)
+        self.sampler = Sampler(self.run, method.sampled)
         self.changes = Changes(method, self.limits)
         self.placer = Placer(self.run, self.run.field) if self.run.field else None
         self.events = Events(self.changes, self.placer) if plan.events else None
@@ -99,7 +99,8 @@ class Driver:
         for clock in (run.time, run.next, run.start_time):
             clock.set(0.0)
         run.seed(job.seed)
-        for part in (self.limits, self.sampler, self.events, self.deferred_firings, self.windows, self.states):
+        parts = (self.limits, self.sampler, self.events, self.deferred_firings, self.windows, self.states)
+        for part in (*parts, self.method.evidence):
             if part:
                 part.reset()
         if self.states:
@@ -148,6 +149,8 @@ class Driver:
         if self.states:
             with self.k.when(job.final_states != 0):
                 self.states.save()
+        if self.method.evidence:
+            self.method.evidence.write(job.evidence, run.number)
         run.live.set(0)
         job.firings += self.limits.firings
         job.finished += 1

@@ -10,6 +10,7 @@ import numpy as np
 
 from rxn.compiler import abi
 from rxn.compiler.abi import JOB, Status, Tally
+from rxn.compiler.driver.evidence import Evidence
 from rxn.compiler.driver.field import Field
 from rxn.compiler.expressions.shapes import ExpressionTable
 from rxn.compiler.ir import FLAG, Builder, Operand, Value, Variable
@@ -160,6 +161,11 @@ class Method(ABC):
 
     def __init__(self, run: Run) -> None:
         self.k, self.run, self.plan = run.k, run, run.plan
+        self.evidence: Evidence | None = None
+        """An approximate method that watches its assumptions sets this."""
+
+    def sampled(self, is_last: Value) -> None:  # noqa: B027
+        """Emit any code that is to run after each sample, which may add to the `evidence`."""
 
     @abstractmethod
     def start(self) -> None:

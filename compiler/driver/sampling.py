@@ -1,6 +1,7 @@
 """Writes the state of a run at its sample times."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -17,8 +18,8 @@ SAME_INSTANT = 1 + 2.0**-50
 class Sampler:
     """Emits code that writes the recorded counts and outputs to the job's samples."""
 
-    def __init__(self, run: Run) -> None:
-        self.k, self.run = run.k, run
+    def __init__(self, run: Run, after_sample: Callable[[Value], None]) -> None:
+        self.k, self.run, self._after_sample = run.k, run, after_sample
         self._taken = self.k.scalar("samples taken", np.int64)
         self._time = self.k.scalar("sample time")
         outputs = run.plan.outputs.values()
@@ -47,6 +48,7 @@ class Sampler:
             loop.exit_if(~is_clear | (time >= before))
             self._write(time)
             self._taken += 1
+            self._after_sample(self.finished)
 
     def _write(self, time: Value) -> None:
         k, run, job = self.k, self.run, self.run.job

@@ -52,6 +52,11 @@ class Choice:
         return Coordinator(run, self.plan.bodies, build) if self.plan.bodies else build()
 
     @property
+    def fixed_step(self) -> str | None:
+        """The option that fixes the method's step, if one is given."""
+        return _fixed_step(self.options)
+
+    @property
     def has_lanes(self) -> bool:
         """Whether the kernel can simulate one run in each SIMD lane."""
         return self.method.has_lanes(self.plan) and not self.plan.keeps_tallies
@@ -78,7 +83,7 @@ def choose(model: Model, name: str, given: Mapping[str, object]) -> Choice:
         mixing = ", or --well-mixed (well_mixed=True) for the same chemistry in the whole volume"
         hint = f"use {others}" + mixing * (bool(model.space) and not method.spatial and not model.places)
         raise error_at(None, f"the method '{name}' {problem}", hint)
-    if (fixed := next(filter(options.get, ("tau", "firings")), None)) and EQUALITY.is_in(model):
+    if (fixed := _fixed_step(options)) and EQUALITY.is_in(model):
         raise error_at(None, f"leaps that '{fixed}' fixes cannot support {EQUALITY.name}", "use >= or <=")
     plan = make_plan(model, None if method.exact else options.get("epsilon", TOLERANCE), method.semantics)
     plan = replace(plan, keeps_tallies=True) if keeps_tallies else plan
@@ -93,6 +98,10 @@ def obstacle(method: MethodInfo, model: Model) -> str:
     if bool(model.space) != method.spatial and not method.takes_any_space:
         return "is for well-mixed models, and this one has a space" if model.space else "needs a model with a space"
     return next((f"cannot support {feature.name}" for feature in method.refuses if feature.is_in(model)), "")
+
+
+def _fixed_step(options: Mapping[str, Any]) -> str | None:
+    return next(filter(options.get, ("tau", "firings")), None)
 
 
 def _options(method: MethodInfo, given: Mapping[str, object]) -> dict[str, Any]:

@@ -50,6 +50,8 @@ class MethodInfo:
     has_lanes: Callable[[Plan], bool] = field(default=lambda plan: False, repr=False)
     takes_any_space: bool = field(default=False, repr=False)
     semantics: Semantics = field(default=Semantics.DISCRETE, repr=False)
+    safer: str = field(default="auto", repr=False)
+    """The method to advise where this one's assumptions break."""
 
 
 def _tests_equality(model: Model) -> bool:

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from rxn.compiler.abi import tally_count
 from rxn.dsl.errors import warn
+from rxn.runtime.execution.assumptions import blank_evidence, warn_of_violation
 from rxn.runtime.execution.faults import Alert, describe_alert, first_alerts
 from rxn.runtime.execution.inputs import Inputs, Start
 from rxn.runtime.execution.recipe import Recipe
@@ -53,6 +54,10 @@ class Ensemble:
         self.alerts: list[Alert] = []
         """The first time that each `warn when` took place in those runs."""
         self._is_part = numbered_from is not None
+        self.evidence = blank_evidence(program.choice)
+        """The evidence on the method's assumptions, summed over the same runs."""
+        self.judges_evidence = True
+        """Whether it warns of a broken assumption once its runs are done, or leaves that to its caller."""
         self._local = threading.local()
         self._delivered = 0
         self._simulated: dict[int, float] = {}
@@ -80,7 +85,7 @@ class Ensemble:
         tasks = (partial(self._fill, batch) for batch in self._empty_batches(samples, first, paced))
         with closing(Scheduler(self._threads).map(tasks, self._report)) as batches:
             yield self._counted(batches)
-        self._warn_of_alerts()
+        self._issue_warnings()
 
     def start(self, runs: range) -> Start:
         """Return the initial values of the runs with these numbers."""
@@ -98,6 +103,10 @@ class Ensemble:
         request = replace(self.request, runs=runs, settings=self._settings_of(range(runs)))
         return Ensemble(self.program, self.inputs, request, numbered_from=0)
 
+    def add_evidence(self, batch: Batch) -> None:
+        """Take in the evidence of a batch. A subclass may keep groups of runs apart."""
+        self.evidence += batch.total_evidence
+
     def _settings_of(self, runs: range) -> dict[str, Numbers]:
         settings, part = self.request.settings, slice(runs.start - self.first_run, runs.stop - self.first_run)
         return settings | {name: np.asarray(settings[name])[part] for name in self._varying}
@@ -105,6 +114,7 @@ class Ensemble:
     def _counted(self, batches: Iterator[Batch]) -> Iterator[Batch]:
         for batch in batches:
             self._simulated.pop(batch.first, None)
+            self.add_evidence(batch)
             self._deliver(len(batch.samples), batch.tallies, batch.alerts)
             yield batch
 
@@ -114,15 +124,18 @@ class Ensemble:
         self._delivered += runs
         self._report()
 
-    def _warn_of_alerts(self) -> None:
-        """Warn of the alerts, unless these runs are part of a larger ensemble, which does that."""
+    def _issue_warnings(self) -> None:
+        """Warn of alerts and broken assumptions, unless these runs are part of a larger ensemble, which does."""
         if not self._is_part:
             warn(describe_alert(self.program.plan, alert) for alert in self.alerts)
+            if self.judges_evidence:
+                warn_of_violation(self.program.choice, self.evidence)
 
     def _empty_batches(self, samples: NDArray[np.int64] | None, first: int, paced: bool) -> Iterator[Batch]:
         request, width = self.request, self._kernel.width
         input_bytes = 8 * self.program.plan.size * bool(self._varying)
-        run_bytes = 8 + input_bytes + (request.bytes_per_run if samples is None else 0)
+        evidence_bytes = self.evidence.nbytes * self._kernel.gives_evidence
+        run_bytes = 8 + input_bytes + evidence_bytes + (request.bytes_per_run if samples is None else 0)
         require_memory(2 * run_bytes * self._threads, "one run", "record fewer names or points")
         min_size = max(min(4 * width, 64 * _BATCH_BYTES // run_bytes) if width > 1 else 0, 1)
         max_size = max(_BATCH_BYTES // run_bytes, min_size)

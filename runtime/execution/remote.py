@@ -34,6 +34,7 @@ class _Outcome(NamedTuple):
     reduced: Any
     tallies: NDArray[np.float64]
     alerts: list[Alert]
+    evidence: NDArray[np.float64]
     seconds: float
 
 
@@ -75,10 +76,11 @@ class RemoteEnsemble(Ensemble):
         self._delivered = first
         with closing(self._scheduler.map(self._tasks(reducer, first, 8 + bytes_per_run), self._report)) as outcomes:
             yield map(self._receive, outcomes)
-        self._warn_of_alerts()
+        self._issue_warnings()
 
     def _receive(self, outcome: _Outcome) -> tuple[range, Any]:
         self._task_size = int(len(outcome.runs) * min(_MAX_GROWTH, _TASK_SECONDS / max(outcome.seconds, 1e-9)))
+        self.evidence += outcome.evidence
         self._deliver(len(outcome.runs), outcome.tallies, outcome.alerts)
         return outcome.runs, outcome.reduced
 
@@ -104,7 +106,7 @@ def _simulate(recipe: Recipe, request: Request, runs: range, reducer: Reducer, c
     program, inputs, _ = recipe.prepared()
     part = Ensemble(program, inputs, request, cancellation.check, numbered_from=runs.start)
     began = time.perf_counter()
-    return _Outcome(runs, reducer(part), part.tallies, part.alerts, time.perf_counter() - began)
+    return _Outcome(runs, reducer(part), part.tallies, part.alerts, part.evidence, time.perf_counter() - began)
 
 
 def _whole_runs(part: Ensemble) -> tuple[NDArray[np.int64], NDArray[np.float64], int]:

@@ -43,6 +43,12 @@ class Batch:
     final_states: States | None = None
     """The state of each run at its end, if `keeps_states`."""
     alerts: list[faults.Alert] = field(default_factory=list)
+    evidence: NDArray[np.float64] | None = None
+    """Each run's evidence on the method's assumptions, if the method watches any."""
+
+    @property
+    def total_evidence(self) -> NDArray[np.float64] | float:
+        return 0.0 if self.evidence is None else self.evidence.sum(axis=0)
 
 
 class Worker:
@@ -78,6 +84,9 @@ class Worker:
         self.set_job(inputs=values, input_stride=values.shape[1] * (len(values) > 1))
         self.set_job(samples=batch.samples, stop_times=batch.stop_times)
         self._pass_states(batch)
+        if self._kernel.gives_evidence:
+            batch.evidence = np.zeros((len(batch.samples), *abi.evidence_shape(self.plan)))
+            self.set_job(evidence=batch.evidence)
         with self._assisted() if self._job["assistants"] else nullcontext():
             self.drive(batch, at_pause)
         batch.final_states, self._final = self._final and self._final.trimmed(), None

@@ -7,6 +7,7 @@ by their values and not by chance. Points with few runs share an ensemble, which
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -14,16 +15,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rxn.dsl.errors import SimulationError, UsageError
+from rxn.dsl.errors import SimulationError, UsageError, warn
 from rxn.dsl.language.values import has_unit
 from rxn.dsl.model.checks import Dependence
 from rxn.dsl.model.expressions import symbol
 from rxn.dsl.model.model import Species
 from rxn.runtime.compiled_model import CompiledModel
+from rxn.runtime.execution.assumptions import Violation, describe_violation, find_violation
 from rxn.runtime.execution.ensemble import Ensemble
+from rxn.runtime.execution.request import Request
 from rxn.runtime.execution.scheduler import Progress, subrange
 from rxn.runtime.execution.settings import is_concentration, read_value
-from rxn.runtime.execution.worker import Worker
+from rxn.runtime.execution.worker import Batch, Worker
 from rxn.runtime.memory import require_memory
 from rxn.runtime.results import datasets, summaries
 from rxn.runtime.results.moments import Moments
@@ -40,7 +43,17 @@ Arrays = dict[str, NDArray[Any]]
 class _Repeating(Ensemble):
     """The runs of several points, one point after another. The random streams repeat every `period` runs."""
 
-    period = 0
+    def __init__(self, compiled: CompiledModel, request: Request, progress: Progress | None, period: int) -> None:
+        super().__init__(compiled.program, compiled.inputs, request, progress)
+        self.period, self.judges_evidence = period, False
+        self.evidence_of_points: defaultdict[int, Any] = defaultdict(float)
+
+    def add_evidence(self, batch: Batch) -> None:
+        if batch.evidence is not None:
+            points = (batch.first + np.arange(len(batch.evidence))) // self.period
+            firsts = np.flatnonzero(np.diff(points, prepend=-1))
+            for point, evidence in zip(points[firsts], np.add.reduceat(batch.evidence, firsts), strict=True):
+                self.evidence_of_points[int(point)] += evidence
 
     def make_worker(self) -> Worker:
         worker = super().make_worker()
@@ -73,6 +86,7 @@ class Sweep:
         self._shape = tuple(map(len, self._axes.values()))
         self._size, self._firings = math.prod(self._shape), 0
         self._given, self._options = given, options
+        self._violations: dict[int, Violation] = {}
         self._first = self._ensemble(0, None)
         self._request = request = self._first.request
         self._options = {**options, "seed": request.seed}
@@ -103,6 +117,20 @@ class Sweep:
         indices = np.unravel_index(index, self._shape)
         return {name: values[at] for (name, values), at in zip(self._axes.items(), indices, strict=True)}
 
+    def _label(self, point: int) -> str:
+        return ", ".join(f"{n} = {v if isinstance(v, str) else f'{v:.10g}'}" for n, v in self._point(point).items())
+
+    def _check_assumptions(self, point: int, evidence: NDArray[np.float64]) -> None:
+        """Judge each point by its own runs, so that many good points cannot hide a bad one."""
+        if violation := find_violation(self._compiled.program.choice, evidence):
+            self._violations[point] = violation
+
+    def _warn_of_violations(self) -> None:
+        if self._violations:
+            first, share = min(self._violations), f"{len(self._violations):,} of {self._size:,}"
+            where = f" at {share} points of the sweep, such as {self._label(first)}"
+            warn([describe_violation(self._compiled.program.choice, self._violations[first], where)])
+
     def _ensemble(self, point: int, progress: Progress | None) -> Ensemble:
         options: dict[str, Any] = {**self._options, "set": {**self._given, **self._point(point)}}
         return self._compiled.ensemble(progress, **options)
@@ -121,6 +149,7 @@ class Sweep:
                     if name not in whole:
                         whole[name] = np.empty((self._size, *values.shape[1:]), values.dtype)
                     whole[name][part.start : part.stop] = values
+        self._warn_of_violations()
         layout, names = self._layout, self._dimensions()
         variables = {
             name: ((*names, *layout[name].dims), values.reshape(*self._shape, *values.shape[1:]))
@@ -154,12 +183,11 @@ class Sweep:
         """Simulate one point as an ensemble of its own."""
         try:
             ensemble = self._ensemble(point, self._reporter(point, 1))
+            ensemble.judges_evidence = False
             data = summaries.summarise(ensemble).dataset(ensemble) if self._summary else datasets.trajectories(ensemble)
         except SimulationError as error:
-            where = ", ".join(
-                f"{n} = {v if isinstance(v, str) else f'{v:.10g}'}" for n, v in self._point(point).items()
-            )
-            raise SimulationError(f"{error}\n    in the sweep at {where}") from None
+            raise SimulationError(f"{error}\n    in the sweep at {self._label(point)}") from None
+        self._check_assumptions(point, ensemble.evidence)
         self._layout, self._firings = data, self._firings + data.attrs["firings"]
         return {str(name): variable.values[None] for name, variable in data.items()}
 
@@ -171,9 +199,10 @@ class Sweep:
         settings, notices = compiled.inputs.settings.read(given, runs * len(points))
         notices = [notice for notice in notices if notice not in self._request.notices]
         request = replace(self._request, runs=runs * len(points), settings=settings, notices=notices)
-        ensemble = _Repeating(compiled.program, compiled.inputs, request, self._reporter(points[0], len(points)))
-        ensemble.period = runs
+        ensemble = _Repeating(compiled, request, self._reporter(points[0], len(points)), runs)
         data = datasets.trajectories(ensemble)
+        for point, evidence in ensemble.evidence_of_points.items():
+            self._check_assumptions(points[point], evidence)
         self._firings += data.attrs["firings"]
         arrays = {str(name): v.values.reshape(len(points), runs, *v.shape[1:]) for name, v in data.items()}
         if self._summary:

@@ -93,8 +93,9 @@ class Checkpoint:
         header |= {"runs": runs, "seconds": began - self._began, "length": self._length, "checksum": self._checksum}
         header |= {"rxn_version": self._first_release}
         arrays: dict[str, Any] = self._summariser.partial() if self._summariser else {}
+        arrays |= {"tallies": self._ensemble.tallies, "evidence": self._ensemble.evidence}
         with replacing(self._folder / _STATE, self._folder / _NEW_STATE) as file:
-            np.savez(file, header=json.dumps(header), tallies=self._ensemble.tallies, **arrays)
+            np.savez(file, header=json.dumps(header), **arrays)
         self.runs = runs
         self._due = began + max(_INTERVAL_SECONDS, (time.monotonic() - began) / _MAX_TIME_SAVING)
 
@@ -145,6 +146,7 @@ class Checkpoint:
         if (self._length, self._checksum) != (header["length"], header["checksum"]):
             raise _damaged(self._folder, "the runs in it fail their checksum")
         self._ensemble.tallies += arrays["tallies"]
+        self._ensemble.evidence += arrays.get("evidence", 0.0)  # release 0.1.0 kept none
         if self._summariser:
             self._summariser.absorb(arrays)
         self.runs, self._began = header["runs"], self._began - header["seconds"]

@@ -31,6 +31,7 @@ APPROXIMATE = [
         k_leap.KLeap,
         exact=False,
         options={"epsilon": EPSILON, "firings": Positive("a fixed number for each leap", None, 2**52, is_whole=True)},
+        safer="tau",
     ),
     MethodInfo(
         "hybrid",
@@ -48,5 +49,6 @@ APPROXIMATE = [
         refuses=(DELAYS, EQUALITY),
         has_lanes=cle.has_lanes,
         semantics=Semantics.LANGEVIN,
+        safer="hybrid",
     ),
 ]

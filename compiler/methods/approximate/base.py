@@ -8,6 +8,7 @@ import numpy as np
 from rxn.compiler.driver.run import Method, Run
 from rxn.compiler.ir import INT, Operand, Value, subroutine
 from rxn.compiler.ir.elementary import next_up
+from rxn.compiler.methods.approximate.error_estimate import ErrorEstimate
 from rxn.dsl.model.model import MAX_MOLECULES
 
 
@@ -19,6 +20,8 @@ class Approximate(Method):
         self._exact = exact
         self._exact_firings = self.k.scalar("exact firings left", np.int64)
         """How many more firings the exact method makes before leaping is tried again."""
+        self.errors: ErrorEstimate | None = None
+        """A method whose errors can add up sets this."""
 
     @abstractmethod
     def step(self) -> None:
@@ -32,7 +35,13 @@ class Approximate(Method):
             with self.k.when(self._exact_firings > 0):
                 self._exact.changed(variable)
 
+    def sampled(self, is_last: Value) -> None:
+        if self.errors:
+            self.errors.record(is_last)
+
     def resume(self) -> None:
+        if self.errors:
+            self.errors.rescale()
         if self._exact:
             with self.k.when(self._exact_firings > 0):
                 self._exact.resume()
@@ -84,4 +93,6 @@ class Approximate(Method):
         self._exact.advance()
         self._exact_firings -= granted - run.firings_left
         run.firings_left += withheld
+        if self.errors:
+            self.errors.rescale()
         run.next.set(((self._exact_firings <= 0) & (run.next == run.next)).select(run.time, run.next))

@@ -1,21 +1,28 @@
 """The chemical Langevin equation (Gillespie, 2000; Senapati, 2018, section 2.5), with one run in each vector lane.
 
 The noise is Itô's, taken at the start of a step, and the drift is Heun's. At zero, a channel goes only as far,
-either way, as the amounts allow: so none turns negative, and conserved sums stay.
+either way, as the amounts allow: so none turns negative, and conserved sums stay. That biases the
+amounts, which is the main evidence that a species is too scarce for the equation.
 """
 
 import math
 
+from rxn.compiler.abi import Assumption
+from rxn.compiler.driver.evidence import Evidence
 from rxn.compiler.driver.run import Run
 from rxn.compiler.ir import INT, Array, Value, Variable
 from rxn.compiler.ir.elementary import next_up
 from rxn.compiler.methods.approximate.base import Approximate
+from rxn.compiler.methods.approximate.error_estimate import ErrorEstimate
 from rxn.compiler.methods.approximate.leaper import RELAXATIONS
 from rxn.compiler.methods.approximate.network import Network
+from rxn.compiler.methods.approximate.whole_counts import WholeCounts
 from rxn.compiler.methods.jacobian import Jacobian
 from rxn.compiler.plan.plan import Plan
 
 _MAX_VALUES_IN_LANES = 20_000
+_EMPTY = 1e-9
+"""What rounding may leave of an amount that a channel has used up."""
 
 
 def has_lanes(plan: Plan) -> bool:
@@ -35,6 +42,9 @@ class Langevin(Approximate):
         self._trial, self._drift, self._variance, self._scale, self._decay = (
             k.array(f"cle {name}", self.plan.counts) for name in ("trial", "drift", "variance", "scale", "decay")
         )
+        self.evidence = self._evidence = Evidence(k, self.plan)
+        self.errors = self._errors = ErrorEstimate(self._network, self._slopes, self._evidence, bool(tau))
+        self._whole_counts = WholeCounts(self._network, self._evidence)
 
     def advance(self) -> None:
         run = self.run
@@ -49,9 +59,12 @@ class Langevin(Approximate):
         total = self._variable(0.0)
         for channel in network.channels():
             rates[channel] = network.laws.value(channel)
+        self._whole_counts.zero_overshot(rates)
+        for channel in network.channels():
             total += (rates[channel] < 0).select(math.nan, rates[channel])
         is_valid = total < math.inf
         span = is_valid.select(self.within_horizon(self._fixed or self._longest_step()), 0.0)
+        self._whole_counts.compare(rates, span)
         for pair in k.each(-(-network.size // 2), network.is_unrolled):
             noise[2 * pair], noise[2 * pair + 1] = run.random.normals()
         for species in network.species():
@@ -63,9 +76,11 @@ class Langevin(Approximate):
         for channel in network.channels():
             later = span * network.laws.value(channel, self._load_trial)
             mean = ((later >= 0) & (later < math.inf)).select((rates[channel] + later) / 2, rates[channel])
-            self._move(run.values, channel, mean + noise[channel])
+            extent = mean + noise[channel]
+            self._watch_zero(channel, mean, self._move(run.values, channel, extent) - extent)
             run.tally_channel(channel, mean)
         run.firings_left -= is_valid.select(k.intrinsic("ceil", (total * span).min(2.0**60)), 0.0).to(INT)
+        self._errors.propagate(span)
         self.move_on(span)
         run.next.set(is_valid.select((run.time >= run.horizon).select(next_up(run.time), run.time), math.nan))
 
@@ -75,14 +90,25 @@ class Langevin(Approximate):
     def _load_trial(self, op: str, index: Value | int) -> Value:
         return self._trial[index] if op == "count" else self.run.load(op, index)
 
-    def _move(self, amounts: Array, channel: Value | int, extent: Value) -> None:
-        """Emit code that advances a channel by `extent` firings, or as far as leaves no amount negative."""
+    def _move(self, amounts: Array, channel: Value | int, extent: Value) -> Value:
+        """Advance a channel by `extent` firings, or as far as leaves no amount negative, and return how far."""
         allowed = self.k.variable(extent)
         for species, by in self._network.changes.over(channel):
             emptying = amounts[species] * (-1 / self.k.value(by))
             allowed.set(self.k.value(by < 0).select(allowed.min(emptying), allowed.max(emptying)))
         for species, by in self._network.changes.over(channel):
             amounts[species] = (amounts[species] + allowed * by).max(0.0)
+        return allowed.get()
+
+    def _watch_zero(self, channel: Value | int, mean: Value, surplus: Value) -> None:
+        """Emit code that adds to the evidence a channel's `mean` firings, and its `surplus` from stopping at zero."""
+        for species, by in self._network.changes.over(channel):
+            self._evidence.add(Assumption.ABUNDANT, species, scale=mean * (abs(self.k.value(by) + 0.0) / 2))
+        with self.k.when((surplus != 0).any(), rarely=True):
+            self._errors.add(channel, surplus)
+            for species, by in self._network.changes.over(channel):
+                is_empty = (self.run.values[species] < _EMPTY) & (self._network.order(species) > 0)
+                self._evidence.add(Assumption.ABUNDANT, species, is_empty.select((surplus * by).max(0.0), 0.0))
 
     def _longest_step(self) -> Value:
         """Return the step that meets the leap condition, using each law's derivatives in place of its order."""

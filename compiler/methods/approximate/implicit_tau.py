@@ -8,7 +8,7 @@ of the fast counts, so the last few relaxation times before a sample or an event
 import math
 
 from rxn.compiler.driver.run import Run
-from rxn.compiler.ir import FLAG, Value, subroutine
+from rxn.compiler.ir import FLAG, REAL, Value, subroutine
 from rxn.compiler.methods.approximate.equilibria import Equilibria
 from rxn.compiler.methods.approximate.tau import Tau
 from rxn.compiler.methods.jacobian import Jacobian
@@ -19,6 +19,7 @@ MAX_SPECIES = 1000
 _STIFF = 4
 """A pair is stiff if a step spans more than this many of its relaxation times."""
 _MAX_ITERATIONS = 10
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 class ImplicitTau(Tau):
@@ -34,6 +35,12 @@ class ImplicitTau(Tau):
         self._iteration_cost = 3 * self.network.cost + 2 * species**2 + species**3 // 20
         self._recovery = math.log(4 / epsilon) / 2
         """The relaxation times after which a damped variance is back to within a quarter of the tolerance."""
+        self._explicit_until = k.scalar("explicit until")
+        """The horizon that is too near for any more implicit steps, if there is one."""
+
+    def start(self) -> None:
+        super().start()
+        self._explicit_until.set(0.0)
 
     def take_step(self, total: Value, critical_total: Value) -> None:
         k, leaper, relaxation = self.k, self.leaper, self._equilibria.relaxation
@@ -48,6 +55,9 @@ class ImplicitTau(Tau):
         # A step costs as much as this many leaps, or their worth of exact firings where those are faster.
         shortest = (2 + self._iteration_cost / self.network.cost) * explicit.max(self.break_even / total)
         limit = k.variable(longest.min(left - recovery))
+        if self._equilibria.are_coupled:
+            with k.when((limit.min(1 / critical_total) > shortest) & (recovery > 0)):
+                limit.set(limit.min(self._time_to_recovery(longest)))
         is_done = k.variable(False)
         with k.loop() as loop:
             loop.exit_if(is_done | ~(limit.min(1 / critical_total) > shortest))
@@ -55,6 +65,48 @@ class ImplicitTau(Tau):
             limit *= 0.5
         with k.when(~is_done):
             self.leap_if_it_pays(explicit, total, critical_total)
+
+    @subroutine(REAL)
+    def _time_to_recovery(self, span: Value) -> Value:
+        """Return how long steps may stay implicit, if the slowest mode of the stiff pairs is to regain its noise.
+
+        The mode's rate comes from two rounds of inverse iteration, which start from an uneven push to every pair.
+        """
+        k, run, network, system, mode = self.k, self.run, self.network, self._system, self._guess
+        with k.when(self._explicit_until == run.horizon):
+            k.leave(0.0)
+        for species in network.species():
+            mode[species] = 0.0
+
+        def is_stiff(channel: Value) -> Value:
+            return self._equilibria.relaxation[channel] * span > _STIFF
+
+        with k.range(0, network.size) as channel, k.when(is_stiff(channel)):
+            push = k.intrinsic("sqrt", self.leaper.propensities[channel]) * ((channel * channel * _GOLDEN) % 1.0 + 0.1)
+            for species, by in network.changes.over(channel):
+                mode[species] += push * by
+        overlap, norm = k.variable(0.0), k.variable(0.0)
+        with k.range(0, 2):
+            system.make_identity()
+            with k.range(0, network.size) as channel, k.when(is_stiff(channel)):
+                for read, slope in self._slopes.of(channel):
+                    for changed, by in network.changes.over(channel):
+                        system.add(changed, read, -span * slope * by)
+            for species in network.species():
+                system.side(species).set(mode[species])
+            system.solve()
+            overlap.set(0.0)
+            norm.set(0.0)
+            for species in network.species():
+                weighted = system.side(species) / (self.leaper.counts[species] + 1)
+                overlap += weighted * mode[species]
+                norm += weighted * system.side(species)
+                mode[species] = system.side(species)
+        run.spend(2 * self._iteration_cost)
+        rate = (overlap / norm - 1) / span
+        left = (rate > 0).select(run.horizon - run.time - self._recovery / rate, 0.0)
+        self._explicit_until.set((left < span).select(run.horizon, 0.0))
+        return left
 
     @subroutine(FLAG)
     def _leap_implicitly(self, limit: Value, critical_total: Value) -> Value:

@@ -15,6 +15,8 @@ class KLeap(Tau):
         super().__init__(run, epsilon, math.inf if firings else None)
         self._firings = firings
         self.leaper.relaxations = RELAXATIONS / 4  # its leap is of first order
+        if not self.errors:
+            self.estimate_errors()
 
     def take_step(self, total: Value, critical_total: Value) -> None:
         if self._firings:

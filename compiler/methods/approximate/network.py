@@ -9,7 +9,7 @@ from rxn.compiler.driver.run import Run
 from rxn.compiler.expressions.shapes import Load
 from rxn.compiler.ir import Value
 from rxn.compiler.methods.exact import direct
-from rxn.dsl.model.expressions import TIME, Expr, walk
+from rxn.dsl.model.expressions import TIME, Expr, apply, walk
 from rxn.dsl.model.operations import COMPARISONS, SWITCHES
 
 OfSpecies = Callable[[Value | int], Value]
@@ -67,13 +67,7 @@ class Network:
     def bounds_within(self, law: Value | int, load: Load, level: OfSpecies, reach: OfSpecies) -> list[Value]:
         """Return the bounds of a guarded law while each count is within `reach` times the margin of its `level`."""
         margin = self.margins[law]
-
-        def box(op: str, index: Any) -> Value:
-            if op not in ("low", "high"):
-                return load(op, index)
-            return (level(index) + (-margin if op == "low" else margin) * reach(index)).max(0.0)
-
-        return self.guarded.bounds(law, box)
+        return self.guarded.bounds(law, box(load, level, lambda species: margin * reach(species)))
 
     def order(self, species: Value | int) -> Value:
         """Return the highest order of a law that reads the count, or 0 if nothing reads it."""
@@ -84,10 +78,32 @@ class Network:
         return self.k.value(species in self._paired) if isinstance(species, int) else self._is_paired[species] != 0
 
 
+def box(load: Load, level: OfSpecies, reach: OfSpecies) -> Load:
+    """Return a `Load` for interval bounds, in which each count is within `reach` of its `level` and not negative."""
+
+    def load_in_box(op: str, index: Any) -> Value:
+        if op not in ("low", "high"):
+            return load(op, index)
+        return (level(index) - reach(index) if op == "low" else level(index) + reach(index)).max(0.0)
+
+    return load_in_box
+
+
 def is_switch(law: Expr) -> bool:
     """Return whether a law jumps or bends at some count, which its derivatives elsewhere do not show."""
     jumps = (part for part in walk(law) if part.op in SWITCHES)
     return any(part.op == "count" for part in walk(*jumps))
+
+
+def switches_in(*laws: Expr) -> list[Expr]:
+    """Return an expression for each jump or bend of the laws, which is constant on either side of it."""
+
+    def side(part: Expr) -> Expr:
+        if part.op in ("min", "max", "abs"):
+            return apply("<", *(part.args if len(part.args) == 2 else (part.args[0], 0)))
+        return apply("floor", part.args[0] / part.args[1]) if part.op == "mod" else part
+
+    return [side(part) for part in walk(*laws) if part.op in SWITCHES and is_switch(part)]
 
 
 def _thresholds(trigger: Expr) -> list[Expr]:

@@ -2,11 +2,14 @@
 
 import math
 
+from rxn.compiler.driver.evidence import Evidence
 from rxn.compiler.driver.run import Run
 from rxn.compiler.ir import Value
 from rxn.compiler.methods.approximate.base import Approximate
+from rxn.compiler.methods.approximate.error_estimate import ErrorEstimate
 from rxn.compiler.methods.approximate.leaper import Leap, WellMixedLeaper
 from rxn.compiler.methods.exact import direct
+from rxn.compiler.methods.jacobian import Jacobian
 from rxn.compiler.methods.rssa import rssa
 
 
@@ -21,6 +24,13 @@ class Tau(Approximate):
         self.network = self.leaper.network
         self.break_even = 10 + 2 * self.network.size
         """The number of exact firings that cost as much as a leap."""
+        if tau:
+            self.estimate_errors()
+
+    def estimate_errors(self) -> None:
+        """Keep an estimate of the errors, as leaps need that hold the propensities at their starting values."""
+        self.evidence = Evidence(self.k, self.plan)
+        self.errors = ErrorEstimate(self.network, Jacobian(self.run), self.evidence, bool(self._fixed))
 
     def start(self) -> None:
         super().start()
@@ -60,6 +70,18 @@ class Tau(Approximate):
             largest.set(largest.max(self.run.values[species]))
         self.count_firings(leap.firings, largest)
         self.move_on(leap.span)
+        if self.errors:
+            self._add_errors(self.errors, leap)
         if self.plan.deferred_firings:
             with self.k.when(leap.ending >= 0):
                 self.run.values[self.plan.signal] = self.network.signal[leap.ending]
+
+    def _add_errors(self, errors: ErrorEstimate, leap: Leap) -> None:
+        """Emit code that measures a leap of first order against the trapezoidal rule."""
+        leaper = self.leaper
+        with self.k.when(leap.ending >= 0):  # that firing came at the very end, and changed no propensity before it
+            leaper.fire(leap.ending, leaper.trial, -1)
+        with self.k.when(leaper.evaluate(leaper.trial, leaper.later) < math.inf):
+            for channel in self.network.channels():
+                errors.add(channel, (leaper.propensities[channel] - leaper.later[channel]) * (leap.span / 2))
+        errors.propagate(leap.span)

@@ -25,6 +25,7 @@ SPATIAL = [
         spatial=True,
         options={"epsilon": EPSILON, "tau": FIXED_STEP},
         refuses=(BODIES, DELAYS, TRIGGERS, _HUGE),
+        safer="ticket-rd",
     ),
     MethodInfo(
         "gmp",
@@ -34,5 +35,6 @@ SPATIAL = [
         spatial=True,
         options={"smooth": Option("move half the molecules twice as often, which leaves no checkerboard", True)},
         refuses=(BODIES, DELAYS, TRIGGERS, _HUGE),
+        safer="spatial-tau, or the exact ticket-rd",
     ),
 ]

@@ -8,6 +8,7 @@ and fewer still where the run would otherwise have few intervals.
 from rxn.compiler.driver.run import Run
 from rxn.compiler.ir import Value
 from rxn.compiler.methods.spatial.operator_splitting import OperatorSplitting
+from rxn.compiler.methods.spatial.splitting_watch import SplittingWatch
 
 _MIN_INTERVALS = 64
 
@@ -20,6 +21,7 @@ class MultiParticle(OperatorSplitting):
         self._smooth = smooth
         self._phases = self.k.array("jump phases", len(self.jumps))
         """The share of its interval that has passed, for each jump."""
+        self._watch = SplittingWatch(self)
 
     def start(self) -> None:
         super().start()
@@ -44,6 +46,7 @@ class MultiParticle(OperatorSplitting):
             self.team.do(self.move)
             self.merge()
             self.move_on(self.span)
+            self._watch.after_step(self._interval)
 
     def _interval(self, jump: Value) -> Value:
         """Return the time between two bulk moves of a jump."""

@@ -56,6 +56,18 @@ class OperatorSplitting(Approximate):
         """Return the highest rate at which a molecule makes this jump, in any voxel."""
         return self.run.values[self.jump(jump)[1]] * float(self.field.voxels.exits.max())
 
+    def exchange(self, voxel: Value, jump: Value | int) -> tuple[Value, Value, Value]:
+        """Return a jump's diffusivity, and the rates at which it fills and empties a voxel if that is 1."""
+        field, (species, diffusivity, region) = self.field, self.jump(jump)
+        arriving, leaving = self.k.variable(0.0), self.k.variable(0.0)
+        with field.each_edge(voxel) as (target, rate):
+            is_open = (target != voxel) & field.is_inside(target, region)
+            # Jumps are in balance by volume, which gives the rate of the way back.
+            theirs = field.count(target, species) * field.volume(voxel) / field.volume(target)
+            arriving += (is_open & (target != field.outside)).select(rate * theirs, 0.0)
+            leaving += is_open.select(rate * field.count(voxel, species), 0.0)
+        return self.run.values[diffusivity], arriving.get(), leaving.get()
+
     def start(self) -> None:
         super().start()
         self.team.seed()
@@ -105,8 +117,10 @@ class OperatorSplitting(Approximate):
         self.run.spend(self.field.size * (10 + 100 * len(self.jumps)))
 
     def leaper(self, chunk: Value, voxel: Value) -> Leaper:
-        """Return a leaper over a working copy of a voxel's counts, which the caller fills in."""
+        """Return a leaper over a working copy of a voxel's counts, with what has reacted so far in this step."""
         counts = self.k.local("voxel counts", self.field.species)
+        for species in self.network.species():
+            counts[species] = self.field.count(voxel, species) + self._change[voxel * self.field.species + species]
         return Leaper(
             self.network, counts, self.field.load(voxel), self.k.local, (self.team.draws, chunk), self.tolerance
         )
@@ -119,8 +133,6 @@ class OperatorSplitting(Approximate):
         work = k.variable(0)
         with k.range(state["cursor"].to(INT), self.team.first_voxel(chunk + 1)) as voxel:
             leaper, first = self.leaper(chunk, voxel), voxel * field.species
-            for species in self.network.species():
-                leaper.counts[species] = field.count(voxel, species) + self._change[first + species]
             with k.loop() as loop:
                 total = leaper.evaluate()
                 loop.exit_if(~(total < math.inf) | (work > _CHUNK_BUDGET), rarely=True)

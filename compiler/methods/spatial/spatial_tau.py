@@ -14,6 +14,7 @@ from rxn.compiler.driver.run import Run
 from rxn.compiler.ir import Value, Variable, subroutine
 from rxn.compiler.methods.approximate.leaper import RELAXATIONS
 from rxn.compiler.methods.spatial.operator_splitting import OperatorSplitting
+from rxn.compiler.methods.spatial.splitting_watch import SplittingWatch
 from rxn.compiler.methods.spatial.ticket_rd import TicketRd
 
 MAX_LEAVING = 0.5
@@ -29,6 +30,7 @@ class SpatialTau(OperatorSplitting):
         super().__init__(run, None if tau else TicketRd(run), epsilon, [] if tau else [self._measure_steps])
         self._fixed = tau
         self._levels = self.k.array("levels", self.field.species)
+        self._watch = SplittingWatch(self) if tau else None
 
     def step(self) -> None:
         k = self.k
@@ -46,6 +48,8 @@ class SpatialTau(OperatorSplitting):
             self.team.do(self.move)
             self.merge()
             self.move_on(self.span)
+            if self._watch:
+                self._watch.after_step(lambda jump: self.span)
 
     def _shorten(self, span: Variable) -> Value:
         """Cut `span` to the leap condition, and return whether a leap pays. If not, fall back on exact firings."""
@@ -75,22 +79,13 @@ class SpatialTau(OperatorSplitting):
         step, total = k.variable(math.inf), k.variable(0.0)
         with self.team.each_voxel(chunk) as voxel:
             leaper = self.leaper(chunk, voxel)
-            for species in self.network.species():
-                leaper.counts[species] = field.count(voxel, species)
             total += leaper.evaluate()
             leaper.take_moments(lambda channel: True)
             leaper.allow(lambda species: leaper.counts[species].max(self._levels[species]))
             for jump in k.each(len(self.jumps), unrolled):
-                species, diffusivity, region = self.jump(jump)
+                species, _, region = self.jump(jump)
                 with k.when(field.is_inside(voxel, region)):
-                    count, arriving, leaving = leaper.counts[species], k.variable(0.0), k.variable(0.0)
-                    with field.each_edge(voxel) as (target, rate):
-                        is_open = (target != voxel) & field.is_inside(target, region)
-                        # Jumps are in balance by volume, which gives the rate of the way back.
-                        theirs = field.count(target, species) * field.volume(voxel) / field.volume(target)
-                        arriving += (is_open & (target != field.outside)).select(rate * theirs, 0.0)
-                        leaving += is_open.select(rate * count, 0.0)
-                    speed = self.run.values[diffusivity]
+                    count, (speed, arriving, leaving) = leaper.counts[species], self.exchange(voxel, jump)
                     leaper.drift[species] += speed * (arriving - leaving)
                     leaper.variance[species] += speed * (arriving + leaving)
                     total += speed * leaving
