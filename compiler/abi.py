@@ -82,11 +82,13 @@ class Status(IntEnum):
     BAD_VOXEL_AMOUNT = 11
     """The culprit is an index into `Plan.voxel_amounts`."""
     SOLVER_STALLED = 12
-    """The ODE solver makes no headway. The culprit is the species that changes fastest."""
+    """The ODE solver makes no headway. The culprit is the index of the species or variable that changes fastest."""
     BAD_EVENT_DELAY = 13
     """The culprit is an event."""
     BAD_PRIORITY = 14
     """The culprit is an event."""
+    BAD_DERIVATIVE = 15
+    """The culprit is the index of a continuous variable."""
 
 
 class Tally(IntEnum):
@@ -245,17 +247,20 @@ class StateLayout:
 
 
 def state_variables(plan: Plan) -> dict[tuple[str, str], int]:
-    """Return the index of each value that events change, other than counts, by its kind and name.
+    """Return the index of each value that changes during a run, other than counts, by its kind and name.
 
-    The kind is `parameter`; `pinned`, for the flag that a parameter no longer follows its formula; or that of an event,
+    The kind is `variable`; `parameter`; `pinned`, for the flag that a parameter no longer follows its formula; or that of an event,
     for its memory. An event is named by its number.
     """
-    targets = (index for planned in plan.events for index, _ in planned.assignments if index >= plan.counts)
+    targets = (index for planned in plan.events for index, _ in planned.assignments if index >= plan.variables)
     parameters = {
         ("pinned" if plan.inputs[index].op == "pinned" else "parameter", plan.inputs[index].value): index
         for index in targets
     }
-    return parameters | {(planned.event.kind, str(n)): planned.memory for n, planned in enumerate(plan.events)}
+    variables = {("variable", each.name): index for index, each in enumerate(plan.model.variables, plan.counts)}
+    return (
+        variables | parameters | {(planned.event.kind, str(n)): planned.memory for n, planned in enumerate(plan.events)}
+    )
 
 
 # Evidence on the assumptions of approximate methods.

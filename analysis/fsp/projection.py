@@ -76,6 +76,7 @@ def master_plan(model: Model) -> Plan:
 
     warn(validate(model))
     refuse_if(model.space, "a space")
+    refuse_if(model.variables, "continuous variables")
     refuse_if(DELAYS.is_in(model), "delays")
     refuse_if(any(event.kind != "stop" or event.skip_start for event in model.events), "events other than 'stop when'")
     plan = make_plan(model)

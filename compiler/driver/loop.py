@@ -4,6 +4,7 @@ import math
 
 from rxn.compiler.abi import ENTRY, Status
 from rxn.compiler.driver.changes import Changes
+from rxn.compiler.driver.continuous import ContinuousVariables
 from rxn.compiler.driver.deferred import DeferredFirings
 from rxn.compiler.driver.events import Events
 from rxn.compiler.driver.limits import Limits
@@ -14,6 +15,7 @@ from rxn.compiler.driver.states import SavedStates
 from rxn.compiler.driver.windows import Windows
 from rxn.compiler.ir import INT, Value, subroutine
 from rxn.compiler.ir.elementary import next_up
+from rxn.compiler.plan.plan import Semantics
 
 
 class Driver:
@@ -23,12 +25,15 @@ class Driver:
         self.k, self.run, self.method = method.k, method.run, method
         plan = self.run.plan
         self.limits = Limits(self.run)
-        self.sampler = Sampler(self.run, method.sampled)
         self.changes = Changes(method, self.limits)
+        self.variables = None
+        if plan.continuous and plan.semantics is not Semantics.DETERMINISTIC:  # the rate equations include them
+            self.variables = ContinuousVariables(self.changes, plan.continuous)
+        self.sampler = Sampler(self.run, method.sampled, self.variables)
         self.placer = Placer(self.run, self.run.field) if self.run.field else None
         self.events = Events(self.changes, self.placer) if plan.events else None
         self.deferred_firings = DeferredFirings(self.changes) if plan.deferred_firings else None
-        self.windows = Windows(self.changes, plan.window) if plan.window else None
+        self.windows = Windows(self.changes, plan.window, self.variables) if plan.window else None
         queue = self.deferred_firings.queue if self.deferred_firings else None
         self.states = SavedStates(self.changes, self.events, queue) if plan.carries_states else None
 
@@ -99,7 +104,7 @@ class Driver:
         for clock in (run.time, run.next, run.start_time):
             clock.set(0.0)
         run.seed(job.seed)
-        parts = (self.limits, self.sampler, self.events, self.deferred_firings, self.windows, self.states)
+        parts = self.limits, self.sampler, self.events, self.deferred_firings, self.variables, self.windows, self.states
         for part in (*parts, self.method.evidence):
             if part:
                 part.reset()
@@ -115,8 +120,10 @@ class Driver:
 
     @subroutine()
     def act(self) -> None:
-        """Emit code for all that is due at `run.time`: deferred firings, events and a new window of time."""
+        """Emit code for all that is due at `run.time`: deferred firings, events, a solver step and a new window."""
         k, run = self.k, self.run
+        if self.variables:
+            self.variables.pause()
         if self.deferred_firings:
             self.deferred_firings.take()
             run.leave_if_failed()
@@ -125,6 +132,9 @@ class Driver:
             run.leave_if_failed()
             with k.when(self.events.stopped != 0):
                 k.leave()
+        if self.variables:
+            self.variables.resume()
+            run.leave_if_failed()
         if self.windows:
             self.windows.renew()
             run.leave_if_failed()
@@ -135,7 +145,7 @@ class Driver:
 
     def _next_scheduled(self) -> Value:
         """Return the next time at which the driver must act, whatever fires."""
-        times = [part.next_due for part in (self.events, self.deferred_firings) if part]
+        times = [part.next_due for part in (self.events, self.deferred_firings, self.variables) if part]
         earliest = self.windows.end.get() if self.windows else self.k.value(math.inf)
         for time in times:
             earliest = earliest.min(time)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from rxn.compiler.abi import Status
+from rxn.compiler.driver.continuous import ContinuousVariables
 from rxn.compiler.driver.field import Obstacles
 from rxn.compiler.driver.run import Run
 from rxn.compiler.expressions.shapes import ExpressionTable
@@ -18,8 +19,8 @@ SAME_INSTANT = 1 + 2.0**-50
 class Sampler:
     """Emits code that writes the recorded counts and outputs to the job's samples."""
 
-    def __init__(self, run: Run, after_sample: Callable[[Value], None]) -> None:
-        self.k, self.run, self._after_sample = run.k, run, after_sample
+    def __init__(self, run: Run, after_sample: Callable[[Value], None], variables: ContinuousVariables | None) -> None:
+        self.k, self.run, self._after_sample, self._variables = run.k, run, after_sample, variables
         self._taken = self.k.scalar("samples taken", np.int64)
         self._time = self.k.scalar("sample time")
         outputs = run.plan.outputs.values()
@@ -67,6 +68,8 @@ class Sampler:
             stop = self._write_bodies(run.field.obstacles, row + spread)
         if run.plan.outputs:
             self._time.set(time)
+            if self._variables:
+                self._variables.show(time)
             if run.field:
                 run.field.recount(False)
             with k.range(job.recorded_counts, stop) as column:

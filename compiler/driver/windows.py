@@ -1,6 +1,6 @@
 """Chooses the windows of time over which `rxn.compiler.plan.time_bounds` bounds rates and triggers.
 
-A window is halved until it fits. Ahead of a switch, As the time nears a discontinuity, windows thus shrink down to
+A window is halved until it fits. As the time nears a discontinuity, windows thus shrink down to
 neighbouring floats, so a trigger fires at its true instant however briefly it holds.
 """
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from rxn.compiler.abi import Status
 from rxn.compiler.driver.changes import Changes
+from rxn.compiler.driver.continuous import ContinuousVariables
 from rxn.compiler.driver.limits import is_rate
 from rxn.compiler.ir import FLAG, Value, subroutine
 from rxn.compiler.ir.elementary import next_up
@@ -23,9 +24,10 @@ _MAX_NARROW_WINDOWS = 200_000
 class Windows:
     """Emits code that opens each window, and computes the bounds over it."""
 
-    def __init__(self, changes: Changes, window: Window) -> None:
+    def __init__(self, changes: Changes, window: Window, variables: ContinuousVariables | None) -> None:
         self.k, self.run, self._changes, self._window = changes.k, changes.run, changes, window
         k, run = self.k, self.run
+        self._variables = variables
         self.end, self._span = run.values.at(window.end), run.values.at(window.span)
         self._narrow = k.scalar("narrow windows", np.int64)
         self._bounds = run.expressions("window bounds", [bound for _, bound in window.bounds])
@@ -50,11 +52,17 @@ class Windows:
         with k.when((run.time < self.end) & ~self._changes.stale):
             with k.when(self.fits()):
                 k.leave()
+        if self._variables:
+            self._variables.bound(run.time)
         with run.everywhere(), k.range(0, len(window.rates)) as n:
             run.fail_if(~is_rate(self._rates.value(n)), Status.BAD_RATE, self._reaction[n])
         span = k.variable((self._span > 0).select(self._span * _GROWTH, run.time.max(1.0) * _FIRST_SPAN))
         with k.loop() as loop:
             self.end.set((run.time + span.min(2.0**1000)).max(next_up(run.time)))
+            if self._variables:
+                self.end.set(self.end.min(self._variables.next_due))
+                span.set(span.min(self.end - run.time))
+                self._variables.bound(self.end)
             self._span.set((self.end > next_up(run.time)).select(self.end - run.time, 0.0))
             with k.range(0, len(window.bounds)) as n:
                 run.values[self._bound_index[n]] = self._bounds.value(n)

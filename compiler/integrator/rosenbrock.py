@@ -24,6 +24,7 @@ from rxn.compiler.integrator.vectors import Vectors
 from rxn.compiler.ir import Builder, Value, Variable, subroutine
 from rxn.compiler.structures.bicgstab import BiCGStab
 
+DEFAULT_RTOL = 1e-8
 _FIRST_STEP = 1e-6
 """As a share of the whole run."""
 _SAFETY, _MIN_FACTOR, _MAX_FACTOR = 0.9, 0.1, 6.0
@@ -95,12 +96,31 @@ class Rosenbrock:
         self._is_hop.set(0)
         with self.k.when(is_first):
             self._next_span.set(_FIRST_STEP * (until - time))
-            self._attempts.set(0)
-            self._checked_at.set(time)
+            self.note_progress()
         if self._guard:
             self._guard.restart()
         if self._crossings:
             self._crossings.restart(time, is_first)
+
+    def note_progress(self) -> None:
+        """Emit code that counts the steps without headway afresh."""
+        self._attempts.set(0)
+        self._checked_at.set(self.reached)
+
+    def error(self, index: Value) -> Value:
+        """Return how far an unknown may be from the true solution. This is code for one run."""
+        return self._tolerances.error_so_far(index)
+
+    def fastest(self) -> Value:
+        """Return the index of the unknown that changes fastest, or whose rate of change is not a number."""
+        k, system = self.k, self.system
+        fastest, culprit = k.variable(-1.0), k.variable(0)
+        with k.range(0, system.voxels) as voxel, k.range(0, system.unknowns) as unknown:
+            speed = abs(self.first_rates[voxel * system.stride + unknown]).min(math.inf)
+            with k.when(speed > fastest):
+                fastest.set(speed)
+                culprit.set(voxel * system.stride + unknown)
+        return culprit.get()
 
     @subroutine()
     def step(self, is_active: Value, until: Value) -> None:

@@ -19,6 +19,8 @@ from rxn.compiler.structures.sparse_lu import SparseLU
 _SMALLEST = 1e-5 * NEGLIGIBLE
 _TAKE_OFF = 1e-3
 """The size to which the absolute tolerance of an unknown that sets out from zero refers, beside the smallest other."""
+_GATHERED = 10
+"""The error after many steps, in tolerances."""
 _ROUNDING = 2e-14
 _SLIDING = 1e-5
 """The share of the tolerance that holds while sliding. The depth in the boundary layer tells when to leave it."""
@@ -77,7 +79,11 @@ class Tolerances:
         age.set((size == 0).select(0.0, has_settled.select(math.inf, age + span)))
         peak.set(size.max(peak))
 
+    def error_so_far(self, index: Value) -> Value:
+        """Return a generous estimate of the error that one unknown has gathered."""
+        return _GATHERED * (self._allowed[index] + self._rtol * self._peak[index])
+
     def is_nearly_positive(self, index: Value) -> Value:
         """Return whether a block of unknowns is not below zero, as far as the errors so far can tell."""
         at = self._vectors.at
-        return at(self._state, index) >= -10 * (at(self._allowed, index) + self._rtol * at(self._peak, index))
+        return at(self._state, index) >= -_GATHERED * (at(self._allowed, index) + self._rtol * at(self._peak, index))

@@ -8,7 +8,7 @@ from typing import Any
 from rxn.compiler.bodies.coordinator import Coordinator
 from rxn.compiler.driver.run import Method, Run
 from rxn.compiler.methods.costs import fastest_exact
-from rxn.compiler.methods.info import EQUALITY, TOLERANCE, MethodInfo
+from rxn.compiler.methods.info import DRIVEN_VARIABLES, EQUALITY, TOLERANCE, MethodInfo
 from rxn.compiler.methods.options import Option
 from rxn.compiler.methods.registry import METHODS
 from rxn.compiler.plan.plan import Plan, Semantics
@@ -97,7 +97,10 @@ def obstacle(method: MethodInfo, model: Model) -> str:
     """Return the reason why a method cannot run a model, or an empty string if it can."""
     if bool(model.space) != method.spatial and not method.takes_any_space:
         return "is for well-mixed models, and this one has a space" if model.space else "needs a model with a space"
-    return next((f"cannot support {feature.name}" for feature in method.refuses if feature.is_in(model)), "")
+    # A leap would change the derivative only at its end, and nothing controls that error.
+    leaps = not method.exact and method.semantics is not Semantics.DETERMINISTIC
+    refused = (*method.refuses, *[DRIVEN_VARIABLES] * leaps)
+    return next((f"cannot support {feature.name}" for feature in refused if feature.is_in(model)), "")
 
 
 def _fixed_step(options: Mapping[str, Any]) -> str | None:

@@ -7,7 +7,8 @@ from typing import NamedTuple
 from rxn.compiler.driver.run import Method
 from rxn.compiler.methods.options import Option, Positive
 from rxn.compiler.plan.plan import Plan, Semantics
-from rxn.dsl.model.expressions import ZERO, Expr, fold
+from rxn.dsl.model.checks import Dependence
+from rxn.dsl.model.expressions import ZERO, Expr, fold, symbol
 from rxn.dsl.model.model import Formula, Model
 
 
@@ -58,6 +59,7 @@ def _tests_equality(model: Model) -> bool:
     """Return whether a trigger tests a changing amount for equality, which a real amount meets only for an instant."""
     flowing = {name for reaction in model.reactions for name, _ in (*reaction.reactants, *reaction.products)}
     flowing |= {diffusion.species for diffusion in model.space.diffusions} if model.space else set()
+    flowing |= {variable.name for variable in model.variables if variable.derivative is not ZERO}
     flowing -= {species.name for species in model.species if species.fixed}
 
     def operands(node: Expr) -> tuple[Expr, ...]:
@@ -72,6 +74,14 @@ def _tests_equality(model: Model) -> bool:
     return any(fold(event.trigger, visit, operands=operands)[1] for event in model.events)
 
 
+def _drives_variables(model: Model) -> bool:
+    """Return whether a derivative reads a species that reactions change."""
+    reads = Dependence(model, (symbol(species.name) for species in model.species if not species.fixed))
+    return any(reads(variable.derivative) for variable in model.variables)
+
+
+VARIABLES = Feature("continuous variables", lambda model: bool(model.variables))
+DRIVEN_VARIABLES = Feature("a continuous variable whose derivative reads a species", _drives_variables)
 EQUALITY = Feature("'==' or '!=' on an amount in a trigger", _tests_equality)
 DELAYS = Feature("delays", lambda model: any(reaction.delay not in (None, ZERO) for reaction in model.reactions))
 DELAYED_EVENTS = Feature("delayed events", lambda model: any(e.delay not in (None, ZERO) for e in model.events))

@@ -5,7 +5,7 @@ from enum import IntFlag
 from functools import reduce
 from operator import or_
 
-from rxn.compiler.plan.plan import auxiliary, constant, count
+from rxn.compiler.plan.plan import auxiliary, constant, continuous, count
 from rxn.dsl.model.checks import Dependence
 from rxn.dsl.model.expressions import ONE, ZERO, Expr, apply, fold, rebuild, symbol
 from rxn.dsl.model.model import Formula, Model
@@ -18,9 +18,10 @@ class Varies(IntFlag):
     """With parameters that events set."""
     WITH_STATE = 2
     WITH_TIME = 4
+    """With time itself, or with a continuous variable."""
 
 
-_LEAVES = {"setting": Varies.WITH_SETTINGS, "time": Varies.WITH_TIME}
+_LEAVES = {"setting": Varies.WITH_SETTINGS, "time": Varies.WITH_TIME, "continuous": Varies.WITH_TIME}
 _LEAVES |= dict.fromkeys(
     ("count", "auxiliary", "constant", "clock", "property", "region", "volume", "within"), Varies.WITH_STATE
 )
@@ -47,12 +48,15 @@ def _variation(node: Expr, args: list[int]) -> int:
 class Values:
     """Assigns the indices of a run's values. All auxiliaries must come before any constant, to keep them together."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, variable_leaf: Callable[[int], Expr] = continuous) -> None:
         self.model = model
         self.index = {species.name: index for index, species in enumerate(model.species)}
         self.variables = self.size = len(model.species)
         self.inputs: dict[int, Expr] = {}
         self.derived: dict[int, Expr] = {}
+        self._variable_leaf = variable_leaf
+        for variable in model.variables:
+            self.index[variable.name] = self.add_auxiliary(symbol(variable.name)).value
         self._assigned = {name for event in model.events for name, _ in event.assignments} - self.index.keys()
         self._follows = Dependence(model, map(symbol, self._assigned))
         self._constants: dict[Expr, int] = {}
@@ -127,7 +131,8 @@ class Values:
         if node.op != "symbol":
             return node if node.op in ("initial", "within") else rebuild(node, args)
         if node.value in self.index:
-            return count(self.index[node.value])
+            index = self.index[node.value]
+            return count(index) if index < len(self.model.species) else self._variable_leaf(index)
         if isinstance(self.model.declarations[node.value], Formula):
             return args[0]
         if args:

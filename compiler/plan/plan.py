@@ -6,13 +6,15 @@ reach them through the leaves `count`, `auxiliary` and `constant`, each of which
 In space, `count` is the count in one voxel, `property` is a column of the table of what differs between voxels, and
 a species' total is an auxiliary.
 
+Continuous variables are the first auxiliaries. Their leaf is `continuous`, or under the rate equations `count`.
+
 A method sees only *channels*, which neither wait nor depend on time. Where a reaction does, its channel just
 raises the `signal`, and the driver does the rest.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from enum import Enum, auto
+from enum import Enum, IntEnum, auto
 from functools import cached_property
 from typing import NamedTuple
 
@@ -49,6 +51,11 @@ def auxiliary(index: int) -> Expr:
 
 def constant(index: int) -> Expr:
     return Expr("constant", value=index)
+
+
+def continuous(index: int) -> Expr:
+    """Return the leaf for an auxiliary that changes between firings, and that no channel may therefore read."""
+    return Expr("continuous", value=index)
 
 
 class Channel(NamedTuple):
@@ -174,6 +181,30 @@ class Window:
     """The longest span allowed, as a share of the whole run."""
 
 
+class VariableField(IntEnum):
+    """The auxiliaries that describe a continuous variable over the window of time."""
+
+    LOW = 0
+    HIGH = 1
+    FLOOR = 2
+    """0 if the variable is not negative as far as the solver can tell, and otherwise minus infinity."""
+    ERROR = 3
+    """How far from the true solution it may be."""
+
+
+class PlannedVariables(NamedTuple):
+    """The differential equations of the continuous variables.
+
+    Where the driver solves them, `count(n)` in a derivative is the nth variable, and counts enter through `held`.
+    """
+
+    derivatives: tuple[Expr, ...]
+    first_field: int
+    """The index of the auxiliaries that are laid out as [variable][`VariableField`]."""
+    held: tuple[tuple[int, Expr], ...]
+    """Neighbouring auxiliaries, each with the function of counts that it held when the solver last started."""
+
+
 class Output(NamedTuple):
     """A recorded expression, and whether it is reported as an integer."""
 
@@ -197,7 +228,7 @@ class Plan:
     rate_constants: dict[int, int] = field(default_factory=dict)
     """The index of each, and the first reaction that uses it. Jumps are numbered after the reactions."""
     outputs: dict[str, Output] = field(default_factory=dict)
-    """Observables, and parameters that change."""
+    """Continuous variables, observables, and parameters that change."""
     events: tuple[PlannedEvent, ...] = ()
     deferred_firings: tuple[DeferredFiring, ...] = ()
     signal: int = -1
@@ -205,6 +236,7 @@ class Plan:
     watch: Expr = ZERO
     """Not zero when a firing has left the driver something to do."""
     space: SpacePlan | None = None
+    continuous: PlannedVariables | None = None
     semantics: Semantics = Semantics.DISCRETE
     keeps_tallies: bool = False
     carries_states: bool = False
@@ -280,7 +312,7 @@ class Plan:
     @property
     def has_event_queue(self) -> bool:
         """Whether the driver ever has to act at a time of its own."""
-        return bool(self.events or self.deferred_firings or self.window)
+        return bool(self.events or self.deferred_firings or self.window or self.continuous)
 
     @cached_property
     def readers(self) -> list[list[int]]:
@@ -309,7 +341,10 @@ class Plan:
                 priority=change(e.priority),
             )
 
-        window, space = self.window, self.space
+        window, space, variables = self.window, self.space, self.continuous
+        if variables:
+            derivatives = tuple(map(change, variables.derivatives))
+            variables = variables._replace(derivatives=derivatives, held=pairs(variables.held))
         if window:
             window = replace(window, bounds=pairs(window.bounds), rates=pairs(window.rates))
             window = replace(window, waste=change(window.waste), longest=change(window.longest))
@@ -328,4 +363,5 @@ class Plan:
             window=window,
             watch=change(self.watch),
             space=space,
+            continuous=variables,
         )

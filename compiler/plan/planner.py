@@ -5,6 +5,7 @@ from functools import cached_property
 
 from rxn.compiler.plan import kinetics
 from rxn.compiler.plan.body_planner import BodyPlanner
+from rxn.compiler.plan.continuous import VariablePlanner
 from rxn.compiler.plan.indexing import Values, Varies
 from rxn.compiler.plan.kinetics import MassAction
 from rxn.compiler.plan.plan import (
@@ -18,6 +19,8 @@ from rxn.compiler.plan.plan import (
     Semantics,
     VoxelAmount,
     Window,
+    continuous,
+    count,
 )
 from rxn.compiler.plan.space_planner import SpacePlanner
 from rxn.compiler.plan.time_bounds import TimeBounds
@@ -46,7 +49,9 @@ def make_plan(model: Model, tolerance: float | None = None, semantics: Semantics
 class _Planner:
     def __init__(self, model: Model, tolerance: float | None, semantics: Semantics) -> None:
         self.model, self.tolerance, self.semantics = model, tolerance, semantics
-        self.values = Values(model)
+        is_deterministic = semantics is Semantics.DETERMINISTIC
+        self.values = Values(model, count if is_deterministic else continuous)
+        self.variables = VariablePlanner(self.values, is_solved_by_driver=not is_deterministic)
         self.space = SpacePlanner(self.values) if model.space else None
         self.local = self.space.local if self.space else self.values.live
         self.overall = self.space.overall if self.space else self.values.live
@@ -59,7 +64,7 @@ class _Planner:
 
     @cached_property
     def time_bounds(self) -> TimeBounds:
-        return TimeBounds(self.values)
+        return TimeBounds(self.values, self.variables)
 
     @cached_property
     def signal(self) -> int:
@@ -75,6 +80,8 @@ class _Planner:
         right_sides = [self._right_sides(event) for event in self.model.events]
         timings = [[self.overall(expr or ZERO) for expr in (e.delay, e.priority)] for e in self.model.events]
         outputs = self._outputs()
+        variables = self.variables.plan() if self.model.variables else None
+        self.watched.append(self.variables.derivatives_changed())
         voxel_amounts = self.space.initial_voxel_amounts() if self.space else ()
         bodies = BodyPlanner(values, self.space).plan() if self.space and self.space.geometry.has_bodies else None
         # The auxiliaries are all there now, and constants may follow.
@@ -110,6 +117,7 @@ class _Planner:
             window=window,
             watch=total(self.watched),
             space=space,
+            continuous=variables,
             semantics=self.semantics,
         ).map(values.hoist)
         return replace(plan, size=values.size, derived=tuple(values.derived.items()))
@@ -200,7 +208,8 @@ class _Planner:
         return PlannedEvent(event, *trigger, tuple(assignments), tuple(regions), tuple(voxel_amounts), *timing)
 
     def _outputs(self) -> dict[str, Output]:
-        names = [formula.name for formula in self.model.formulas if formula.observed]
+        names = [variable.name for variable in self.model.variables]
+        names += [formula.name for formula in self.model.formulas if formula.observed]
         if self.model.events:
             names += [p.name for p in self.model.parameters if self.values.varies(self.values.live(symbol(p.name)))]
         outputs = {}

@@ -8,6 +8,7 @@ channel, midway between floor and ceiling, and windows are narrowed until the tw
 from typing import NamedTuple
 
 from rxn.compiler.expressions.intervals import Interval, bounds
+from rxn.compiler.plan.continuous import VariablePlanner
 from rxn.compiler.plan.indexing import Values, Varies
 from rxn.compiler.plan.plan import Window
 from rxn.dsl.model.expressions import INFINITY, NAN, TIME, ZERO, Expr, apply, fold, rebuild, total, walk
@@ -30,9 +31,10 @@ class Envelope(NamedTuple):
 class TimeBounds:
     """Collects the bounds that the rates and triggers of a model need, and makes the plan's `Window`."""
 
-    def __init__(self, values: Values) -> None:
-        self._values = values
+    def __init__(self, values: Values, variables: VariablePlanner) -> None:
+        self._values, self._variables = values, variables
         self._end, self._span = values.add_auxiliary(), values.add_auxiliary()
+        self._ranges = {TIME: Interval(TIME, self._end), **variables.ranges()}
         self._terms: dict[Expr, Interval] = {}
         self._bounds: list[tuple[int, Expr]] = []
         self._rates: list[tuple[int, Expr]] = []
@@ -43,13 +45,20 @@ class TimeBounds:
 
     def rate(self, reaction: int, law: Expr) -> Envelope:
         """Return the envelope of a rate over the window, for exact thinning."""
+        error, law = self._variables.error_of(law), self._variables.clipped(law)
         low, high, undefined = self._over_window(law)
+        slack = ZERO
+        if error is not ZERO:
+            slack = self._values.add_auxiliary()
+            self._bounds.append((slack.value, error))
         floor = apply("if", self._span, apply("if", undefined, 0, apply("max", low, 0)), 0)
-        unfit = apply("or", undefined, apply("<", low * self._span, -MAX_NEGATIVE_FIRINGS))
+        unfit = apply("or", undefined, apply("<", (low + slack) * self._span, -MAX_NEGATIVE_FIRINGS))
         gap = apply("if", self._span, apply("if", unfit, NAN, apply("max", high - floor, 0)), 0)
-        self._rates.append((reaction, law))
+        self._rates.append(
+            (reaction, law if error is ZERO else apply("if", apply("<", law, -error), law, apply("abs", law)))
+        )
         self._gaps.append(gap)
-        return Envelope(floor, gap, apply("if", apply("<", law, 0), NAN, (law - floor) / gap))
+        return Envelope(floor, gap, apply("if", apply("<", law, -slack), NAN, (law - floor) / gap))
 
     def midway(self, reaction: int, law: Expr, tolerance: float) -> Expr:
         """Return the rate midway between its bounds, which windows keep within `tolerance` of each other."""
@@ -96,8 +105,7 @@ class TimeBounds:
 
     def _term(self, leaf: Expr) -> Interval | None:
         if leaf.op == "clock" and leaf not in self._terms:
-            span = Interval(TIME, self._end)
-            low, high, undefined = bounds(leaf.value, {TIME: span}.get, lambda end: end in span[:2])
+            low, high, undefined = bounds(leaf.value, self._ranges.get, lambda end: end in (TIME, self._end))
             stored_low, stored_high = self._values.add_auxiliary(), self._values.add_auxiliary()
             self._bounds += [(stored_low.value, apply("if", undefined, NAN, low)), (stored_high.value, high)]
             self._terms[leaf] = Interval(stored_low, stored_high, apply("!=", stored_low, stored_low))

@@ -8,7 +8,7 @@ from itertools import groupby
 
 from rxn.dsl.model.bodies import ITSELF, Body, BodyPlacement, Rule
 from rxn.dsl.model.expressions import ONE, ZERO, Expr, fold
-from rxn.dsl.model.model import EVENT_OPTIONS, Event, Model, Reaction, Side, Species
+from rxn.dsl.model.model import EVENT_OPTIONS, ContinuousVariable, Event, Model, Reaction, Side, Species
 from rxn.dsl.model.operations import OPERATIONS, Precedence
 from rxn.dsl.model.space import AROUND_BODIES, Lattice, Space
 
@@ -130,6 +130,11 @@ def rule_text(rule: Rule, max_length: int | None = None) -> str:
     return f"{contact if rule.molecule else f'when ({condition})'}: {', '.join(actions)}"
 
 
+def derivative_text(variable: ContinuousVariable, max_length: int | None = None) -> str:
+    """Return the differential equation of a variable."""
+    return f"{name_text(variable.name)}' = {expression_text(variable.derivative, max_length)}"
+
+
 def model_text(model: Model) -> str:
     """Return `model` as `.rxn` text, with its families written out and its units converted."""
     formulas = [f"{'observe' if f.observed else 'let'} {_declared(f.name, f.value)}" for f in model.formulas]
@@ -145,7 +150,9 @@ def model_text(model: Model) -> str:
         [f"volume {expression_text(model.volume)}"] if model.volume is not ONE else [],
         list(_space_lines(model.space)) if model.space else [],
         _species_lines(model.species),
+        list(_listed("variable", (_declared(v.name, v.value) for v in model.variables))),
         formulas,
+        [derivative_text(variable) for variable in model.variables if variable.derivative is not ZERO],
         list(_reaction_lines(model.reactions)),
         *(list(_body_lines(body)) for body in model.bodies),
         [_place_text(place) for place in model.places],

@@ -22,6 +22,8 @@ from rxn.dsl.model.expressions import NAN, ONE, ZERO, Expr, walk
 from rxn.dsl.model.model import (
     EVENT_OPTIONS,
     MAX_REACTIONS,
+    ContinuousVariable,
+    Declaration,
     Defaults,
     Event,
     Formula,
@@ -66,6 +68,7 @@ class _Reader:
         self.settings: dict[str, Any] = {}
         self.reactions: list[Reaction] = []
         self.events: list[Event] = []
+        self.variables: dict[str, ContinuousVariable] = {}
 
     def read(self) -> Model:
         model = self.as_written()
@@ -92,6 +95,7 @@ class _Reader:
                 self.bodies.declare(node, self._take_name)
         self._check_functions()
         declared = [self._declaration(*member) for member in listed]
+        self.variables = {item.name: item for item in declared if isinstance(item, ContinuousVariable)}
         for node, scope in unrolled(self.names, self.statements.nodes, {}):
             with self.report:
                 self._statement(node, scope)
@@ -108,6 +112,7 @@ class _Reader:
             space=self.space.space(),
             bodies=tuple(self.bodies.bodies),
             places=tuple(self.bodies.places),
+            variables=tuple(self.variables.values()),
         )
 
     def _take(self, key: str, name: str, position: Position) -> None:
@@ -209,18 +214,20 @@ class _Reader:
                 with self.report:
                     self.names.expression(body, dict.fromkeys(parameters, ONE))
 
-    def _declaration(self, kind: str, name: str, item: Node, scope: Scope) -> Parameter | Species | Formula:
+    def _declaration(self, kind: str, name: str, item: Node, scope: Scope) -> Declaration:
         position, written, value, placement = self.names.declared[name], item.children[2], ZERO, EVERYWHERE
         with self.report:
             if written:
                 value = self.names.expression(written, scope)
-            elif not kind.endswith("species"):
+            elif not kind.endswith(("species", "variable")):
                 raise error_at(position, f"'{name}' has no value", f"write {kind} {name} = ...")
             placement = self.space.placement(*item.children[3:])
             if any(placement) and not kind.endswith("species"):
                 raise error_at(position, f"'{name}' is not a species, and cannot be placed", "write sum(A in REGION)")
         if kind.endswith("species"):
             return Species(name, value, "fixed" in kind, "rounded" in kind, position, placement)
+        if kind == "variable":
+            return ContinuousVariable(name, value, position=position)
         return (
             Parameter(name, value, position=position)
             if kind == "param"
@@ -235,6 +242,8 @@ class _Reader:
             self.events.append(warning_event(condition, message or "the condition holds", self.at(node)))
         elif node.data in ("timed", "when", "stop"):
             self._event(node, scope)
+        elif node.data == "derivative":
+            self._derivative(node, scope)
         elif node.data in SPACE_STATEMENTS:
             self.space.read(node, scope)
         elif node.data in ("body", "place"):
@@ -251,6 +260,15 @@ class _Reader:
             for setting in node.children:
                 with self.report:
                     self._set(str(setting.children[0]), setting, self._default(*setting.children))
+
+    def _derivative(self, node: Node, scope: Scope) -> None:
+        name, position = self.names.target(node.children[0], scope), self.at(node)
+        if name not in self.variables:
+            hint = f"declare it with 'variable {name}'; species change by reactions"
+            raise error_at(position, f"'{name}' is not a variable, and cannot have a derivative", hint)
+        self._take(f"derivative {name}", f"{name}'", position)
+        derivative = self.names.expression(node.children[1], scope)
+        self.variables[name] = replace(self.variables[name], derivative=derivative, derivative_position=position)
 
     def _set(self, name: str, node: Node, value: object) -> None:
         self._take(f"setting {name}", name, self.at(node))

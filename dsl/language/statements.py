@@ -20,7 +20,7 @@ _COMMENT = re.compile(r'(`[^`\n]*`|"[^"\n]*")|#[^\n]*')
 _DELIMITER = re.compile(r'`[^`\n]*`|"[^"\n]*"|[][(){};\n]|\Z')
 _CONTINUES = re.compile(r"(?:[-−–+*×·/^,=<>≤≥≠∧∨@:→⇌]|\.\.|\b(?:and|or|not|if|then|else|in|where))\Z")
 _WORD = re.compile(r"`([^`\n]+)`|([^\W\d]\w*)")
-_KEYWORDS = "model const param species fixed function let observe volume simulate for at every when stop warn"
+_KEYWORDS = "model const param species variable fixed function let observe volume simulate for at every when stop warn"
 _KEYWORDS += " space region wall diffuse refine body place"
 _EXPECTED = {  # in the order in which they are worth suggesting
     "NUMBER": "a number, a name or '('",
@@ -176,5 +176,5 @@ def _syntax_error(source: Source, piece: str, offset: int, token: Token, accepte
     first, *_ = piece.split()
     misspelt = nearest(first, _KEYWORDS.split()) if len(first) > 3 and first not in _KEYWORDS.split() else ""
     if "ARROW" in accepted and "@" not in piece and (misspelt or "=" in piece.replace("=>", "")):
-        expected = misspelt or "a declaration starts with const, param, species, let or observe"
+        expected = misspelt or "a declaration starts with const, param, species, variable, let or observe"
     return error_at(position, message, decimal_comma_hint(position) or expected)

@@ -5,7 +5,7 @@ from graphlib import CycleError, TopologicalSorter
 
 from rxn.dsl.errors import Diagnostic, Position, Report, error_at
 from rxn.dsl.model.body_checks import check_bodies
-from rxn.dsl.model.expressions import TIME, Expr, fold, names_in, symbol, walk
+from rxn.dsl.model.expressions import TIME, ZERO, Expr, fold, names_in, symbol, walk
 from rxn.dsl.model.model import MAX_ORDER, MAX_STOICHIOMETRY, Event, Formula, Model, Parameter, Reaction, Species
 from rxn.dsl.model.space_checks import check_space
 
@@ -27,6 +27,8 @@ def check(model: Model, report: Report) -> None:
     with report:
         _refuse_cycles(model)
         _check_what_varies(model, report)
+        if model.space and model.variables:
+            raise error_at(model.variables[0].position, "a model with a space cannot have continuous variables")
         if model.space:
             check_space(model, model.space, report)
         if model.space and model.bodies:
@@ -88,7 +90,7 @@ def _check_assignments(model: Model, event: Event) -> None:
     for (name, _), placement in event.placed:
         if isinstance(model.declarations.get(name), Formula):
             raise error_at(
-                event.position, f"an event cannot set the formula '{name}'", "it sets species and parameters"
+                event.position, f"an event cannot set the formula '{name}'", "it sets species, variables and parameters"
             )
         if (name, placement.region) in seen:
             raise error_at(event.position, f"this event sets '{name}' twice")
@@ -96,27 +98,25 @@ def _check_assignments(model: Model, event: Event) -> None:
 
 
 def _check_what_varies(model: Model, report: Report) -> None:
-    state = Dependence(model, [TIME, *(symbol(species.name) for species in model.species)])
+    species, variables = ([symbol(each.name) for each in parts] for parts in (model.species, model.variables))
+    state = Dependence(model, [TIME, *species, *variables])
     assigned = Dependence(model, (symbol(name) for event in model.events for name, _ in event.assignments))
-    clock = Dependence(model, [TIME])
+    clock = Dependence(model, [TIME, *(symbol(v.name) for v in model.variables if v.derivative is not ZERO)])
 
     def refuse(found: Expr | None, position: Position | None, what: str, hint: str) -> None:
         if found:
             name = "time" if found is TIME else found.value
-            hint += (
-                f"; initial({name}) is its value at the start"
-                if isinstance(model.declarations.get(name), Species)
-                else ""
-            )
+            hint += f"; initial({name}) is its value at the start" if found in (*species, *variables) else ""
             report.add(Diagnostic(f"{what} cannot depend on '{name}', which changes during a run", position, hint))
 
     for parameter in model.parameters:
         refuse(state(parameter.value), parameter.position, f"the parameter '{parameter.name}'", "declare it with 'let'")
-    refuse(state(model.volume), model.volume_position, "the volume", "write rates that follow it with '=>'")
+    found = Dependence(model, [TIME, *species])(model.volume)
+    refuse(found, model.volume_position, "the volume", "let it follow a 'variable', or write rates with '=>'")
     for event in model.events:
         if event.kind in ("at", "every"):
             found = state(event.trigger) or assigned(event.trigger)
             refuse(found, event.position, f"the time after '{event.kind}'", "use 'when time >= ...'")
         elif any(part.op == "==" and clock(part) and TIME not in part.args for part in walk(event.trigger)):
-            message = "a formula of time may pass a value without ever equalling it"
+            message = "a variable or a formula of time may pass a value without ever equalling it"
             report.add(Diagnostic(message, event.position, "compare with >= or <=", "warning"))

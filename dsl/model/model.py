@@ -14,6 +14,7 @@ from rxn.dsl.model.bodies import Body, BodyPlacement
 from rxn.dsl.model.expressions import ONE, Expr
 from rxn.dsl.model.interface import ModelInterface
 from rxn.dsl.model.parts import EVENT_OPTIONS as EVENT_OPTIONS
+from rxn.dsl.model.parts import ContinuousVariable as ContinuousVariable
 from rxn.dsl.model.parts import Event as Event
 from rxn.dsl.model.parts import Formula as Formula
 from rxn.dsl.model.parts import Parameter as Parameter
@@ -43,7 +44,7 @@ class Defaults:
     method: str | None = None
 
 
-Declaration = Parameter | Species | Formula
+Declaration = Parameter | Species | ContinuousVariable | Formula
 
 
 @dataclass(frozen=True, repr=False)
@@ -59,6 +60,7 @@ class Model(ModelInterface):
         name: the name after `model`, or else that of the file.
         parameters: the parameters, each with a `name` and a `value`. Every value and rate is an expression.
         species: the species, each with a `name`, an initial `value`, and whether it is `fixed`.
+        variables: the continuous variables, each with a `name`, an initial `value` and a `derivative`.
         formulas: what `let` and `observe` declare, each with a `name`, a `value`, and whether it is `observed`.
         reactions: the reactions, each with `reactants` and `products` as pairs of a name and a count, a `rate`,
             a `label` and a `delay`. The rate is a constant if `mass_action` is true, and else the whole propensity.
@@ -101,6 +103,7 @@ class Model(ModelInterface):
     bodies: tuple[Body, ...] = ()
     places: tuple[BodyPlacement, ...] = ()
     in_file_units: bool = False
+    variables: tuple[ContinuousVariable, ...] = ()
     _as_read: Model | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
@@ -110,13 +113,13 @@ class Model(ModelInterface):
 
     @cached_property
     def declarations(self) -> dict[str, Declaration]:
-        """The parameters, species and formulas, by name.
+        """The parameters, species, variables and formulas, by name.
 
         Example:
             >>> list(rxn.parse("param k = 1; species X; 0 -> X @ k").declarations)
             ['k', 'X']
         """
-        everything: list[Declaration] = [*self.parameters, *self.species, *self.formulas]
+        everything: list[Declaration] = [*self.parameters, *self.species, *self.variables, *self.formulas]
         return {declared.name: declared for declared in everything}
 
     @cached_property
@@ -174,6 +177,7 @@ def map_expressions(model: Model, change: Callable[[Expr], Expr]) -> Model:
         model,
         parameters=tuple(replace(p, value=change(p.value)) for p in model.parameters),
         species=tuple(replace(s, value=change(s.value)) for s in model.species),
+        variables=tuple(replace(v, value=change(v.value), derivative=change(v.derivative)) for v in model.variables),
         formulas=tuple(replace(f, value=change(f.value)) for f in model.formulas),
         reactions=tuple(replace(r, rate=change(r.rate), delay=r.delay and change(r.delay)) for r in model.reactions),
         events=tuple(event.map(change) for event in model.events),

@@ -1,4 +1,4 @@
-"""The parts of a reaction network: parameters, species, formulas, reactions and events."""
+"""The parts of a reaction network: parameters, species, variables, formulas, reactions and events."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
@@ -6,7 +6,7 @@ from itertools import repeat
 from typing import Literal
 
 from rxn.dsl.errors import Position
-from rxn.dsl.model.expressions import Expr
+from rxn.dsl.model.expressions import ZERO, Expr
 from rxn.dsl.model.space import EVERYWHERE, Placement
 
 Side = tuple[tuple[str, int], ...]
@@ -36,6 +36,20 @@ class Species:
     """Whether discrete methods round a fraction that is given or assigned, and do not refuse it."""
     position: Position | None = field(default=None, compare=False)
     placement: Placement = EVERYWHERE
+
+
+@dataclass(frozen=True, slots=True)
+class ContinuousVariable:
+    """A real number that follows a differential equation between firings, and that events may set."""
+
+    name: str
+    value: Expr
+    """The initial value. Species and other variables in it stand for their own initial values."""
+    derivative: Expr = ZERO
+    unit: str = field(default="", compare=False)
+    """The unit of `value`, if it was written with a unit."""
+    position: Position | None = field(default=None, compare=False)
+    derivative_position: Position | None = field(default=None, compare=False)
 
 
 @dataclass(frozen=True, slots=True)

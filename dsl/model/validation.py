@@ -83,7 +83,7 @@ class _References:
             self._regions |= model.space.grid.groups.keys()
         self._position: Position | None = None
         self._seen: dict[Expr, None] = {}
-        names = Counter(part.name for parts in (model.parameters, model.species, model.formulas) for part in parts)
+        names = Counter(part.name for part in (*model.parameters, *model.species, *model.variables, *model.formulas))
         for name in (name for name, uses in names.items() if uses > 1):
             self._add(f"'{name}' is declared twice")
 

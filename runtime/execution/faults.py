@@ -12,7 +12,7 @@ from rxn.compiler.abi import Status
 from rxn.compiler.driver.events import MAX_EVENT_CHAIN
 from rxn.compiler.driver.placement import NO_ROOM
 from rxn.compiler.integrator.rosenbrock import STALL_STEPS
-from rxn.compiler.plan.plan import Plan, Semantics, auxiliary, constant, count
+from rxn.compiler.plan.plan import Plan, Semantics, auxiliary, constant, continuous, count
 from rxn.dsl.errors import Diagnostic, Position, SimulationError
 from rxn.dsl.language.printer import equation_text, event_text
 from rxn.dsl.model.expressions import TIME, Expr, evaluate
@@ -63,6 +63,8 @@ def describe(
     for index in range(plan.size):
         leaf = count if index < plan.counts else auxiliary if index < plan.variables else constant
         known[leaf(index)] = known[constant(index)] = values[index]
+    if plan.continuous:
+        known |= {leaf(i): values[i] for i in range(plan.counts, plan.variables) for leaf in (continuous, count)}
     witness = float(values[plan.bodies.witness]) if plan.bodies else 0.0
     if plan.space and status == Status.BAD_VOXEL_AMOUNT and culprit < 0:
         voxel = -1
@@ -132,9 +134,13 @@ def _explain(
             message = f"the event '{event_text(event, _MAX_CHARACTERS)}' is part of an endless chain of events"
             return message, event.position, f"one instant may hold up to {MAX_EVENT_CHAIN:,} events"
         case Status.SOLVER_STALLED:
-            species = model.species[culprit]
+            species = (*model.species, *model.variables)[culprit]
             hint = f"'{species.name}' changes fastest, and stands at {known[count(culprit)]:.6g}"
             return f"the solver gave up: {STALL_STEPS:,} steps have made no headway", species.position, hint
+        case Status.BAD_DERIVATIVE:
+            variable = model.variables[culprit - plan.counts]
+            hint = f"'{variable.name}' stands at {known[count(culprit)]:.6g}"
+            return f"the derivative of '{variable.name}' is not finite", variable.derivative_position, hint
         case Status.NO_WINDOW:
             hint = "a rate or trigger is undefined there, grows without limit, or sits exactly on its threshold"
             return "the formulas of time cannot be bounded over any span", None, hint

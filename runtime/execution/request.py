@@ -206,7 +206,8 @@ def _columns(plan: Plan, record: Iterable[str] | None) -> _Columns:
     outputs = {name: index for index, name in enumerate(plan.outputs)}
     features = body_features(plan)
     if record is None:
-        record = [*counts, *(formula.name for formula in model.formulas if formula.observed), *features]
+        observed = (formula.name for formula in model.formulas if formula.observed)
+        record = [*counts, *(variable.name for variable in model.variables), *observed, *features]
     groups = {BODY: list(features)} if features and BODY not in model.declarations else {}
     given = [record] if isinstance(record, str) else record
     names = list(dict.fromkeys(member for name in given for member in groups.get(name, [name])))

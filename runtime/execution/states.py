@@ -56,10 +56,10 @@ class States:
         return self.with_delay_slots(int(used.max(initial=-1)) + 1)
 
     def without(self, names: Mapping[str, object]) -> "States":
-        """Return a copy in which these species and parameters come from the inputs, except in runs that stopped."""
+        """Return a copy in which the values of these names come from the inputs, except in runs that stopped."""
         layout = self.layout
         counts = np.tile([name in names for name in layout.species], layout.voxels)
-        variables = [kind in ("parameter", "pinned") and name in names for kind, name in layout.variables]
+        variables = [kind in ("variable", "parameter", "pinned") and name in names for kind, name in layout.variables]
         rows = self.rows.copy()
         rows[np.ix_(self.is_running, len(StateField) + np.flatnonzero(np.append(counts, variables)))] = math.nan
         return replace(self, rows=rows)

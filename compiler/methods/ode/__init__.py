@@ -1,5 +1,6 @@
 """The deterministic method: the reaction rate equations."""
 
+from rxn.compiler.integrator.rosenbrock import DEFAULT_RTOL
 from rxn.compiler.methods.info import BODIES, DELAYS, EQUALITY, MethodInfo
 from rxn.compiler.methods.ode import rate_equations
 from rxn.compiler.methods.options import OneOf, Positive
@@ -13,7 +14,7 @@ DETERMINISTIC = [
         exact=False,
         options={
             "solver": OneOf("every name selects the one compiled solver", "auto", ("auto", "lsoda", "bdf", "radau")),
-            "rtol": Positive("the relative tolerance", 1e-8, maximum=0.1),
+            "rtol": Positive("the relative tolerance", DEFAULT_RTOL, maximum=0.1),
             "atol": Positive("an absolute tolerance; with none, each amount is held to rtol of its own size", None),
         },
         refuses=(DELAYS, EQUALITY, BODIES),

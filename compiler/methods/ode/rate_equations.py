@@ -3,7 +3,6 @@
 The solver steps past sample times, and the run is shown its dense output. Events remain the driver's.
 """
 
-import math
 from typing import Any
 
 import numpy as np
@@ -21,7 +20,7 @@ from rxn.compiler.structures.sparse_lu import ALWAYS_COMPLETE
 
 def has_lanes(plan: Plan) -> bool:
     """Return whether runs can share vector lanes. An iterative linear solver would not keep them in step."""
-    return not plan.space and plan.counts < ALWAYS_COMPLETE
+    return not plan.space and plan.counts + len(plan.model.variables) < ALWAYS_COMPLETE
 
 
 class Ode(Method):
@@ -39,7 +38,7 @@ class Ode(Method):
 
     def resume(self) -> None:
         k, run = self.k, self.run
-        with k.range(0, self.plan.voxels) as voxel, k.range(0, self.plan.counts) as species:
+        with k.range(0, self.plan.voxels) as voxel, k.range(0, self._system.unknowns) as species:
             self._solver.dense.initial[voxel * self._system.stride + species] = self._amount(voxel, species)
         self._solver.restart(run.time, self._until(), run.time == run.start_time)
 
@@ -62,7 +61,7 @@ class Ode(Method):
         """Emit code that moves the run to a time within the last step."""
         k, run, dense = self.k, self.run, self._solver.dense
         fraction = dense.fraction(time)
-        with k.range(0, self.plan.voxels) as voxel, k.range(0, self.plan.counts) as species:
+        with k.range(0, self.plan.voxels) as voxel, k.range(0, self._system.unknowns) as species:
             self._amount(voxel, species).set(dense.value(voxel * self._system.stride + species, fraction))
         for number, total in enumerate(self._system.totals):
             run.values[total.leaf.value] = dense.total(number, fraction)
@@ -72,15 +71,11 @@ class Ode(Method):
     @subroutine()
     def _report_failure(self) -> None:
         """Blame the amount that changes fastest, or whose rate of change is not a number."""
-        k, run, solver = self.k, self.run, self._solver
-        fastest, culprit = k.variable(-1.0), k.variable(0)
-        with k.range(0, self.plan.voxels) as voxel, k.range(0, self.plan.counts) as species:
-            speed = abs(solver.first_rates[voxel * self._system.stride + species]).min(math.inf)
-            with k.when(speed > fastest):
-                fastest.set(speed)
-                culprit.set(species)
-                run.voxel.set(voxel)
-        run.fail_if(solver.failure == Failure.UNDEFINED_RATE, Status.BAD_RATE)
+        run, index = self.run, self._solver.fastest()
+        run.voxel.set(index // self._system.stride)
+        culprit, is_undefined = index % self._system.stride, self._solver.failure == Failure.UNDEFINED_RATE
+        run.fail_if(is_undefined & (culprit >= self.plan.counts), Status.BAD_DERIVATIVE, culprit)
+        run.fail_if(is_undefined, Status.BAD_RATE)
         run.fail_if(True, Status.SOLVER_STALLED, culprit)
 
     def _amount(self, voxel: Value, species: Value) -> Variable:
@@ -91,7 +86,7 @@ class Ode(Method):
 
 
 def rate_equations(plan: Plan) -> OdeSystem:
-    """Return the equations of a plan, whose unknowns are its species."""
+    """Return the equations of a plan, whose unknowns are its species and then its continuous variables."""
     indices = {species.name: index for index, species in enumerate(plan.model.species)}
     reactions = plan.model.reactions
     fluxes = [
@@ -99,9 +94,11 @@ def rate_equations(plan: Plan) -> OdeSystem:
         for channel in plan.channels
         if channel.change
     ]
+    derivatives = plan.continuous.derivatives if plan.continuous else ()
+    fluxes += [Flux(derivative, ((index, 1),)) for index, derivative in enumerate(derivatives, plan.counts)]
     triggers = [planned.trigger for planned in plan.events if planned.event.kind in ("when", "stop")]
     if not (space := plan.space):
-        return OdeSystem(plan.counts, fluxes, triggers)
+        return OdeSystem(plan.counts + len(derivatives), fluxes, triggers)
     voxels, sources = space.geometry.voxels, space.geometry.voxels.sources
 
     def is_inside(region: int) -> Any:
