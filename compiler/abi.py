@@ -249,8 +249,8 @@ class StateLayout:
 def state_variables(plan: Plan) -> dict[tuple[str, str], int]:
     """Return the index of each value that changes during a run, other than counts, by its kind and name.
 
-    The kind is `variable`; `parameter`; `pinned`, for the flag that a parameter no longer follows its formula; or that of an event,
-    for its memory. An event is named by its number.
+    The kind is `variable`; `parameter`; `pinned`, for the flag that a parameter no longer follows its formula; or
+    that of an event, for its memory. An event is named by its number.
     """
     targets = (index for planned in plan.events for index, _ in planned.assignments if index >= plan.variables)
     parameters = {

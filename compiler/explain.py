@@ -8,9 +8,9 @@ from rxn.compiler.methods.choice import Choice
 from rxn.compiler.plan import kinetics
 from rxn.compiler.plan.conservation import conservation_laws
 from rxn.compiler.plan.plan import count
-from rxn.dsl.language.printer import equation_text, event_text, expression_text, name_text, number_text
+from rxn.dsl.language.printer import derivative_text, equation_text, event_text, expression_text, name_text, number_text
 from rxn.dsl.model.expressions import TIME, Expr, evaluate, fold, rebuild, substitute, symbol, total
-from rxn.dsl.model.model import Formula, Model, Reaction, Species
+from rxn.dsl.model.model import Formula, Model, Parameter, Reaction
 from rxn.dsl.model.space import VOXEL_VOLUME
 
 _MAX_CHARACTERS = 200
@@ -44,6 +44,10 @@ def explain(choice: Choice, initial: Mapping[Expr, Any], max_items: int | None) 
         if reaction.delay:
             yield f"    {'delay':12} {expression_text(reaction.delay, _MAX_CHARACTERS)}"
     yield from _omitted(len(model.reactions), max_items)
+    if model.variables:
+        yield from ("", "continuous variables")
+        yield from (f"  {derivative_text(variable, _MAX_CHARACTERS)}" for variable in model.variables[:max_items])
+        yield from _omitted(len(model.variables), max_items)
     if model.events:
         yield from ("", "events")
         yield from (f"  {event_text(event, _MAX_CHARACTERS)}" for event in model.events[:max_items])
@@ -82,7 +86,7 @@ def _bounds(model: Model, law: Expr, initial: Mapping[Expr, Any]) -> Interval:
         return (declared.value,) if isinstance(declared, Formula) else node.args
 
     def box(leaf: Expr) -> Interval | None:
-        if leaf is TIME or (leaf.op == "symbol" and isinstance(model.declarations[leaf.value], Species)):
+        if leaf is TIME or (leaf.op == "symbol" and not isinstance(model.declarations[leaf.value], Parameter)):
             name = "time" if leaf is TIME else name_text(leaf.value)
             return Interval(Expr("end", value=f"low({name})"), Expr("end", value=f"high({name})"))
         return None

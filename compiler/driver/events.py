@@ -181,6 +181,8 @@ class Events:
             target, value = self._target[assignment], self._staged[assignment]
             whole, is_count = as_count(run.plan, value, self._is_rounded[assignment] != 0)
             run.fail_if((target < plan.counts).select(~is_count, value != value), Status.BAD_ASSIGNMENT, assignment)
+            if plan.continuous:  # only a parameter may be infinite
+                run.fail_if((target < plan.variables) & (abs(value) == math.inf), Status.BAD_ASSIGNMENT, assignment)
             run.values[target] = (target < plan.counts).select(whole, value)
             sets_constant.set(sets_constant | (target >= plan.variables))
             if self._placer:

@@ -18,7 +18,7 @@ from rxn.compiler.ir.elementary import log_of_normal, next_up
 from rxn.compiler.ir.random import Generator
 from rxn.compiler.methods.channels import Channels
 from rxn.compiler.methods.choice import Choice, choose
-from rxn.compiler.methods.info import DELAYS, MethodInfo
+from rxn.compiler.methods.info import DELAYS, VARIABLES, MethodInfo
 from rxn.compiler.methods.registry import METHODS
 from rxn.compiler.pipeline import Variant
 from rxn.compiler.plan.plan import Plan
@@ -29,7 +29,7 @@ from rxn.dsl.errors import UsageError
 AV_SSA, AV_RSSA = "av-ssa", "av-rssa"
 _FLUCTUATION = 0.1
 _MIN_MARGIN = 2.0
-_NEED_ONE_CLOCK = (EVENTS, DELAYS, TIMED_RATES)
+_NEED_ONE_CLOCK = (EVENTS, DELAYS, TIMED_RATES, VARIABLES)
 
 
 def antithetic(choice: Choice, requested: MethodRequest) -> Choice:

@@ -13,7 +13,7 @@ from rxn.compiler.methods.choice import Choice
 from rxn.compiler.methods.info import DELAYS, Feature
 from rxn.compiler.plan import kinetics
 from rxn.compiler.plan.plan import count
-from rxn.dsl.model.checks import Dependence
+from rxn.dsl.model.checks import Dependence, state_symbols
 from rxn.dsl.model.expressions import INFINITY, TIME, ZERO, Expr, apply, substitute, symbol
 from rxn.dsl.model.model import Event, Model, Parameter, Reaction, map_expressions
 
@@ -40,6 +40,7 @@ def renamed(model: Model) -> Model:
         model,
         parameters=tuple(replace(p, name=paired_name(p.name)) for p in model.parameters),
         species=tuple(replace(s, name=paired_name(s.name)) for s in model.species),
+        variables=tuple(replace(v, name=paired_name(v.name)) for v in model.variables),
         formulas=tuple(replace(f, name=paired_name(f.name)) for f in model.formulas),
         reactions=tuple(
             replace(r, reactants=paired(r.reactants), products=paired(r.products)) for r in model.reactions
@@ -54,6 +55,7 @@ def joined(first: Model, second: Model, combine: Callable[[Expr, Expr], Expr]) -
         first,
         parameters=first.parameters + second.parameters,
         species=first.species + second.species,
+        variables=first.variables + second.variables,
         formulas=first.formulas + second.formulas,
         reactions=first.reactions + second.reactions,
         events=first.events + second.events,
@@ -63,7 +65,7 @@ def joined(first: Model, second: Model, combine: Callable[[Expr, Expr], Expr]) -
 
 def with_explicit_laws(model: Model) -> Model:
     """Rewrite each reaction as a full propensity and a net change, held as products that may be negative."""
-    varies = Dependence(model, [TIME, *(symbol(species.name) for species in model.species)])
+    varies = Dependence(model, [TIME, *state_symbols(model)])
 
     def explicit(reaction: Reaction) -> Reaction:
         needs, law = list(enumerate(needed for _, needed in reaction.reactants)), reaction.rate
@@ -120,9 +122,13 @@ def _halting(model: Model) -> Model:
         is_live = apply("<=", TIME, halt)
         return replace(event, assignments=tuple((n, apply("if", is_live, v, symbol(n))) for n, v in event.assignments))
 
+    def frozen(rate: Expr) -> Expr:
+        return apply("if", apply("==", halt, INFINITY), rate, 0)
+
     return replace(
         model,
+        variables=tuple(replace(v, derivative=frozen(v.derivative)) for v in model.variables),
         parameters=(*model.parameters, Parameter(_HALT, INFINITY)),
-        reactions=tuple(replace(r, rate=apply("if", apply("==", halt, INFINITY), r.rate, 0)) for r in model.reactions),
+        reactions=tuple(replace(r, rate=frozen(r.rate)) for r in model.reactions),
         events=tuple(map(gated, model.events)),
     )

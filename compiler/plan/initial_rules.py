@@ -73,7 +73,7 @@ def _is_real_amount(plan: Plan, amount: Expr) -> Expr:
     if plan.semantics is Semantics.LANGEVIN:
         return _all(apply(">=", amount, 0), apply("<=", amount, MAX_MOLECULES))
     is_finite = apply("<", apply("abs", amount), math.inf)
-    # In SBML a rate rule makes any quantity a species, so it may be negative.
+    # SBML lets an amount be negative.
     return is_finite if plan.model.in_file_units else _all(is_finite, apply(">=", amount, 0))
 
 
@@ -94,6 +94,9 @@ def _conditions(plan: Plan) -> list[Condition]:
         conditions.append(
             Condition(holds, model.volume, "the volume must be positive and finite", model.volume_position)
         )
+    for variable in model.variables:
+        value, message = symbol(variable.name), f"the initial value of '{variable.name}' must be finite"
+        conditions.append(Condition(apply("<", apply("abs", value), math.inf), value, message, variable.position))
     for event in model.events:
         if event.kind in ("at", "every"):
             comparison, limit = (">=", "0 or more") if event.kind == "at" else (">", "more than 0")

@@ -26,7 +26,7 @@ from rxn.compiler.plan.space_planner import SpacePlanner
 from rxn.compiler.plan.time_bounds import TimeBounds
 from rxn.dsl.errors import ModelError
 from rxn.dsl.gc_pause import collector_paused
-from rxn.dsl.model.expressions import ONE, ZERO, Expr, apply, fold, number, symbol, total
+from rxn.dsl.model.expressions import NAN, ONE, ZERO, Expr, apply, fold, number, symbol, total
 from rxn.dsl.model.model import Event, Model, Reaction, Side
 from rxn.dsl.model.operations import CONDITIONS
 from rxn.dsl.model.space import VOXEL_VOLUME
@@ -56,6 +56,8 @@ class _Planner:
         self.local = self.space.local if self.space else self.values.live
         self.overall = self.space.overall if self.space else self.values.live
         self.volume = self.local(VOXEL_VOLUME if self.space else model.volume)
+        if is_deterministic and not self.space and Varies.WITH_STATE in self.values.varies(self.volume):
+            self.volume = apply("if", apply(">", self.volume, 0), self.volume, NAN)  # a flux may have either sign
         self.channels: list[tuple[int, Change, MassAction | Expr]] = []
         self.deferred_firings: list[DeferredFiring] = []
         self.watched: list[Expr] = []

@@ -2,7 +2,7 @@
 
 from html import escape
 
-from rxn.dsl.language.printer import event_text, expression_text
+from rxn.dsl.language.printer import derivative_text, event_text, expression_text
 from rxn.dsl.model.model import Model, Reaction, Side
 
 MAX_ROWS = 100
@@ -12,7 +12,7 @@ _HEADINGS = ("label", "reactants", "", "products", "rate constant", "propensity"
 
 
 def model_html(model: Model) -> str:
-    """Return a table of the first reactions and events, without the columns that no reaction needs."""
+    """Return a table of the first reactions, derivatives and events, without the columns that no reaction needs."""
     reactions = [(reaction, reaction.region) for reaction in model.reactions]
     reactions += [(reaction, body.name) for body in model.bodies for reaction in body.reactions]
     rows = [_cells(*located) for located in reactions[:MAX_ROWS]]
@@ -24,10 +24,10 @@ def model_html(model: Model) -> str:
     def across(text: str) -> str:
         return f'<td colspan="{max(len(used), 1)}"{_LEFT}>{escape(text)}</td>'
 
-    body = [line("td", row) for row in rows] + [
-        across(event_text(event, _MAX_LENGTH)) for event in model.events[:MAX_ROWS]
-    ]
-    for kind, items in (("reactions", reactions), ("events", model.events)):
+    body = [line("td", row) for row in rows]
+    body += [across(derivative_text(variable, _MAX_LENGTH)) for variable in model.variables[:MAX_ROWS]]
+    body += [across(event_text(event, _MAX_LENGTH)) for event in model.events[:MAX_ROWS]]
+    for kind, items in (("reactions", reactions), ("variables", model.variables), ("events", model.events)):
         body += [across(f"… and {len(items) - MAX_ROWS:,} more {kind}")] * (len(items) > MAX_ROWS)
     caption = f"{model.name}: {len(model.species):,} species, {len(reactions):,} reactions".removeprefix(": ")
     # A notebook would otherwise typeset whatever stands between two dollar signs.

@@ -36,7 +36,7 @@ class RxnLexer(RegexLexer):
             (words(["sum", *FUNCTIONS], suffix=r"(?=\s*\()"), Name.Builtin),
             (words(["time", "pi", "voxel_volume"], suffix=r"\b"), Name.Builtin),
             (r"[^\W\d]\w*", Name),
-            (r"\.\.|[-−–+*×·/^=<>!≤≥≠∧∨]", Operator),
+            (r"\.\.|[-−–+*×·/^=<>!≤≥≠∧∨'′’]", Operator),
             (r"\)", Punctuation, "unit"),
             (r"[(\[\]{},:;∅]", Punctuation),
             (r".", Text),

@@ -97,6 +97,11 @@ def _check_assignments(model: Model, event: Event) -> None:
         seen.add((name, placement.region))
 
 
+def state_symbols(model: Model) -> list[Expr]:
+    """Return the symbols of the species and the continuous variables."""
+    return [symbol(each.name) for parts in (model.species, model.variables) for each in parts]
+
+
 def _check_what_varies(model: Model, report: Report) -> None:
     species, variables = ([symbol(each.name) for each in parts] for parts in (model.species, model.variables))
     state = Dependence(model, [TIME, *species, *variables])

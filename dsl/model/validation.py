@@ -83,7 +83,8 @@ class _References:
             self._regions |= model.space.grid.groups.keys()
         self._position: Position | None = None
         self._seen: dict[Expr, None] = {}
-        names = Counter(part.name for part in (*model.parameters, *model.species, *model.variables, *model.formulas))
+        declared = model.parameters, model.species, model.variables, model.formulas
+        names = Counter(part.name for parts in declared for part in parts)
         for name in (name for name, uses in names.items() if uses > 1):
             self._add(f"'{name}' is declared twice")
 

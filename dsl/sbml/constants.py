@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
-from rxn.dsl.model.checks import Dependence
-from rxn.dsl.model.expressions import TIME, Expr, evaluate, fold, rebuild, symbol
+from rxn.dsl.model.checks import Dependence, state_symbols
+from rxn.dsl.model.expressions import TIME, Expr, evaluate, fold, rebuild
 from rxn.dsl.model.model import Formula, Model, Species
 
 
@@ -13,7 +13,8 @@ class Constants:
     def __init__(self, model: Model, assigned: set[str]) -> None:
         """Take a model whose declarations have no cycle, and the names that its events set."""
         self.model = model
-        self.varies = Dependence(model, [TIME, *(symbol(species.name) for species in model.species)])
+        self._state = set(state_symbols(model))
+        self.varies = Dependence(model, [TIME, *self._state])
         """Finds what makes an expression change between events."""
         self._assigned = assigned
         self._frozen: set[str] = set()
@@ -38,7 +39,7 @@ class Constants:
             return node if not args else args[0] if node.op == "symbol" else rebuild(node, args)
 
         def operands(node: Expr) -> tuple[Expr, ...]:
-            return self._definition(node) if self.varies(node) and not self.is_species(node) else ()
+            return self._definition(node) if self.varies(node) and node not in self._state else ()
 
         return fold(expr, visit, self._opened, operands)
 
@@ -47,7 +48,7 @@ class Constants:
         reached: dict[Expr, None] = {}
         fold(expr, lambda node, args: None, reached, self._definition)
         names = {node.value for node in reached if node.op == "symbol"}
-        if TIME in reached or names & self._assigned or any(map(self.is_species, reached)):
+        if TIME in reached or names & self._assigned or not self._state.isdisjoint(reached):
             return None
         self._frozen |= names
         return self.at_start(expr)

@@ -1,4 +1,4 @@
-"""Converts reactions and rate rules to discrete reactions between molecules, or to continuous fluxes."""
+"""Converts reactions to discrete reactions between molecules, or to continuous fluxes."""
 
 import math
 from collections import Counter
@@ -122,17 +122,6 @@ def fluxes(written: SbmlReaction, symbols: Symbols) -> Iterator[Reaction]:
         return
     for name, is_product, by in changes:
         yield Reaction((), ((name, 1),), (by if is_product else -by) * written.law, False, label, position=position)
-
-
-def rate_rule_flux(sid: str, rate: Expr, symbols: Symbols) -> Reaction:
-    """Return a rate rule as a source whose flux is `rate`, the rate of change of the stored amount."""
-    return Reaction((), ((symbols.name(sid), 1),), rate, False, position=symbols.document.at(symbols.rate_rules[sid]))
-
-
-def rate_rule_error(sid: str, symbols: Symbols) -> Diagnostic:
-    """Return the error that a discrete method gives for a rate rule."""
-    message = f"the rate rule for '{sid}' changes it continuously, which a discrete method cannot do"
-    return Diagnostic(message, symbols.document.at(symbols.rate_rules[sid]), _ODE_HINT)
 
 
 def discrete_reactions(written: SbmlReaction, symbols: Symbols, constants: Constants) -> list[Reaction]:

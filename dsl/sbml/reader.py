@@ -6,7 +6,7 @@ from pathlib import PurePath
 
 from rxn.dsl.errors import Diagnostic, Report
 from rxn.dsl.model.checks import check
-from rxn.dsl.model.model import Event, Formula, Model, Parameter, Reaction, Species
+from rxn.dsl.model.model import ContinuousVariable, Event, Formula, Model, Parameter, Reaction, Species
 from rxn.dsl.sbml import events, reactions
 from rxn.dsl.sbml.amounts import Amounts, own_units
 from rxn.dsl.sbml.constants import Constants
@@ -100,20 +100,16 @@ class _Reader:
             tuple(item for item in declared if isinstance(item, Parameter)),
             tuple(item for item in declared if isinstance(item, Species)),
             tuple(item for item in declared if isinstance(item, Formula)),
+            variables=tuple(item for item in declared if isinstance(item, ContinuousVariable)),
         )
         check(model, self.report)
         self.report.finish()  # what follows needs every name declared, and no cycle among them
         return model
 
     def _fluxes(self) -> list[Reaction]:
-        found = [flux for written in self.reactions for flux in reactions.fluxes(written, self.symbols)]
-        for sid in self.symbols.rate_rules:
-            with self.report:
-                found.append(reactions.rate_rule_flux(sid, self.rates.of_stored(sid), self.symbols))
-        return found
+        return [flux for written in self.reactions for flux in reactions.fluxes(written, self.symbols)]
 
     def _discrete_reactions(self, constants: Constants) -> list[Reaction]:
-        self.not_discrete += (reactions.rate_rule_error(sid, self.symbols) for sid in self.symbols.rate_rules)
         found = []
         for written in self.reactions:
             try:

@@ -1,6 +1,7 @@
 """The ids of an SBML model: what each means in a formula, and the declaration that it becomes.
 
 A species is kept as an amount, in molecules if the model is discrete. All else stays in the file's own units.
+Whatever has a rate rule becomes a continuous variable.
 """
 
 from collections.abc import Callable, Iterator, Mapping
@@ -20,7 +21,7 @@ from rxn.dsl.model.expressions import (
     symbol,
     walk,
 )
-from rxn.dsl.model.model import Declaration, Formula, Parameter, Species
+from rxn.dsl.model.model import ContinuousVariable, Declaration, Formula, Parameter, Species
 from rxn.dsl.model.operations import COMPARISONS
 from rxn.dsl.sbml.amounts import Amounts
 from rxn.dsl.sbml.document import Document, Part
@@ -222,10 +223,12 @@ class Symbols:
             self._report.add(Diagnostic(message, position, severity="notice"))
         assigned = self.formula(self._initial_assignments.get(sid))
         value = substitute(assigned, {TIME: ZERO}) if assigned else number(written_value(part) or 0)
-        if sid in self.species:
-            return self._species(sid, value, assigned is not None)
+        species = self._species(sid, value, assigned is not None) if sid in self.species else None
         if sid in self.rate_rules:
-            return Species(name, value, position=position)
+            rate, rule_position = self.differentiate(symbol(name)), self.document.at(self.rate_rules[sid])
+            return ContinuousVariable(name, species.value if species else value, rate, "", position, rule_position)
+        if species:
+            return species
         # A derived parameter follows what it is derived from, but an initial assignment holds only at the start.
         moving = [symbol(used) for used in names_in(value) if used in self._changing]
         return Parameter(name, substitute(value, {leaf: apply("initial", leaf) for leaf in moving}), position=position)
@@ -237,7 +240,7 @@ class Symbols:
         per_size = self.is_concentration(sid) if is_assigned else part.isSetInitialConcentration()
         amount = value * self.amounts.scales[sid] * (self.size(sid) if per_size and value is not ZERO else ONE)
         rounded = per_size or sid in self.amounts.molar or (sid in self._event_targets and self.is_concentration(sid))
-        fixed = (part.getBoundaryCondition() or part.getConstant()) and sid not in self.rate_rules
+        fixed = part.getBoundaryCondition() or part.getConstant()
         return Species(self.name(sid), amount, fixed, rounded, self.document.at(part))
 
 

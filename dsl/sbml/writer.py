@@ -12,7 +12,7 @@ from rxn.dsl.errors import ModelError, Position, Report, error_at
 from rxn.dsl.language.printer import equation_text
 from rxn.dsl.model.checks import Dependence
 from rxn.dsl.model.expressions import ONE, TIME, ZERO, Expr, apply, fold, names_in, number, product, rebuild, symbol
-from rxn.dsl.model.model import Event, Model, Parameter, Reaction, Side, Species
+from rxn.dsl.model.model import ContinuousVariable, Event, Model, Parameter, Reaction, Side, Species
 from rxn.dsl.sbml.laws import factorise, take_falling, vanishes_without
 from rxn.dsl.sbml.mathml_text import double_text, mathml_text
 
@@ -58,7 +58,7 @@ class _Writer:
         self._suffixes: dict[str, int] = {}
         self.ids |= {name: self._new_id(name) for name in model.declarations if name not in self.ids}
         self.assigned = {name for event in model.events for name, _ in event.assignments}
-        self.follows_events = Dependence(model, map(symbol, self.assigned))
+        self.changes_with = Dependence(model, map(symbol, self.assigned | {each.name for each in model.variables}))
         self.compartment = self._new_symbol("cell")
         self._has_priorities = any(event.priority for event in model.events)
         self._initials: dict[Expr, Expr] = {}
@@ -72,6 +72,9 @@ class _Writer:
         for parameter in model.parameters:
             with report:
                 self._add_parameter(parameter)
+        for variable in model.variables:
+            with report:
+                self._add_variable(variable)
         for formula in model.formulas:
             with report:
                 self.lists["Parameters"] += _element("parameter", **self._named(formula.name), constant=False)
@@ -134,7 +137,7 @@ class _Writer:
 
     def _derived(self, name: str, value: Expr, position: Position | None) -> tuple[float | None, bool]:
         """Return the number of a parameter or of the compartment, if it has one, and whether it is constant."""
-        dependency = self.follows_events(value)
+        dependency = self.changes_with(value)
         if dependency is None:
             return self._start(name, value, position), name not in self.assigned
         if name in self.assigned:
@@ -151,6 +154,12 @@ class _Writer:
     def _add_parameter(self, parameter: Parameter) -> None:
         value, constant = self._derived(parameter.name, parameter.value, parameter.position)
         self.lists["Parameters"] += _element("parameter", **self._named(parameter.name), value=value, constant=constant)
+
+    def _add_variable(self, variable: ContinuousVariable) -> None:
+        value = self._start(variable.name, variable.value, variable.position)
+        self.lists["Parameters"] += _element("parameter", **self._named(variable.name), value=value, constant=False)
+        rate = self._math(variable.derivative, variable.derivative_position)
+        self.lists["Rules"] += _element("rateRule", rate, variable=self.ids[variable.name])
 
     def _add_species(self, species: Species) -> None:
         self.lists["Species"] += _element(

@@ -115,7 +115,8 @@ def _explain(
             event, index = assignments[culprit]
             subject = f"the event '{event_text(event, _MAX_CHARACTERS)}'"
             if index >= plan.counts:
-                return f"{subject} gives a value that is not a number", event.position, ""
+                wanted = "finite" if index < plan.variables else "a number"
+                return f"{subject} gives a value that is not {wanted}", event.position, ""
             return f"{subject} gives '{model.species[index].name}' a value that is no count", event.position, COUNT_HINT
         case Status.BAD_VOXEL_AMOUNT:
             (index, amount, _), position = plan.voxel_amounts[culprit]
@@ -134,9 +135,9 @@ def _explain(
             message = f"the event '{event_text(event, _MAX_CHARACTERS)}' is part of an endless chain of events"
             return message, event.position, f"one instant may hold up to {MAX_EVENT_CHAIN:,} events"
         case Status.SOLVER_STALLED:
-            species = (*model.species, *model.variables)[culprit]
-            hint = f"'{species.name}' changes fastest, and stands at {known[count(culprit)]:.6g}"
-            return f"the solver gave up: {STALL_STEPS:,} steps have made no headway", species.position, hint
+            unknown = model.species[culprit] if culprit < plan.counts else model.variables[culprit - plan.counts]
+            hint = f"'{unknown.name}' changes fastest, and stands at {known[count(culprit)]:.6g}"
+            return f"the solver gave up: {STALL_STEPS:,} steps have made no headway", unknown.position, hint
         case Status.BAD_DERIVATIVE:
             variable = model.variables[culprit - plan.counts]
             hint = f"'{variable.name}' stands at {known[count(culprit)]:.6g}"

@@ -17,7 +17,7 @@ from rxn.dsl.language.reader import read_as_written
 from rxn.dsl.language.values import has_unit, read_quantity
 from rxn.dsl.model.checks import Dependence
 from rxn.dsl.model.expressions import Expr, evaluate, symbol
-from rxn.dsl.model.model import Formula, Model, Parameter, Species
+from rxn.dsl.model.model import ContinuousVariable, Formula, Model, Parameter, Species
 from rxn.dsl.model.space_checks import reached
 from rxn.dsl.model.units.conversion import check_new_units, plain_number_notice
 from rxn.dsl.model.units.quantities import CONCENTRATION, Dimension
@@ -26,6 +26,7 @@ from rxn.runtime.execution.rounding import describe_rounding, initial_rounding_n
 Numbers = float | NDArray[np.float64]
 """One value, or one for each run."""
 Known = dict[Expr, Any]
+Settable = Parameter | Species | ContinuousVariable
 
 _EXACT = symbol("exact")
 
@@ -102,7 +103,7 @@ class SettingsReader:
             self._accepted.add(frozenset(units))
         return settings, (notices + self._make_counts(settings, amounts) if amounts else notices)
 
-    def settable(self, name: str) -> Parameter | Species:
+    def settable(self, name: str) -> Settable:
         """Return the declaration of a name that `set` may change, or raise a `ModelError` that says why not."""
         declared = self._model.declarations.get(name)
         if declared is None:
@@ -122,9 +123,9 @@ class SettingsReader:
         source = self._model.source
         return read_as_written(source) if source.format == "rxn" and source.text else Model()
 
-    def _unit_of(self, declared: Parameter | Species) -> str:
+    def _unit_of(self, declared: Settable) -> str:
         """Return the unit in which a plain number is read, if the declaration is written in some unit."""
-        if isinstance(declared, Parameter):
+        if not isinstance(declared, Species):
             return "" if declared.unit in ("", "1") else f"{declared.unit} (and molecules)"
         if declared.rounded and declared.name not in self._amount_has_unit:
             written = self._written.declarations.get(declared.name)
@@ -134,7 +135,8 @@ class SettingsReader:
 
     def _check_as_edit(self, units: set[tuple[str, Dimension]]) -> None:
         """Refuse units for parameters that, written in the file, would give another model or none."""
-        known = {(name, unit) for name, unit in units if isinstance(self._written.declarations.get(name), Parameter)}
+        written = self._written.declarations
+        known = {(name, unit) for name, unit in units if isinstance(written.get(name), Parameter | ContinuousVariable)}
         check_new_units(self._written, known)
         pairs = [r for r in self._model.reactions if r.mass_action and r.order > len(r.reactants)]
         for name, dimension in units - known:
@@ -166,11 +168,11 @@ class SettingsReader:
             settings[name] = _plain(np.where(allowed, evaluate(nearest_count(_EXACT), known), settings[name]))
         return initial_rounding_notices(rounded)
 
-    def _followers(self, settings: Mapping[str, Numbers], names: list[str], exact: Known) -> list[Parameter | Species]:
-        """Return the parameters and species that are not set, and whose values rounding `names` would change."""
+    def _followers(self, settings: Mapping[str, Numbers], names: list[str], exact: Known) -> list[Settable]:
+        """Return the declarations that are not set, and whose values rounding `names` would change."""
         rounded = {name: evaluate(nearest_count(_EXACT), {_EXACT: settings[name]}) for name in names}
         after = self._declared_values({**settings, **rounded})
-        declared: list[Parameter | Species] = [*self._model.parameters, *self._model.species]
+        declared: list[Settable] = [*self._model.parameters, *self._model.species, *self._model.variables]
         return [
             each
             for each in declared
@@ -193,7 +195,7 @@ class SettingsReader:
         return well_mixed
 
 
-def _check_unit(declared: Parameter | Species, dimension: Dimension) -> None:
+def _check_unit(declared: Settable, dimension: Dimension) -> None:
     if isinstance(declared, Species):
         fits = is_concentration(dimension) or str(dimension) == "1"
         hint = "expected a count or a concentration, such as [nM]"

@@ -19,7 +19,7 @@ from rxn.dsl.errors import SimulationError, UsageError, warn
 from rxn.dsl.language.values import has_unit
 from rxn.dsl.model.checks import Dependence
 from rxn.dsl.model.expressions import symbol
-from rxn.dsl.model.model import Species
+from rxn.dsl.model.model import Parameter, Species
 from rxn.runtime.compiled_model import CompiledModel
 from rxn.runtime.execution.assumptions import Violation, describe_violation, find_violation
 from rxn.runtime.execution.ensemble import Ensemble
@@ -161,10 +161,10 @@ class Sweep:
         return xarray.Dataset(variables, coordinates, attributes)
 
     def _dimensions(self) -> list[str]:
-        """Return the name of each swept dimension, with an underscore if it is a species or is recorded."""
+        """Return the name of each swept dimension, with an underscore unless it is a parameter that is not recorded."""
         declared, names = self._compiled.model.declarations, list[str]()
         for name in self._axes:
-            is_taken = name in self._layout.variables or isinstance(declared[name], Species)
+            is_taken = name in self._layout.variables or not isinstance(declared[name], Parameter)
             names.append(datasets.free_name(name, self._first, {*names, *map(str, self._layout)}) if is_taken else name)
         return names
 

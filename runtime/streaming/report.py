@@ -95,6 +95,7 @@ def _starting(ensemble: Ensemble) -> list[_Table]:
     headings = ("name", "value", "unit")[: 2 + any(unit for *_, unit in parameters)]
     species = zip(plan.model.species, start.values[0], strict=False)
     amounts: list[tuple[str, ...]] = [(each.name, _figure(value, 10)) for each, value in species]
+    amounts += [(each.name, _figure(start.known[symbol(each.name)], 10)) for each in plan.model.variables]
     return [
         _Table("Parameters", headings, [row[: len(headings)] for row in parameters]),
         _Table("Initial amounts", ("name", "value"), [] if plan.space else amounts),

@@ -7,7 +7,7 @@ from dataclasses import replace
 from rxn.dsl.errors import Diagnostic, ModelError, Position, Report, error_at
 from rxn.dsl.model.bodies import Body, BodyPlacement, Rule
 from rxn.dsl.model.expressions import ONE, ZERO, Expr, symbol, walk
-from rxn.dsl.model.model import Event, Formula, Model, Parameter, Reaction, Species
+from rxn.dsl.model.model import ContinuousVariable, Event, Formula, Model, Parameter, Reaction, Species
 from rxn.dsl.model.space import VOLUME, Lattice, Placement, Region, Space, within
 from rxn.dsl.model.units.checker import Checker, Need
 from rxn.dsl.model.units.quantities import DIFFUSIVITY, DURATION, LENGTH, RATE, Dimension, Quantity
@@ -68,9 +68,10 @@ def check_new_units(written: Model, units: Collection[tuple[str, Dimension]], po
     for changes in {tuple((first | {name: unit}).items()): None for name, unit in new}:
         values = {name: Quantity(1, unit).leaf for name, unit in changes}
         edited = tuple(replace(p, value=values.get(p.name, p.value)) for p in written.parameters)
+        variables = tuple(replace(v, value=values.get(v.name, v.value)) for v in written.variables)
         report = Report()
         before = _Conversion(written, Report()).converted()
-        after = _Conversion(replace(written, parameters=edited), report).converted()
+        after = _Conversion(replace(written, parameters=edited, variables=variables), report).converted()
         what = " and ".join(f"'{name}' in [{unit.conventional}]" for name, unit in changes)
         try:
             report.finish()
@@ -95,7 +96,9 @@ def _declared_unit(units: Checker, name: str) -> Dimension | None:
 def _without(model: Model, names: Collection[str]) -> Model:
     """Return what must not change with the units of some parameters. A count that is not rounded is refused later."""
     parameters = tuple(parameter for parameter in model.parameters if parameter.name not in names)
-    return replace(model, parameters=parameters, species=tuple(replace(s, rounded=False) for s in model.species))
+    variables = tuple(replace(v, value=ZERO) if v.name in names else v for v in model.variables)
+    species = tuple(replace(s, rounded=False) for s in model.species)
+    return replace(model, parameters=parameters, variables=variables, species=species)
 
 
 class _Conversion:
@@ -114,6 +117,7 @@ class _Conversion:
             model,
             volume=ONE if model.space else units.volume,
             parameters=tuple(map(self._parameter, model.parameters)),
+            variables=tuple(map(self._variable, model.variables)),
             formulas=tuple(map(self._formula, model.formulas)),
             events=tuple(map(self._event, model.events)),  # before the species, which it may make rounded
             species=tuple(map(self._species, model.species)),
@@ -145,6 +149,18 @@ class _Conversion:
             self.units.require_whole(replace(value, has=value.has | Has.VARIABLE_POWER))
             return replace(parameter, value=value.expr, unit=str(value.dimension) if Has.UNIT in value.has else "")
         return parameter
+
+    def _variable(self, variable: ContinuousVariable) -> ContinuousVariable:
+        units, name = self.units, variable.name
+        start = self._parameter(Parameter(name, variable.value, position=variable.position))
+        with units.at(variable.derivative_position):
+            rate, own = units.close(units.measure(variable.derivative)), _declared_unit(units, name)
+            if own is None and rate.dimension.concentration:
+                raise error_at(units.position, f"'{name}' has no unit", "give it one where it is declared")
+            need = Need(f"the derivative of '{name}'", (own or Dimension(rate.dimension.length)).times(RATE, 1))
+            derivative = ZERO if variable.derivative is ZERO else units.fit(rate, need).expr
+            return replace(variable, value=start.value, unit=start.unit, derivative=derivative)
+        return variable
 
     def _formula(self, formula: Formula) -> Formula:
         """Convert a formula, which has no place whose unit could tell how its species are read."""

@@ -34,7 +34,7 @@ def derivatives(model, **settings):
         for sign, side in ((-1, reaction.reactants), (1, reaction.products)):
             for name, count in side:
                 found[name] += sign * count * evaluate(reaction.rate, known)
-    return found
+    return found | {variable.name: evaluate(variable.derivative, known) for variable in model.variables}
 
 
 def reactions(model):
@@ -190,7 +190,7 @@ def test_rate_rules_follow_the_product_rule(sbml):
     model = sbml(size=2).concentration("A", 3, boundaryCondition=True).parameters(p=1)
     model = model.rule("A", "-p", "rateRule").rule("cell", "5", "rateRule").rule("p", "A", "rateRule").read()
     assert derivatives(model) == {"A": 2 * -1 + 3 * 5, "cell": 5, "p": 3}
-    assert not any(species.fixed for species in model.species)
+    assert not model.species
 
 
 def test_real_and_variable_stoichiometry_become_fluxes(sbml):

@@ -78,7 +78,7 @@ def test_refused(model, words):
 
 
 NOT_DISCRETE = [
-    ("rate rule for 'p'", lambda m: m.rule("p", "1", "rateRule")),
+    ("'B' in 'R1' is not constant", lambda m: m.reaction("A -> n B", "k").start("n", "p").rule("p", "1", "rateRule")),
     ("'B' in 'R1' is 0.5 molecules", lambda m: m.reaction("A -> 0.5 B", "k")),
     ("'B' in 'R1' is not constant", lambda m: m.reaction("A -> n B", "k").rule("n", "A")),
     ("'B' in 'R1' is not constant", lambda m: m.reaction("A -> n B", "k").start("n", "p").event("A > 1", p="2")),

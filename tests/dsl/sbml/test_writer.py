@@ -136,5 +136,5 @@ def test_what_sbml_cannot_say_is_refused(text, words):
 
 
 def test_fluxes_are_not_passed_off_as_propensities(sbml):
-    with pytest.raises(rxn.ModelError, match="rate rule"):
-        sbml_text(sbml().parameters(p=1).rule("p", "1", "rateRule").read())
+    with pytest.raises(rxn.ModelError, match="not a whole number"):
+        sbml_text(sbml().species("A", 1).reaction("0.5 A -> ", "1").read())
