@@ -48,6 +48,8 @@ JOB = np.dtype(
             "initial_states",  # if not 0, the address of a saved state for each run to start from
             "initial_delays",  # the slots for what is delayed in each of those; at most `queue_capacity`
             "final_states",  # if not 0, where to save each run's state at its end, with `queue_capacity` slots
+            "data_rows",  # for the particle filter, the rows of data that are left
+            "row_results",  # and where to report on the present one
             "assistants",  # the number of threads that call ASSIST
             "budget",  # the work to do before pausing, in roughly nanoseconds
             # Set by the kernel.

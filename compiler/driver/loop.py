@@ -39,18 +39,22 @@ class Driver:
 
     def write(self) -> None:
         """Emit the function `abi.ENTRY`."""
+        with self.k.function(ENTRY, INT):
+            self.simulate()
+            self.k.leave(self.run.job.status)
+
+    def simulate(self) -> None:
+        """Emit the loop that works on the job until it is done, fails or has spent its budget."""
         k, run, job = self.k, self.run, self.run.job
-        with k.function(ENTRY, INT):
-            job.status.set(Status.WORKING)
-            with k.loop() as loop:
-                with k.each_lane((run.live != 0).select(run.must_stop(), job.started < job.runs)):
-                    self._attend()
-                    loop.exit_if(job.status != Status.WORKING, rarely=True)
-                job.status.set((job.finished == job.runs).select(Status.DONE, Status.WORKING))
-                loop.exit_if((job.status == Status.DONE) | (job.budget <= 0))
-                self.advance()
+        job.status.set(Status.WORKING)
+        with k.loop() as loop:
+            with k.each_lane((run.live != 0).select(run.must_stop(), job.started < job.runs)):
+                self._attend()
                 loop.exit_if(job.status != Status.WORKING, rarely=True)
-            k.leave(job.status)
+            job.status.set((job.finished == job.runs).select(Status.DONE, Status.WORKING))
+            loop.exit_if((job.status == Status.DONE) | (job.budget <= 0))
+            self.advance()
+            loop.exit_if(job.status != Status.WORKING, rarely=True)
 
     @subroutine()
     def advance(self) -> None:

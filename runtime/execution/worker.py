@@ -57,7 +57,7 @@ class Worker:
     def __init__(self, plan: Plan, kernel: LoadedKernel, request: Request, assistants: int) -> None:
         self.plan, self._kernel, self.request = plan, kernel, request
         self._workspace = kernel.workspace.allocate()
-        self._job = self._workspace[: JOB.itemsize].view(JOB)[0]
+        self.job = self._workspace[: JOB.itemsize].view(JOB)[0]
         self._job_words = self._workspace[: JOB.itemsize].view(np.int64)
         self._queue = np.empty((0, abi.queue_width(plan), kernel.width))
         self._final: States | None = None
@@ -87,7 +87,7 @@ class Worker:
         if self._kernel.gives_evidence:
             batch.evidence = np.zeros((len(batch.samples), *abi.evidence_shape(self.plan)))
             self.set_job(evidence=batch.evidence)
-        with self._assisted() if self._job["assistants"] else nullcontext():
+        with self._assisted() if self.job["assistants"] else nullcontext():
             self.drive(batch, at_pause)
         batch.final_states, self._final = self._final and self._final.trimmed(), None
         if self.plan.has_warnings:
@@ -108,7 +108,7 @@ class Worker:
                 if not self._kernel.bound(ASSIST, self._workspace.ctypes.data)():
                     is_over.wait(_IDLE_SECONDS)
 
-        assistants = [threading.Thread(target=assist, name="rxn") for _ in range(self._job["assistants"])]
+        assistants = [threading.Thread(target=assist, name="rxn") for _ in range(self.job["assistants"])]
         try:
             for assistant in assistants:
                 assistant.start()
@@ -120,7 +120,7 @@ class Worker:
 
     def drive(self, batch: Batch, at_pause: Callable[[float], None]) -> None:
         """Call the kernel until the job is done, and raise any fault that it reports."""
-        job = self._job
+        job = self.job
         while True:
             job["budget"] = BUDGET
             status = self._kernel(self._workspace.ctypes.data)
@@ -130,12 +130,16 @@ class Worker:
             if status == Status.QUEUE_FULL:
                 self._enlarge_queue()
             elif status != Status.WORKING:
-                raise self._fault(Status(status), batch.first)
+                self.on_fault(Status(status), batch)
             at_pause(job["finished"] + self._progress())
             self.in_pause(batch)
 
     def in_pause(self, batch: Batch) -> None:
         """Do the work that a kernel leaves to Python between calls. A plain kernel leaves none."""
+
+    def on_fault(self, status: Status, batch: Batch) -> None:
+        """Raise the error for a fault. If an override returns instead, the kernel goes on."""
+        raise self._fault(status, batch.first)
 
     def set_job(self, **fields: int | NDArray[Any]) -> None:
         """Set fields of `abi.JOB`. An array stands for its address, and the caller must keep it alive."""
@@ -193,7 +197,7 @@ class Worker:
         self._fit_final_states()
 
     def _fault(self, status: Status, first: int) -> Exception:
-        plan, lane, culprit = self.plan, int(self._job["lane"]), int(self._job["culprit"])
+        plan, lane, culprit = self.plan, int(self.job["lane"]), int(self.job["culprit"])
         time, run, voxel = (self.view(array)[0, lane].item() for array in (abi.TIME, abi.RUN_NUMBER, abi.VOXEL))
         values = self.view(abi.VALUES)[: plan.size, lane]
         if plan.space:
