@@ -12,6 +12,7 @@ from rxn.dsl.errors import warn
 from rxn.dsl.formats import exact_source, read_source
 from rxn.dsl.model.model import Model
 from rxn.dsl.model.validation import validate
+from rxn.runtime import stages
 from rxn.runtime.execution.cluster import as_executor
 from rxn.runtime.execution.ensemble import Ensemble
 from rxn.runtime.execution.inputs import Inputs
@@ -50,10 +51,17 @@ class CompiledModel:
         """The name of the method that runs, which for `auto` is the one chosen."""
         return self.program.choice.method.name
 
-    def ensemble(self, progress: Progress | None = None, executor: Any = None, **options: Any) -> Ensemble:
+    def ensemble(
+        self, progress: Progress | None = None, executor: Any = None, start: Any = None, **options: Any
+    ) -> Ensemble:
         """Check the arguments of `Simulator.run`, and return the ensemble that they ask for, not yet simulated."""
         refuse_unknown(options, ["until", *RunOptions.__annotations__])
-        arguments = (self.program, self.inputs, make_request(self.inputs, **options), progress, self.recipe)
+        origin = stages.read_start(start, self.recipe.model)
+        program, inputs, recipe = self.program, self.inputs, self.recipe
+        if options.get("keep_state") or not origin.is_default:
+            recipe = replace(recipe, rewrite=stages.with_negative_times if origin.time < 0 else stages.with_states)
+            program, inputs, _ = recipe.prepared()
+        arguments = (program, inputs, make_request(inputs, origin=origin, **options), progress, recipe)
         return Ensemble(*arguments) if (pool := as_executor(executor)) is None else RemoteEnsemble(*arguments, pool)
 
     def save(self, path: Path) -> None:

@@ -70,6 +70,9 @@ class Simulator:
             threads: the number of threads; by default one for each core. The result is the same for any number.
             max_firings: the most firings that a run may take before it fails; by default there is no limit.
             executor: a Dask client or a `concurrent.futures` executor to do the runs. The result is the same.
+            start: the time at which the clock starts; 0 by default. Or a result that keeps its state, or that result's
+                file: each of its runs then goes on from where it ended, with the values that were set for it.
+            keep_state: whether to keep the whole final state of each run in `attrs`, for a later `start`.
 
         Returns:
             A dataset with one variable for each recorded name, over the dimensions `run` and `time`, and those of
@@ -126,7 +129,7 @@ class Simulator:
             over: the list of values to take, for each parameter or initial count that is swept.
             until: the last sample time; by default that of the model's `simulate` line.
             summary: whether to return statistics over the runs, as `summary` does, in place of the trajectories.
-            options: the keywords of `run`.
+            options: the keywords of `run`, but for `keep_state`.
 
         Returns:
             A dataset like that of `run` or `summary`, with one more dimension for each name in `over`. The dimension

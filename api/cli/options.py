@@ -43,6 +43,10 @@ Record = Annotated[list[str] | None, typer.Option(metavar="A,B", help="By defaul
 Threads = Annotated[int | None, typer.Option(metavar="N", help="All cores by default.")]
 MaxFirings = Annotated[int | None, typer.Option(metavar="N", help="A run that needs more is an error.")]
 Cluster = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on the workers of this Dask scheduler.")]
+Start = Annotated[
+    str | None,
+    typer.Option(metavar="T|FIRST.nc", help="The time to start at, or a result with its state to go on from."),
+]
 Summary = Annotated[bool, typer.Option("--summary", help="Means and standard deviations in place of runs.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 
@@ -65,9 +69,19 @@ class Sampling:
     points: Points = None
     runs: Runs = None
     record: Record = None
+    start: Start = None
 
     def keywords(self, declared: Container[str]) -> dict[str, Any]:
-        return {"points": self.points, "runs": self.runs, "record": recorded(self.record, declared)}
+        plain = {"points": self.points, "runs": self.runs, "record": recorded(self.record, declared)}
+        try:
+            return plain | {"start": None if self.start is None else float(self.start)}
+        except ValueError:
+            return plain | {"start": self.start}
+
+    def protect_start(self, output: Path | None) -> None:
+        """Refuse an output that would replace the result that the runs go on from."""
+        if output and self.start and output.resolve() == Path(self.start).resolve():
+            raise UsageError(f"{output} is the state to start from; name another file to write")
 
 
 @dataclass(frozen=True)

@@ -38,6 +38,9 @@ def run(
     stats: Annotated[
         bool, typer.Option("--stats", help="Count each reaction's firings, and the method's work.")
     ] = False,
+    keep_state: Annotated[
+        bool, typer.Option("--keep-state", help="Keep each run's final state in OUT.nc, for --start.")
+    ] = False,
     output: Annotated[Path | None, typer.Option("--output", "-o", metavar="OUT.csv", help=_OUTPUT_HELP)] = None,
     plot: Annotated[
         Path | None, typer.Option(metavar="OUT.png", help="Draw the result: .png, .svg, .pdf, or .gif in space.")
@@ -51,7 +54,14 @@ def run(
     path = model or find_model(prefer_compiled=True)
     for target in filter(None, (output, plot)):
         refuse_overwriting(target, path)
-    others = {"--summary": summary, "--plot": plot, "--cluster": running.cluster, "--resume": resume}
+    sampling.protect_start(output)
+    others = {
+        "--keep-state": keep_state,
+        "--summary": summary,
+        "--plot": plot,
+        "--cluster": running.cluster,
+        "--resume": resume,
+    }
     if every_firing and (clashes := [flag for flag, given in others.items() if given]):
         raise UsageError(f"--every-firing does not go with {clashes[0]}")
     compiled = open_model(path, compiling, **({STATS: True} if stats else {}))
@@ -61,7 +71,7 @@ def run(
     if resume and output and running.seed is None:
         sampled["seed"] = saved_seed(output)
     with running.under_way() as keywords:
-        ensemble = compiled.ensemble(**keywords | sampled)
+        ensemble = compiled.ensemble(**keywords | sampled, keep_state=keep_state)
         if running.seed is None:
             tell(f"seed {ensemble.request.seed}")
         to = output or (None if sys.stdout.isatty() else sys.stdout.buffer)

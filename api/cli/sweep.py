@@ -53,6 +53,7 @@ def sweep(
         raise UsageError("--over names something twice")
     if output:
         refuse_overwriting(output, path)
+        sampling.protect_start(output)
         checked_form(output)
     compiled = open_model(path, compiling)
     is_shown = not output and sys.stdout.isatty()

@@ -15,7 +15,7 @@ from rxn.compiler.ir import FLAG, INT, Value, subroutine
 
 MAX_EVENT_CHAIN = 100_000
 """The number of events allowed at one instant, beyond one for each event of the model."""
-_ONE_INSTANT = 1 + 1e-12
+_ONE_INSTANT = 1e-12
 _KINDS = ("at", "every", "when", "stop")
 _AT, _EVERY, _WHEN, _STOP = range(len(_KINDS))
 
@@ -60,13 +60,13 @@ class Events:
         self.stopped.set(0)
         self.pending.size.set(0)
         self._chain.set(0)
-        self._chain_start.set(0.0)
+        self._chain_start.set(-math.inf)
 
     @subroutine()
     def settle(self) -> None:
         """Emit code that carries out the events of this instant, and those that they trigger."""
         k, run, count = self.k, self.run, len(self.run.plan.events)
-        with k.when(run.time > self._chain_start * _ONE_INSTANT):
+        with k.when(run.time - self._chain_start > abs(run.time) * _ONE_INSTANT):
             self._chain.set(0)
             self._chain_start.set(run.time)
         with k.loop() as loop:

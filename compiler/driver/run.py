@@ -110,6 +110,11 @@ class Run:
         """The last sample time."""
         return self.k.outside("times", self.job.times)[self.job.points - 1]
 
+    @property
+    def time_scale(self) -> Value:
+        """The farthest from 0 that the run's clock gets."""
+        return abs(self.until).max(-self.start_time)
+
     def watched(self) -> Value:
         """Return whether the last firing left the driver something to do."""
         return self.k.value(False) if self.plan.watch is ZERO else self._watch.value(0).to(FLAG)

@@ -12,8 +12,8 @@ from rxn.compiler.driver.run import Run
 from rxn.compiler.expressions.shapes import ExpressionTable
 from rxn.compiler.ir import INT, REAL, Operand, Value, subroutine
 
-SAME_INSTANT = 1 + 2.0**-50
-"""Times this close differ by rounding alone: the third event of `every 0.1` belongs to the sample at 0.3."""
+SAME_INSTANT = 2.0**-50
+"""Times that differ by this share differ by rounding alone: the third `every 0.1` belongs to the sample at 0.3."""
 
 
 class Sampler:
@@ -44,7 +44,8 @@ class Sampler:
         with k.loop() as loop:
             loop.exit_if(self.finished)
             time = k.outside("times", run.job.times)[self._taken]
-            is_clear = time * SAME_INSTANT + math.ulp(0) < scheduled if run.plan.has_event_queue else k.value(True)
+            latest = time + abs(time) * SAME_INSTANT + math.ulp(0)
+            is_clear = latest < scheduled if run.plan.has_event_queue else k.value(True)
             run.horizon.set(is_clear.select(time, scheduled))
             loop.exit_if(~is_clear | (time >= before))
             self._write(time)

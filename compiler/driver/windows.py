@@ -56,7 +56,7 @@ class Windows:
             self._variables.bound(run.time)
         with run.everywhere(), k.range(0, len(window.rates)) as n:
             run.fail_if(~is_rate(self._rates.value(n)), Status.BAD_RATE, self._reaction[n])
-        span = k.variable((self._span > 0).select(self._span * _GROWTH, run.time.max(1.0) * _FIRST_SPAN))
+        span = k.variable((self._span > 0).select(self._span * _GROWTH, abs(run.time).max(1.0) * _FIRST_SPAN))
         with k.loop() as loop:
             self.end.set((run.time + span.min(2.0**1000)).max(next_up(run.time)))
             if self._variables:
@@ -70,10 +70,10 @@ class Windows:
             waste = k.variable(0.0)
             with run.everywhere():
                 waste += self._waste.value(0)
-            is_long = self._span > self._longest.value(0) * run.until
+            is_long = self._span > self._longest.value(0) * run.time_scale
             loop.exit_if((self._span == 0) | ((waste <= run.plan.voxels) & ~is_long))
             span *= 0.5
-        self._narrow.set((self._span <= run.time * _NARROW).select(self._narrow + 1, 0))
+        self._narrow.set((self._span <= abs(run.time) * _NARROW).select(self._narrow + 1, 0))
         run.fail_if(self._narrow > _MAX_NARROW_WINDOWS, Status.NO_WINDOW)
         self._changes.variable_changed(k.value(window.span))
         with k.range(0, len(window.bounds)) as n:

@@ -69,7 +69,7 @@ class Crossings:
         self.is_sliding.set(0)
 
     @subroutine(REAL)
-    def cut_step(self, until: Value) -> Value:
+    def cut_step(self, time_scale: Value) -> Value:
         """Return the end of the step, or the first time in it at which a level changes. Update the levels to then."""
         k, start = self.k, self._dense.start
         end, triggered = k.variable(self._dense.end), k.variable(math.inf)
@@ -78,14 +78,14 @@ class Crossings:
         with self._each_switch() as (voxel, switch):
             is_trigger = self._role[switch] == Role.TRIGGER
             stop = is_trigger.select(triggered.min(end), end)
-            found = self._first_change(voxel, switch, stop, _FINEST * until)
+            found = self._first_change(voxel, switch, stop, _FINEST * time_scale)
             triggered.set((is_trigger & (found < stop)).select(found, triggered))
             end.set(is_trigger.select(end, found))
-        self._repeats.set((triggered - start <= _AT_ONCE * until).select(self._repeats + 1, 0))
-        end.set(end.min((self._repeats > _MAX_REPEATS).select(start + _CHATTER_PERIOD * until, triggered)))
+        self._repeats.set((triggered - start <= _AT_ONCE * time_scale).select(self._repeats + 1, 0))
+        end.set(end.min((self._repeats > _MAX_REPEATS).select(start + _CHATTER_PERIOD * time_scale, triggered)))
         if self._can_slide:
             with self._each_switch() as (voxel, switch):
-                self._enter_layer(voxel, switch, end.get(), _FINEST * until)
+                self._enter_layer(voxel, switch, end.get(), _FINEST * time_scale)
         with self._each_switch() as (voxel, switch):
             self._update(voxel, switch, end.get())
         return end.get()
@@ -131,7 +131,7 @@ class Crossings:
             width = _LAYER_TOLERANCES * self._rtol * self._evaluate(self._magnitudes, voxel, switch, time)[0]
             width = width.max(_LAYER_INSTANTS * speed * finest.max(next_up(time) - time)).max(_THINNEST_LAYER)
             boundary = (self._is_staircase[switch] != 0).select(level + 1, 0.0)
-            is_back = (abs(middle - boundary) <= width) | (time - start <= self._rtol * time)
+            is_back = (abs(middle - boundary) <= width) | (time - start <= self._rtol * abs(time))
             with k.when((self._level(switch, last) == level + 1) & is_back & (last - boundary <= width)):
                 steepness.set(1 / width)
                 threshold.set(boundary)

@@ -76,6 +76,7 @@ class Rosenbrock:
             self._residual_limits = vectors.new("residual limits")
             self._iteration = BiCGStab(matrix, "ode iteration", self._residual_limits, _RESIDUAL_SHARE * rtol)
         self.is_unrolled = self._equations.is_unrolled and matrix.is_unrolled
+        self._first_time = k.scalar("first time")
         self.cost = 30 * matrix.entries * (1 if matrix.is_complete else 20) + 40 * system.voxels * len(fluxes) + 200
         """The work of one step, in roughly nanoseconds."""
 
@@ -96,6 +97,7 @@ class Rosenbrock:
         self._is_hop.set(0)
         with self.k.when(is_first):
             self._next_span.set(_FIRST_STEP * (until - time))
+            self._first_time.set(time)
             self.note_progress()
         if self._guard:
             self._guard.restart()
@@ -129,7 +131,8 @@ class Rosenbrock:
         dense.move_start(start)
         self._set_clocks(start)
         # A step that is too short to show in the time is still taken, so that the fastest transients are followed.
-        shortest = 2.0**-46 * (start + 1e-12 * until)
+        time_scale = abs(until).max(-self._first_time)
+        shortest = 2.0**-46 * (abs(start) + 1e-12 * time_scale)
         is_hop = self._is_hop != 0
         wanted = is_hop.select(2 * shortest, self._next_span).min(until - start)
         span = (wanted > shortest).select((start + wanted) - start, wanted)
@@ -147,11 +150,11 @@ class Rosenbrock:
         self._next_span.set(span * (error < math.inf).select(factor, 0.25))
         # A rate may be undefined just past a switch, which no stage can then reach. One Euler step gets there.
         self._is_hop.set(~(error < math.inf) & (span <= shortest) & ~is_hop)
-        self._check_progress(until)
+        self._check_progress(time_scale)
         dense.sum_totals()
         if self._crossings:
             with self._each_run(is_active & is_accepted):
-                self.reached.set(self._crossings.cut_step(until))
+                self.reached.set(self._crossings.cut_step(time_scale))
 
     def _take_stages(self, is_active: Value, span: Value) -> None:
         k, at, equations, length = self.k, self._vectors.at, self._equations, self._vectors.length
@@ -241,10 +244,10 @@ class Rosenbrock:
             error = at(self._stages, (STAGES - 1) * self._vectors.length + index)
             self._tolerances.end_step(index, is_accepted.select(span, 0.0), at(self.dense.terms[0], index), error)
 
-    def _check_progress(self, until: Value) -> None:
+    def _check_progress(self, time_scale: Value) -> None:
         self._attempts += 1
         is_due = self._attempts == STALL_STEPS
-        is_stalled = is_due & (self.reached - self._checked_at < _STALL_SHARE * until)
+        is_stalled = is_due & (self.reached - self._checked_at < _STALL_SHARE * time_scale)
         self.failure.set(is_stalled.select(Failure.STALLED, self.failure))
         self._checked_at.set(is_due.select(self.reached, self._checked_at))
         self._attempts.set(is_due.select(0, self._attempts))

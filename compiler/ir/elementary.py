@@ -72,5 +72,5 @@ def whole_power(base: Value, exponent: int) -> Value:
 
 
 def next_up(x: Value) -> Value:
-    """Return the next float above a finite x that is not negative."""
-    return (x.bits_as(INT) + 1).bits_as(REAL)
+    """Return the next float above a finite x."""
+    return (x < 0).select(x.bits_as(INT) - 1, abs(x).bits_as(INT) + 1).bits_as(REAL)

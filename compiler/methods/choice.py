@@ -62,7 +62,7 @@ class Choice:
         return self.method.has_lanes(self.plan) and not self.plan.keeps_tallies
 
 
-def choose(model: Model, name: str, given: Mapping[str, object]) -> Choice:
+def choose(model: Model, name: str, given: Mapping[str, object], negative_times: bool = False) -> Choice:
     """Plan the model for the named method, resolving `auto`, and check the `given` options.
 
     The choice depends on the model alone, so that a seed gives the same run whatever else is asked for.
@@ -85,7 +85,9 @@ def choose(model: Model, name: str, given: Mapping[str, object]) -> Choice:
         raise error_at(None, f"the method '{name}' {problem}", hint)
     if (fixed := _fixed_step(options)) and EQUALITY.is_in(model):
         raise error_at(None, f"leaps that '{fixed}' fixes cannot support {EQUALITY.name}", "use >= or <=")
-    plan = make_plan(model, None if method.exact else options.get("epsilon", TOLERANCE), method.semantics)
+    plan = make_plan(
+        model, None if method.exact else options.get("epsilon", TOLERANCE), method.semantics, negative_times
+    )
     plan = replace(plan, keeps_tallies=True) if keeps_tallies else plan
     if name != "auto":
         return Choice(plan, method, options, "it was asked for", given=as_given)

@@ -99,9 +99,11 @@ def _conditions(plan: Plan) -> list[Condition]:
         conditions.append(Condition(apply("<", apply("abs", value), math.inf), value, message, variable.position))
     for event in model.events:
         if event.kind in ("at", "every"):
-            comparison, limit = (">=", "0 or more") if event.kind == "at" else (">", "more than 0")
+            holds, limit = apply(">", event.trigger, 0), "more than 0"
+            if event.kind == "at":
+                holds, limit = apply(">=", event.trigger, apply("min", TIME, 0)), "0 or more, or not before the start"
             message = f"the time after '{event.kind}' must be {limit}"
-            conditions.append(Condition(apply(comparison, event.trigger, 0), event.trigger, message, event.position))
+            conditions.append(Condition(holds, event.trigger, message, event.position))
     return conditions
 
 

@@ -245,7 +245,7 @@ class Plan:
     def with_states(self) -> "Plan":
         """Return this plan for a kernel that can save and restore states. Others do not pay to compile that code."""
         if self.bodies:
-            raise error_at(None, "the state of a model with bodies cannot be saved or restored")
+            raise error_at(None, "the state of a model with bodies cannot be saved or restored, so it starts at 0")
         return replace(self, carries_states=True)
 
     @property

@@ -36,19 +36,26 @@ _MAX_WEIGHT = 2**40
 
 
 @collector_paused()
-def make_plan(model: Model, tolerance: float | None = None, semantics: Semantics = Semantics.DISCRETE) -> Plan:
+def make_plan(
+    model: Model,
+    tolerance: float | None = None,
+    semantics: Semantics = Semantics.DISCRETE,
+    negative_times: bool = False,
+) -> Plan:
     """Return the plan of a model.
 
     With a `tolerance`, a rate that depends on time is held constant while it changes by no more than that share.
+    Runs may start before time 0 only with `negative_times`, which makes bounds over time dearer.
     """
     if model.not_discrete and semantics is not Semantics.DETERMINISTIC:
         raise ModelError(*model.not_discrete)
-    return _Planner(model, tolerance, semantics).plan()
+    return _Planner(model, tolerance, semantics, negative_times).plan()
 
 
 class _Planner:
-    def __init__(self, model: Model, tolerance: float | None, semantics: Semantics) -> None:
+    def __init__(self, model: Model, tolerance: float | None, semantics: Semantics, negative_times: bool) -> None:
         self.model, self.tolerance, self.semantics = model, tolerance, semantics
+        self.negative_times = negative_times
         is_deterministic = semantics is Semantics.DETERMINISTIC
         self.values = Values(model, count if is_deterministic else continuous)
         self.variables = VariablePlanner(self.values, is_solved_by_driver=not is_deterministic)
@@ -66,7 +73,7 @@ class _Planner:
 
     @cached_property
     def time_bounds(self) -> TimeBounds:
-        return TimeBounds(self.values, self.variables)
+        return TimeBounds(self.values, self.variables, self.negative_times)
 
     @cached_property
     def signal(self) -> int:

@@ -31,8 +31,8 @@ class Envelope(NamedTuple):
 class TimeBounds:
     """Collects the bounds that the rates and triggers of a model need, and makes the plan's `Window`."""
 
-    def __init__(self, values: Values, variables: VariablePlanner) -> None:
-        self._values, self._variables = values, variables
+    def __init__(self, values: Values, variables: VariablePlanner, negative_times: bool) -> None:
+        self._values, self._variables, self._negative_times = values, variables, negative_times
         self._end, self._span = values.add_auxiliary(), values.add_auxiliary()
         self._ranges = {TIME: Interval(TIME, self._end), **variables.ranges()}
         self._terms: dict[Expr, Interval] = {}
@@ -105,7 +105,8 @@ class TimeBounds:
 
     def _term(self, leaf: Expr) -> Interval | None:
         if leaf.op == "clock" and leaf not in self._terms:
-            low, high, undefined = bounds(leaf.value, self._ranges.get, lambda end: end in (TIME, self._end))
+            never_negative = () if self._negative_times else (TIME, self._end)
+            low, high, undefined = bounds(leaf.value, self._ranges.get, never_negative.__contains__)
             stored_low, stored_high = self._values.add_auxiliary(), self._values.add_auxiliary()
             self._bounds += [(stored_low.value, apply("if", undefined, NAN, low)), (stored_high.value, high)]
             self._terms[leaf] = Interval(stored_low, stored_high, apply("!=", stored_low, stored_low))

@@ -19,6 +19,7 @@ from rxn.runtime.execution.recipe import Recipe
 from rxn.runtime.execution.request import Request
 from rxn.runtime.execution.scheduler import Cancellation, Progress, Scheduler
 from rxn.runtime.execution.settings import Numbers
+from rxn.runtime.execution.states import Origin, States
 from rxn.runtime.execution.worker import Batch, Worker
 from rxn.runtime.memory import require_memory
 from rxn.runtime.program import Program
@@ -44,7 +45,7 @@ class Ensemble:
         self.recipe, self.first_run = recipe, numbered_from or 0
         self._varying = [name for name, value in request.settings.items() if np.ndim(value)]
         # The first start is checked now, so that a fault in it comes before any compiling.
-        self._first_start = inputs.start(self._settings_of(range(self.first_run, self.first_run + 1)))
+        self._first_start = self._new_start(range(self.first_run, self.first_run + 1))
         self._owes_notices = numbered_from is None and not self._first_start.notices
         """Whether a later run, with settings of its own, has yet to tell of any rounding."""
         if numbered_from is None:
@@ -53,6 +54,8 @@ class Ensemble:
         """The counters of `stats=True`, summed over the runs delivered so far."""
         self.alerts: list[Alert] = []
         """The first time that each `warn when` took place in those runs."""
+        self.final_states: list[States] = []
+        """The states in which those runs ended, in parts, if the request keeps them."""
         self._is_part = numbered_from is not None
         self.evidence = blank_evidence(program.choice)
         """The evidence on the method's assumptions, summed over the same runs."""
@@ -89,23 +92,47 @@ class Ensemble:
 
     def start(self, runs: range) -> Start:
         """Return the initial values of the runs with these numbers."""
-        if not self._varying:
+        if not self._varying and self.request.origin.is_default:
             return self._first_start
-        start = self.inputs.start(self._settings_of(runs))
+        start = self._new_start(runs)
         if self._owes_notices and start.notices:
             self._owes_notices = False
             warn(start.notices)
         return start
 
+    def _new_start(self, runs: range) -> Start:
+        settings, origin = self._settings_of(runs), self._origin_of(runs)
+        if origin.states:
+            return self.inputs.resume(origin.states, [*origin.settings, settings], origin.first_time)
+        start = self.inputs.start(settings, origin.time)
+        if origin.time:
+            start.states = States.fresh(self.program.plan, len(runs), origin.time)
+        return start
+
+    def next_origin(self) -> Origin | None:
+        """Return the origin of a later stage, once every run has ended and its state is kept."""
+        request = self.request
+        if sum(len(part.rows) for part in self.final_states) < request.runs:
+            return None
+        before = self._origin_of(range(request.runs))
+        states = States.joined(self.final_states)
+        return Origin(float(request.times[-1]), before.first_time, states, (*before.settings, request.settings))
+
     def leading(self, runs: int) -> "Ensemble":
         """Return an ensemble that repeats the first `runs` runs on this machine."""
-        runs = min(runs, self.request.runs)
-        request = replace(self.request, runs=runs, settings=self._settings_of(range(runs)))
+        request = self._request_for(range(min(runs, self.request.runs)))
         return Ensemble(self.program, self.inputs, request, numbered_from=0)
 
     def add_evidence(self, batch: Batch) -> None:
         """Take in the evidence of a batch. A subclass may keep groups of runs apart."""
         self.evidence += batch.total_evidence
+
+    def _request_for(self, runs: range) -> Request:
+        return replace(self.request, runs=len(runs), settings=self._settings_of(runs), origin=self._origin_of(runs))
+
+    def _origin_of(self, runs: range) -> Origin:
+        origin = self.request.origin
+        return origin.of_runs(np.arange(runs.start, runs.stop) - self.first_run) if origin.states else origin
 
     def _settings_of(self, runs: range) -> dict[str, Numbers]:
         settings, part = self.request.settings, slice(runs.start - self.first_run, runs.stop - self.first_run)
@@ -115,6 +142,7 @@ class Ensemble:
         for batch in batches:
             self._simulated.pop(batch.first, None)
             self.add_evidence(batch)
+            self.final_states += filter(None, [batch.final_states])
             self._deliver(len(batch.samples), batch.tallies, batch.alerts)
             yield batch
 
@@ -133,7 +161,8 @@ class Ensemble:
 
     def _empty_batches(self, samples: NDArray[np.int64] | None, first: int, paced: bool) -> Iterator[Batch]:
         request, width = self.request, self._kernel.width
-        input_bytes = 8 * self.program.plan.size * bool(self._varying)
+        plan = self.program.plan
+        input_bytes = 8 * plan.size * (bool(self._varying) + plan.carries_states * plan.voxels)
         evidence_bytes = self.evidence.nbytes * self._kernel.gives_evidence
         run_bytes = 8 + input_bytes + evidence_bytes + (request.bytes_per_run if samples is None else 0)
         require_memory(2 * run_bytes * self._threads, "one run", "record fewer names or points")
@@ -149,7 +178,7 @@ class Ensemble:
             shape = (size, len(request.times), request.row_length)
             buffer = np.empty(shape, np.int64) if samples is None else samples[first : first + size]
             runs = range(self.first_run + first, self.first_run + first + size)
-            yield Batch(runs.start, self.start(runs), buffer, np.full(size, np.nan))
+            yield Batch(runs.start, self.start(runs), buffer, np.full(size, np.nan), keeps_states=request.keeps_state)
             first += size
 
     def _fill(self, batch: Batch, cancellation: Cancellation) -> Batch:

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from rxn.compiler.driver.sampling import SAME_INSTANT
 from rxn.compiler.plan.initial_rules import AMOUNT, IS_SET, InitialRules, is_count
 from rxn.compiler.plan.plan import Plan
 from rxn.dsl.errors import Diagnostic, ModelError, Report, error_at
-from rxn.dsl.model.expressions import Expr, evaluate, symbol
+from rxn.dsl.model.expressions import TIME, Expr, evaluate, symbol
 from rxn.dsl.model.model import MAX_MOLECULES, Species
 from rxn.runtime.execution.rounding import (
     AssignedAmounts,
@@ -38,20 +39,20 @@ class Inputs:
     def _default(self) -> "Start":
         return Start(self, {})
 
-    def start(self, settings: Mapping[str, Numbers]) -> "Start":
-        """Return the checked values that runs start with under these settings."""
-        return Start(self, settings) if settings else self._default
+    def start(self, settings: Mapping[str, Numbers], time: float = 0.0) -> "Start":
+        """Return the checked values that runs start with under these settings, if their clock starts at `time`."""
+        return Start(self, settings, time=time) if settings or time else self._default
 
     def declared_values(self, settings: Mapping[str, Numbers], given: Mapping[Expr, Any] = {}) -> dict[Expr, Any]:
-        """Return the value of every name at time 0. The parts that are `given` are not computed."""
+        """Return the value of every name at the start. The parts that are `given` are not computed."""
         known: dict[Expr, Any] = {**self.rules.given, **given}
         for name in self.rules.order:
             value = self.model.declarations[name].value
             known[symbol(name)] = settings[name] if name in settings else evaluate(value, known)
         return known
 
-    def resume(self, states: States, stages: Sequence[Mapping[str, Numbers]]) -> "Start":
-        """Return the start of runs that go on from `states`.
+    def resume(self, states: States, stages: Sequence[Mapping[str, Numbers]], time: float = 0.0) -> "Start":
+        """Return the start of runs that go on from `states`, and whose first stage began at `time`.
 
         `stages` has the settings of each stage so far, and lastly those of the new one. A parameter keeps the value
         that it was last given, by `set` or by an event, and `initial(...)` keeps that of the first stage.
@@ -60,7 +61,7 @@ class Inputs:
         # The counts come from the states, so the declarations of species must not be evaluated or refused again.
         earlier = {name: value for stage in stages[:-1] for name, value in stage.items()}
         earlier |= dict.fromkeys(states.layout.species, 0.0)
-        before, start = (Start(self, settings, stages[0]) for settings in (earlier, {**earlier, **stages[-1]}))
+        before, start = (Start(self, settings, stages[0], time) for settings in (earlier, {**earlier, **stages[-1]}))
         for kind, name in states.layout.variables:
             follows = kind == "parameter" and name not in stages[-1] and ("pinned", name) not in states.layout.variables
             if follows and np.any(before.known[symbol(name)] != start.known[symbol(name)]):
@@ -68,7 +69,9 @@ class Inputs:
                 raise error_at(self.model.declarations[name].position, message, f"set '{name}' as well")
         for event in (event for event in self.model.events if event.kind in ("at", "every")):
             old, new = evaluate(event.trigger, before.known), evaluate(event.trigger, start.known)
-            if np.any((old != new) & (np.minimum(old, new) <= states.time)):
+            first = np.minimum(old, new)
+            first = first * (np.floor(min(time, 0) / first) + 1) if event.kind == "every" else first
+            if np.any((old != new) & (first <= states.time)):
                 message = f"the time after '{event.kind}' cannot be changed, since the saved state is already past it"
                 raise error_at(event.position, message)
         start.states = states.without(stages[-1])
@@ -78,18 +81,24 @@ class Inputs:
 class Start:
     """The checked values that some runs start with, from evaluating `InitialRules` with NumPy.
 
-    For a later stage, `first_stage` has the settings under which `initial(...)` is evaluated.
+    For a later stage, `first_stage` has the settings under which `initial(...)` is evaluated. `time` is that at
+    which the first stage begins.
     """
 
     def __init__(
-        self, inputs: Inputs, settings: Mapping[str, Numbers], first_stage: Mapping[str, Numbers] | None = None
+        self,
+        inputs: Inputs,
+        settings: Mapping[str, Numbers],
+        first_stage: Mapping[str, Numbers] | None = None,
+        time: float = 0.0,
     ) -> None:
         plan, model = inputs.plan, inputs.model
         self._plan, self._model, self._rules, self._settings = plan, model, inputs.rules, settings
         self._assigned = inputs.assigned
         self.states: States | None = None
         """The saved state that each run goes on from, if any."""
-        given = {} if first_stage is None else _initial_parts(inputs.declared_values(first_stage))
+        given = {TIME: time}
+        given |= {} if first_stage is None else _initial_parts(inputs.declared_values(first_stage, given))
         self.known = inputs.declared_values(settings, given)
         """The value of every name."""
         runs = max(map(np.size, (*settings.values(), *(first_stage or {}).values())), default=1)
@@ -102,10 +111,11 @@ class Start:
             self.known = {leaf: value for leaf, value in self.known.items() if not leaf.args}
             counts = self.values[0, : plan.counts] if runs == 1 else self.values[:, : plan.counts].T
             self.known |= {symbol(species.name): count for species, count in zip(model.species, counts, strict=False)}
-            self.known |= {} if first_stage is None else _initial_parts(inputs.start(first_stage).known)
+            self.known |= {} if first_stage is None else _initial_parts(inputs.start(first_stage, time).known)
         for index, expr in plan.inputs.items():
             self.values[:, index] = expr.value in settings if expr.op == "pinned" else evaluate(expr, self.known)
         self._check_conditions()
+        self._skipped = self._skip_events_before(time) if time and first_stage is None else []
 
     @cached_property
     def notices(self) -> list[Diagnostic]:
@@ -113,7 +123,26 @@ class Start:
         notices = initial_rounding_notices(self._rounded)
         if self._model.in_file_units and self._model.source.scale:
             notices.append(Diagnostic("'ode' keeps the SBML file's own units, and takes no scale", severity="notice"))
-        return [*notices, *self._assigned.notices(self.known), *voxel_rounding_notices(self._plan, self.values[0])]
+        return [
+            *notices,
+            *self._skipped,
+            *self._assigned.notices(self.known),
+            *voxel_rounding_notices(self._plan, self.values[0]),
+        ]
+
+    def _skip_events_before(self, time: float) -> list[Diagnostic]:
+        """Count the timed events that precede a start at `time` as done, and return notices of what that changes."""
+        notices = []
+        for planned in (planned for planned in self._plan.events if planned.event.kind in ("at", "every")):
+            due, margin, message = evaluate(planned.event.trigger, self.known), abs(time) * SAME_INSTANT, ""
+            if planned.event.kind == "every":
+                self.values[:, planned.memory] = np.where(due < np.inf, np.floor((time + margin) / due), 0)
+                message = "this event takes place at each multiple of its period, before and at 0 too" * (time < 0)
+            elif np.any(is_past := due < time - margin):
+                self.values[:, planned.memory] = is_past
+                message = f"this event does not take place, since it is due before the start at {time:g}"
+            notices += [Diagnostic(message, planned.event.position, severity="notice")] * bool(message)
+        return notices
 
     def _make_counts(self, amounts: NDArray[np.float64]) -> list[str]:
         """Turn the amounts into counts in place, or refuse them. Return a description of each that was rounded."""

@@ -17,6 +17,7 @@ from rxn.runtime.execution.inputs import Inputs
 from rxn.runtime.execution.recipe import Recipe
 from rxn.runtime.execution.request import Request
 from rxn.runtime.execution.scheduler import TASKS_PER_WORKER, Cancellation, Progress, Scheduler, Task
+from rxn.runtime.execution.states import States
 from rxn.runtime.execution.worker import Batch
 from rxn.runtime.program import Program
 
@@ -35,6 +36,7 @@ class _Outcome(NamedTuple):
     tallies: NDArray[np.float64]
     alerts: list[Alert]
     evidence: NDArray[np.float64]
+    final_states: list[States]
     seconds: float
 
 
@@ -81,6 +83,7 @@ class RemoteEnsemble(Ensemble):
     def _receive(self, outcome: _Outcome) -> tuple[range, Any]:
         self._task_size = int(len(outcome.runs) * min(_MAX_GROWTH, _TASK_SECONDS / max(outcome.seconds, 1e-9)))
         self.evidence += outcome.evidence
+        self.final_states += outcome.final_states
         self._deliver(len(outcome.runs), outcome.tallies, outcome.alerts)
         return outcome.runs, outcome.reduced
 
@@ -88,7 +91,7 @@ class RemoteEnsemble(Ensemble):
         assert self.recipe
         while first < self.request.runs:
             runs = self._next_runs(first, bytes_per_run)
-            request = replace(self.request, runs=len(runs), threads=1, settings=self._settings_of(runs), notices=[])
+            request = replace(self._request_for(runs), threads=1, notices=[])
             yield partial(_simulate, self.recipe, request, runs, reducer)
             first = runs.stop
 
@@ -106,7 +109,9 @@ def _simulate(recipe: Recipe, request: Request, runs: range, reducer: Reducer, c
     program, inputs, _ = recipe.prepared()
     part = Ensemble(program, inputs, request, cancellation.check, numbered_from=runs.start)
     began = time.perf_counter()
-    return _Outcome(runs, reducer(part), part.tallies, part.alerts, part.evidence, time.perf_counter() - began)
+    reduced = reducer(part)
+    seconds = time.perf_counter() - began
+    return _Outcome(runs, reduced, part.tallies, part.alerts, part.evidence, part.final_states, seconds)
 
 
 def _whole_runs(part: Ensemble) -> tuple[NDArray[np.int64], NDArray[np.float64], int]:

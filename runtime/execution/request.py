@@ -20,6 +20,7 @@ from rxn.dsl.errors import Diagnostic, UsageError, error_at, nearest
 from rxn.dsl.model.model import Formula
 from rxn.runtime.execution.inputs import Inputs
 from rxn.runtime.execution.settings import Numbers
+from rxn.runtime.execution.states import Origin
 from rxn.runtime.memory import require_memory
 
 DEFAULT_POINTS = 101
@@ -41,6 +42,8 @@ class RunOptions(TypedDict, total=False):
     threads: int | None
     max_firings: int | None
     executor: Any
+    start: Any
+    keep_state: bool
 
 
 class Column(NamedTuple):
@@ -80,6 +83,8 @@ class Request:
     """For each name in a row, the index of its count or output. Counts come first; features of bodies last."""
     recorded_counts: int
     notices: list[Diagnostic]
+    origin: Origin
+    keeps_state: bool
 
     @cached_property
     def row_length(self) -> int:
@@ -102,20 +107,29 @@ def make_request(
     record: Iterable[str] | None = None,
     threads: int | None = None,
     max_firings: int | None = None,
+    origin: Origin | None = None,
+    keep_state: bool = False,
 ) -> Request:
     """Check the arguments of `Simulator.run`, and fill in those that are left out from the model's defaults."""
-    defaults = inputs.model.defaults
+    defaults, origin = inputs.model.defaults, origin or Origin()
+    if origin.states:
+        origin.states.check_fit(inputs.plan)
+        runs = _first(runs, origin.runs)
     runs = _whole("runs", _first(runs, defaults.runs, 1), 1, NO_LIMIT)
-    runs = runs if inputs.plan.is_random or _varies(set) else 1
+    if origin.runs not in (1, runs):
+        raise UsageError(f"the saved state has {origin.runs} runs, not {runs}; leave out runs, or select some with sel")
+    runs = runs if inputs.plan.is_random or _varies(set) else origin.runs
     if times is None:
-        grid = _even_grid(_first(until, defaults.until), _first(points, defaults.points, DEFAULT_POINTS))
+        grid = _even_grid(origin.time, _first(until, defaults.until), _first(points, defaults.points, DEFAULT_POINTS))
     elif until is not None or points is not None:
         raise UsageError("give either times, or until and points")
     else:
-        grid = _given_grid(times)
+        grid = _given_grid(origin.time, times)
     if not isinstance(set, Mapping | None):
         raise UsageError(f"set takes a mapping of names to values, not {set!r}")
     settings, notices = inputs.settings.read(set or {}, runs)
+    if origin.states:
+        settings = inputs.settings.over_state(set or {}, settings, origin)
     return Request(
         grid,
         runs,
@@ -125,6 +139,8 @@ def make_request(
         settings,
         *(_default_columns(inputs) if record is None else _columns(inputs.plan, record)),
         notices,
+        origin,
+        bool(keep_state),
     )
 
 
@@ -157,31 +173,31 @@ def _whole(name: str, value: Any, minimum: int, maximum: float) -> int:
     return number
 
 
-def _even_grid(until: Any, points: Any) -> NDArray[np.float64]:
+def _even_grid(start: float, until: Any, points: Any) -> NDArray[np.float64]:
     if until is None:
         raise UsageError("no end time: give --until (until= in Python), or write 'simulate until T' in the model")
-    if not isinstance(until, int | float | np.number) or not 0 <= until <= sys.float_info.max:
-        raise UsageError(f"until must be a finite time, 0 or later, not {until!r}")
+    if not isinstance(until, int | float | np.number) or not start <= until <= sys.float_info.max:
+        raise UsageError(f"until must be a finite time, {start:.15g} or later, not {until!r}")
     steps = _whole("points", points, 1, NO_LIMIT) - 1
     require_memory(32 * steps, f"{points:,} points", "ask for fewer; --summary and -o save memory only across runs")
     if steps == 0:
         return np.array([float(until)])
-    # Divide the decimal that was typed, so that a third of 0.3 is 0.1 and not a neighbouring float.
-    numerator, denominator = Decimal(repr(float(until))).as_integer_ratio()
-    common = math.gcd(numerator, denominator * steps)
-    numerator, denominator = numerator // common, denominator * steps // common
-    if max(numerator * steps, denominator) < 2**53:
-        return np.arange(steps + 1.0) * numerator / denominator
-    return np.linspace(0, float(until), steps + 1)
+    # Divide the decimals that were typed, so that a third of 0.3 is 0.1 and not a neighbouring float.
+    (first, below), (last, under) = (Decimal(repr(float(time))).as_integer_ratio() for time in (start, until))
+    whole = first * under * steps, last * below - first * under, below * under * steps
+    offset, stride, denominator = (each // math.gcd(*whole) for each in whole)
+    if max(abs(offset) + stride * steps, denominator) < 2**53:
+        return np.asarray((np.arange(steps + 1.0) * stride + offset) / denominator)
+    return np.linspace(start, float(until), steps + 1)
 
 
-def _given_grid(times: Any) -> NDArray[np.float64]:
+def _given_grid(start: float, times: Any) -> NDArray[np.float64]:
     try:
         grid = np.array(times, dtype=float, ndmin=1)
     except (TypeError, ValueError, OverflowError):
         raise UsageError("times must be a list of numbers") from None
-    if grid.ndim != 1 or not grid.size or not np.isfinite(grid).all() or grid[0] < 0 or (np.diff(grid) < 0).any():
-        raise UsageError("times must be a list of finite times, from 0 or later, in rising order")
+    if grid.ndim != 1 or not grid.size or not np.isfinite(grid).all() or grid[0] < start or (np.diff(grid) < 0).any():
+        raise UsageError(f"times must be a list of finite times, from {start:.15g} or later, in rising order")
     return grid
 
 

@@ -16,12 +16,13 @@ from rxn.dsl.errors import Diagnostic, UsageError, error_at, nearest
 from rxn.dsl.language.reader import read_as_written
 from rxn.dsl.language.values import has_unit, read_quantity
 from rxn.dsl.model.checks import Dependence
-from rxn.dsl.model.expressions import Expr, evaluate, symbol
+from rxn.dsl.model.expressions import TIME, Expr, evaluate, symbol
 from rxn.dsl.model.model import ContinuousVariable, Formula, Model, Parameter, Species
 from rxn.dsl.model.space_checks import reached
 from rxn.dsl.model.units.conversion import check_new_units, plain_number_notice
 from rxn.dsl.model.units.quantities import CONCENTRATION, Dimension
 from rxn.runtime.execution.rounding import describe_rounding, initial_rounding_notices
+from rxn.runtime.execution.states import Origin
 
 Numbers = float | NDArray[np.float64]
 """One value, or one for each run."""
@@ -102,6 +103,18 @@ class SettingsReader:
             self._check_as_edit(units)
             self._accepted.add(frozenset(units))
         return settings, (notices + self._make_counts(settings, amounts) if amounts else notices)
+
+    def over_state(self, given: Mapping[str, object], read: dict[str, Numbers], origin: Origin) -> dict[str, Numbers]:
+        """Return what `read` made of the `given` values, as settings for runs that go on from a saved state."""
+        assert origin.states
+        model, layout = self._model, origin.states.layout
+        changed = {*layout.species, *(name for _, name in layout.variables)}.union(*origin.settings)
+        for name in (name for name in given if name in layout.species):
+            is_scaled = any(map(is_concentration, read_value(name, given[name], np.size(read[name])).dimensions))
+            if is_scaled and Dependence(model, [TIME, *map(symbol, changed)])(model.volume):
+                message = f"'{name}' cannot be set to a concentration, since the volume may have changed"
+                raise error_at(model.declarations[name].position, message, "give a count")
+        return {name: read[name] for name in given}  # no initial amount follows them any more
 
     def settable(self, name: str) -> Settable:
         """Return the declaration of a name that `set` may change, or raise a `ModelError` that says why not."""

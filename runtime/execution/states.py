@@ -1,8 +1,9 @@
 """The saved states of runs, as the runtime holds them."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,12 +21,24 @@ class States:
     rows: NDArray[np.float64]
 
     @classmethod
-    def fresh(cls, plan: Plan, runs: int) -> "States":
-        """Return the states of runs that have not begun: the time is 0, and all else comes from their inputs."""
+    def fresh(cls, plan: Plan, runs: int, time: float = 0.0) -> "States":
+        """Return the states of runs that have not begun: all but the `time` comes from their inputs."""
         layout = StateLayout.of(plan)
         rows = np.full((runs, layout.first_delay), math.nan)
         rows[:, : len(StateField)] = 0
+        rows[:, StateField.TIME] = time
         return cls(layout, rows)
+
+    @classmethod
+    def joined(cls, parts: Sequence["States"]) -> "States":
+        """Return the runs of all the parts, in order."""
+        slots = max(part.delays.shape[1] for part in parts)
+        return cls(parts[0].layout, np.concatenate([part.with_delay_slots(slots).rows for part in parts]))
+
+    @property
+    def counts(self) -> NDArray[np.float64]:
+        """The counts of each run, voxel by voxel."""
+        return self.rows[:, len(StateField) : self.layout.first_variable]
 
     @property
     def is_running(self) -> NDArray[np.bool_]:
@@ -71,3 +84,35 @@ class States:
             if getattr(self.layout, name) != getattr(expected, name):
                 difference = name.replace("_", " ")
                 raise error_at(None, f"the saved state does not fit this model and method: it differs in {difference}")
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where runs begin: afresh at some time, or from the states in which an earlier stage left them."""
+
+    time: float = 0.0
+    first_time: float = 0.0
+    """The time at which the first stage began."""
+    states: States | None = None
+    """One for each run, or one for all."""
+    settings: tuple[Mapping[str, Any], ...] = ()
+    """What was set in each earlier stage."""
+    file: str = ""
+    """The name of the file that the states were read from, if any."""
+
+    @property
+    def runs(self) -> int:
+        return len(self.states.rows) if self.states else 1
+
+    @property
+    def is_default(self) -> bool:
+        """Whether runs begin afresh at time 0, as any kernel can."""
+        return not (self.time or self.states)
+
+    def of_runs(self, numbers: NDArray[np.integer[Any]]) -> "Origin":
+        """Return the origin of the runs with these numbers, with a state for each."""
+        if not self.states:
+            return self
+        numbers = numbers % self.runs
+        settings = tuple({name: v[numbers] if np.ndim(v) else v for name, v in each.items()} for each in self.settings)
+        return replace(self, states=replace(self.states, rows=self.states.rows[numbers]), settings=settings)

@@ -153,8 +153,9 @@ class Worker:
         return np.ndarray(shape, array.dtype, self._workspace.data, self._kernel.workspace.offsets[array.name])
 
     def _progress(self) -> float:
-        times, end = self.view(abi.TIME)[self.view(abi.LIVE) != 0], self.request.times[-1]
-        return float(np.minimum(times, end).sum() / end) if end else 0.0
+        times, start = self.view(abi.TIME)[self.view(abi.LIVE) != 0], self.request.origin.time
+        span = self.request.times[-1] - start
+        return float((times - start).clip(0, span).sum() / span) if span else 0.0
 
     def _pass_states(self, batch: Batch) -> None:
         """Tell the kernel where the batch's runs start from, and where their final states go."""
@@ -163,7 +164,7 @@ class Worker:
         if initial:
             initial.check_fit(self.plan)
             assert len(initial.rows) == len(batch.samples) and initial.rows.flags.c_contiguous
-            if self.request.times[0] * SAME_INSTANT < initial.time:
+            if initial.time - self.request.times[0] > 2 * SAME_INSTANT * abs(initial.time) + 1e-300:
                 raise UsageError(f"the sample times must not precede {initial.time:g}, the time of the saved state")
             while len(self._queue) < initial.delays.shape[1]:
                 self._enlarge_queue()

@@ -18,6 +18,7 @@ from rxn.runtime.execution.request import BODY, Column, Request
 from rxn.runtime.execution.worker import Batch
 from rxn.runtime.memory import require_memory
 from rxn.runtime.results.statistics import statistics
+from rxn.runtime.storage.kept_state import state_attributes
 from rxn.runtime.version import VERSION
 
 if TYPE_CHECKING:
@@ -149,6 +150,8 @@ def dataset(
     }
     if program.plan.keeps_tallies:
         attributes |= statistics(program.plan, ensemble.tallies)
+    if request.keeps_state and ensemble.recipe and (origin := ensemble.next_origin()):
+        attributes |= state_attributes(origin, ensemble.recipe.model)
     if coordinates or not 0 < len(labels) * len(request.times) <= _MAX_TEMPLATE_SIZE:
         return xarray.Dataset(variables, {axis: labels, "time": request.times, **coordinates}, attributes)
     # Making a dataset aligns and merges its parts, which takes longer than a short run. These are known to fit.

@@ -43,8 +43,8 @@ Arrays = dict[str, NDArray[Any]]
 class _Repeating(Ensemble):
     """The runs of several points, one point after another. The random streams repeat every `period` runs."""
 
-    def __init__(self, compiled: CompiledModel, request: Request, progress: Progress | None, period: int) -> None:
-        super().__init__(compiled.program, compiled.inputs, request, progress)
+    def __init__(self, first: Ensemble, request: Request, progress: Progress | None, period: int) -> None:
+        super().__init__(first.program, first.inputs, request, progress)
         self.period, self.judges_evidence = period, False
         self.evidence_of_points: defaultdict[int, Any] = defaultdict(float)
 
@@ -79,6 +79,8 @@ class Sweep:
             raise UsageError(f"set takes a mapping of names to values, not {given!r}")
         if both := over.keys() & given.keys():
             raise UsageError(f"'{min(both)}' is both swept and set")
+        if options.get("keep_state"):
+            raise UsageError("a sweep cannot keep the state; run each point with keep_state")
         self._compiled, self._summary, self._progress = compiled, summary, progress
         self._axes = {name: _listed(name, values) for name, values in over.items()}
         """The values as they were given, since a concentration becomes a count only in the volume of its point."""
@@ -89,7 +91,7 @@ class Sweep:
         self._violations: dict[int, Violation] = {}
         self._first = self._ensemble(0, None)
         self._request = request = self._first.request
-        self._options = {**options, "seed": request.seed}
+        self._options = {**options, "seed": request.seed, "start": request.origin}
         rows = len(summaries.STATS) if summary else request.runs
         size = 8 * self._size * rows * len(request.times) * sum(math.prod(c.shape) for c in request.columns.values())
         require_memory(size, "the result", "use summary (--summary), or fewer values, names or points")
@@ -198,8 +200,11 @@ class Sweep:
         given |= {name: values.repeat(runs) for name, values in self._point(points).items()}
         settings, notices = compiled.inputs.settings.read(given, runs * len(points))
         notices = [notice for notice in notices if notice not in self._request.notices]
-        request = replace(self._request, runs=runs * len(points), settings=settings, notices=notices)
-        ensemble = _Repeating(compiled, request, self._reporter(points[0], len(points)), runs)
+        origin = self._request.origin.of_runs(np.tile(np.arange(runs), len(points)))
+        if origin.states:
+            settings = compiled.inputs.settings.over_state(given, settings, origin)
+        request = replace(self._request, runs=runs * len(points), settings=settings, notices=notices, origin=origin)
+        ensemble = _Repeating(self._first, request, self._reporter(points[0], len(points)), runs)
         data = datasets.trajectories(ensemble)
         for point, evidence in ensemble.evidence_of_points.items():
             self._check_assumptions(points[point], evidence)

@@ -20,10 +20,12 @@ from typing import IO, Any
 import numpy as np
 
 from rxn.compiler import machine
+from rxn.compiler.abi import StateLayout
 from rxn.compiler.ir.memory import compact
 from rxn.compiler.methods.registry import METHODS
 from rxn.dsl.errors import Diagnostic, Error, warn
 from rxn.runtime.execution.ensemble import Ensemble
+from rxn.runtime.execution.states import States
 from rxn.runtime.execution.worker import Batch
 from rxn.runtime.files import real, replacing, settle, writing
 from rxn.runtime.results.summaries import Summariser
@@ -94,6 +96,8 @@ class Checkpoint:
         header |= {"rxn_version": self._first_release}
         arrays: dict[str, Any] = self._summariser.partial() if self._summariser else {}
         arrays |= {"tallies": self._ensemble.tallies, "evidence": self._ensemble.evidence}
+        if self._ensemble.final_states:
+            arrays["final_states"] = States.joined(self._ensemble.final_states).rows[:runs]
         with replacing(self._folder / _STATE, self._folder / _NEW_STATE) as file:
             np.savez(file, header=json.dumps(header), **arrays)
         self.runs = runs
@@ -137,6 +141,7 @@ class Checkpoint:
         others = [name for name, digest in self._identity.items() if header["identity"].get(name) != digest]
         if "method" in others and self._auto_chose_otherwise(header, arrays):
             others = [name for name in others if name not in ("method", "options")]
+        others += [name for name in ("start", "keep_state") if name in header["identity"].keys() - self._identity]
         if others:
             raise Error(
                 f"{self._folder} is from a job that differs in its {', '.join(others)}; "
@@ -147,6 +152,8 @@ class Checkpoint:
             raise _damaged(self._folder, "the runs in it fail their checksum")
         self._ensemble.tallies += arrays["tallies"]
         self._ensemble.evidence += arrays.get("evidence", 0.0)  # release 0.1.0 kept none
+        if (rows := arrays.pop("final_states", None)) is not None:
+            self._ensemble.final_states.append(States(StateLayout.of(self._ensemble.program.plan), rows))
         if self._summariser:
             self._summariser.absorb(arrays)
         self.runs, self._began = header["runs"], self._began - header["seconds"]

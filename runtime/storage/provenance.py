@@ -1,6 +1,7 @@
 """The provenance of a stored result: the model, options and command that repeat it."""
 
 import base64
+import hashlib
 import json
 import shlex
 from collections.abc import Mapping, Sequence
@@ -16,6 +17,7 @@ from rxn.dsl.source import Source
 from rxn.runtime.execution.ensemble import Ensemble
 from rxn.runtime.execution.recipe import Recipe
 from rxn.runtime.execution.request import NO_LIMIT, Request, make_request
+from rxn.runtime.execution.states import Origin
 
 
 def provenance(ensemble: Ensemble, flags: Sequence[str] = (), verb: str = "run") -> dict[str, str]:
@@ -65,7 +67,17 @@ def running(request: Request) -> dict[str, Any]:
         "set": {name: np.asarray(value).tolist() for name, value in sorted(request.settings.items())},
         "record": list(request.columns),
         "max_firings": None if request.max_firings == NO_LIMIT else request.max_firings,
+        **({} if request.origin.is_default else {"start": _described(request.origin)}),
+        **({"keep_state": True} if request.keeps_state else {}),
     }
+
+
+def _described(origin: Origin) -> object:
+    """Return the time of a fresh start, or else what identifies the saved state."""
+    if not origin.states:
+        return origin.time
+    earlier = [{name: np.asarray(value).tolist() for name, value in stage.items()} for stage in origin.settings]
+    return {"file": origin.file, "sha256": hashlib.sha256(origin.states.rows.tobytes()).hexdigest(), "set": earlier}
 
 
 def _recipe(ensemble: Ensemble) -> Recipe:
@@ -79,6 +91,8 @@ def _arguments(ensemble: Ensemble, source: Source) -> list[str]:
     words = [Path(source.name).name, "--method", recipe.method, "--until", number_text(request.times[-1])]
     words += ["--points", str(len(request.times)), "--runs", str(request.runs), "--seed", str(request.seed)]
     words += [f"--{name.replace('_', '-')}" for name in switches if options.get(name) in (True, "true")]
+    words += [] if request.origin.is_default else ["--start", request.origin.file or number_text(request.origin.time)]
+    words += ["--keep-state"] * request.keeps_state
     named = {
         "--option": {name: str(value) for name, value in sorted(options.items()) if name not in switches},
         "--define": {name: value if isinstance(value, str) else number_text(value) for name, value in source.define},

@@ -42,6 +42,8 @@ def stream_runs(
     path = output if isinstance(output, Path) and not is_stream(output) else None
     if resume and not path:
         raise UsageError("--resume needs the file that the job was writing: give -o")
+    if request.keeps_state and form != ".nc":
+        raise UsageError("--keep-state needs a file that can hold the state: give -o with a name that ends in .nc")
     streams_runs = bool(output) and form in SUFFIXES and not summary
     if path and streams_runs and not resume:
         values = sum(math.prod(column.shape) for column in request.columns.values() if column.offset >= 0)

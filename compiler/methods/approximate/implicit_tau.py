@@ -40,7 +40,7 @@ class ImplicitTau(Tau):
 
     def start(self) -> None:
         super().start()
-        self._explicit_until.set(0.0)
+        self._explicit_until.set(-math.inf)
 
     def take_step(self, total: Value, critical_total: Value) -> None:
         k, leaper, relaxation = self.k, self.leaper, self._equilibria.relaxation
@@ -105,7 +105,7 @@ class ImplicitTau(Tau):
         run.spend(2 * self._iteration_cost)
         rate = (overlap / norm - 1) / span
         left = (rate > 0).select(run.horizon - run.time - self._recovery / rate, 0.0)
-        self._explicit_until.set((left < span).select(run.horizon, 0.0))
+        self._explicit_until.set((left < span).select(run.horizon, -math.inf))
         return left
 
     @subroutine(FLAG)

@@ -43,7 +43,12 @@ class WholeCounts:
             is_faulty = ~(rates[channel] >= 0)
             with k.when(is_faulty.any(), rarely=True):
                 _, high, _ = self._network.laws.bounds(channel, box(run.load, run.values.__getitem__, reach))
-                is_overshot = is_faulty & (run.time > 0) & (high >= 0) & ((high < math.inf) | (rates[channel] < 0))
+                is_overshot = (
+                    is_faulty
+                    & (run.time > run.start_time.min(0.0))
+                    & (high >= 0)
+                    & ((high < math.inf) | (rates[channel] < 0))
+                )
                 rates[channel] = is_overshot.select(0.0, rates[channel])
 
     def compare(self, rates: Array, span: Value) -> None:
@@ -52,7 +57,7 @@ class WholeCounts:
             rate, whole = (span > 0).select(rates[channel], 0.0), self._whole.value(row)
             excess = (whole < math.inf).select(rate - whole.max(0.0), 0.0)
             # One firing a run is added to the scale, so that a law that hardly ever fires is let be.
-            scale = rate + (span > 0).select(1 / self._network.run.until, 0.0)
+            scale = rate + (span > 0).select(1 / self._network.run.time_scale, 0.0)
             self._evidence.add(Assumption.SMOOTH_LAW, reaction, excess * span, scale * span)
 
     @property

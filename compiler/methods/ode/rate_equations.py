@@ -55,7 +55,8 @@ class Ode(Method):
 
     def _until(self) -> Value:
         """An event that rounding puts just past the last sample still belongs to it."""
-        return self.run.until * SAME_INSTANT**2 + 1e-300 if self.plan.has_event_queue else self.run.until
+        until = self.run.until
+        return until + abs(until) * (2 * SAME_INSTANT) + 1e-300 if self.plan.has_event_queue else until
 
     def _show(self, time: Value) -> None:
         """Emit code that moves the run to a time within the last step."""

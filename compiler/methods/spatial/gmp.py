@@ -51,4 +51,4 @@ class MultiParticle(OperatorSplitting):
     def _interval(self, jump: Value) -> Value:
         """Return the time between two bulk moves of a jump."""
         fastest = self.fastest(jump)
-        return (0.5 / fastest).min(self.run.until / _MIN_INTERVALS) if self._smooth else 1 / fastest
+        return (0.5 / fastest).min(self.run.time_scale / _MIN_INTERVALS) if self._smooth else 1 / fastest

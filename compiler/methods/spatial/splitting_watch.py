@@ -28,8 +28,9 @@ class SplittingWatch:
             self._due.set(self._steps + self._steps.min(_MAX_STEPS_APART))
             with k.range(0, len(method.jumps)) as jump:
                 self._intervals[jump] = interval(jump)
-            self._survey(method.run.time - self._surveyed_at)
-            self._surveyed_at.set(method.run.time)
+            age = method.run.time - method.run.start_time
+            self._survey(age - self._surveyed_at)
+            self._surveyed_at.set(age)
 
     @subroutine()
     def _survey(self, elapsed: Value) -> None:
