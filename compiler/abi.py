@@ -91,6 +91,8 @@ class Status(IntEnum):
     """The culprit is an event."""
     BAD_DERIVATIVE = 15
     """The culprit is the index of a continuous variable."""
+    BAD_SHARE = 16
+    """The culprit is an event that divides."""
 
 
 class Tally(IntEnum):

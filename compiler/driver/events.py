@@ -8,6 +8,7 @@ import numpy as np
 
 from rxn.compiler.abi import WARNING_RUNS, WARNING_TIMES, Status
 from rxn.compiler.driver.changes import Changes
+from rxn.compiler.driver.division import Divisions
 from rxn.compiler.driver.limits import as_count
 from rxn.compiler.driver.pending import PendingEvents
 from rxn.compiler.driver.placement import Placer
@@ -23,8 +24,9 @@ _AT, _EVERY, _WHEN, _STOP = range(len(_KINDS))
 class Events:
     """Emits code that tests the triggers, and carries out the events in the order that `Event` describes."""
 
-    def __init__(self, changes: Changes, placer: Placer | None) -> None:
+    def __init__(self, changes: Changes, placer: Placer | None, divisions: Divisions | None) -> None:
         self.k, self.run, self._changes, self._placer = changes.k, changes.run, changes, placer
+        self._divisions = divisions
         k, plan = self.k, self.run.plan
         events = plan.events
         assignments = [assignment for planned in events for assignment in planned.assignments]
@@ -176,6 +178,10 @@ class Events:
         if self._placer:
             self._placer.fill(event)
             run.leave_if_failed()
+        if self._divisions:
+            with k.when(self._divisions.divides(event)):
+                self._divisions.partition(event, self._staged[self._first[event + 1] - 1])
+                run.leave_if_failed()
         sets_constant = k.variable(False)
         with self._assignments(event) as assignment:
             target, value = self._target[assignment], self._staged[assignment]
@@ -193,6 +199,9 @@ class Events:
         if self._placer:
             self._changes.field_changed()
             return
+        if self._divisions:
+            with k.when(self._divisions.divides(event)):
+                self._divisions.announce(event)
         with self._assignments(event) as assignment:
             with k.when(self._target[assignment] < plan.counts):
                 self._changes.variable_changed(self._target[assignment])

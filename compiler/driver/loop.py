@@ -6,6 +6,7 @@ from rxn.compiler.abi import ENTRY, Status
 from rxn.compiler.driver.changes import Changes
 from rxn.compiler.driver.continuous import ContinuousVariables
 from rxn.compiler.driver.deferred import DeferredFirings
+from rxn.compiler.driver.division import Divisions
 from rxn.compiler.driver.events import Events
 from rxn.compiler.driver.limits import Limits
 from rxn.compiler.driver.placement import Placer
@@ -31,10 +32,11 @@ class Driver:
             self.variables = ContinuousVariables(self.changes, plan.continuous)
         self.sampler = Sampler(self.run, method.sampled, self.variables)
         self.placer = Placer(self.run, self.run.field) if self.run.field else None
-        self.events = Events(self.changes, self.placer) if plan.events else None
         self.deferred_firings = DeferredFirings(self.changes) if plan.deferred_firings else None
         self.windows = Windows(self.changes, plan.window, self.variables) if plan.window else None
         queue = self.deferred_firings.queue if self.deferred_firings else None
+        divisions = Divisions(self.changes, queue) if any(planned.event.division for planned in plan.events) else None
+        self.events = Events(self.changes, self.placer, divisions) if plan.events else None
         self.states = SavedStates(self.changes, self.events, queue) if plan.carries_states else None
 
     def write(self) -> None:

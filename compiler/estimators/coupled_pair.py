@@ -36,6 +36,10 @@ def renamed(model: Model) -> Model:
     def paired(pairs: tuple[tuple[str, T], ...]) -> tuple[tuple[str, T], ...]:
         return tuple((paired_name(name), other) for name, other in pairs)
 
+    def paired_event(event: Event) -> Event:
+        division = event.division and replace(event.division, kept=tuple(map(paired_name, event.division.kept)))
+        return replace(event, assignments=paired(event.assignments), division=division)
+
     return replace(
         model,
         parameters=tuple(replace(p, name=paired_name(p.name)) for p in model.parameters),
@@ -45,7 +49,7 @@ def renamed(model: Model) -> Model:
         reactions=tuple(
             replace(r, reactants=paired(r.reactants), products=paired(r.products)) for r in model.reactions
         ),
-        events=tuple(replace(e, assignments=paired(e.assignments)) for e in model.events),
+        events=tuple(map(paired_event, model.events)),
     )
 
 
@@ -58,9 +62,15 @@ def joined(first: Model, second: Model, combine: Callable[[Expr, Expr], Expr]) -
         variables=first.variables + second.variables,
         formulas=first.formulas + second.formulas,
         reactions=first.reactions + second.reactions,
-        events=first.events + second.events,
+        events=_sparing(first.events, second) + _sparing(second.events, first),
     )
     return with_observables(both, list(map(combine, observables(first), observables(second))))
+
+
+def _sparing(events: tuple[Event, ...], other: Model) -> tuple[Event, ...]:
+    """Return the events of one copy, with divisions that leave the species of the other copy alone."""
+    spared = tuple(species.name for species in other.species)
+    return tuple(replace(e, division=e.division and replace(e.division, kept=e.division.kept + spared)) for e in events)
 
 
 def with_explicit_laws(model: Model) -> Model:
@@ -120,6 +130,10 @@ def _halting(model: Model) -> Model:
         if event.kind == "stop":
             return replace(event, kind="when", skip_start=False, assignments=((_HALT, apply("min", halt, TIME)),))
         is_live = apply("<=", TIME, halt)
+        if event.division:
+            event = replace(
+                event, division=replace(event.division, share=apply("if", is_live, event.division.share, 1))
+            )
         return replace(event, assignments=tuple((n, apply("if", is_live, v, symbol(n))) for n, v in event.assignments))
 
     def frozen(rate: Expr) -> Expr:

@@ -68,6 +68,7 @@ class _Planner:
         self.channels: list[tuple[int, Change, MassAction | Expr]] = []
         self.deferred_firings: list[DeferredFiring] = []
         self.watched: list[Expr] = []
+        self._share = -1
         self._changeable = {species.name: index for index, species in enumerate(model.species) if not species.fixed}
         self._laws: dict[tuple[Expr, Side, bool, str], MassAction | Expr] = {}
 
@@ -93,6 +94,8 @@ class _Planner:
         self.watched.append(self.variables.derivatives_changed())
         voxel_amounts = self.space.initial_voxel_amounts() if self.space else ()
         bodies = BodyPlanner(values, self.space).plan() if self.space and self.space.geometry.has_bodies else None
+        if any(event.division for event in self.model.events):
+            self._share = values.add_auxiliary().value
         # The auxiliaries are all there now, and constants may follow.
         events = tuple(map(self._event, self.model.events, triggers, right_sides, timings))
         space = self.space.plan(voxel_amounts, bodies) if self.space else None
@@ -214,6 +217,9 @@ class _Planner:
             for target in self.values.targets(name, value):
                 assignments.append(target)
                 regions.append(region)
+        if event.division:  # as the last right side, the share is evaluated and kept with the others
+            assignments.append((self._share, self.overall(event.division.share)))
+            regions.append(ANYWHERE)
         return PlannedEvent(event, *trigger, tuple(assignments), tuple(regions), tuple(voxel_amounts), *timing)
 
     def _outputs(self) -> dict[str, Output]:

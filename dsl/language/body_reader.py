@@ -124,6 +124,8 @@ class BodyReader:
                 if any(placed):
                     raise error_at(self.at(action), "a body is well mixed, so its species are not placed")
                 rule = replace(rule, assignments=(*rule.assignments, (self.names.target(ref, scope), value(written))))
+            elif action.data == "division":
+                raise error_at(self.at(action), "a body cannot divide")
             else:
                 rule = self._with_action(rule, action, value(action.children[1]), scope)
         return rule

@@ -10,6 +10,7 @@ from rxn.dsl.model.bodies import ITSELF, Body, BodyPlacement, Rule
 from rxn.dsl.model.expressions import ONE, ZERO, Expr, fold
 from rxn.dsl.model.model import EVENT_OPTIONS, ContinuousVariable, Event, Model, Reaction, Side, Species
 from rxn.dsl.model.operations import OPERATIONS, Precedence
+from rxn.dsl.model.parts import Division
 from rxn.dsl.model.space import AROUND_BODIES, Lattice, Space
 
 _IF, _OR, _AND, _NOT, _COMPARISON, _SUM, _PRODUCT, _SIGNED, _POWER, _ATOM = Precedence
@@ -108,11 +109,18 @@ def event_text(event: Event, max_length: int | None = None) -> str:
         trigger += f" after {expression_text(event.delay, max_length)}"
     priority = [f"priority {expression_text(event.priority, max_length)}"] if event.priority else []
     options = ", ".join([*(option for option in EVENT_OPTIONS if getattr(event, option)), *priority])
-    settings = ", ".join(
+    actions = [_division_text(event.division, max_length)] if event.division else []
+    actions += (
         f"{name_text(name)} = {expression_text(value, max_length)}{_placed(*placement)}"
         for (name, value), placement in event.placed
     )
-    return f"{event.kind} {trigger}{' with ' * bool(options)}{options}: {settings}"
+    return f"{event.kind} {trigger}{' with ' * bool(options)}{options}: {', '.join(actions)}"
+
+
+def _division_text(division: Division, max_length: int | None) -> str:
+    share = expression_text(division.share, max_length)
+    share = "" if share == "0.5" else f" {share}" if division.share.op == "number" else f" ({share})"
+    return f"divide{share}" + f" keeping {' and '.join(map(name_text, division.kept))}" * bool(division.kept)
 
 
 def rule_text(rule: Rule, max_length: int | None = None) -> str:

@@ -32,7 +32,7 @@ from rxn.dsl.model.model import (
     Reaction,
     Species,
 )
-from rxn.dsl.model.parts import warning_event
+from rxn.dsl.model.parts import Division, warning_event
 from rxn.dsl.model.space import EVERYWHERE
 from rxn.dsl.model.units.conversion import convert_units, duration, plain_number_notice
 from rxn.dsl.source import Source
@@ -296,12 +296,27 @@ class _Reader:
             flags["delay"] = self.names.expression(written[1], scope)
         for action in (each for each in written[-1].children if kind != "stop" and each.data == "action"):
             raise error_at(self.at(action), f"only a body can '{action.children[0]}'", "an event sets NAME = VALUE")
-        listed = [assignment.children for assignment in (written[-1].children if kind != "stop" else [])]
+        actions = written[-1].children if kind != "stop" else []
+        for action in (each for each in actions if each.data == "division"):
+            if "division" in flags:
+                raise error_at(self.at(action), "an event divides once")
+            flags["division"] = self._division(action, scope)
+        listed = [action.children for action in actions if action.data == "assignment"]
         assignments = tuple((self.names.target(a[0], scope), self.names.expression(a[1], scope)) for a in listed)
         placements = tuple(self.space.placement(*assignment[2:]) for assignment in listed)
         flags["placements"] = placements if any(map(any, placements)) else ()
         condition = self.names.expression(trigger, scope)
         self.events.append(Event(cast(Any, str(kind)), condition, assignments, position=self.at(node), **flags))
+
+    def _division(self, node: Node, scope: Scope) -> Division:
+        _, share, kept = node.children
+        names = []
+        for ref in kept.children if kept else ():
+            prefix = f"{unquote(ref.children[0])}["
+            family = [] if ref.children[1] else [name for name in self.names.declared if name.startswith(prefix)]
+            is_whole_family = family and prefix[:-1] not in self.names.declared
+            names += family if is_whole_family else [self.names.target(ref, scope)]
+        return Division(self.names.expression(share, scope) if share else ONE / 2, tuple(dict.fromkeys(names)))
 
     def _event_options(self, kind: str, options: list[Node], scope: Scope) -> dict[str, Any]:
         """Return what follows `with`, as fields of an `Event`."""

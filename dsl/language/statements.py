@@ -177,4 +177,6 @@ def _syntax_error(source: Source, piece: str, offset: int, token: Token, accepte
     misspelt = nearest(first, _KEYWORDS.split()) if len(first) > 3 and first not in _KEYWORDS.split() else ""
     if "ARROW" in accepted and "@" not in piece and (misspelt or "=" in piece.replace("=>", "")):
         expected = misspelt or "a declaration starts with const, param, species, variable, let or observe"
+    if "EQUAL" in accepted and re.search(r"\bdivide\b.*\bkeeping\b", piece):
+        expected = "join the species with 'and', as in: divide keeping G and H, V = V / 2"
     return error_at(position, message, decimal_comma_hint(position) or expected)

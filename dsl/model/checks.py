@@ -24,6 +24,7 @@ def check(model: Model, report: Report) -> None:
     for event in model.events:
         with report:
             _check_assignments(model, event)
+            _check_division(model, event)
     with report:
         _refuse_cycles(model)
         _check_what_varies(model, report)
@@ -95,6 +96,21 @@ def _check_assignments(model: Model, event: Event) -> None:
         if (name, placement.region) in seen:
             raise error_at(event.position, f"this event sets '{name}' twice")
         seen.add((name, placement.region))
+
+
+def _check_division(model: Model, event: Event) -> None:
+    if not (division := event.division):
+        return
+    if model.space:
+        raise error_at(event.position, "a model with a space cannot support division")
+    if any(reaction.delay for reaction in model.reactions):
+        raise error_at(event.position, "a model with delayed reactions cannot support division")
+    if division.share.op == "number" and not 0 <= division.share.value <= 1:
+        message = f"the share that a daughter gets must be from 0 to 1, not {division.share.value:g}"
+        raise error_at(event.position, message, "'divide' alone gives it a half")
+    for name in division.kept:
+        if not isinstance(model.declarations.get(name), Species | None):
+            raise error_at(event.position, f"'{name}' is not a species", "only species are divided, so leave it out")
 
 
 def state_symbols(model: Model) -> list[Expr]:

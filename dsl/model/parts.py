@@ -90,8 +90,19 @@ class Reaction:
 
 
 @dataclass(frozen=True, slots=True)
+class Division:
+    """A cell's division, after which a run follows one daughter.
+
+    Each molecule, and each delayed product, stays with the probability `share`, unless its species is fixed or `kept`.
+    """
+
+    share: Expr
+    kept: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, slots=True)
 class Event:
-    """Assignments, a stop or a warning, at a time or on a condition.
+    """Assignments, a division, a stop or a warning, at a time or on a condition.
 
     Events that are due at one instant take place one by one: those with a priority first, from the highest down and at
     random among equals, and then the rest in the order of the model.
@@ -116,6 +127,8 @@ class Event:
     """The rank among the events that are due, evaluated anew each time one of them is chosen."""
     warning: str = ""
     """What to tell the user when the event takes place. `warn when` has this in place of assignments."""
+    division: Division | None = None
+    """Its share is evaluated with the right sides, and the assignments override what it leaves."""
 
     @property
     def timing(self) -> list[Expr]:
@@ -130,6 +143,7 @@ class Event:
             assignments=tuple((name, change(value)) for name, value in self.assignments),
             delay=self.delay and change(self.delay),
             priority=self.priority and change(self.priority),
+            division=self.division and replace(self.division, share=change(self.division.share)),
         )
 
     @property

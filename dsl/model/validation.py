@@ -102,6 +102,12 @@ class _References:
             self._add("an event has one placement for each assignment, or none")
         elif isinstance(part, Event) and part.kind != "when" and (part.delay or part.warning):
             self._add("only an event of the kind 'when' has a delay or a warning")
+        elif isinstance(part, Event) and part.division and (part.kind == "stop" or part.warning):
+            self._add("an event that stops or warns cannot divide")
+        if isinstance(part, Event) and part.division:
+            self._check_value(part.division.share)
+            for name in part.division.kept:
+                self._require("name", name, self._model.declarations)
         for pairs in ("reactants", "products", "assignments", "releases"):
             for name, _ in getattr(part, pairs, ()):
                 self._require("name", name, self._model.declarations, self._contents)

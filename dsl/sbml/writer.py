@@ -217,6 +217,8 @@ class _Writer:
     def _add_event(self, event: Event, index: int) -> None:
         if event.kind == "stop":
             raise error_at(event.position, "SBML cannot say 'stop when'", "have an event set the rate constants to 0")
+        if event.division:
+            raise error_at(event.position, "SBML cannot say a division ('divide')")
         if event.warning:
             text = f'<p xmlns="http://www.w3.org/1999/xhtml">{escape(_NOT_XML.sub(" ", event.warning))}</p>'
             holds = event.trigger.args[0] if event.trigger.op == "not" else apply("not", event.trigger)

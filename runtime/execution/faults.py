@@ -118,6 +118,9 @@ def _explain(
                 wanted = "finite" if index < plan.variables else "a number"
                 return f"{subject} gives a value that is not {wanted}", event.position, ""
             return f"{subject} gives '{model.species[index].name}' a value that is no count", event.position, COUNT_HINT
+        case Status.BAD_SHARE:
+            event = model.events[culprit]
+            return f"the share of '{event_text(event, _MAX_CHARACTERS)}' is not from 0 to 1", event.position, ""
         case Status.BAD_VOXEL_AMOUNT:
             (index, amount, _), position = plan.voxel_amounts[culprit]
             value = evaluate(amount, known)

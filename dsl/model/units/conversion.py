@@ -228,6 +228,9 @@ class _Conversion:
             assignments = tuple((name, self._assigned(name, value, where)) for (name, value), where in event.placed)
             delay = event.delay and self.fitted(event.delay, event.position, Need("a delay", DURATION))
             priority = event.priority and self.fitted(event.priority, event.position, Need("a priority"))
+            if division := event.division:
+                share = self.fitted(division.share, event.position, Need("the share of a division"))
+                event = replace(event, division=replace(division, share=share))
             return replace(event, trigger=trigger, assignments=assignments, delay=delay, priority=priority)
         return event
 
