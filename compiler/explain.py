@@ -9,6 +9,7 @@ from rxn.compiler.plan import kinetics
 from rxn.compiler.plan.conservation import conservation_laws
 from rxn.compiler.plan.plan import count
 from rxn.dsl.language.printer import derivative_text, equation_text, event_text, expression_text, name_text, number_text
+from rxn.dsl.model.compartments import contents, mass_action_volume
 from rxn.dsl.model.expressions import TIME, Expr, evaluate, fold, rebuild, substitute, symbol, total
 from rxn.dsl.model.model import Formula, Model, Parameter, Reaction
 from rxn.dsl.model.space import VOXEL_VOLUME
@@ -26,6 +27,8 @@ def explain(choice: Choice, initial: Mapping[Expr, Any], max_items: int | None) 
         yield f"space: {len(plan.space.geometry.voxels):,} voxels, of volume {plan.space.geometry.volume():g} in all"
         for name in plan.space.geometry.regions:
             yield f"  {name}: {plan.space.geometry.contains(name).sum():,} voxels"
+    for name, species in contents(model).items():
+        yield f"  {name}: {len(species):,} species, in a volume of {initial[symbol(name)]:g} at the start"
     if bodies := plan.bodies:
         yield f"bodies: {bodies.count:,}, around which up to {bodies.blocks:,} voxels split into {bodies.parts} each"
         for body, kind in zip(model.bodies, bodies.kinds, strict=True):
@@ -74,7 +77,8 @@ def _propensity(model: Model, reaction: Reaction) -> Expr:
     if not reaction.mass_action:
         return reaction.rate
     needs = [(index, needed) for index, (_, needed) in enumerate(reaction.reactants)]
-    law = kinetics.combinatorial(reaction.rate, needs, VOXEL_VOLUME if model.space else model.volume).law()
+    volume = VOXEL_VOLUME if model.space else mass_action_volume(model, reaction)
+    law = kinetics.combinatorial(reaction.rate, needs, volume).law()
     return substitute(law, {count(index): symbol(name) for index, (name, _) in enumerate(reaction.reactants)})
 
 

@@ -14,6 +14,7 @@ from rxn.compiler.methods.info import DELAYS, Feature
 from rxn.compiler.plan import kinetics
 from rxn.compiler.plan.plan import count
 from rxn.dsl.model.checks import Dependence, state_symbols
+from rxn.dsl.model.compartments import mass_action_volume
 from rxn.dsl.model.expressions import INFINITY, TIME, ZERO, Expr, apply, substitute, symbol
 from rxn.dsl.model.model import Event, Model, Parameter, Reaction, map_expressions
 
@@ -80,7 +81,7 @@ def with_explicit_laws(model: Model) -> Model:
     def explicit(reaction: Reaction) -> Reaction:
         needs, law = list(enumerate(needed for _, needed in reaction.reactants)), reaction.rate
         if reaction.mass_action:
-            law = kinetics.combinatorial(law, needs, model.volume).law()
+            law = kinetics.combinatorial(law, needs, mass_action_volume(model, reaction)).law()
         if not reaction.mass_action or varies(reaction.rate):
             law = kinetics.guarded(law, needs)
         law = substitute(law, {count(index): symbol(name) for index, (name, _) in enumerate(reaction.reactants)})

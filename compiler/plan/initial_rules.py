@@ -89,11 +89,11 @@ def _spatial_parts(plan: Plan) -> dict[Expr, float]:
 
 def _conditions(plan: Plan) -> list[Condition]:
     model, conditions = plan.model, []
-    if model.volume is not ONE:
-        holds = _all(apply(">", model.volume, 0), apply("<", model.volume, math.inf))
-        conditions.append(
-            Condition(holds, model.volume, "the volume must be positive and finite", model.volume_position)
-        )
+    sizes = [(symbol(name), f"the size of '{name}'", model.declarations[name].position) for name in model.compartments]
+    for size, what, position in [*sizes, (model.volume, "the volume", model.volume_position)]:
+        if size is not ONE:
+            holds = _all(apply(">", size, 0), apply("<", size, math.inf))
+            conditions.append(Condition(holds, size, f"{what} must be positive and finite", position))
     for variable in model.variables:
         value, message = symbol(variable.name), f"the initial value of '{variable.name}' must be finite"
         conditions.append(Condition(apply("<", apply("abs", value), math.inf), value, message, variable.position))

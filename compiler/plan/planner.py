@@ -26,6 +26,7 @@ from rxn.compiler.plan.space_planner import SpacePlanner
 from rxn.compiler.plan.time_bounds import TimeBounds
 from rxn.dsl.errors import ModelError
 from rxn.dsl.gc_pause import collector_paused
+from rxn.dsl.model.compartments import mass_action_volume
 from rxn.dsl.model.expressions import NAN, ONE, ZERO, Expr, apply, fold, number, symbol, total
 from rxn.dsl.model.model import Event, Model, Reaction, Side
 from rxn.dsl.model.operations import CONDITIONS
@@ -70,7 +71,7 @@ class _Planner:
         self.watched: list[Expr] = []
         self._share = -1
         self._changeable = {species.name: index for index, species in enumerate(model.species) if not species.fixed}
-        self._laws: dict[tuple[Expr, Side, bool, str], MassAction | Expr] = {}
+        self._laws: dict[tuple[Expr, Side, bool, str, Expr], MassAction | Expr] = {}
 
     @cached_property
     def time_bounds(self) -> TimeBounds:
@@ -145,7 +146,8 @@ class _Planner:
         needs = [(values.index[name], needed) for name, needed in reaction.reactants]
         law = self.local(reaction.rate)
         if reaction.mass_action:
-            stated = kinetics.combinatorial(law, needs, self.volume)
+            volume = self.local(mass_action_volume(self.model, reaction)) if self.model.compartments else self.volume
+            stated = kinetics.combinatorial(law, needs, volume)
             if values.is_constant(stated.constant) and not reaction.region:
                 return stated
             is_guarded, law = (
@@ -164,7 +166,8 @@ class _Planner:
         return tuple([(index[name], by) for name, by in reaction.change.items() if name in index])
 
     def _add_reaction(self, index: int, reaction: Reaction) -> None:
-        key = (reaction.rate, reaction.reactants, reaction.mass_action, reaction.region)
+        volume = mass_action_volume(self.model, reaction)
+        key = (reaction.rate, reaction.reactants, reaction.mass_action, reaction.region, volume)
         law = self._laws.get(key) or self._laws.setdefault(key, self._law(reaction))
         change = self._change(reaction)
         if isinstance(law, MassAction) and reaction.delay is None:

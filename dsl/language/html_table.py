@@ -13,7 +13,7 @@ _HEADINGS = ("label", "reactants", "", "products", "rate constant", "propensity"
 
 def model_html(model: Model) -> str:
     """Return a table of the first reactions, derivatives and events, without the columns that no reaction needs."""
-    reactions = [(reaction, reaction.region) for reaction in model.reactions]
+    reactions = [(reaction, reaction.region or reaction.compartment) for reaction in model.reactions]
     reactions += [(reaction, body.name) for body in model.bodies for reaction in body.reactions]
     rows = [_cells(*located) for located in reactions[:MAX_ROWS]]
     used = [column for column in range(len(_HEADINGS)) if any(row[column] for row in rows)]

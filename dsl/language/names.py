@@ -48,6 +48,7 @@ class Resolver:
     """Parameters, species and formulas."""
     built_in: dict[str, Expr] = field(default_factory=lambda: {"time": TIME, "pi": number(math.pi)})
     regions: list[str] = field(default_factory=list)
+    compartments: set[str] = field(default_factory=set)
     has_unread_mesh: bool = False
     """Whether the mesh could not be read, in which case any name may be one of its regions."""
     bodies: dict[str, dict[str, Expr]] = field(default_factory=dict)
@@ -104,6 +105,8 @@ class Resolver:
         name = unquote(token)
         if self.has_unread_mesh:
             raise ModelError()  # the mesh's own error is already reported
+        if name in self.compartments:
+            raise error_at(self.at(token), f"'{name}' is a compartment, not a region", "a species is in only one")
         if name not in self.regions and name not in self.statements.unread_names:
             hint = nearest(name, self.regions) or f"declare it: region {name} = x < 1"
             raise error_at(self.at(token), f"unknown region '{name}'", hint)

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from itertools import groupby
 
 from rxn.dsl.model.bodies import ITSELF, Body, BodyPlacement, Rule
+from rxn.dsl.model.compartments import states_volume
 from rxn.dsl.model.expressions import ONE, ZERO, Expr, fold
 from rxn.dsl.model.model import EVENT_OPTIONS, ContinuousVariable, Event, Model, Reaction, Side, Species
 from rxn.dsl.model.operations import OPERATIONS, Precedence
@@ -145,7 +146,16 @@ def derivative_text(variable: ContinuousVariable, max_length: int | None = None)
 
 def model_text(model: Model) -> str:
     """Return `model` as `.rxn` text, with its families written out and its units converted."""
-    formulas = [f"{'observe' if f.observed else 'let'} {_declared(f.name, f.value)}" for f in model.formulas]
+    sizes = dict.fromkeys(model.compartments, "compartment")
+    parameters = [
+        line
+        for keyword, group in groupby(model.parameters, lambda p: sizes.get(p.name, "param"))
+        for line in _listed(keyword, (_declared(p.name, p.value) for p in group))
+    ]
+    formulas = [
+        f"{sizes.get(f.name, 'observe' if f.observed else 'let')} {_declared(f.name, f.value)}" for f in model.formulas
+    ]
+    has_volume = states_volume(model) if sizes else model.volume is not ONE
     defaults = [
         f"{name} {value if isinstance(value, str) else number_text(value)}"
         for name in ("until", "points", "runs", "method")
@@ -154,8 +164,8 @@ def model_text(model: Model) -> str:
     title = model.name if re.fullmatch(r"\w[\w.-]*\w", model.name) else f"`{model.name.replace('`', '')}`"
     sections = [
         [f"model {title}"] if model.name.strip("`") else [],
-        list(_listed("param", (_declared(p.name, p.value) for p in model.parameters))),
-        [f"volume {expression_text(model.volume)}"] if model.volume is not ONE else [],
+        parameters,
+        [f"volume {expression_text(model.volume)}"] if has_volume else [],
         list(_space_lines(model.space)) if model.space else [],
         _species_lines(model.species),
         list(_listed("variable", (_declared(v.name, v.value) for v in model.variables))),
@@ -212,7 +222,7 @@ def _species_lines(species: tuple[Species, ...]) -> list[str]:
         for (fixed, rounded), group in groupby(species, lambda s: (s.fixed, s.rounded))
         for line in _listed(
             "fixed " * fixed + "rounded " * rounded + "species",
-            (_declared(s.name, s.value) + _placed(*s.placement) for s in group),
+            (_declared(s.name, s.value) + _placed(*s.placement) + _placed(s.compartment) for s in group),
         )
     ]
 
@@ -233,7 +243,8 @@ def _reaction_lines(reactions: tuple[Reaction, ...]) -> Iterator[str]:
     width = max((len(equation) for equation in equations if len(equation) <= _WIDTH // 2), default=0)
     for equation, reaction in zip(equations, reactions, strict=True):
         delay = f" after {expression_text(reaction.delay)}" if reaction.delay else ""
-        yield f"{equation:{width}} @ {expression_text(reaction.rate)}{delay}{_placed(reaction.region)}"
+        where = _placed(reaction.region or reaction.compartment)
+        yield f"{equation:{width}} @ {expression_text(reaction.rate)}{delay}{where}"
 
 
 def reaction_names(model: Model) -> list[str]:

@@ -9,7 +9,7 @@ from rxn.dsl.language.printer import name_text
 from rxn.dsl.language.reader import read_names, read_rxn
 from rxn.dsl.language.statements import Node, Statements, parse_expression
 from rxn.dsl.model.expressions import ONE, Expr, names_in, symbol
-from rxn.dsl.model.model import Declaration, Formula, Model
+from rxn.dsl.model.model import Declaration, Formula, Model, Species
 from rxn.dsl.model.space import inside
 from rxn.dsl.model.validation import validate
 from rxn.dsl.source import Source, clean
@@ -63,7 +63,9 @@ def _converted(model: Model, query: Source, value: Expr) -> tuple[Expr, list[Dia
     (converted,), warnings = _as_statements(original, [query], added)
 
     def unit_of(declared: Declaration | None) -> object:
-        """Return what settles the unit of a name. A species, new or old, is a count."""
+        """Return what settles the unit of a name. A species, new or old, is a count in its compartment."""
+        if isinstance(declared, Species):
+            return declared.compartment or None
         return declared if isinstance(declared, Formula) else getattr(declared, "unit", None)
 
     edited = [f"'{n}'" for n in used if unit_of(model.declarations[n]) != unit_of(original.declarations.get(n))]

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 
 from rxn.dsl.errors import Diagnostic, decimal_comma_hint, error_at
+from rxn.dsl.language.compartment_reader import read_compartment
 from rxn.dsl.language.names import Resolver, Scope, ascii_signs
 from rxn.dsl.language.space_reader import SpaceReader
 from rxn.dsl.language.statements import Node
@@ -38,9 +39,10 @@ def read_reaction(space: SpaceReader, node: Node, scope: Scope) -> Iterator[Reac
         raise error_at(
             names.at(delays), f"'{arrow}' takes {ways} delay{'s' * (ways - 1)}, not {len(delay_values)}", hint
         )
-    region = space.region(within)
+    compartment = read_compartment(names, within, scope)
+    region = "" if compartment else space.region(within)
     for way, (law, delay) in enumerate(zip(laws, delay_values, strict=True)):
-        yield Reaction(sides[way], sides[1 - way], law, "-" in arrow, label, delay, position, region)
+        yield Reaction(sides[way], sides[1 - way], law, "-" in arrow, label, delay, position, region, compartment)
 
 
 def doubled_reactants(reaction: Reaction) -> Iterator[Diagnostic]:

@@ -11,6 +11,7 @@ from lark import Token, Tree
 from rxn.dsl.errors import Position, Report, error_at, nearest
 from rxn.dsl.language import families, literals
 from rxn.dsl.language.body_reader import BodyReader
+from rxn.dsl.language.compartment_reader import read_compartment, with_growing_sizes
 from rxn.dsl.language.loops import LOOPS, members, unrolled
 from rxn.dsl.language.names import Resolver, Scope
 from rxn.dsl.language.reaction_reader import doubled_reactants, read_reaction
@@ -94,7 +95,8 @@ class _Reader:
             with self.report:
                 self.bodies.declare(node, self._take_name)
         self._check_functions()
-        declared = [self._declaration(*member) for member in listed]
+        self.names.compartments = compartments = {name for kind, name, *_ in listed if kind == "compartment"}
+        declared = list(with_growing_sizes([self._declaration(*member) for member in listed], compartments))
         self.variables = {item.name: item for item in declared if isinstance(item, ContinuousVariable)}
         for node, scope in unrolled(self.names, self.statements.nodes, {}):
             with self.report:
@@ -112,6 +114,7 @@ class _Reader:
             space=self.space.space(),
             bodies=tuple(self.bodies.bodies),
             places=tuple(self.bodies.places),
+            compartments=tuple(sorted(compartments)),
             variables=tuple(self.variables.values()),
         )
 
@@ -216,21 +219,26 @@ class _Reader:
 
     def _declaration(self, kind: str, name: str, item: Node, scope: Scope) -> Declaration:
         position, written, value, placement = self.names.declared[name], item.children[2], ZERO, EVERYWHERE
+        compartment = ""
         with self.report:
             if written:
                 value = self.names.expression(written, scope)
             elif not kind.endswith(("species", "variable")):
                 raise error_at(position, f"'{name}' has no value", f"write {kind} {name} = ...")
-            placement = self.space.placement(*item.children[3:])
+            per_voxel, location = item.children[3:]
+            compartment = read_compartment(self.names, location, scope)
+            placement = self.space.placement(per_voxel, None if compartment else location)
+            if compartment and not kind.endswith("species"):
+                raise error_at(position, f"'{name}' is not a species, and cannot be in a compartment")
             if any(placement) and not kind.endswith("species"):
                 raise error_at(position, f"'{name}' is not a species, and cannot be placed", "write sum(A in REGION)")
         if kind.endswith("species"):
-            return Species(name, value, "fixed" in kind, "rounded" in kind, position, placement)
+            return Species(name, value, "fixed" in kind, "rounded" in kind, position, placement, compartment)
         if kind == "variable":
             return ContinuousVariable(name, value, position=position)
         return (
             Parameter(name, value, position=position)
-            if kind == "param"
+            if kind in ("param", "compartment")
             else Formula(name, value, kind == "observe", position)
         )
 

@@ -91,7 +91,10 @@ class SpaceReader:
         """Return the region of an optional `in REGION`, or an empty string."""
         if token is None:
             return ""
-        self.require(token)
+        if not isinstance(token, Token):
+            raise error_at(self.at(token), "a region has no indices")
+        if unquote(token) not in self.names.compartments:
+            self.require(token)
         return self.names.region(token)
 
     def placement(self, per_voxel: Token | None, region: Token | None) -> Placement:

@@ -5,6 +5,7 @@ from graphlib import CycleError, TopologicalSorter
 
 from rxn.dsl.errors import Diagnostic, Position, Report, error_at
 from rxn.dsl.model.body_checks import check_bodies
+from rxn.dsl.model.compartments import check_compartments
 from rxn.dsl.model.expressions import TIME, ZERO, Expr, fold, names_in, symbol, walk
 from rxn.dsl.model.model import MAX_ORDER, MAX_STOICHIOMETRY, Event, Formula, Model, Parameter, Reaction, Species
 from rxn.dsl.model.space_checks import check_space
@@ -25,6 +26,8 @@ def check(model: Model, report: Report) -> None:
         with report:
             _check_assignments(model, event)
             _check_division(model, event)
+    if model.compartments:
+        check_compartments(model, report)
     with report:
         _refuse_cycles(model)
         _check_what_varies(model, report)
@@ -130,10 +133,13 @@ def _check_what_varies(model: Model, report: Report) -> None:
             hint += f"; initial({name}) is its value at the start" if found in (*species, *variables) else ""
             report.add(Diagnostic(f"{what} cannot depend on '{name}', which changes during a run", position, hint))
 
-    for parameter in model.parameters:
+    for parameter in (parameter for parameter in model.parameters if parameter.name not in model.compartments):
         refuse(state(parameter.value), parameter.position, f"the parameter '{parameter.name}'", "declare it with 'let'")
-    found = Dependence(model, [TIME, *species])(model.volume)
-    refuse(found, model.volume_position, "the volume", "let it follow a 'variable', or write rates with '=>'")
+    jumps, hint = Dependence(model, [TIME, *species]), "let it follow a 'variable', or write rates with '=>'"
+    refuse(jumps(model.volume), model.volume_position, "the volume", hint)
+    for size in (model.declarations[name] for name in model.compartments):
+        found = (state if isinstance(size, Parameter) else jumps)(size.value)
+        refuse(found, size.position, f"the size of '{size.name}'", hint)
     for event in model.events:
         if event.kind in ("at", "every"):
             found = state(event.trigger) or assigned(event.trigger)

@@ -65,7 +65,9 @@ class Model(ModelInterface):
         reactions: the reactions, each with `reactants` and `products` as pairs of a name and a count, a `rate`,
             a `label` and a `delay`. The rate is a constant if `mass_action` is true, and else the whole propensity.
         events: the events, each with a `kind`, a `trigger` and `assignments`.
-        volume: the volume of a well-mixed model.
+        volume: the volume of a well-mixed model, for the species that are in no compartment.
+        compartments: the names of the well-mixed compartments. Each is also a parameter that holds its size, or a
+            formula if that follows a variable. A species names its own in `compartment`, and a reaction may too.
         defaults: the `until`, `points`, `runs` and `method` of the `simulate` line, each None if it is not given.
         warnings: the warnings that reading the source gave.
         space: the grid, regions and diffusion of a spatial model, or None.
@@ -104,6 +106,7 @@ class Model(ModelInterface):
     places: tuple[BodyPlacement, ...] = ()
     in_file_units: bool = False
     variables: tuple[ContinuousVariable, ...] = ()
+    compartments: tuple[str, ...] = ()
     _as_read: Model | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:

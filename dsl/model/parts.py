@@ -36,6 +36,7 @@ class Species:
     """Whether discrete methods round a fraction that is given or assigned, and do not refuse it."""
     position: Position | None = field(default=None, compare=False)
     placement: Placement = EVERYWHERE
+    compartment: str = ""
 
 
 @dataclass(frozen=True, slots=True)
@@ -75,6 +76,8 @@ class Reaction:
     delay: Expr | None = None
     position: Position | None = field(default=None, compare=False)
     region: str = ""
+    compartment: str = ""
+    """The compartment whose volume the rate uses, if the reaction names one."""
 
     @property
     def order(self) -> int:

@@ -11,7 +11,7 @@ from rxn.dsl.errors import Diagnostic, Position, Report, error_at, nearest
 from rxn.dsl.model.bodies import BodyPlacement
 from rxn.dsl.model.checks import check
 from rxn.dsl.model.expressions import Expr, fold
-from rxn.dsl.model.model import Event, Model, Reaction
+from rxn.dsl.model.model import Event, Formula, Model, Parameter, Reaction
 from rxn.dsl.model.operations import FUNCTIONS, OPERATIONS
 from rxn.dsl.model.serialisation import fields_of
 from rxn.dsl.model.space import Diffusion, Mesh
@@ -87,6 +87,9 @@ class _References:
         names = Counter(part.name for parts in declared for part in parts)
         for name in (name for name, uses in names.items() if uses > 1):
             self._add(f"'{name}' is declared twice")
+        for name in model.compartments:
+            if not isinstance(model.declarations.get(name), Parameter | Formula):
+                self._add(f"the compartment '{name}' needs a parameter or a formula of that name for its size")
 
     def check(self, part: Any) -> None:
         self._position = getattr(part, "position", None)
@@ -94,6 +97,8 @@ class _References:
             self._check_value(getattr(part, field.name))
         if region := getattr(part, "region", ""):
             self._require("region", region, self._regions)
+        if compartment := getattr(part, "compartment", ""):
+            self._require("compartment", compartment, self._model.compartments)
         if isinstance(part, Reaction):
             for side in (part.reactants, part.products):
                 if len(dict(side)) < len(side) or any(count < 1 for _, count in side):

@@ -11,6 +11,7 @@ from xml.sax.saxutils import escape, quoteattr
 from rxn.dsl.errors import ModelError, Position, Report, error_at
 from rxn.dsl.language.printer import equation_text
 from rxn.dsl.model.checks import Dependence
+from rxn.dsl.model.compartments import OUTSIDE, compartment_of, mass_action_volume
 from rxn.dsl.model.expressions import ONE, TIME, ZERO, Expr, apply, fold, names_in, number, product, rebuild, symbol
 from rxn.dsl.model.model import ContinuousVariable, Event, Model, Parameter, Reaction, Side, Species
 from rxn.dsl.sbml.laws import factorise, take_falling, vanishes_without
@@ -59,23 +60,23 @@ class _Writer:
         self.ids |= {name: self._new_id(name) for name in model.declarations if name not in self.ids}
         self.assigned = {name for event in model.events for name, _ in event.assignments}
         self.changes_with = Dependence(model, map(symbol, self.assigned | {each.name for each in model.variables}))
-        self.compartment = self._new_symbol("cell")
+        self.outside = self._new_symbol("outside" if model.compartments else "cell")
         self._has_priorities = any(event.priority for event in model.events)
         self._initials: dict[Expr, Expr] = {}
 
     def text(self) -> str:
         model, report = self.model, Report()
-        self._add_compartment()
+        self._add_compartments()
         for species in model.species:
             with report:
                 self._add_species(species)
-        for parameter in model.parameters:
+        for parameter in (each for each in model.parameters if each.name not in model.compartments):
             with report:
                 self._add_parameter(parameter)
         for variable in model.variables:
             with report:
                 self._add_variable(variable)
-        for formula in model.formulas:
+        for formula in (each for each in model.formulas if each.name not in model.compartments):
             with report:
                 self.lists["Parameters"] += _element("parameter", **self._named(formula.name), constant=False)
                 self._add_rule(formula.name, formula.value, formula.position)
@@ -146,10 +147,15 @@ class _Writer:
         self._add_rule(name, value, position)
         return None, False
 
-    def _add_compartment(self) -> None:
-        size, constant = self._derived(self.compartment, self.model.volume, self.model.volume_position)
-        lines = _element("compartment", id=self.compartment, spatialDimensions=3, size=size, constant=constant)
-        self.lists["Compartments"] += lines
+    def _add_compartments(self) -> None:
+        model = self.model
+        sizes = [model.declarations[name] for name in model.compartments]
+        if not sizes or any(compartment_of(model, species.name) == OUTSIDE for species in model.species):
+            sizes.append(Parameter(self.outside, model.volume, position=model.volume_position))
+        for each in sizes:
+            size, constant = self._derived(each.name, each.value, each.position)
+            lines = _element("compartment", **self._named(each.name), spatialDimensions=3, size=size, constant=constant)
+            self.lists["Compartments"] += lines
 
     def _add_parameter(self, parameter: Parameter) -> None:
         value, constant = self._derived(parameter.name, parameter.value, parameter.position)
@@ -165,7 +171,7 @@ class _Writer:
         self.lists["Species"] += _element(
             "species",
             **self._named(species.name),
-            compartment=self.compartment,
+            compartment=self.ids[compartment_of(self.model, species.name) or self.outside],
             initialAmount=self._start(species.name, self._rounded(species.name, species.value), species.position),
             hasOnlySubstanceUnits=True,
             boundaryCondition=species.fixed,
@@ -185,7 +191,9 @@ class _Writer:
         if reaction.mass_action:
             falling = (symbol(name) - taken for name, count in reaction.reactants for taken in range(count))
             law = product([law, *falling]) / math.prod(float(math.factorial(n)) for _, n in reaction.reactants)
-            volume = ONE if self.model.volume is ONE or reaction.order == 1 else symbol(self.compartment)
+            volume = ONE if reaction.order == 1 else mass_action_volume(self.model, reaction)
+            if volume is not ONE and not self.model.compartments:
+                volume = symbol(self.outside)
             law = law * volume if reaction.order == 0 or volume is ONE else law / volume ** (reaction.order - 1)
         # Other tools let a reaction fire without its reactants, unless its law is 0 then.
         # x > 0 is x >= 1 for counts, and lets a deterministic solution run down to 0 as well.

@@ -10,7 +10,7 @@ from rxn.dsl.source import Source
 # Strings, notes and comments match first, so that a word inside one is passed over.
 _IMPORT = re.compile(r'"[^"\n]*"|```.*?```|/\*.*?\*/|(?://|#)[^\n]*|(\bimport\b)', re.DOTALL)
 _SIGNS = re.compile(
-    r"^[ \t]*(?:model[ \t]+\*?\w+[ \t]*\(|end[ \t]*$|compartment[ \t]+\w)"  # a module or a compartment
+    r"^[ \t]*(?:model[ \t]+\*?\w+[ \t]*\(|end[ \t]*$|\w+[ \t]*:=)"  # a module or an assignment rule
     r"|^[^\n@#]*[-=]>[^\n@#;]*;[ \t]*(?!\w+[ \t]+\w)[\w(][^\n@=>;]*(?:;|$)",  # a reaction whose law follows a semicolon
     re.MULTILINE,
 )

@@ -16,6 +16,7 @@ from rxn.dsl.errors import Diagnostic, UsageError, error_at, nearest
 from rxn.dsl.language.reader import read_as_written
 from rxn.dsl.language.values import has_unit, read_quantity
 from rxn.dsl.model.checks import Dependence
+from rxn.dsl.model.compartments import compartment_of, size_of
 from rxn.dsl.model.expressions import TIME, Expr, evaluate, symbol
 from rxn.dsl.model.model import ContinuousVariable, Formula, Model, Parameter, Species
 from rxn.dsl.model.space_checks import reached
@@ -94,7 +95,7 @@ class SettingsReader:
             if None in value.dimensions and (unit := self._unit_of(declared)):
                 notices.append(plain_number_notice(name, verb, unit))
             for dimension in filter(None, set(value.dimensions)):
-                _check_unit(declared, dimension)
+                _check_unit(declared, dimension, name in self._model.compartments)
                 if isinstance(declared, Species):
                     amounts[name] = value
                 else:
@@ -160,11 +161,11 @@ class SettingsReader:
 
     def _make_counts(self, settings: dict[str, Numbers], amounts: Mapping[str, Value]) -> list[Diagnostic]:
         """Turn the amounts that have units into counts, in `settings`, and return any notice of rounding."""
-        volume = evaluate(self._model.volume, self._declared_values(settings))
+        declared_values = self._declared_values(settings)
         may_round = {name: value.where(bool) for name, value in amounts.items()}
         for name, value in amounts.items():
             if np.any(scaled := value.where(is_concentration)):
-                settings[name] = _plain(value.number * np.where(scaled, self._volume_of(name, volume), 1))
+                settings[name] = _plain(value.number * np.where(scaled, self._volume_of(name, declared_values), 1))
         if not self._plan.is_discrete:
             return []
         # In a file, what is computed from an amount reads it before it is rounded.
@@ -194,7 +195,7 @@ class SettingsReader:
             and not np.isnan(exact[symbol(each.name)]).any()  # an amount that differs between voxels
         ]
 
-    def _volume_of(self, name: str, well_mixed: Numbers) -> Numbers:
+    def _volume_of(self, name: str, known: Known) -> Numbers:
         """Return the volume in which the initial amount of a species lies."""
         species, space = self._model.declarations[name], self._plan.space
         assert isinstance(species, Species)
@@ -205,13 +206,15 @@ class SettingsReader:
         is_placed = isinstance(written, Species) and any(written.placement)
         if space or is_placed or (written_space and written_space.grid.axes < 3):
             raise error_at(species.position, f"'{name}' cannot be set to a concentration", "give a count")
-        return well_mixed
+        return _plain(evaluate(size_of(self._model, compartment_of(self._model, name), species.position), known))
 
 
-def _check_unit(declared: Settable, dimension: Dimension) -> None:
+def _check_unit(declared: Settable, dimension: Dimension, is_size: bool) -> None:
     if isinstance(declared, Species):
         fits = is_concentration(dimension) or str(dimension) == "1"
         hint = "expected a count or a concentration, such as [nM]"
+    elif is_size:
+        fits, hint = dimension == Dimension(length=3), "expected a volume, such as [fL]"
     elif declared.unit:
         fits, hint = str(dimension) == declared.unit, f"expected [{declared.unit}]"
     else:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import math
 from collections.abc import Container
 from functools import lru_cache
@@ -11,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rxn.compiler.plan.body_plan import KIND
+from rxn.dsl.model.compartments import contents
 from rxn.dsl.model.expressions import symbol
 from rxn.dsl.model.space import AXES, Lattice
 from rxn.runtime.execution.ensemble import Ensemble
@@ -148,6 +150,8 @@ def dataset(
         "model_sha256": program.choice.model_sha256,
         "rxn_version": VERSION,
     }
+    if program.plan.model.compartments:
+        attributes["compartments"] = json.dumps(contents(program.plan.model))
     if program.plan.keeps_tallies:
         attributes |= statistics(program.plan, ensemble.tallies)
     if request.keeps_state and ensemble.recipe and (origin := ensemble.next_origin()):

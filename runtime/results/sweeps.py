@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from rxn.dsl.errors import SimulationError, UsageError, warn
 from rxn.dsl.language.values import has_unit
 from rxn.dsl.model.checks import Dependence
+from rxn.dsl.model.compartments import compartment_of
 from rxn.dsl.model.expressions import symbol
 from rxn.dsl.model.model import Parameter, Species
 from rxn.runtime.compiled_model import CompiledModel
@@ -104,7 +105,8 @@ class Sweep:
         model, values = self._compiled.model, self._axes[name]
         fixed = {other: value for other, value in given.items() if not np.ndim(value)}
         labels = self._compiled.inputs.settings.read({name: values} | fixed, len(values))[0][name]
-        if Dependence(model, map(symbol, (given.keys() | self._axes.keys()) - fixed.keys()))(model.volume):
+        volume = symbol(home) if (home := compartment_of(model, name)) else model.volume
+        if Dependence(model, map(symbol, (given.keys() | self._axes.keys()) - fixed.keys()))(volume):
             labels, dimensions = read_value(name, values, len(values))
             if len(set(map(is_concentration, dimensions))) > 1 and isinstance(model.declarations[name], Species):
                 raise UsageError(
@@ -158,7 +160,7 @@ class Sweep:
             for name, values in whole.items()
         }
         coordinates: dict[Any, Any] = {**dict(zip(names, self._labels.values(), strict=True)), **layout.coords}
-        kept = ("method", "seed", "model_sha256", "rxn_version")
+        kept = [key for key in ("method", "seed", "model_sha256", "rxn_version", "compartments") if key in layout.attrs]
         attributes = {name: layout.attrs[name] for name in kept} | {"runs": request.runs, "firings": self._firings}
         return xarray.Dataset(variables, coordinates, attributes)
 

@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from rxn.dsl.errors import Diagnostic, ModelError, Position, Report, error_at
+from rxn.dsl.model.compartments import compartment_of, size_of
 from rxn.dsl.model.expressions import ONE, TIME, Expr, apply, fold, number, rebuild
 from rxn.dsl.model.model import Formula, Model, Parameter, Species
 from rxn.dsl.model.operations import COMPARISONS
@@ -16,6 +17,7 @@ from rxn.dsl.model.space import VOLUME, VOXEL_VOLUME
 from rxn.dsl.model.space_checks import reached
 from rxn.dsl.model.units.quantities import CONCENTRATION, COUNT, DURATION, LENGTH, Dimension, Quantity
 from rxn.dsl.model.units.terms import Has, Powers, Term, between
+from rxn.dsl.model.units.volumes import Volumes, Wanted, added_homes
 
 _FAMILIAR: dict[tuple[float, float], str] = {
     (0, 0): "a pure number",
@@ -57,9 +59,11 @@ class Checker:
         self.model, self.report = model, report
         self.size = Dimension(length=model.space.grid.axes if model.space else 3)
         self.volume = VOLUME if model.space else ONE
+        self.volumes = Volumes(model)
         self.position: Position | None = None
         self.first_concentration: Position | None = None
         self._implied_times = _implied_times(model)
+        self._sizes = {model.volume, *(model.declarations[name].value for name in model.compartments)}
         self._memo: dict[Expr, Term] = {}
         self._fractions: dict[Position, bool] = {}
         """For each number written as `1/2 [h]`, whether some place confirms that the unit is below the line."""
@@ -81,7 +85,7 @@ class Checker:
         read = term.must_read(in_rates)
         if read:
             self._refuse_regional(term)
-        term = replace(term, expr=self._scaled(term.expr, term.read - read), read=read).closed()
+        term = replace(self._read(term, read - term.read), read=read).closed()
         if not term.dimension.length and not term.dimension.time:
             self._confirm(term)
         return term
@@ -102,7 +106,10 @@ class Checker:
         self.require_whole(replace(term, mixed_sum=None) if need.is_amount and power == 1 else term)
         if power:
             self._refuse_regional(term)
-        return Fitted(self._scaled(term.expr, power), power)
+        if self.model.compartments and power and not _can_read(term, -power):
+            read = self._read(term, 1 - power).expr
+            return Fitted(read * Wanted("place", term.summed_from).leaf, power)
+        return Fitted(self._read(term, -power, may_be_named=True).expr, power)
 
     def mismatch(self, term: Term, need: Need) -> ModelError:
         """Return the error for a term that does not have the unit of its place."""
@@ -133,14 +140,10 @@ class Checker:
 
     def _volume_power(self, term: Term, length: float, is_amount: bool = False) -> float | None:
         """Return the power of the volume that gives a closed term this power of length, if the rules allow one."""
-        free = term.amounts
-
-        def can_read(species: float) -> bool:
-            return between(species, 0, free) and (between(species, free, free) or float(species).is_integer())
-
         for own in term.lengths:
             power = round((length - own) / self.size.length, 6)
-            if can_read(-power) or (is_amount and can_read(1 - power) and term.dimension.concentration >= power):
+            becomes_count = is_amount and _can_read(term, 1 - power) and term.dimension.concentration >= power
+            if _can_read(term, -power) or becomes_count:
                 return power
         return None
 
@@ -169,8 +172,27 @@ class Checker:
     def _confirm(self, term: Term) -> None:
         self._fractions |= dict.fromkeys(term.fractions, True)
 
-    def _scaled(self, expr: Expr, power: float) -> Expr:
-        return expr if not power else expr * self.volume**power if power > 0 else expr / self.volume**-power
+    def _read(self, term: Term, count: float, may_be_named: bool = False) -> Term:
+        """Return `term` with `count` of its species divided by the volumes that they are in."""
+        if not count:
+            return term
+        if not any(term.homes.values()):
+            volume = Wanted("place").leaf if self.model.compartments else self.volume
+            return replace(term, expr=_scaled(term.expr, volume, -count))
+        shares = self.volumes.shares(term, count, self.position)
+        if shares is None and may_be_named:
+            return replace(term, expr=_scaled(term.expr, Wanted("named", frozenset(term.homes)).leaf, -count))
+        if shares is None:
+            raise self.volumes.unclear(term.homes, self.position)
+        expr, homes = term.expr, dict(term.homes)
+        for name, share in sorted(shares.items()):
+            expr = _scaled(expr, self._size_of(name), -share)
+            homes[name] = homes.get(name, 0) - share
+        return replace(term, expr=expr, homes=homes)
+
+    def _size_of(self, compartment: str) -> Expr:
+        size = size_of(self.model, compartment, self.position)
+        return size if compartment else self.volume  # the model's own is not yet converted
 
     def _refuse_regional(self, term: Term) -> None:
         if self.model.space and any(part.op == "within" for part in reached(self.model, term.expr)):
@@ -183,7 +205,7 @@ class Checker:
 
     def _visit(self, node: Expr, args: list[Term]) -> Term:
         term = self._leaf(node) if not args else self._name(node, args[0]) if not node.args else self._apply(node, args)
-        if node is self.model.volume and node.op != "number" and Has.UNIT not in term.has:
+        if node in self._sizes and node.op != "number" and Has.UNIT not in term.has:
             return Term(term.expr, self.size, Powers(volumes=1))
         return term
 
@@ -191,7 +213,8 @@ class Checker:
         if node.op == "quantity":
             return self._quantity(node.value)
         if node.op in ("symbol", "content"):
-            return Term(node, powers=Powers(counts=1), species={node: 1})
+            homes = {compartment_of(self.model, node.value): 1} if self.model.compartments else {}
+            return Term(node, powers=Powers(counts=1), species={node: 1}, homes=homes)
         if node in (VOLUME, VOXEL_VOLUME):
             return Term(node, self.size, Powers(volumes=1))
         if node.op == "property":
@@ -215,6 +238,8 @@ class Checker:
     def _name(self, node: Expr, value: Term) -> Term:
         """Return the term for a use of a parameter or a formula."""
         declaration, value = self.model.declarations[node.value], self.close(value)
+        if node.value in self.model.compartments:
+            return Term(node, self.size, Powers(volumes=1), value.has & Has.UNIT)
         if isinstance(declaration, Formula):
             settled = self.close(value, in_rates=True)
             # A `let` such as `on * G` is written out, since only the place that uses it can tell how G is read.
@@ -257,18 +282,18 @@ class Checker:
             raise ModelError(b.mixed_sum)
         result = a.times(b, sign, apply(op, a.expr, b.expr))
         more = result.must_read() - result.read
-        if not more:
+        if not more or self.model.compartments:  # there, only the whole product shows whose volume is needed
             return result
         # The volume goes beside the species where it can, as one would write it by hand.
         if between(more, 0, a.free_counts - a.read) and not b.dimension.time:
-            expr = apply(op, self._scaled(a.expr, -more), b.expr)
+            expr = apply(op, self._read(a, more).expr, b.expr)
         elif between(sign * more, 0, b.free_counts - b.read) and not a.dimension.time:
-            expr = apply(op, a.expr, self._scaled(b.expr, -sign * more))
+            expr = apply(op, a.expr, self._read(b, sign * more).expr)
         else:
-            expr = self._scaled(result.expr, -more)
+            expr = self._read(result, more).expr
         return replace(result, expr=expr, read=result.read + more)
 
-    def _as_count(self, term: Term) -> Term:
+    def _as_count(self, term: Term, is_raised: bool = False) -> Term:
         """Return a power of a concentration as that power of a count, and anything else as it is."""
         term = self.close(term)
         power = term.dimension.concentration
@@ -276,13 +301,17 @@ class Checker:
             return term
         self._refuse_regional(term)
         dimension = term.dimension.times(CONCENTRATION, -power)
-        return Term(self._scaled(term.expr, power), dimension, Powers(counts=power), term.has)
+        volume, homes = self.volume, dict.fromkeys(term.summed_from, power)
+        if self.model.compartments:
+            volume = Wanted("raised" if is_raised else "place", term.summed_from).leaf
+        return Term(_scaled(term.expr, volume, power), dimension, Powers(counts=power), term.has, homes=homes)
 
     def _variable_power(self, node: Expr, base: Term, exponent: Term) -> Term:
         """Return a power whose dimension is not known until a run, as in A^n / (K^n + A^n), as a plain number."""
         base = self.close(base)
-        counted = self._as_count(base)
+        counted = self._as_count(base, is_raised=True)
         expr = counted.expr ** self._pure(exponent, "^")
+        self.volumes.raised[expr] = counted.homes
         if counted.dimension == base.dimension:
             if base.powers.volumes <= -1:
                 self._raised_densities.append(self.position)
@@ -319,19 +348,21 @@ class Checker:
         stated = [term for term in terms if not term.is_plain]
         if not stated:
             common = _plain_sum([term for term in terms if not _fits_all(term)] or terms)
-            return replace(common, compared=compared), [term.expr for term in terms]
+            homes = added_homes(terms, common.powers.counts)
+            return replace(common, compared=compared, homes=homes), [term.expr for term in terms]
         stated.sort(key=lambda t: (Has.TIME_UNIT not in t.has, -abs(t.dimension.concentration), Has.NUMBER in t.has))
         leads = list({term.dimension: term for term in reversed(stated)}.values())
         leads.sort(key=stated.index)
         lead = next((lead for lead in leads if all(self._joins(term, lead) for term in terms)), stated[0])
-        exprs, counts, mixed_sum = [], [], None
+        operands, counts, mixed_sum, summed = [], [], None, set[str]()
         for term in terms:
             power, fault = self._join(term, lead)
             if power:
                 self._refuse_regional(term)
             if len(stated) > 1 or term.powers.counts:
                 self._confirm(lead if term.powers.counts else term)
-            exprs.append(self._scaled(term.expr, power))
+            operands.append(operand := self._read(term, -power))
+            summed |= term.summed_from | {name for name, n in term.homes.items() if operand.homes[name] != n}
             counts.append(0 if fault or not term.powers.counts else term.amounts + power)
             compared |= {(name, bool(lead.dimension.time)): -power for name in term.species if power and not fault}
             mixed_sum = mixed_sum or term.mixed_sum or fault
@@ -339,7 +370,8 @@ class Checker:
         left = min(counts, key=abs) if lead.dimension.concentration else max(counts, key=abs)
         powers = lead.powers._replace(counts=left + lead.powers.counts - lead.free_counts)
         lead = replace(lead, dimension=lead.dimension._replace(amount=0)) if left else lead
-        return replace(lead, powers=powers, has=has, compared=compared, mixed_sum=mixed_sum), exprs
+        lead = replace(lead, homes=added_homes(operands, powers.counts), summed=dict.fromkeys(summed, 1))
+        return replace(lead, powers=powers, has=has, compared=compared, mixed_sum=mixed_sum), [o.expr for o in operands]
 
     def _joins(self, term: Term, lead: Term) -> bool:
         """Return whether a term has the dimension of `lead`, perhaps with species read as concentrations."""
@@ -367,6 +399,16 @@ class Checker:
         if is_count and (wanted.length, wanted.concentration) == (-3, 1):
             return -1, fault
         raise ModelError(fault)
+
+
+def _scaled(expr: Expr, volume: Expr, power: float) -> Expr:
+    return expr * volume**power if power > 0 else expr / volume**-power
+
+
+def _can_read(term: Term, count: float) -> bool:
+    """Return whether so many of a term's species can be read as concentrations."""
+    free = term.amounts
+    return between(count, 0, free) and (between(count, free, free) or float(count).is_integer())
 
 
 def _fits_all(term: Term) -> bool:

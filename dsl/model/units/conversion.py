@@ -126,7 +126,9 @@ class _Conversion:
             bodies=tuple(map(self._body, model.bodies)),
             places=tuple(map(self._body_placement, model.places)),
         )
-        if units.first_concentration and units.size.length < 3:
+        if model.compartments:
+            model = units.volumes.resolved(model, self.report)
+        elif units.first_concentration and units.size.length < 3:
             hint = f"give counts, and rate constants in powers of [{units.size}]"
             self.report.add(Diagnostic("a concentration needs a space of 3 axes", units.first_concentration, hint))
         elif units.first_concentration and not model.space and not model.volume_position:
@@ -140,7 +142,12 @@ class _Conversion:
             return self.units.fit(self.units.measure(expr), need).expr
         return expr
 
+    def _size(self, size: Parameter | Formula) -> Expr:
+        return self.fitted(size.value, size.position, Need(f"the size of '{size.name}'", self.units.size))
+
     def _parameter(self, parameter: Parameter) -> Parameter:
+        if parameter.name in self.model.compartments:
+            return replace(parameter, value=self._size(parameter), unit=str(self.units.size))
         with self.units.at(parameter.position):
             value = self.units.close(self.units.measure(parameter.value))
             if VOLUME in walk(value.expr) and VOLUME not in walk(parameter.value):
@@ -164,6 +171,8 @@ class _Conversion:
 
     def _formula(self, formula: Formula) -> Formula:
         """Convert a formula, which has no place whose unit could tell how its species are read."""
+        if formula.name in self.model.compartments:
+            return replace(formula, value=self._size(formula))
         with self.units.at(formula.position):
             value = self.units.close(self.units.measure(formula.value), in_rates=True)
             if formula.observed:
@@ -208,7 +217,8 @@ class _Conversion:
         what = f"the rate constant of a reaction of order {order}"
         wanted = Dimension(units.size.length * (order - 1), -1)
         need = Need(what, wanted, advice="if this is the whole rate, write '=>' for '->'")
-        if not order and units.volume is ONE and not rate.dimension.length:  # per volume and in all are the same
+        is_unit_volume = units.volume is ONE and not self.model.compartments
+        if not order and is_unit_volume and not rate.dimension.length:  # per volume and in all are the same
             return units.fit(rate, need._replace(dimension=RATE)).expr
         if Has.AMOUNT_RATE in rate.has and rate.dimension.amount and not rate.powers.counts:
             raise units.mismatch(rate, need)
@@ -216,7 +226,7 @@ class _Conversion:
         if rate.is_plain and not order:
             self._warn_if_ambiguous(rate)
         concentration = written.concentration_left(in_rates=True)
-        if concentration != opposed(concentration, written.read - volume_power):
+        if concentration != opposed(concentration, written.must_read() - volume_power):
             # The chemist's constant multiplies x^n, where the stochastic one multiplies x^n / n!.
             return math.prod(float(math.factorial(count)) for _, count in reaction.reactants) * constant
         return constant

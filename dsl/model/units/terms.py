@@ -79,6 +79,10 @@ class Term:
     """The factors that are written as `1/2 [h]`."""
     mixed_sum: Diagnostic | None = None
     """The error to give for a count that is added to a concentration, unless the sum ends as a count."""
+    homes: Mapping[str, float] = field(default_factory=dict)
+    """The power of the counts in each compartment, if the model has any."""
+    summed: Mapping[str, float] = field(default_factory=dict)
+    """The power of the sums that hold a species' concentration, as K + A does, by the species' compartment."""
 
     @property
     def free_counts(self) -> float:
@@ -150,6 +154,11 @@ class Term:
         at_most = saturating if self._volumes else min(abs(free), self._opposite)
         return not at_most <= read <= at_least
 
+    @property
+    def summed_from(self) -> frozenset[str]:
+        """The compartments of the species that are part of the concentration that this term is."""
+        return frozenset(name for name, power in self.summed.items() if power * self.dimension.concentration > 0)
+
     def times(self, other: Term, power: float, expr: Expr) -> Term:
         """Return `self * other^power`, which `expr` computes."""
         return Term(
@@ -163,6 +172,8 @@ class Term:
             self.concentrations + abs(power) * other.concentrations,
             self.fractions | other.fractions,
             self.mixed_sum or other.mixed_sum,
+            _added(self.homes, other.homes, power),
+            _added(self.summed, other.summed, power),
         )
 
     def closed(self) -> Term:
@@ -186,6 +197,8 @@ class Term:
             species=self.species if counts == self.powers.counts else {self.expr: counts} if counts else {},
             compared={} if is_pure and self.read else self.compared,
             concentrations=abs(dimension.concentration),
+            homes={name: power for name, power in self.homes.items() if power and counts},
+            summed=self.summed if dimension.concentration else {},
         )
 
 
