@@ -93,6 +93,12 @@ class Status(IntEnum):
     """The culprit is the index of a continuous variable."""
     BAD_SHARE = 16
     """The culprit is an event that divides."""
+    BAD_DRAW = 17
+    """The arguments of a draw are out of range. The culprit is its site."""
+    BAD_BURST = 18
+    """The culprit is an index into `Plan.bursts`."""
+    BAD_START = 19
+    """An initial value that depends on a draw is impossible. The culprit is a `StartStep`."""
 
 
 class Tally(IntEnum):
@@ -124,9 +130,14 @@ def event_width(plan: Plan) -> int:
     return len(EVENT_FIELDS) + max(kept) if plan.events else 0
 
 
+def burst_width(plan: Plan) -> int:
+    """Return how many sizes of bursts a delayed reaction carries. They come last in an entry of the queue."""
+    return max((len(deferred.bursts) for deferred in plan.deferred_firings if deferred.waits), default=0)
+
+
 def queue_width(plan: Plan) -> int:
     """Return how many numbers an entry of the queue has. Reactions and events lie side by side, and grow together."""
-    return QUEUE_REACTION_FIELDS + event_width(plan)
+    return QUEUE_REACTION_FIELDS + event_width(plan) + burst_width(plan)
 
 
 # Arrays of the workspace that the runtime reads or writes while the kernel pauses.
@@ -218,19 +229,29 @@ class StateLayout:
     delayed_events: tuple[int, ...] = ()
     event_width: int = 0
     """How many numbers of a slot hold a pending event: the `EVENT_FIELDS`, and then its right sides."""
+    burst_width: int = 0
+    """How many numbers, at the end of a slot, hold the sizes of the delayed reaction's bursts."""
     version: int = STATE_VERSION
 
     @classmethod
     def of(cls, plan: Plan) -> "StateLayout":
         """Return the layout of the states that the kernels of `plan` save and restore."""
-        delayed = tuple(sorted({deferred.reaction for deferred in plan.deferred_firings if deferred.later}))
+        delayed = tuple(sorted({deferred.reaction for deferred in plan.deferred_firings if deferred.waits}))
         species = tuple(species.name for species in plan.model.species)
         events = plan.delayed_events, event_width(plan) * bool(plan.delayed_events)
-        return cls(species, plan.voxels, tuple(state_variables(plan)), delayed, plan.semantics.name.lower(), *events)
+        return cls(
+            species,
+            plan.voxels,
+            tuple(state_variables(plan)),
+            delayed,
+            plan.semantics.name.lower(),
+            *events,
+            burst_width(plan),
+        )
 
     @property
     def slot_width(self) -> int:
-        return len(DELAY_FIELDS) + self.event_width
+        return len(DELAY_FIELDS) + self.event_width + self.burst_width
 
     @property
     def due_fields(self) -> list[int]:
@@ -254,13 +275,15 @@ def state_variables(plan: Plan) -> dict[tuple[str, str], int]:
     """Return the index of each value that changes during a run, other than counts, by its kind and name.
 
     The kind is `variable`; `parameter`; `pinned`, for the flag that a parameter no longer follows its formula; or
-    that of an event, for its memory. An event is named by its number.
+    that of an event, for its memory. An event is named by its number. So is each draw of a declaration, of the kind
+    `drawn`.
     """
     targets = (index for planned in plan.events for index, _ in planned.assignments if index >= plan.variables)
     parameters = {
         ("pinned" if plan.inputs[index].op == "pinned" else "parameter", plan.inputs[index].value): index
         for index in targets
     }
+    parameters |= {("drawn", str(n)): index for n, index in enumerate(plan.randomness.kept)}
     variables = {("variable", each.name): index for index, each in enumerate(plan.model.variables, plan.counts)}
     return (
         variables | parameters | {(planned.event.kind, str(n)): planned.memory for n, planned in enumerate(plan.events)}

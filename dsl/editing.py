@@ -64,7 +64,7 @@ def without_species(model: Model, names: Sequence[str]) -> Model:
     for name in (name for name in names if not isinstance(name, str) or name not in known):
         raise UsageError(f"the model has no species {name!r}; {nearest(str(name), known)}".removesuffix("; "))
     gone = set(names)
-    reactions = tuple(r for r in model.reactions if gone.isdisjoint(dict((*r.reactants, *r.products))))
+    reactions = tuple(r for r in model.reactions if gone.isdisjoint(dict((*r.reactants, *r.products, *r.bursts))))
     space = model.space and replace(
         model.space, diffusions=tuple(each for each in model.space.diffusions if each.species not in gone)
     )
@@ -107,6 +107,8 @@ def stoichiometry(model: Model) -> xarray.DataArray:
     if math.prod(shape) > _MAX_MATRIX_ENTRIES:
         message = f"a matrix of {shape[0]:,} species by {shape[1]:,} reactions is too large"
         raise error_at(None, message, "each of model.reactions has its own 'change'")
+    for reaction in (reaction for reaction in model.reactions if reaction.bursts):
+        raise error_at(reaction.position, "a burst has no fixed coefficient, so there is no stoichiometric matrix")
     rows = {species.name: row for row, species in enumerate(model.species) if not species.fixed}
     matrix = np.zeros(shape, np.int64)
     for column, reaction in enumerate(model.reactions):

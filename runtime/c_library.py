@@ -38,6 +38,8 @@ _MEANINGS = {
     "OTHER_FAULT": "the run met a fault; rxn run with the same seed describes it",
     Status.SOLVER_STALLED.name: "the ODE solver made no headway",
     Status.BAD_PRIORITY.name: "the priority of an event is not a number",
+    Status.BAD_DRAW.name: "the arguments of a random draw are out of range",
+    Status.BAD_BURST.name: "the size of a burst is no count",
 }
 """The return codes of the library. Programs rely on their names and positions, so add at the end."""
 _CODE_NAMES = {status: status.name for status in Status} | {

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from rxn.analysis.fsp.states import States
 from rxn.analysis.fsp.stationary import stationary
 from rxn.analysis.fsp.transient import MAX_LOST, propagate
-from rxn.compiler.methods.info import DELAYS, DIVISION
+from rxn.compiler.methods.info import BURSTS, DELAYS, DIVISION, DRAWS
 from rxn.compiler.plan.plan import Plan, count
 from rxn.compiler.plan.planner import make_plan
 from rxn.dsl.errors import UsageError, error_at, warn
@@ -78,7 +78,8 @@ def master_plan(model: Model) -> Plan:
     refuse_if(model.space, "a space")
     refuse_if(DIVISION.is_in(model), DIVISION.name)
     refuse_if(model.variables, "continuous variables")
-    refuse_if(DELAYS.is_in(model), "delays")
+    for feature in (DELAYS, BURSTS, DRAWS):
+        refuse_if(feature.is_in(model), feature.name)
     refuse_if(any(event.kind != "stop" or event.skip_start for event in model.events), "events other than 'stop when'")
     plan = make_plan(model)
     refuse_if(plan.window, "rates or conditions that depend on time")

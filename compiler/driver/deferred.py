@@ -1,11 +1,12 @@
-"""Firings that a method defers to the driver: candidates for thinning, and reactions with a delay."""
+"""Firings that a method defers to the driver: candidates for thinning, bursts, and reactions with a delay."""
 
 import math
 
 import numpy as np
 
-from rxn.compiler.abi import Status, queue_width
+from rxn.compiler.abi import Status, burst_width, queue_width
 from rxn.compiler.driver.changes import Changes
+from rxn.compiler.driver.draws import Bursts, RandomTable
 from rxn.compiler.driver.run import Run
 from rxn.compiler.ir import INT, Array, Value, subroutine
 
@@ -17,11 +18,13 @@ class DeferredFirings:
         self.k, self.run, self._changes = changes.k, changes.run, changes
         k, deferred_firings = self.k, self.run.plan.deferred_firings
         self._chances = self.run.expressions("chances", [deferred.chance for deferred in deferred_firings], rates=True)
-        self._delays = self.run.expressions("delays", [deferred.delay for deferred in deferred_firings])
+        self._delays = RandomTable(self.run, "delays", [deferred.delay for deferred in deferred_firings])
         self._reaction = k.table("deferred reactions", [deferred.reaction for deferred in deferred_firings])
         self._now = k.lists("changes now", [deferred.now for deferred in deferred_firings], fields=2)
         self._later = k.lists("changes later", [deferred.later for deferred in deferred_firings], fields=2)
-        self.queue = DelayQueue(self.run, self._reaction) if self.run.plan.has_delays else None
+        self._waits = k.table("deferred waits", [int(deferred.waits) for deferred in deferred_firings])
+        self._bursts = Bursts(self.run) if self.run.plan.bursts else None
+        self.queue = DelayQueue(self.run, self._reaction, self._bursts) if self.run.plan.has_delays else None
 
     @property
     def next_due(self) -> Value:
@@ -55,26 +58,46 @@ class DeferredFirings:
                 which, voxel = queue.pop()
                 run.voxel.set(voxel)
                 self._changes.add(self._later, which)
+                self._add_bursts(which)
 
     def _fire(self, which: Value) -> None:
+        if self._bursts:
+            self._bursts.draw(which)
         if self.queue:
             delay = self._delays.value(which)
+            if self.run.plan.randomness.sites:
+                self.run.values[self.run.plan.randomness.witness] = delay
             self.run.fail_if(~(delay >= 0), Status.BAD_DELAY, self._reaction[which])
-            with self.k.when(self._later.starts[which] != self._later.starts[which + 1]):
+            with self.k.when(self._waits[which] != 0):
                 self.queue.push(self.run.time + delay, which, self.run.voxel)
         self._changes.add(self._now, which)
+        if self._bursts:
+            with self.k.when(self._waits[which] == 0):
+                self._add_bursts(which)
+
+    def _add_bursts(self, which: Value) -> None:
+        if self._bursts:
+            with self._bursts.each(which) as (species, size):
+                self.run.add(species, size)
+            with self._bursts.each(which) as (species, _):
+                self._changes.variable_changed(species)
 
 
 class DelayQueue:
-    """The delayed reactions in flight, as a binary heap by due time, in memory that the runtime enlarges as needed."""
+    """The delayed reactions in flight, as a binary heap by due time, in memory that the runtime enlarges as needed.
 
-    def __init__(self, run: Run, reactions: Array) -> None:
+    `push` takes the sizes of a firing's bursts from `burst_sizes`, and `pop` leaves them there.
+    """
+
+    def __init__(self, run: Run, reactions: Array, bursts: Bursts | None) -> None:
         self.k, self.run, self._reactions, self._kinds = run.k, run, reactions, len(run.plan.deferred_firings)
         of_reaction = {deferred.reaction: which for which, deferred in enumerate(run.plan.deferred_firings)}
         self._deferred = self.k.table(
             "deferred firings", [of_reaction.get(reaction, 0) for reaction in range(max(of_reaction) + 1)]
         )
         self._width = queue_width(run.plan)
+        self.burst_sizes = [bursts.sizes.at(n) for n in range(burst_width(run.plan))] if bursts else []
+        self._fields = [0, 1, *range(self._width - len(self.burst_sizes), self._width)]
         self.size = self.k.scalar("queued", np.int64)
 
     @property
@@ -86,8 +109,12 @@ class DelayQueue:
 
     def export(self, position: Value) -> tuple[Value, Value, Value]:
         """Return the due time, the reaction and the voxel of an entry, which mean the same under every method."""
-        time, key = self._entry(position)
+        time, key, *_ = self._entry(position)
         return time, self._reactions[key.to(INT) % self._kinds], key.to(INT) // self._kinds
+
+    def sizes_of(self, position: Value) -> list[Value]:
+        """Return the sizes of the bursts of an entry."""
+        return self._entry(position)[2:]
 
     def push_reaction(self, time: Value, reaction: Value, voxel: Value) -> None:
         """Add an entry in the form that `export` returns."""
@@ -103,13 +130,15 @@ class DelayQueue:
             loop.exit_if(self._heap[self._width * parent] <= time)
             self._put(hole, *self._entry(parent))
             hole.set(parent)
-        self._put(hole, time, voxel * self._kinds + which)
+        self._put(hole, time, voxel * self._kinds + which, *self.burst_sizes)
 
     def pop(self) -> tuple[Value, Value]:
         """Remove the earliest entry, and return its deferred firing and its voxel."""
-        _, earliest = self._entry(self.k.value(0))
+        _, earliest, *sizes = self._entry(self.k.value(0))
+        for variable, size in zip(self.burst_sizes, sizes, strict=True):
+            variable.set(size)
         self.size -= 1
-        time, key = self._entry(self.size)
+        time, *rest = self._entry(self.size)
         hole = self.k.variable(0)
         with self.k.loop() as loop:
             left = 2 * hole + 1
@@ -119,11 +148,12 @@ class DelayQueue:
             loop.exit_if(time <= self._heap[self._width * child])
             self._put(hole, *self._entry(child))
             hole.set(child)
-        self._put(hole, time, key)
+        self._put(hole, time, *rest)
         return earliest.to(INT) % self._kinds, earliest.to(INT) // self._kinds
 
-    def _entry(self, position: Value) -> tuple[Value, Value]:
-        return self._heap[self._width * position], self._heap[self._width * position + 1]
+    def _entry(self, position: Value) -> list[Value]:
+        return [self._heap[self._width * position + field] for field in self._fields]
 
-    def _put(self, position: Value, time: Value, key: Value) -> None:
-        self._heap[self._width * position], self._heap[self._width * position + 1] = time, key
+    def _put(self, position: Value, *entry: Value) -> None:
+        for field, value in zip(self._fields, entry, strict=True):
+            self._heap[self._width * position + field] = value

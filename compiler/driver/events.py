@@ -9,6 +9,7 @@ import numpy as np
 from rxn.compiler.abi import WARNING_RUNS, WARNING_TIMES, Status
 from rxn.compiler.driver.changes import Changes
 from rxn.compiler.driver.division import Divisions
+from rxn.compiler.driver.draws import RandomTable
 from rxn.compiler.driver.limits import as_count
 from rxn.compiler.driver.pending import PendingEvents
 from rxn.compiler.driver.placement import Placer
@@ -36,7 +37,7 @@ class Events:
         self.pending = PendingEvents(self.run)
         self._staged = k.array("staged", len(assignments))
         self._triggers = self.run.expressions("triggers", [planned.trigger for planned in events])
-        self._right_sides = self.run.expressions("right sides", [value for _, value in assignments])
+        self._right_sides = RandomTable(self.run, "right sides", [value for _, value in assignments])
         self._kind, self._memory, self._stages_early, self._cancellable = k.columns(
             "events",
             zip(
@@ -49,7 +50,7 @@ class Events:
         rounded = [index < plan.counts and plan.model.species[index].rounded for index in targets]
         regions = [region for planned in events for region in planned.regions]
         self._target, self._is_rounded, self._region = k.columns("targets", [targets, rounded, regions])
-        self._delays = self.run.expressions("event delays", [e.delay for e in events]) if plan.delayed_events else None
+        self._delays = RandomTable(self.run, "event delays", [e.delay for e in events]) if plan.delayed_events else None
         self._priorities = None
         if any(planned.event.priority for planned in events):
             self._priorities = self.run.expressions("priorities", [planned.priority for planned in events])
@@ -121,12 +122,15 @@ class Events:
         k, run, due = self.k, self.run, self.run.time.get()
         if self._delays:
             delay = self._delays.value(event)
+            if run.plan.randomness.sites:
+                run.values[run.plan.randomness.witness] = delay
             run.fail_if(~(delay >= 0), Status.BAD_EVENT_DELAY, event)
             due = due + delay
         with k.when(due < math.inf):
             position = self.pending.insert(due, event)
             with k.when(self._stages_early[event] != 0):
                 self._stage(event)
+                run.leave_if_failed()
                 with self._assignments(event) as assignment:
                     self.pending.right_side(position, assignment - self._first[event]).set(self._staged[assignment])
 
@@ -174,6 +178,7 @@ class Events:
                 self._staged[assignment] = self.pending.right_side(position, assignment - self._first[event])
             with if_late:
                 self._stage(event)
+                run.leave_if_failed()
         self.pending.remove(position)
         if self._placer:
             self._placer.fill(event)

@@ -10,7 +10,7 @@ from rxn.compiler.plan.initial_rules import AMOUNT, IS_ROUNDED, is_count, neares
 from rxn.compiler.plan.plan import Plan, Semantics
 from rxn.dsl.model.model import MAX_MOLECULES
 
-_ASSUMED_COUNT = MAX_MOLECULES / 2
+ASSUMED_COUNT = MAX_MOLECULES / 2
 """Firings are allowed as if some count were this large already, so the driver may raise any count up to it."""
 
 
@@ -54,14 +54,14 @@ class Limits:
 
     def note(self, count: Value) -> None:
         """Emit code that brings the next check forward if the driver has set a very large count."""
-        with self.k.when(count > _ASSUMED_COUNT, rarely=True):
+        with self.k.when(count > ASSUMED_COUNT, rarely=True):
             self.run.check_limits_soon()
 
     @subroutine()
     def check(self) -> None:
         """Emit code that fails if a limit has been passed, and otherwise renews `run.firings_left`."""
         k, run = self.k, self.run
-        firings, largest = self.firings, k.variable(_ASSUMED_COUNT)
+        firings, largest = self.firings, k.variable(ASSUMED_COUNT)
         run.fail_if(firings > run.job.max_firings, Status.TOO_MANY_FIRINGS)
         with (
             run.everywhere(),

@@ -7,6 +7,7 @@ from rxn.compiler.driver.changes import Changes
 from rxn.compiler.driver.continuous import ContinuousVariables
 from rxn.compiler.driver.deferred import DeferredFirings
 from rxn.compiler.driver.division import Divisions
+from rxn.compiler.driver.draws import RandomStart
 from rxn.compiler.driver.events import Events
 from rxn.compiler.driver.limits import Limits
 from rxn.compiler.driver.placement import Placer
@@ -31,6 +32,7 @@ class Driver:
         if plan.continuous and plan.semantics is not Semantics.DETERMINISTIC:  # the rate equations include them
             self.variables = ContinuousVariables(self.changes, plan.continuous)
         self.sampler = Sampler(self.run, method.sampled, self.variables)
+        self.random_start = RandomStart(self.run) if plan.randomness.steps else None
         self.placer = Placer(self.run, self.run.field) if self.run.field else None
         self.deferred_firings = DeferredFirings(self.changes) if plan.deferred_firings else None
         self.windows = Windows(self.changes, plan.window, self.variables) if plan.window else None
@@ -111,12 +113,18 @@ class Driver:
             clock.set(0.0)
         run.seed(job.seed)
         parts = self.limits, self.sampler, self.events, self.deferred_firings, self.variables, self.windows, self.states
-        for part in (*parts, self.method.evidence):
+        for part in (*parts, self.random_start, self.method.evidence):
             if part:
                 part.reset()
         if self.states:
             with k.when(job.initial_states != 0):
                 self.states.restore_all_but_counts()
+        if self.random_start:
+            self.random_start.compute()
+            run.leave_if_failed()
+        if self.random_start and self.states:
+            with k.when(job.initial_states != 0):
+                self.states.restore_variables()  # again, since what events have set outlasts what was drawn
         self.changes.constants_changed()
         if self.placer:
             self.placer.begin()

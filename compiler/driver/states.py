@@ -44,6 +44,8 @@ class SavedStates:
                 with k.when(n < self._queue.size):
                     for field, value in zip((due, reaction, voxel), self._queue.export(n), strict=True):
                         field.set(value)
+                    for burst, size in enumerate(self._queue.sizes_of(n)):
+                        self._event_field(state, n, layout.event_width + burst).set(size)
         if self._pending:
             with k.range(0, run.job.queue_capacity) as n:
                 self._event_field(state, n, 0).set(math.inf)
@@ -63,18 +65,26 @@ class SavedStates:
             self._events.stopped.set(state[StateField.STOPPED] != 0)
         if run.plan.window:
             run.values[run.plan.window.span] = state[StateField.WINDOW_SPAN]
-        with k.range(0, len(layout.variables)) as n:
-            _set_unless_nan(run.values.at(self._indices[n]), state[layout.first_variable + n])
+        self.restore_variables()
         if self._queue:
             with k.range(0, run.job.initial_delays) as n:
                 due, reaction, voxel = self._delay_slot(state, n)
                 with k.when(due < math.inf):
+                    for burst, size in enumerate(self._queue.burst_sizes):
+                        size.set(self._event_field(state, n, layout.event_width + burst))
                     self._queue.push_reaction(due.get(), reaction.to(INT), voxel.to(INT))
         if self._pending:
             with k.range(0, run.job.initial_delays) as n, k.when(self._event_field(state, n, 0) < math.inf):
                 with k.range(0, layout.event_width) as number:
                     self._pending.field(self._pending.size, number).set(self._event_field(state, n, number))
                 self._pending.size += 1
+
+    @subroutine()
+    def restore_variables(self) -> None:
+        run, layout = self.run, self._layout
+        state = self._state(run.job.initial_states, run.job.initial_delays)
+        with self.k.range(0, len(layout.variables)) as n:
+            _set_unless_nan(run.values.at(self._indices[n]), state[layout.first_variable + n])
 
     @subroutine()
     def restore_counts(self) -> None:

@@ -18,7 +18,7 @@ from rxn.compiler.ir.elementary import log_of_normal, next_up
 from rxn.compiler.ir.random import Generator
 from rxn.compiler.methods.channels import Channels
 from rxn.compiler.methods.choice import Choice, choose
-from rxn.compiler.methods.info import DELAYS, VARIABLES, MethodInfo
+from rxn.compiler.methods.info import BURSTS, DELAYS, DRAWS, VARIABLES, MethodInfo
 from rxn.compiler.methods.registry import METHODS
 from rxn.compiler.pipeline import Variant
 from rxn.compiler.plan.plan import Plan
@@ -34,7 +34,7 @@ _NEED_ONE_CLOCK = (EVENTS, DELAYS, TIMED_RATES, VARIABLES)
 
 def antithetic(choice: Choice, requested: MethodRequest) -> Choice:
     """Return AV-SSA, whose caller averages runs 2i and 2i + 1, or AV-RSSA, of which one run is a whole pair."""
-    refuse(choice, "antithetic", [SPACE], "the estimator 'plain'")
+    refuse(choice, "antithetic", [SPACE, BURSTS, DRAWS], "the estimator 'plain'")
     model = choice.plan.model
     if requested.method not in ("auto", "direct", "rssa") or requested.options.keys() & choice.method.options.keys():
         raise UsageError("the estimator 'antithetic' takes the method direct (AV-SSA) or rssa (AV-RSSA), and no option")

@@ -10,7 +10,7 @@ from typing import TypeVar
 
 from rxn.compiler.estimators.observables import MARK, SPACE, STOPS, MethodRequest, observables, refuse, with_observables
 from rxn.compiler.methods.choice import Choice
-from rxn.compiler.methods.info import DELAYS, Feature
+from rxn.compiler.methods.info import BURSTS, DELAYS, DRAWS, Feature
 from rxn.compiler.plan import kinetics
 from rxn.compiler.plan.plan import count
 from rxn.dsl.model.checks import Dependence, state_symbols
@@ -117,7 +117,7 @@ def _split(a: Reaction, b: Reaction) -> list[Reaction]:
 
 def differences(choice: Choice, requested: MethodRequest) -> Choice:
     """Return the pair for coupled finite differences (Anderson, 2012), whose copies differ only in their settings."""
-    refuse(choice, "coupled", (SPACE, _STOPS_AND_DELAYS), "the estimator 'independent'")
+    refuse(choice, "coupled", (SPACE, BURSTS, DRAWS, _STOPS_AND_DELAYS), "the estimator 'independent'")
     model = with_explicit_laws(choice.plan.model)
     model = _halting(model) if STOPS.is_in(model) else model
     return coupled(choice, requested, model, renamed(model))

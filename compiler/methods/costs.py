@@ -8,7 +8,8 @@ from rxn.compiler.methods.exact import direct
 from rxn.compiler.methods.exact.lookups import CAPACITY, tabulated_parts
 from rxn.compiler.plan.plan import Plan
 from rxn.dsl.model.checks import in_order
-from rxn.dsl.model.expressions import TIME, evaluate, symbol, walk
+from rxn.dsl.model.distributions import expected_value
+from rxn.dsl.model.expressions import TIME, ZERO, evaluate, symbol, walk
 
 _SCARCE = 10
 
@@ -51,5 +52,8 @@ def _has_scarce_reactant(plan: Plan, start: list[float]) -> bool:
 def _initial_counts(plan: Plan) -> list[float]:
     start = {TIME: 0.0}
     for name in in_order(plan.model):
-        start[symbol(name)] = evaluate(plan.model.declarations[name].value, start)
+        value = plan.model.declarations[name].value
+        if name in plan.randomness.names:
+            value = expected_value(value) or ZERO
+        start[symbol(name)] = evaluate(value, start)
     return [start[symbol(species.name)] for species in plan.model.species]

@@ -8,6 +8,7 @@ from rxn.compiler.driver.run import Method
 from rxn.compiler.methods.options import Option, Positive
 from rxn.compiler.plan.plan import Plan, Semantics
 from rxn.dsl.model.checks import Dependence
+from rxn.dsl.model.draw_checks import first_draw
 from rxn.dsl.model.expressions import ZERO, Expr, fold, symbol
 from rxn.dsl.model.model import Formula, Model
 
@@ -57,7 +58,9 @@ class MethodInfo:
 
 def _tests_equality(model: Model) -> bool:
     """Return whether a trigger tests a changing amount for equality, which a real amount meets only for an instant."""
-    flowing = {name for reaction in model.reactions for name, _ in (*reaction.reactants, *reaction.products)}
+    flowing = {
+        name for reaction in model.reactions for name, _ in (*reaction.reactants, *reaction.products, *reaction.bursts)
+    }
     flowing |= {diffusion.species for diffusion in model.space.diffusions} if model.space else set()
     flowing |= {variable.name for variable in model.variables if variable.derivative is not ZERO}
     flowing -= {species.name for species in model.species if species.fixed}
@@ -86,6 +89,8 @@ EQUALITY = Feature("'==' or '!=' on an amount in a trigger", _tests_equality)
 DELAYS = Feature("delays", lambda model: any(reaction.delay not in (None, ZERO) for reaction in model.reactions))
 DIVISION = Feature("division", lambda model: any(event.division for event in model.events))
 DELAYED_EVENTS = Feature("delayed events", lambda model: any(e.delay not in (None, ZERO) for e in model.events))
+BURSTS = Feature("bursts", lambda model: any(reaction.bursts for reaction in model.reactions))
+DRAWS = Feature("random draws", lambda model: bool(first_draw(model)))
 TRIGGERS = Feature("'when' and 'stop when'", lambda model: any(e.kind in ("when", "stop") for e in model.events))
 BODIES = Feature("bodies", lambda model: any(place.count for place in model.places))
 

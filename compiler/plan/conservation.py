@@ -13,9 +13,11 @@ def conservation_laws(model: Model) -> list[dict[str, int]]:
     index = {name: number for number, name in enumerate(names)}
     laws: dict[int, Law] = {number: {number: 1} for number in range(len(names))}
     holders = [{number} for number in range(len(names))]
-    for reaction in model.reactions:
+    steps = [(reaction.reactants, reaction.products) for reaction in model.reactions]
+    steps += [((), ((name, 1),)) for reaction in model.reactions for name, _ in reaction.bursts]
+    for reactants, products in steps:
         changes: Law = {}
-        for sign, side in ((-1, reaction.reactants), (1, reaction.products)):
+        for sign, side in ((-1, reactants), (1, products)):
             for species, count in ((index[name], count) for name, count in side if name in index):
                 for law in holders[species]:
                     changes[law] = changes.get(law, 0) + sign * count * laws[law][species]

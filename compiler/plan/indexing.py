@@ -5,6 +5,7 @@ from enum import IntFlag
 from functools import reduce
 from operator import or_
 
+from rxn.compiler.plan.draws import DrawSites
 from rxn.compiler.plan.plan import auxiliary, constant, continuous, count
 from rxn.dsl.model.checks import Dependence
 from rxn.dsl.model.expressions import ONE, ZERO, Expr, apply, fold, rebuild, symbol
@@ -23,7 +24,7 @@ class Varies(IntFlag):
 
 _LEAVES = {"setting": Varies.WITH_SETTINGS, "time": Varies.WITH_TIME, "continuous": Varies.WITH_TIME}
 _LEAVES |= dict.fromkeys(
-    ("count", "auxiliary", "constant", "clock", "property", "region", "volume", "within"), Varies.WITH_STATE
+    ("count", "auxiliary", "constant", "clock", "property", "region", "volume", "within", "draw"), Varies.WITH_STATE
 )
 
 
@@ -54,6 +55,7 @@ class Values:
         self.variables = self.size = len(model.species)
         self.inputs: dict[int, Expr] = {}
         self.derived: dict[int, Expr] = {}
+        self.draws = DrawSites(model)
         self._variable_leaf = variable_leaf
         for variable in model.variables:
             self.index[variable.name] = self.add_auxiliary(symbol(variable.name)).value
@@ -125,7 +127,7 @@ class Values:
             return _opened(node)
         declared = self.model.declarations[node.value]
         is_inlined = isinstance(declared, Formula) or (node.value not in self.index and self._follows(declared.value))
-        return (declared.value,) if is_inlined else ()
+        return (self.draws.declared.get(node.value, declared.value),) if is_inlined else ()
 
     def _resolve(self, node: Expr, args: list[Expr]) -> Expr:
         if node.op != "symbol":

@@ -6,6 +6,8 @@ The runtime evaluates them with NumPy, and a C library with generated code. Both
 2. Each species' amount becomes its `count`, and is refused unless `is_valid`.
 3. The plan's `inputs` are evaluated, with those counts for the species.
 4. Each of the `conditions` must hold.
+
+Whatever depends on a random draw is left to the kernel; see `rxn.compiler.plan.draws`.
 """
 
 import math
@@ -15,10 +17,11 @@ from typing import NamedTuple
 from rxn.compiler.plan.plan import Plan, Semantics, constant
 from rxn.dsl.errors import Position
 from rxn.dsl.model.checks import in_order
-from rxn.dsl.model.expressions import ONE, TIME, ZERO, Expr, apply, symbol, walk
-from rxn.dsl.model.model import MAX_MOLECULES, WHOLE_TOLERANCE
+from rxn.dsl.model.distributions import draws_in
+from rxn.dsl.model.expressions import ONE, TIME, ZERO, Expr, apply, names_in, symbol, walk
+from rxn.dsl.model.model import MAX_MOLECULES, WHOLE_TOLERANCE, Model
 
-AMOUNT, IS_SET, IS_ROUNDED, IS_PER_VOXEL = map(symbol, ("amount", "is set", "is rounded", "is per voxel"))
+AMOUNT, IS_SET, IS_ROUNDED, IS_COMPUTED = map(symbol, ("amount", "is set", "is rounded", "is computed"))
 """The leaves of the rules for one species."""
 
 
@@ -40,21 +43,28 @@ class InitialRules:
         """The declared names, each after those that its value reads."""
         self.given: dict[Expr, float] = {TIME: 0.0, **_spatial_parts(plan)}
         """The values of the parts of expressions that are not computed."""
+        drawn = plan.randomness.names
+        self.given |= dict.fromkeys(draws_in(*(model.declarations[name].value for name in drawn)), math.nan)
+        self.given |= {Expr("drawn", value=site): math.nan for site in range(len(plan.randomness.sites))}
         voxel_amounts = plan.space.voxel_amounts if plan.space else ()
         per_voxel = {entry.species for entry in voxel_amounts if entry.amount is not constant(entry.species)}
         self.flags = {
             IS_ROUNDED: [float(species.rounded) for species in model.species],
-            IS_PER_VOXEL: [float(index in per_voxel) for index in range(plan.counts)],
+            IS_COMPUTED: [float(n in per_voxel or each.name in drawn) for n, each in enumerate(model.species)],
         }
         """The value of these leaves for each species."""
         is_declared = apply("not", IS_SET)
-        self.amount = apply("if", _all(IS_PER_VOXEL, is_declared), 0, AMOUNT)
-        """An amount that differs between voxels is 0 here, since the kernel evaluates it in each."""
-        self.count, self.is_valid = self.amount, _is_real_amount(plan, self.amount)
-        if plan.is_discrete:
-            may_round = _all(IS_ROUNDED, is_declared, apply(">=", self.amount, 0))
-            self.count, self.is_valid = nearest_count(self.amount), is_count(self.amount, may_round)
-        self.conditions = _conditions(plan)
+        self.amount = apply("if", _all(IS_COMPUTED, is_declared), 0, AMOUNT)
+        """An amount that is drawn or differs between voxels is 0 here, since the kernel computes it."""
+        self.count, self.is_valid = count_rules(plan, self.amount, _all(IS_ROUNDED, is_declared))
+        self.conditions = [each for each in start_conditions(model) if drawn.isdisjoint(names_in(each.value))]
+
+
+def count_rules(plan: Plan, amount: Expr, is_rounded: Expr) -> tuple[Expr, Expr]:
+    """Return the count that an initial amount becomes, and the condition that the amount is valid."""
+    if not plan.is_discrete:
+        return amount, _is_real_amount(plan, amount)
+    return nearest_count(amount), is_count(amount, _all(is_rounded, apply(">=", amount, 0)))
 
 
 def nearest_count(amount: Expr) -> Expr:
@@ -87,8 +97,9 @@ def _spatial_parts(plan: Plan) -> dict[Expr, float]:
     } | plan.space.geometry.volumes
 
 
-def _conditions(plan: Plan) -> list[Condition]:
-    model, conditions = plan.model, []
+def start_conditions(model: Model) -> list[Condition]:
+    """Return what must hold of volumes, of variables and of the times of events."""
+    conditions = []
     sizes = [(symbol(name), f"the size of '{name}'", model.declarations[name].position) for name in model.compartments]
     for size, what, position in [*sizes, (model.volume, "the volume", model.volume_position)]:
         if size is not ONE:

@@ -8,8 +8,8 @@ a species' total is an auxiliary.
 
 Continuous variables are the first auxiliaries. Their leaf is `continuous`, or under the rate equations `count`.
 
-A method sees only *channels*, which neither wait nor depend on time. Where a reaction does, its channel just
-raises the `signal`, and the driver does the rest.
+A method sees only *channels*, which neither wait nor depend on time. Where a reaction does, or has a burst, its
+channel just raises the `signal`, and the driver does the rest.
 """
 
 from collections.abc import Callable
@@ -24,7 +24,7 @@ from numpy.typing import NDArray
 from rxn.compiler.plan.body_plan import BodiesPlan
 from rxn.compiler.space.geometry import Geometry
 from rxn.dsl.errors import Diagnostic, Position, error_at
-from rxn.dsl.model.expressions import ZERO, Expr, product, walk
+from rxn.dsl.model.expressions import ONE, ZERO, Expr, product, walk
 from rxn.dsl.model.model import Event, Model
 
 Change = tuple[tuple[int, int], ...]
@@ -91,6 +91,48 @@ class DeferredFiring(NamedTuple):
     now: Change
     delay: Expr = ZERO
     later: Change = ()
+    bursts: tuple[tuple[int, Expr], ...] = ()
+    """Species, and how many of each a firing makes. With a delay they are drawn at the firing, and come `later`."""
+
+    @property
+    def waits(self) -> bool:
+        """Whether a firing leaves something in the queue of delayed reactions."""
+        return self.delay is not ZERO and bool(self.later or self.bursts)
+
+
+class DrawSite(NamedTuple):
+    """One call of a distribution in the model."""
+
+    distribution: str
+    position: Position | None
+    is_kept: bool
+    """Whether it is in a declaration, and so is drawn once for a run and all its stages."""
+
+
+class StartStep(NamedTuple):
+    """A value that the kernel computes as a run starts, and what must hold once it is stored."""
+
+    target: int
+    value: Expr
+    holds: Expr = ONE
+    message: str = ""
+    position: Position | None = None
+    hint: str = ""
+
+
+class Randomness(NamedTuple):
+    """What a plan needs for draws and bursts; see `rxn.compiler.plan.draws`."""
+
+    sites: tuple[DrawSite, ...] = ()
+    first_draw: int = -1
+    """The index of the value that holds the last draw of site 0. The others follow."""
+    witness: int = -1
+    """The index of two values in which the kernel leaves the numbers that an error message needs."""
+    steps: tuple[StartStep, ...] = ()
+    kept: tuple[int, ...] = ()
+    """The indices of the values from which the steps can be taken again with no new draw."""
+    names: frozenset[str] = frozenset()
+    """The declarations whose initial values depend on a draw, which the runtime therefore does not know."""
 
 
 ANYWHERE = -1
@@ -228,7 +270,7 @@ class Plan:
     rate_constants: dict[int, int] = field(default_factory=dict)
     """The index of each, and the first reaction that uses it. Jumps are numbered after the reactions."""
     outputs: dict[str, Output] = field(default_factory=dict)
-    """Continuous variables, observables, and parameters that change."""
+    """Continuous variables, observables, and parameters that change or are drawn."""
     events: tuple[PlannedEvent, ...] = ()
     deferred_firings: tuple[DeferredFiring, ...] = ()
     signal: int = -1
@@ -239,6 +281,7 @@ class Plan:
     continuous: PlannedVariables | None = None
     semantics: Semantics = Semantics.DISCRETE
     keeps_tallies: bool = False
+    randomness: Randomness = field(default_factory=Randomness)
     carries_states: bool = False
     """Whether the kernel can save and restore the states of runs; see `with_states`."""
 
@@ -283,6 +326,11 @@ class Plan:
         return found + [(entry, self.model.species[entry.species].position) for entry in initial]
 
     @property
+    def bursts(self) -> list[tuple[int, Expr]]:
+        """The bursts of all deferred firings."""
+        return [burst for deferred in self.deferred_firings for burst in deferred.bursts]
+
+    @property
     def has_delays(self) -> bool:
         return any(deferred.delay is not ZERO for deferred in self.deferred_firings)
 
@@ -299,7 +347,8 @@ class Plan:
     @property
     def is_random(self) -> bool:
         """Whether two runs with the same inputs can differ. Priorities may tie, even among rate equations."""
-        return self.semantics is not Semantics.DETERMINISTIC or any(planned.event.priority for planned in self.events)
+        has_ties = any(planned.event.priority for planned in self.events)
+        return self.semantics is not Semantics.DETERMINISTIC or has_ties or bool(self.randomness.sites)
 
     @property
     def has_warnings(self) -> bool:
@@ -358,7 +407,8 @@ class Plan:
             outputs={name: output._replace(value=change(output.value)) for name, output in self.outputs.items()},
             events=tuple(map(event, self.events)),
             deferred_firings=tuple(
-                d._replace(chance=change(d.chance), delay=change(d.delay)) for d in self.deferred_firings
+                d._replace(chance=change(d.chance), delay=change(d.delay), bursts=pairs(d.bursts))
+                for d in self.deferred_firings
             ),
             window=window,
             watch=change(self.watch),

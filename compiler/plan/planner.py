@@ -6,6 +6,7 @@ from functools import cached_property
 from rxn.compiler.plan import kinetics
 from rxn.compiler.plan.body_planner import BodyPlanner
 from rxn.compiler.plan.continuous import VariablePlanner
+from rxn.compiler.plan.draws import drawn_names, with_randomness
 from rxn.compiler.plan.indexing import Values, Varies
 from rxn.compiler.plan.kinetics import MassAction
 from rxn.compiler.plan.plan import (
@@ -24,9 +25,10 @@ from rxn.compiler.plan.plan import (
 )
 from rxn.compiler.plan.space_planner import SpacePlanner
 from rxn.compiler.plan.time_bounds import TimeBounds
-from rxn.dsl.errors import ModelError
+from rxn.dsl.errors import ModelError, error_at
 from rxn.dsl.gc_pause import collector_paused
 from rxn.dsl.model.compartments import mass_action_volume
+from rxn.dsl.model.distributions import expected_value
 from rxn.dsl.model.expressions import NAN, ONE, ZERO, Expr, apply, fold, number, symbol, total
 from rxn.dsl.model.model import Event, Model, Reaction, Side
 from rxn.dsl.model.operations import CONDITIONS
@@ -89,7 +91,7 @@ class _Planner:
             self._add_reaction(index, reaction)
         triggers = [self._trigger(event) for event in self.model.events]
         right_sides = [self._right_sides(event) for event in self.model.events]
-        timings = [[self.overall(expr or ZERO) for expr in (e.delay, e.priority)] for e in self.model.events]
+        timings = [self._timing(event) for event in self.model.events]
         outputs = self._outputs()
         variables = self.variables.plan() if self.model.variables else None
         self.watched.append(self.variables.derivatives_changed())
@@ -133,7 +135,7 @@ class _Planner:
             continuous=variables,
             semantics=self.semantics,
         ).map(values.hoist)
-        return replace(plan, size=values.size, derived=tuple(values.derived.items()))
+        return with_randomness(replace(plan, size=values.size, derived=tuple(values.derived.items())), values.draws)
 
     def _window(self) -> Window:
         """Return the window. In space a step does not stop for one voxel's state, so a window must suit any state."""
@@ -170,14 +172,23 @@ class _Planner:
         key = (reaction.rate, reaction.reactants, reaction.mass_action, reaction.region, volume)
         law = self._laws.get(key) or self._laws.setdefault(key, self._law(reaction))
         change = self._change(reaction)
-        if isinstance(law, MassAction) and reaction.delay is None:
+        if isinstance(law, MassAction) and reaction.delay is None and not reaction.bursts:
             self.channels.append((index, change, law))
             return
-        deferred = DeferredFiring(index, ONE, change)
+        bursts = [(self._changeable[name], size) for name, size in reaction.bursts if name in self._changeable]
+        if bursts and self.semantics is Semantics.DETERMINISTIC:
+            self._add_mean_bursts(index, law, bursts)
+            bursts = []
+
+        def drawn(expr: Expr) -> Expr:
+            return self.values.draws.numbered(self.local(expr), reaction.position)
+
+        deferred = DeferredFiring(index, ONE, change, bursts=tuple((species, drawn(size)) for species, size in bursts))
         if reaction.delay not in (None, ZERO):
             assert reaction.delay
             taken, made = (tuple(item for item in change if (item[1] > 0) is sign) for sign in (False, True))
-            deferred = DeferredFiring(index, ONE, taken, self.local(reaction.delay), made)
+            deferred = deferred._replace(now=taken, delay=drawn(reaction.delay), later=made)
+        if bursts or reaction.delay not in (None, ZERO):
             change = self._defer(deferred)
         if isinstance(law, Expr) and self._needs_window(law):
             if self.tolerance:
@@ -186,6 +197,16 @@ class _Planner:
                 law, gap, chance = self.time_bounds.rate(index, law)
                 self.channels.append((index, self._defer(deferred._replace(chance=chance)), gap))
         self.channels.append((index, change, law))
+
+    def _add_mean_bursts(self, index: int, law: MassAction | Expr, bursts: list[tuple[int, Expr]]) -> None:
+        """Add a channel for the mean flux of each burst of a reaction."""
+        for species, size in bursts:
+            if not (mean := expected_value(size)):
+                message = "the rate equations take the mean of a burst, and this one's is not known"
+                hint = "add and scale its draws, and apply no other function to them"
+                raise error_at(self.model.reactions[index].position, message, hint)
+            flux = law if isinstance(law, Expr) else law.flux()
+            self.channels.append((index, ((species, 1),), flux * self.local(mean)))
 
     def _needs_window(self, expr: Expr) -> bool:
         return Varies.WITH_TIME in self.values.varies(expr) and self.semantics is not Semantics.DETERMINISTIC
@@ -206,7 +227,12 @@ class _Planner:
         return trigger, memory.value
 
     def _right_sides(self, event: Event) -> list[Expr]:
-        return [(self.local if placed.per_voxel else self.overall)(value) for (_, value), placed in event.placed]
+        sides = [(self.local if placed.per_voxel else self.overall)(value) for (_, value), placed in event.placed]
+        return [self.values.draws.numbered(side, event.position) for side in sides]
+
+    def _timing(self, event: Event) -> list[Expr]:
+        delay = self.values.draws.numbered(self.overall(event.delay or ZERO), event.position)
+        return [delay, self.overall(event.priority or ZERO)]
 
     def _event(
         self, event: Event, trigger: tuple[Expr, int], right_sides: list[Expr], timing: list[Expr]
@@ -230,6 +256,9 @@ class _Planner:
         names += [formula.name for formula in self.model.formulas if formula.observed]
         if self.model.events:
             names += [p.name for p in self.model.parameters if self.values.varies(self.values.live(symbol(p.name)))]
+        if self.values.draws.declared:
+            drawn = drawn_names(self.model)
+            names += [parameter.name for parameter in self.model.parameters if parameter.name in drawn]
         outputs = {}
         for name in names:
             live = self.values.live(symbol(name))

@@ -42,8 +42,9 @@ def _cells(reaction: Reaction, location: str) -> tuple[str, ...]:
     rate = expression_text(reaction.rate, _MAX_LENGTH)
     rates = (rate, "") if reaction.mass_action else ("", rate)
     delay = expression_text(reaction.delay, _MAX_LENGTH) if reaction.delay else ""
-    return reaction.label, _side(reaction.reactants), "→", _side(reaction.products), *rates, delay, location
+    bursts = [f"({expression_text(size, _MAX_LENGTH)}) {name}" for name, size in reaction.bursts]
+    return reaction.label, _side(reaction.reactants), "→", _side(reaction.products, *bursts), *rates, delay, location
 
 
-def _side(side: Side) -> str:
-    return " + ".join(f"{count} " * (count != 1) + name for name, count in side) or "∅"
+def _side(side: Side, *bursts: str) -> str:
+    return " + ".join([*(f"{count} " * (count != 1) + name for name, count in side), *bursts]) or "∅"

@@ -15,6 +15,7 @@ from lark import Token
 from rxn.dsl.errors import MAX_SHOWN, ModelError, Position, Report, decimal_comma_hint, error_at, nearest
 from rxn.dsl.language import families, literals
 from rxn.dsl.language.statements import Node, Statements, locate, unquote
+from rxn.dsl.model.distributions import DISTRIBUTIONS, draw
 from rxn.dsl.model.expressions import NAN, TIME, Expr, apply, number, symbol, total
 from rxn.dsl.model.operations import FUNCTIONS
 from rxn.dsl.model.space import within
@@ -54,6 +55,9 @@ class Resolver:
     bodies: dict[str, dict[str, Expr]] = field(default_factory=dict)
     """The species of each kind of body."""
     has_units: bool = False
+    first_draw: Position | None = None
+    _draws: int = 0
+    """How many draws the expression at hand has made."""
     _expanding: dict[str, None] = field(default_factory=dict)
     _calls: dict[tuple[str, tuple[Expr, ...]], Expr] = field(default_factory=dict)
     _positions: dict[int, tuple[Node | Token, Position]] = field(default_factory=dict)
@@ -68,6 +72,7 @@ class Resolver:
         """Return the expression of `node`. An unknown name is reported and read as NaN, so the rest is checked too."""
         stack, steps = [self._resolve(node, scope)], 0
         result: Any = None
+        outer_draws, self._draws = self._draws, 0
         try:
             while stack:
                 try:
@@ -79,6 +84,7 @@ class Resolver:
                 if steps > MAX_PARTS:
                     raise error_at(self.at(node), f"written out, this expression has over {MAX_PARTS:,} parts")
         finally:
+            self._draws = outer_draws
             for unfinished in stack:
                 unfinished.close()
         assert isinstance(result, Expr)
@@ -215,18 +221,27 @@ class Resolver:
             parameters, body = self.functions[name]
             self._check_arity(token, parameters, len(args))
             key = (name, tuple(args))
-            if key not in self._calls:
-                self._calls[key] = yield from self._expand(name, token, body, dict(zip(parameters, args, strict=True)))
-            return self._calls[key]
+            if key in self._calls:
+                return self._calls[key]
+            draws = self._draws
+            value = yield from self._expand(name, token, body, dict(zip(parameters, args, strict=True)))
+            if self._draws == draws:  # or else each call makes its own draws
+                self._calls[key] = value
+            return value
         # A value cannot be called, so a species named `exp` leaves the function within reach.
         if name in _REDUCTIONS and len(args) >= 2:
             return _reduced(name, args)
         if name in FUNCTIONS:
             self._check_arity(token, list(FUNCTIONS[name]), len(args))
             return apply(name, *args)
+        if name in DISTRIBUTIONS:
+            self._check_arity(token, list(DISTRIBUTIONS[name].arguments), len(args))
+            self.first_draw, self._draws = self.first_draw or self.at(token), self._draws + 1
+            return draw(name, *args, serial=self._draws - 1) if NAN not in args or not self.report.failed else NAN
         if name in self.statements.unread_names:
             return NAN
-        hint = f"use {_OTHER_NAMES[name]}" if name in _OTHER_NAMES else nearest(name, [*self.functions, *FUNCTIONS])
+        known = [*self.functions, *FUNCTIONS, *DISTRIBUTIONS]
+        hint = f"use {_OTHER_NAMES[name]}" if name in _OTHER_NAMES else nearest(name, known)
         if name == "sum":
             raise error_at(self.at(token), "'sum' needs a loop", "write sum(S[i] for i in 1..N)")
         if name in self.declared or name in self.constants:

@@ -84,20 +84,22 @@ def _write(node: Expr, args: list[tuple[str, int]]) -> tuple[str, int]:
     if op == "if":
         return f"if {operand(0, _OR)} then {operand(1, _OR)} else {operand(2, _IF)}", _IF
     texts = [text for text, _ in args]
+    op = node.value[0] if op == "draw" else op
     if op in ("min", "max") and node.args[0].op == op:
         texts[0] = texts[0][len(op) + 1 : -1]
     return f"{op}({', '.join(texts)})", _ATOM
 
 
-def side_text(side: Side) -> str:
-    return " + ".join(f"{count} " * (count != 1) + name_text(name) for name, count in side) or "0"
+def side_text(side: Side, bursts: Iterable[tuple[str, Expr]] = ()) -> str:
+    terms = [f"{count} " * (count != 1) + name_text(name) for name, count in side]
+    return " + ".join([*terms, *(f"({expression_text(size)}) {name_text(name)}" for name, size in bursts)]) or "0"
 
 
 def equation_text(reaction: Reaction) -> str:
     """Return the label, the sides and the arrow of a reaction, without its rate."""
     label = f"{name_text(reaction.label)}: " if reaction.label else ""
     arrow = "->" if reaction.mass_action else "=>"
-    return f"{label}{side_text(reaction.reactants)} {arrow} {side_text(reaction.products)}"
+    return f"{label}{side_text(reaction.reactants)} {arrow} {side_text(reaction.products, reaction.bursts)}"
 
 
 def event_text(event: Event, max_length: int | None = None) -> str:

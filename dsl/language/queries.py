@@ -8,6 +8,7 @@ from rxn.dsl.language.names import Resolver
 from rxn.dsl.language.printer import name_text
 from rxn.dsl.language.reader import read_names, read_rxn
 from rxn.dsl.language.statements import Node, Statements, parse_expression
+from rxn.dsl.model.distributions import draws_in
 from rxn.dsl.model.expressions import ONE, Expr, names_in, symbol
 from rxn.dsl.model.model import Declaration, Formula, Model, Species
 from rxn.dsl.model.space import inside
@@ -51,7 +52,7 @@ def _resolved(model: Model, of_text: Resolver, query: Source, node: Node) -> tup
     if names.has_units and model.source.format != "rxn":
         raise error_at(whole, "only an expression of a .rxn model may have units", "give counts of molecules")
     value, warnings = _converted(model, query, value) if names.has_units else (value, [])
-    if model.is_edited:
+    if model.is_edited or draws_in(value):
         validate(replace(model, formulas=(*model.formulas, Formula(f"`{query.text}`", value, True, whole))))
     return value, warnings
 

@@ -167,6 +167,11 @@ def _parse(source: Source, piece: str, offset: int) -> Node:
     return node
 
 
+def misspelt_keyword(word: str) -> str:
+    """Return a hint if the word is close to one that starts a statement, or else an empty string."""
+    return nearest(word, _KEYWORDS.split()) if len(word) > 3 and word not in _KEYWORDS.split() else ""
+
+
 def _syntax_error(source: Source, piece: str, offset: int, token: Token, accepted: set[str]) -> ModelError:
     if token.type == "$END":
         position, message = Position(source, offset + len(piece)), "the statement ends too soon"
@@ -174,7 +179,7 @@ def _syntax_error(source: Source, piece: str, offset: int, token: Token, accepte
         position, message = Position(source, offset + (token.start_pos or 0), len(token)), f"unexpected '{token[:40]}'"
     expected = next((f"expected {text}" for kind, text in _EXPECTED.items() if kind in accepted), "")
     first, *_ = piece.split()
-    misspelt = nearest(first, _KEYWORDS.split()) if len(first) > 3 and first not in _KEYWORDS.split() else ""
+    misspelt = misspelt_keyword(first)
     if "ARROW" in accepted and "@" not in piece and (misspelt or "=" in piece.replace("=>", "")):
         expected = misspelt or "a declaration starts with const, param, species, variable, let or observe"
     if "EQUAL" in accepted and re.search(r"\bdivide\b.*\bkeeping\b", piece):

@@ -6,6 +6,7 @@ from graphlib import CycleError, TopologicalSorter
 from rxn.dsl.errors import Diagnostic, Position, Report, error_at
 from rxn.dsl.model.body_checks import check_bodies
 from rxn.dsl.model.compartments import check_compartments
+from rxn.dsl.model.draw_checks import check_draws
 from rxn.dsl.model.expressions import TIME, ZERO, Expr, fold, names_in, symbol, walk
 from rxn.dsl.model.model import MAX_ORDER, MAX_STOICHIOMETRY, Event, Formula, Model, Parameter, Reaction, Species
 from rxn.dsl.model.space_checks import check_space
@@ -19,6 +20,11 @@ def check(model: Model, report: Report) -> None:
     for reaction in model.reactions:
         with report:
             _check_reaction(reaction, others)
+    for reaction in (*model.reactions, *(r for body in model.bodies for r in body.reactions)) if model.space else ():
+        if reaction.bursts:
+            hint = "a coefficient must then be a number or a const"
+            report.add(Diagnostic("a model with a space cannot have bursts", reaction.position, hint))
+    check_draws(model, report)
     for reaction in (reaction for body in model.bodies for reaction in body.reactions):
         with report:
             _check_size(reaction)
@@ -74,7 +80,7 @@ def _refuse_cycles(model: Model) -> None:
 
 
 def _check_reaction(reaction: Reaction, others: set[str]) -> None:
-    for name, _ in (*reaction.reactants, *reaction.products):
+    for name, _ in (*reaction.reactants, *reaction.products, *reaction.bursts):
         if name in others:
             hint = "only species take part in reactions; 'fixed species' declares one that never changes"
             raise error_at(reaction.position, f"'{name}' is not a species", hint)

@@ -5,17 +5,18 @@ A draw is a node of an expression, made by `draw`. Its number tells it from othe
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from itertools import pairwise
 from typing import TypeVar
 
-from rxn.dsl.model.expressions import Expr, Operand, apply, number, walk
+from rxn.dsl.model.expressions import Expr, Operand, apply, fold, number, rebuild, walk
 
 T = TypeVar("T")
 
 _MAX_COUNT = 2**52
+_LINEAR_IN = {"neg": (0,), "*": (0, 1), "/": (0,), "if": (1, 2)}
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,8 @@ class Distribution:
     """Whether a draw is a whole number from 0 up, and not a real."""
     with_unit: tuple[int, ...] = ()
     """The arguments that have the unit of the draw, which for a whole draw is a count. The rest are pure numbers."""
+    linear_in: tuple[int, ...] = (0, 1)
+    """The arguments in each of which the mean is linear, so that a random one may be replaced by its own mean."""
 
     def is_valid(self, *args: Expr) -> Expr:
         """Return the condition that the arguments are finite and meet the `requirement`."""
@@ -65,7 +68,12 @@ def _of_counts(arguments: tuple[str, ...], requirement: str, holds: Callable[...
 DISTRIBUTIONS: dict[str, Distribution] = {
     "uniform": Distribution(("a", "b"), "a <= b", _ordered, lambda a, b: (a + b) / 2, with_unit=(0, 1)),
     "loguniform": Distribution(
-        ("a", "b"), "0 < a <= b", lambda a, b: _all(_positive(a), _ordered(a, b)), _logarithmic_mean, with_unit=(0, 1)
+        ("a", "b"),
+        "0 < a <= b",
+        lambda a, b: _all(_positive(a), _ordered(a, b)),
+        _logarithmic_mean,
+        with_unit=(0, 1),
+        linear_in=(),
     ),
     "normal": Distribution(
         ("mean", "sd"), "sd >= 0", lambda mean, sd: _ordered(0, sd), lambda mean, sd: mean, with_unit=(0, 1)
@@ -75,6 +83,7 @@ DISTRIBUTIONS: dict[str, Distribution] = {
         "sigma >= 0",
         lambda mu, sigma: _ordered(0, sigma),
         lambda mu, sigma: apply("exp", mu + sigma**2 / 2),
+        linear_in=(),
     ),
     "exponential": Distribution(
         ("mean",), "mean >= 0", lambda mean: _ordered(0, mean), lambda mean: mean, with_unit=(0,)
@@ -87,7 +96,11 @@ DISTRIBUTIONS: dict[str, Distribution] = {
         with_unit=(1,),
     ),
     "beta": Distribution(
-        ("a", "b"), "a > 0 and b > 0", lambda a, b: _all(_positive(a), _positive(b)), lambda a, b: a / (a + b)
+        ("a", "b"),
+        "a > 0 and b > 0",
+        lambda a, b: _all(_positive(a), _positive(b)),
+        lambda a, b: a / (a + b),
+        linear_in=(),
     ),
     "poisson": _of_counts(("mean",), "0 <= mean <= 2^52", lambda mean: _ordered(0, mean, _MAX_COUNT)),
     "binomial": Distribution(
@@ -122,3 +135,36 @@ def draw(name: str, *args: Operand, serial: int = 0) -> Expr:
 def draws_in(*roots: Expr) -> list[Expr]:
     """Return the draws that the expressions make directly, once each."""
     return [node for node in walk(*roots) if node.op == "draw"]
+
+
+def out_of_range(name: str, given: Sequence[float]) -> str:
+    """Return the message for a draw whose arguments do not meet the requirement."""
+    entry = DISTRIBUTIONS[name]
+    values = " and ".join(f"{argument} = {value:.10g}" for argument, value in zip(entry.arguments, given, strict=False))
+    requirement = entry.requirement if all(map(math.isfinite, given[: len(entry.arguments)])) else "finite arguments"
+    return f"'{name}' needs {requirement}, but is given {values}"
+
+
+def expected_value(expr: Expr) -> Expr | None:
+    """Return the mean of an expression over its draws, or None unless it is linear in each of them.
+
+    The mean is NaN where the arguments of a draw are out of range.
+    """
+
+    def visit(node: Expr, parts: list[tuple[Expr, frozenset[Expr]] | None]) -> tuple[Expr, frozenset[Expr]] | None:
+        known = [part for part in parts if part]
+        means, draws = [mean for mean, _ in known], frozenset[Expr]().union(*(draws for _, draws in known))
+        entry = DISTRIBUTIONS[node.value[0]] if node.op == "draw" else None
+        linear = entry.linear_in if entry else _LINEAR_IN.get(node.op, ())
+        are_independent = node.op in ("+", "if") or len(draws) == sum(len(own) for _, own in known)
+        is_linear = node.op == "+" or all(n in linear for n, (_, own) in enumerate(known) if own)
+        if len(known) < len(parts) or not is_linear or not are_independent:
+            return None
+        if not entry:
+            return rebuild(node, means), draws
+        # The mean of a number of trials, like any amount in the rate equations, need not be whole.
+        tested = [apply("ceil", means[0]), means[1]] if node.value[0] == "binomial" else means
+        return apply("if", entry.is_valid(*tested), entry.mean(*means), math.nan), draws | {node}
+
+    found = fold(expr, visit)
+    return found[0] if found else None

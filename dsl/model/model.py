@@ -64,6 +64,7 @@ class Model(ModelInterface):
         formulas: what `let` and `observe` declare, each with a `name`, a `value`, and whether it is `observed`.
         reactions: the reactions, each with `reactants` and `products` as pairs of a name and a count, a `rate`,
             a `label` and a `delay`. The rate is a constant if `mass_action` is true, and else the whole propensity.
+            Products whose coefficients are expressions are in `bursts`, and not in `products`.
         events: the events, each with a `kind`, a `trigger` and `assignments`.
         volume: the volume of a well-mixed model, for the species that are in no compartment.
         compartments: the names of the well-mixed compartments. Each is also a parameter that holds its size, or a
@@ -182,7 +183,7 @@ def map_expressions(model: Model, change: Callable[[Expr], Expr]) -> Model:
         species=tuple(replace(s, value=change(s.value)) for s in model.species),
         variables=tuple(replace(v, value=change(v.value), derivative=change(v.derivative)) for v in model.variables),
         formulas=tuple(replace(f, value=change(f.value)) for f in model.formulas),
-        reactions=tuple(replace(r, rate=change(r.rate), delay=r.delay and change(r.delay)) for r in model.reactions),
+        reactions=tuple(reaction.map(change) for reaction in model.reactions),
         events=tuple(event.map(change) for event in model.events),
         volume=change(model.volume),
     )

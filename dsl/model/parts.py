@@ -78,6 +78,8 @@ class Reaction:
     region: str = ""
     compartment: str = ""
     """The compartment whose volume the rate uses, if the reaction names one."""
+    bursts: tuple[tuple[str, Expr], ...] = ()
+    """More products, each with a coefficient that is evaluated in the state just before each firing."""
 
     @property
     def order(self) -> int:
@@ -85,11 +87,16 @@ class Reaction:
 
     @property
     def change(self) -> dict[str, int]:
-        """The net change that one firing makes to each species, without those that are 0."""
+        """The net change that one firing makes to each species, without `bursts` and without zeros."""
         net = dict(self.products)
         for name, needed in self.reactants:
             net[name] = net.get(name, 0) - needed
         return {name: by for name, by in net.items() if by}
+
+    def map(self, change: Callable[[Expr], Expr]) -> "Reaction":
+        """Return this reaction with `change` applied to each of its expressions."""
+        bursts = tuple((name, change(size)) for name, size in self.bursts)
+        return replace(self, rate=change(self.rate), delay=self.delay and change(self.delay), bursts=bursts)
 
 
 @dataclass(frozen=True, slots=True)

@@ -10,6 +10,8 @@ from typing import Any, Literal, Union, get_args, get_origin
 from rxn.dsl.errors import Diagnostic, Position, Report, error_at, nearest
 from rxn.dsl.model.bodies import BodyPlacement
 from rxn.dsl.model.checks import check
+from rxn.dsl.model.distributions import DISTRIBUTIONS
+from rxn.dsl.model.draw_checks import NOT_IN_SPACE
 from rxn.dsl.model.expressions import Expr, fold
 from rxn.dsl.model.model import Event, Formula, Model, Parameter, Reaction
 from rxn.dsl.model.operations import FUNCTIONS, OPERATIONS
@@ -113,7 +115,7 @@ class _References:
             self._check_value(part.division.share)
             for name in part.division.kept:
                 self._require("name", name, self._model.declarations)
-        for pairs in ("reactants", "products", "assignments", "releases"):
+        for pairs in ("reactants", "products", "bursts", "assignments", "releases"):
             for name, _ in getattr(part, pairs, ()):
                 self._require("name", name, self._model.declarations, self._contents)
         named = (
@@ -138,6 +140,12 @@ class _References:
             self._add("an expression refers to space, and the model has none")
         elif node.op in ("region", "within"):
             self._require("region", node.value, self._regions, self._kinds)
+        elif node.op == "draw":
+            entry = DISTRIBUTIONS.get(node.value[0]) if isinstance(node.value, tuple) and node.value else None
+            if not entry or len(entry.arguments) != len(node.args):
+                self._add(f"there is no distribution {node.value!r} of {len(node.args)} arguments")
+            elif self._model.space:
+                self._add(NOT_IN_SPACE)
         elif node.op == "content":
             self._require("name", node.value, self._contents)
         elif node.op not in ("number", "time", *_SPATIAL_LEAVES):

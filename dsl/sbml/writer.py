@@ -12,6 +12,7 @@ from rxn.dsl.errors import ModelError, Position, Report, error_at
 from rxn.dsl.language.printer import equation_text
 from rxn.dsl.model.checks import Dependence
 from rxn.dsl.model.compartments import OUTSIDE, compartment_of, mass_action_volume
+from rxn.dsl.model.draw_checks import first_draw
 from rxn.dsl.model.expressions import ONE, TIME, ZERO, Expr, apply, fold, names_in, number, product, rebuild, symbol
 from rxn.dsl.model.model import ContinuousVariable, Event, Model, Parameter, Reaction, Side, Species
 from rxn.dsl.sbml.laws import factorise, take_falling, vanishes_without
@@ -31,6 +32,10 @@ def sbml_text(model: Model) -> str:
         raise ModelError(*model.not_discrete)
     if model.space:
         raise error_at(model.space.position, "SBML cannot hold a space")
+    for reaction in (reaction for reaction in model.reactions if reaction.bursts):
+        raise error_at(reaction.position, f"SBML cannot say the burst of '{equation_text(reaction)}'")
+    if found := first_draw(model):
+        raise error_at(found[1], f"SBML cannot say the random draw '{found[0].value[0]}'")
     return _Writer(model).text()
 
 

@@ -15,6 +15,7 @@ from rxn.compiler.integrator.rosenbrock import STALL_STEPS
 from rxn.compiler.plan.plan import Plan, Semantics, auxiliary, constant, continuous, count
 from rxn.dsl.errors import Diagnostic, Position, SimulationError
 from rxn.dsl.language.printer import equation_text, event_text
+from rxn.dsl.model.distributions import out_of_range
 from rxn.dsl.model.expressions import TIME, Expr, evaluate
 from rxn.dsl.model.model import COUNT_HINT, Model
 
@@ -93,22 +94,35 @@ def _explain_bodies(plan: Plan, culprit: int, witness: float) -> tuple[str, Posi
 def _explain(
     plan: Plan, status: Status, culprit: int, known: dict[Expr, Any], max_firings: int
 ) -> tuple[str, Position | None, str]:
-    model = plan.model
+    model, first = plan.model, plan.randomness.witness
+    witness = [known[constant(first + n)] for n in range(2)] if plan.randomness.sites or plan.bursts else []
     match status:
+        case Status.BAD_DRAW:
+            site = plan.randomness.sites[culprit]
+            return out_of_range(site.distribution, witness), site.position, ""
+        case Status.BAD_BURST:
+            reaction = model.reactions[[d.reaction for d in plan.deferred_firings for _ in d.bursts][culprit]]
+            name = model.species[plan.bursts[culprit][0]].name
+            message = f"the burst of '{equation_text(reaction)}' makes {witness[0]:.10g} of '{name}', which is no count"
+            return message, reaction.position, COUNT_HINT
+        case Status.BAD_START:
+            step = plan.randomness.steps[culprit]
+            return f"{step.message}, but is drawn as {witness[0]:.10g}", step.position, step.hint
         case Status.BAD_RATE:
             number, rate = _faulty_rate(plan, culprit, known)
             subject, position = rate_of(model, number)
             return f"{subject} is {_describe_value(rate)}", position, ""
         case Status.BAD_DELAY:
-            delay = evaluate(
-                next(firing.delay for firing in plan.deferred_firings if firing.reaction == culprit), known
-            )
+            formula = next(firing.delay for firing in plan.deferred_firings if firing.reaction == culprit)
+            delay = witness[0] if plan.randomness.sites else evaluate(formula, known)
             reaction = model.reactions[culprit]
             return f"the delay of '{equation_text(reaction)}' is {_describe_value(delay)}", reaction.position, ""
         case Status.BAD_EVENT_DELAY | Status.BAD_PRIORITY:
             planned, is_delay = plan.events[culprit], status == Status.BAD_EVENT_DELAY
             subject = f"the {'delay' if is_delay else 'priority'} of '{event_text(planned.event, _MAX_CHARACTERS)}'"
-            value = evaluate(planned.delay, known) if is_delay else math.nan
+            value = (
+                math.nan if not is_delay else witness[0] if plan.randomness.sites else evaluate(planned.delay, known)
+            )
             return f"{subject} is {_describe_value(value)}", planned.event.position, ""
         case Status.BAD_ASSIGNMENT:
             assignments = [(planned.event, index) for planned in plan.events for index, _ in planned.assignments]
@@ -191,5 +205,8 @@ def _faulty_rate(plan: Plan, culprit: int, known: dict[Expr, Any]) -> tuple[int,
 def _fastest_producer(plan: Plan, species: int, known: dict[Expr, Any]) -> int | None:
     changes = [(channel.reaction, channel.change) for channel in plan.channels]
     changes += [(deferred.reaction, deferred.now + deferred.later) for deferred in plan.deferred_firings]
+    changes += [
+        (deferred.reaction, ((index, 1),)) for deferred in plan.deferred_firings for index, _ in deferred.bursts
+    ]
     producers = [reaction for reaction, change in changes if dict(change).get(species, 0) > 0]
     return max(producers, key=_rates(plan, known).__getitem__, default=None)

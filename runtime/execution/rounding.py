@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from rxn.compiler.plan.initial_rules import AMOUNT, is_count, nearest_count
 from rxn.compiler.plan.plan import ANYWHERE, Plan, constant
 from rxn.dsl.errors import Diagnostic, Position
+from rxn.dsl.model.distributions import DISTRIBUTIONS
 from rxn.dsl.model.expressions import Expr, evaluate, fold, symbol, walk
 from rxn.dsl.model.model import WHOLE_TOLERANCE, Formula, Species
 from rxn.dsl.model.operations import CONDITIONS, STEPS
@@ -75,7 +76,9 @@ class AssignedAmounts:
         assigned = {name for event in self._model.events for name, _ in event.assignments}
         changing = {symbol(name) for name in assigned} | {symbol(species.name) for species in self._model.species}
         is_fixed_leaf = ("number", "symbol").__contains__
-        return finder(self._model, lambda part: part in changing or not (part.args or is_fixed_leaf(part.op)))
+        return finder(
+            self._model, lambda part: part in changing or part.op == "draw" or not (part.args or is_fixed_leaf(part.op))
+        )
 
     def _is_whole(self, amount: Expr, values: dict[Expr, Any]) -> bool:
         """Return whether the form of an amount shows that it is always a whole number."""
@@ -90,6 +93,8 @@ class AssignedAmounts:
                 return not describe_rounding("", np.abs(evaluate(node, values)))
             if node.op == "symbol":
                 return args[0] if args else isinstance(declarations[node.value], Species)
+            if node.op == "draw":
+                return DISTRIBUTIONS[node.value[0]].is_whole
             if node.op in ("initial", "within"):
                 return args[0]
             return node.op in (*STEPS, *CONDITIONS, "content") or (node.op in _KEEP_WHOLE and all(args))

@@ -1,7 +1,7 @@
 """The approximate methods for well-mixed models."""
 
 from rxn.compiler.methods.approximate import cle, hybrid, implicit_tau, k_leap, tau
-from rxn.compiler.methods.info import DELAYS, DIVISION, EPSILON, EQUALITY, FIXED_STEP, Feature, MethodInfo
+from rxn.compiler.methods.info import BURSTS, DELAYS, DIVISION, EPSILON, EQUALITY, FIXED_STEP, Feature, MethodInfo
 from rxn.compiler.methods.options import Positive
 from rxn.compiler.plan.plan import Semantics
 
@@ -46,7 +46,7 @@ APPROXIMATE = [
         cle.Langevin,
         exact=False,
         options={"epsilon": EPSILON, "tau": FIXED_STEP},
-        refuses=(DELAYS, DIVISION, EQUALITY),
+        refuses=(DELAYS, BURSTS, DIVISION, EQUALITY),
         has_lanes=cle.has_lanes,
         semantics=Semantics.LANGEVIN,
         safer="hybrid",

@@ -14,6 +14,7 @@ from rxn.compiler.expressions.lowering import lower
 from rxn.compiler.expressions.shapes import size
 from rxn.compiler.ir import REAL, Value
 from rxn.compiler.methods.channels import Channels
+from rxn.compiler.methods.exact.lane_bursts import BURST, LaneBursts
 from rxn.compiler.methods.exact.lookups import Lookups
 from rxn.compiler.methods.stepping import OneAtATime, tally_search
 from rxn.compiler.plan.plan import Plan
@@ -30,7 +31,7 @@ def is_small(plan: Plan) -> bool:
     """Return whether the model is small enough for every propensity to be written out in the loop."""
     return (
         len(plan.channels) <= MAX_UNROLLED_CHANNELS
-        and sum(len(channel.change) for channel in plan.channels) <= MAX_UNROLLED_PARTS // 4
+        and sum(len(channel.change) for channel in plan.channels) + len(plan.bursts) <= MAX_UNROLLED_PARTS // 4
         and size(*(channel.propensity for channel in plan.channels), limit=MAX_UNROLLED_PARTS) <= MAX_UNROLLED_PARTS
     )
 
@@ -57,7 +58,9 @@ class Unrolled(Method):
     def __init__(self, run: Run) -> None:
         super().__init__(run)
         self._changes = [dict(channel.change) for channel in self.plan.channels]
-        self._words = _pack(self._changes)
+        self._bursts = LaneBursts(run)
+        self._with_bursts = [self._bursts.change(channel.change) for channel in self.plan.channels]
+        self._words = _pack([*self._changes, *filter(None, self._with_bursts)])
         self._lookups = Lookups(run, self.plan.laws)
         self._drawn = self.k.array("drawn", len(self._words), np.int64)
         self._is_drawn = self.k.scalar("is drawn", np.int64)
@@ -84,14 +87,19 @@ class Unrolled(Method):
             loop.exit_if(((run.live != 0) & run.must_stop()).any() | (run.job.budget <= 0))
 
     def _fire(self) -> None:
-        run = self.run
+        run, changes = self.run, {}
         for word, fields in enumerate(self._words):
             for variable, shift, bits, minimum in fields:
                 # Under this exponent the field's lowest bit is worth 1, so it reads as a real with no conversion.
                 as_real = (self._drawn[word] & ((2**bits - 1) << shift)) | ((1023 + _FIELD_BITS - shift) << 52)
-                run.values[variable] += as_real.bits_as(REAL) - (2.0 ** (_FIELD_BITS - shift) - minimum)
+                changes[variable] = as_real.bits_as(REAL) - (2.0 ** (_FIELD_BITS - shift) - minimum)
+        gains = self._bursts.gains(changes.pop(BURST)) if self._bursts else None
+        for variable, change in changes.items():
+            run.values[variable] += change
         run.time.set(run.next)
         run.firings_left -= self._is_drawn
+        if gains:
+            self._bursts.add(gains)
         if self.plan.keeps_tallies and self._changes:
             run.tally_channel(self._channel, self._is_drawn)
         self._is_drawn.set(1)
@@ -110,9 +118,16 @@ class Unrolled(Method):
         point = share * total
         passed = [partial <= point for partial in sums[:-1]]
         for word, fields in enumerate(self._words):
-            self._drawn[word] = _choose(passed, [k.value(_packed(fields, change)) for change in self._changes])
+            self._drawn[word] = _choose(passed, [self._word(fields, number) for number in range(len(channels))])
         if self.plan.keeps_tallies and channels:
             self._channel.set(_choose(passed, [k.value(number) for number in range(len(channels))]))
+
+    def _word(self, fields: Sequence[_Field], channel: int) -> Value:
+        """Return one word of a channel's packed changes."""
+        plain, with_bursts = _packed(fields, self._changes[channel]), self._with_bursts[channel]
+        if not with_bursts:
+            return self.k.value(plain)
+        return self._bursts.are_valid(with_bursts[BURST]).select(_packed(fields, with_bursts), plain)
 
 
 def _pack(changes: Sequence[dict[int, int]]) -> list[list[_Field]]:

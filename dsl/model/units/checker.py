@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from rxn.dsl.errors import Diagnostic, ModelError, Position, Report, error_at
 from rxn.dsl.model.compartments import compartment_of, size_of
+from rxn.dsl.model.distributions import DISTRIBUTIONS
 from rxn.dsl.model.expressions import ONE, TIME, Expr, apply, fold, number, rebuild
 from rxn.dsl.model.model import Formula, Model, Parameter, Species
 from rxn.dsl.model.operations import COMPARISONS
@@ -262,6 +263,8 @@ class Checker:
         if op in ("neg", "abs", "initial", "within"):
             inner = self.close(args[0])
             return replace(inner, expr=rebuild(node, [inner.expr]))
+        if op == "draw":
+            return self._draw(node, args)
         if op in ("floor", "ceil"):
             inner = self._as_count(args[0])
             return replace(inner, expr=apply(op, inner.expr))
@@ -270,6 +273,24 @@ class Checker:
         if op in _SAME_UNIT:
             return self._with_same_unit(op, args)
         return Term(rebuild(node, [self._pure(arg, op) for arg in args]))
+
+    def _draw(self, node: Expr, args: list[Term]) -> Term:
+        """Return a draw, which has the unit of some of its arguments. A draw of whole numbers is a count."""
+        name, entry = node.value[0], DISTRIBUTIONS[node.value[0]]
+        common, exprs = Term(node), []
+        if entry.is_whole:
+            exprs = [
+                self.fit(args[n], Need(f"this argument of '{name}'", is_amount=True)).expr for n in entry.with_unit
+            ]
+        elif entry.with_unit:
+            common, exprs = self._common([args[n] for n in entry.with_unit])
+        operands = dict(zip(entry.with_unit, exprs, strict=True))
+        expr = rebuild(node, [operands.get(n) or self._pure(arg, name) for n, arg in enumerate(args)])
+        if entry.is_whole:
+            return Term(expr, powers=Powers(counts=1), species={expr: 1})
+        if not entry.with_unit:  # like a plain number, it may stand for a rate constant
+            return Term(expr, has=Has.NUMBER)
+        return replace(common, expr=expr, species={expr: common.powers.counts} if common.powers.counts else {})
 
     def _pure(self, term: Term, op: str) -> Expr:
         """Return an operand that must be a pure number. An amount may serve as a condition."""

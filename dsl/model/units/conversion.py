@@ -14,6 +14,7 @@ from rxn.dsl.model.units.quantities import DIFFUSIVITY, DURATION, LENGTH, RATE, 
 from rxn.dsl.model.units.terms import Has, Term, opposed
 
 _CONDITION, _DIFFUSION = Need("this condition", is_amount=True), Need("diffusion", DIFFUSIVITY)
+_BURST = Need("a coefficient", is_amount=True)
 
 
 def convert_units(model: Model, report: Report) -> Model:
@@ -121,7 +122,7 @@ class _Conversion:
             formulas=tuple(map(self._formula, model.formulas)),
             events=tuple(map(self._event, model.events)),  # before the species, which it may make rounded
             species=tuple(map(self._species, model.species)),
-            reactions=tuple(map(self._reaction, model.reactions)),
+            reactions=tuple(self._with_bursts(self._reaction(reaction)) for reaction in model.reactions),
             space=model.space and self._space(model.space),
             bodies=tuple(map(self._body, model.bodies)),
             places=tuple(map(self._body_placement, model.places)),
@@ -144,6 +145,10 @@ class _Conversion:
 
     def _size(self, size: Parameter | Formula) -> Expr:
         return self.fitted(size.value, size.position, Need(f"the size of '{size.name}'", self.units.size))
+
+    def _with_bursts(self, reaction: Reaction) -> Reaction:
+        bursts = tuple((name, self.fitted(size, reaction.position, _BURST)) for name, size in reaction.bursts)
+        return replace(reaction, bursts=bursts) if bursts else reaction
 
     def _parameter(self, parameter: Parameter) -> Parameter:
         if parameter.name in self.model.compartments:

@@ -1,0 +1,109 @@
+"""Bursts that the unrolled direct method makes itself, in all lanes at once.
+
+Handing a burst to the driver takes its lane out of the loop. The usual sizes need no branch: those that are not random,
+and geometric ones, which take one exponential draw. That draw is made at every step, so that no run depends on what
+fires in other lanes.
+"""
+
+import operator
+from functools import reduce
+from typing import NamedTuple
+
+from rxn.compiler.driver.limits import ASSUMED_COUNT
+from rxn.compiler.driver.run import Run
+from rxn.compiler.expressions.lowering import is_transcendental, lower
+from rxn.compiler.expressions.samplers import geometric
+from rxn.compiler.expressions.shapes import size
+from rxn.compiler.ir import Value
+from rxn.compiler.plan.plan import Change, Plan
+from rxn.dsl.model.distributions import draws_in
+from rxn.dsl.model.expressions import ONE, ZERO, Expr, apply, total, walk
+from rxn.dsl.model.model import MAX_MOLECULES
+
+BURST = -1
+"""In place of a variable in a channel's change: the number of the channel's deferred firing."""
+_MAX_PARTS = 40
+
+
+class _Size(NamedTuple):
+    """A burst of a species: a part that is not random, plus a geometric draw of this scale."""
+
+    species: int
+    fixed: Expr
+    scale: Expr
+    is_valid: Expr
+
+
+class LaneBursts:
+    """The deferred firings that wait for nothing but the sizes of their bursts, where those sizes are simple."""
+
+    def __init__(self, run: Run) -> None:
+        self.k, self.run, plan = run.k, run, run.plan
+        self._firings: dict[int, list[_Size]] = {}
+        for number, deferred in enumerate(plan.deferred_firings, 1):
+            sizes = [found for species, expr in deferred.bursts if (found := _simple_size(plan, species, expr))]
+            if deferred.chance is ONE and deferred.delay is ZERO and 0 < len(sizes) == len(deferred.bursts):
+                self._firings[number] = sizes
+
+    def __bool__(self) -> bool:
+        return bool(self._firings)
+
+    def change(self, signalled: Change) -> dict[int, int] | None:
+        """Return the change that replaces a channel's own if its bursts are made here, or else None."""
+        number = dict(signalled).get(self.run.plan.signal, 0)
+        if number not in self._firings:
+            return None
+        return {**dict(self.run.plan.deferred_firings[number - 1].now), BURST: number}
+
+    def are_valid(self, number: int) -> Value:
+        """Return whether the sizes of a firing are sure to be counts. If not, the driver must take that firing."""
+        return reduce(operator.and_, (self._value(burst.is_valid) != 0 for burst in self._firings[number]))
+
+    def gains(self, fired: Value) -> dict[int, Value]:
+        """Emit code that draws what each species gains from the firing of this number, in the state before it."""
+        most = max(sum(burst.scale is not ZERO for burst in sizes) for sizes in self._firings.values())
+        exponentials = [self.run.random.exponential() for _ in range(most)]
+        gains: dict[int, Value] = {}
+        for number, sizes in self._firings.items():
+            unused = iter(exponentials)
+            for species, fixed, scale, _ in sizes:
+                terms = [] if scale is ZERO else [geometric(next(unused), self._value(scale))]
+                terms += [self._value(fixed)] if fixed is not ZERO or not terms else []
+                gain = (fired == number).select(reduce(operator.add, terms), 0.0)
+                gains[species] = gains[species] + gain if species in gains else gain
+        return gains
+
+    def add(self, gains: dict[int, Value]) -> None:
+        """Emit code that adds the gains, and has the driver check its limits if a count has become very large."""
+        run = self.run
+        for species, gain in gains.items():
+            run.values[species] += gain
+        is_large = reduce(operator.or_, (run.values[species] > ASSUMED_COUNT for species in gains))
+        withdrawn = is_large.select(run.firings_left, 0)
+        run.next_check -= withdrawn
+        run.firings_left -= withdrawn
+
+    def _value(self, expr: Expr) -> Value:
+        run = self.run
+        return lower(self.k, [expr], lambda leaf: run.next.get() if leaf.op == "time" else run.values[leaf.value])[0]
+
+
+def _simple_size(plan: Plan, species: int, expr: Expr) -> _Size | None:
+    terms, draws = expr.args if expr.op == "+" else (expr,), draws_in(expr)
+    rest = [term for term in terms if term not in draws]
+    if size(expr, limit=_MAX_PARTS) > _MAX_PARTS or draws_in(*rest):
+        return None
+    if any(is_transcendental(part) or part.op == "continuous" for part in walk(expr)):
+        return None
+    fixed = total(rest)
+    is_valid = apply("==", fixed, apply("min", apply("floor", apply("abs", fixed)), MAX_MOLECULES))
+    if not draws:
+        return _Size(species, fixed, ZERO, is_valid)
+    if (
+        len(draws) > 1
+        or len(terms) > len(rest) + 1
+        or plan.randomness.sites[draws[0].value].distribution != "geometric"
+    ):
+        return None
+    is_in_range, _, scale = draws[0].args
+    return _Size(species, fixed, scale, apply("and", is_valid, is_in_range))
