@@ -15,6 +15,21 @@ MAX_MULTIPLIED = 16
 """Whole powers up to this are written as multiplications."""
 POWERS = ("^", "hill", "repress")
 """The operations whose last operand is an exponent."""
+_INTRINSICS = (
+    "exp",
+    "log",
+    "log10",
+    "sin",
+    "cos",
+    "tan",
+    "tanh",
+    "sqrt",
+    "fabs",
+    "floor",
+    "ceil",
+    "minimum",
+    "maximum",
+)
 
 
 def is_multiplied(exponent: Expr) -> bool:
@@ -68,7 +83,8 @@ class _Site(NamedTuple):
     is_fragile: bool
 
     def call(self, *args: Value) -> Value:
-        return self.k.intrinsic(OPERATIONS[self.node.op].c_function, *args)
+        name = OPERATIONS[self.node.op].c_function
+        return self.k.intrinsic(name, *args) if name in _INTRINSICS else elementary.from_c_library(name, *args)
 
     def raised(self, base: Value, exponent: Value) -> Value:
         if is_multiplied(self.node.args[-1]):

@@ -74,3 +74,21 @@ def whole_power(base: Value, exponent: int) -> Value:
 def next_up(x: Value) -> Value:
     """Return the next float above a finite x."""
     return (x < 0).select(x.bits_as(INT) - 1, abs(x).bits_as(INT) + 1).bits_as(REAL)
+
+
+    """Return the next float above a finite x that is not negative."""
+    return (x.bits_as(INT) + 1).bits_as(REAL)
+
+
+def from_c_library(name: str, x: Value) -> Value:
+    """Emit a call of the C library's function `name` for each lane of `x`, where LLVM has no intrinsic for it."""
+    k = x.k
+    function = k.declared(name, REAL, [REAL])
+    for attribute in ("readnone", "nounwind"):  # nothing reads errno
+        function.attributes.add(attribute)
+    result = x.ir
+    if x.width == 1:
+        return Value(k, k.emit.call(function, [result]))
+    for lane in range(x.width):
+        result = k.emit.insert_element(result, k.emit.call(function, [x.element(lane).ir]), k.value(lane).ir)
+    return Value(k, result)

@@ -66,6 +66,14 @@ _PARTIALS: dict[str, Callable[..., list[Expr]]] = {
     "cos": lambda y, x: [-apply("sin", x)],
     "tan": lambda y, x: [1 + y * y],
     "tanh": lambda y, x: [1 - y * y],
+    "asin": lambda y, x: [1 / apply("sqrt", (1 - x) * (1 + x))],
+    "acos": lambda y, x: [-1 / apply("sqrt", (1 - x) * (1 + x))],
+    "atan": lambda y, x: [1 / (1 + x * x)],
+    "sinh": lambda y, x: [apply("cosh", x)],
+    "cosh": lambda y, x: [apply("sinh", x)],
+    "asinh": lambda y, x: [1 / apply("cosh", y)],
+    "acosh": lambda y, x: [1 / apply("sinh", y)],
+    "atanh": lambda y, x: [1 / ((1 - x) * (1 + x))],
 }
 """The derivatives with respect to each operand, given the operation's value `y` and its operands."""
 

@@ -156,6 +156,14 @@ OPERATIONS: dict[str, Operation] = {
     **_elementary("cos", np.cos, "cos", Shape.PERIODIC),
     **_elementary("tan", np.tan, "tan", Shape.PERIODIC),
     **_elementary("tanh", np.tanh, "tanh", Shape.RISING, sign=Sign.IF_ALL, keeps_zero=True),
+    **_elementary("asin", np.arcsin, "arcsin", Shape.RISING, domain=(-1, 1), sign=Sign.IF_ALL, keeps_zero=True),
+    **_elementary("acos", np.arccos, "arccos", Shape.FALLING, domain=(-1, 1), sign=Sign.ALWAYS),
+    **_elementary("atan", np.arctan, "arctan", Shape.RISING, sign=Sign.IF_ALL, keeps_zero=True),
+    **_elementary("sinh", np.sinh, "sinh", Shape.RISING, sign=Sign.IF_ALL, keeps_zero=True),
+    **_elementary("cosh", np.cosh, "cosh", Shape.VALLEY, sign=Sign.ALWAYS),
+    **_elementary("asinh", np.arcsinh, "arcsinh", Shape.RISING, sign=Sign.IF_ALL, keeps_zero=True),
+    **_elementary("acosh", np.arccosh, "arccosh", Shape.RISING, domain=(1, math.inf), sign=Sign.ALWAYS),
+    **_elementary("atanh", np.arctanh, "arctanh", Shape.RISING, domain=(-1, 1), sign=Sign.IF_ALL, keeps_zero=True),
     "sqrt": _smooth(
         _X, np.sqrt, "root", Shape.RISING, domain=_NOT_NEGATIVE, sign=Sign.ALWAYS, keeps_zero=True, c_function="sqrt"
     ),

@@ -2,20 +2,18 @@
 
 import math
 import re
-from collections import Counter
-from collections.abc import Callable, Iterator
+from collections import ChainMap
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import PurePath
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from lark import Token, Tree
-
-from rxn.dsl.errors import Position, Report, decimal_comma_hint, error_at, nearest
-from rxn.dsl.language.names import Resolver, Scope, Steps
-from rxn.dsl.language.statements import Node, Statements, parse_expression
+from rxn.dsl.errors import Diagnostic, Position, Report, decimal_comma_hint, error_at, nearest
 from rxn.dsl.model.checks import check
-from rxn.dsl.model.expressions import ONE, ZERO, Expr, apply, number, product, symbol, total
+from rxn.dsl.model.expressions import ONE, TIME, ZERO, Expr, apply, evaluate, product, symbol, total
 from rxn.dsl.model.model import MAX_ORDER, MAX_REACTIONS, Formula, Model, Parameter, Reaction, Side, Species, side
+from rxn.dsl.net.expressions import read_expression
 from rxn.dsl.source import Source
 
 _READ = ("parameters", "functions", "species", "reactions", "groups")
@@ -23,7 +21,7 @@ _READ = ("parameters", "functions", "species", "reactions", "groups")
 _IGNORED = ("molecule types", "observables", "reaction rules", "compartments", "energy patterns", "reactions_text")
 _IGNORED_LINE = re.compile(r"\s*(substanceUnits|setOption|version|setModelName)\(")
 _LAW = re.compile(r"(?:(\S+)\*)?(Sat|MM|Hill|Ele)\s+(?=[\w.])")
-_NUMBER = re.compile(r"[0-9]{1,20}(\.[0-9]*)?([eE][-+]?[0-9]{1,2})?")
+_TINY = 1e-150  # stands in for an amount of 0 as a divisor, where the dividend is 0 too
 
 
 class _Line(NamedTuple):
@@ -32,49 +30,26 @@ class _Line(NamedTuple):
 
 
 def read_net(source: Source) -> Model:
+    """Return the model of a `.net` text, or raise a `ModelError` with all its faults."""
     return _Reader(source).read()
-
-
-class _Names(Resolver):
-    """BioNetGen's expressions are those of `.rxn`, but for the calls below."""
-
-    def _call(self, node: Node, scope: Scope) -> Steps:
-        token, arguments = node.children
-        if not arguments and (token in self.declared or token == "time"):
-            return (yield from self._reference(Tree("ref", [token, None]), scope))
-        if token not in _CALLS:
-            return (yield from super()._call(node, scope))
-        args = []
-        for argument in arguments.children if arguments else []:
-            args.append((yield self._resolve(argument, scope)))
-        try:
-            return _CALLS[token](*args)
-        except TypeError:
-            raise error_at(self.at(token), f"'{token}' has the wrong number of arguments") from None
-
-
-_CALLS: dict[str, Callable[..., Expr]] = {
-    "IF": lambda condition, a, b: apply("if", condition, a, b),
-    "ln": lambda x: apply("log", x),
-    "log2": lambda x: apply("log", x) / math.log(2),
-    "rint": lambda x: apply("floor", x + 0.5),
-    "sinh": lambda x: (apply("exp", x) - apply("exp", -x)) / 2,
-    "cosh": lambda x: (apply("exp", x) + apply("exp", -x)) / 2,
-    "sum": lambda *terms: total(terms),
-    "avg": lambda *terms: total(terms) / len(terms),
-}
 
 
 class _Reader:
     def __init__(self, source: Source) -> None:
         self.source = source
         self.report = Report()
-        self.names = _Names(Statements(source), self.report, {"_pi": number(math.pi), "_e": number(math.e)})
         self.blocks: dict[str, list[_Line]] = {name: [] for name in _READ}
         self.species: dict[str, str] = {}
-        """The name of each species, by its index as written."""
+        """The name of each species in the model, by its index and by its name in the file."""
+        self._blocks_of: dict[str, str] = {}
+        """The block that declares each name of the model."""
+        self._names: dict[str, Expr] = {}
+        """What each name in the file means in an expression."""
+        self._groups: dict[str, Expr] = {}
+        """The groups, which in a function hide parameters of the same name."""
+        self._constants: dict[Expr, Any] = {}
         self._expressions: dict[str, Expr] = {}
-        self._sides: dict[str, Side] = {"0": ()}
+        self._sides: dict[str, Side] = {}
 
     def read(self) -> Model:
         self._split_blocks()
@@ -83,17 +58,20 @@ class _Reader:
         declared: list[Parameter | Species | Formula] = []
         for name, line, value in parameters:
             with self.report:
-                declared.append(Parameter(name, self._expression(line, value), position=self._at(line)))
+                declared.append(Parameter(name, self._definition(name, line, value), position=self._at(line)))
         for name, line, value in seeds:
             with self.report:
-                fixed = "$" in line.text.split()[1]
-                declared.append(Species(name, self._expression(line, value), fixed, True, self._at(line)))
+                amount = self._expression(line, value) if value else ZERO
+                declared.append(Species(name, amount, "$" in line.text, True, self._at(line)))
+        members: dict[str, list[Expr]] = {}  # lines that repeat the name of a group add to it
         for name, line, value in groups:
             with self.report:
-                declared.append(Formula(name, self._group(line, value), True, self._at(line)))
+                members.setdefault(name, []).extend(self._members(line, value))
+        lines = {name: line for name, line, _ in groups}
+        declared += (Formula(name, total(terms), True, self._at(lines[name])) for name, terms in members.items())
         for name, line, value in functions:
             with self.report:
-                declared.append(Formula(name, self._expression(line, value), False, self._at(line)))
+                declared.append(Formula(name, self._definition(name, line, value), False, self._at(line)))
         reactions = []
         for line in self.blocks["reactions"]:
             with self.report:
@@ -109,8 +87,10 @@ class _Reader:
         check(model, self.report)
         return replace(model, warnings=self.report.finish())
 
-    def _at(self, line: _Line) -> Position:
-        return Position(self.source, line.offset, len(line.text))
+    def _at(self, line: _Line, part: str = "") -> Position:
+        """Return the position of a line, or of the last place in it where `part` stands."""
+        part = part or line.text
+        return Position(self.source, line.offset + line.text.rfind(part), len(part))
 
     def _split_blocks(self) -> None:
         block, opened, seen = "", None, set()
@@ -141,55 +121,73 @@ class _Reader:
             raise error_at(Position(self.source, 0), f"the file has no '{missing[0]}' block", hint)
 
     def _named(self, block: str) -> Iterator[tuple[str, _Line, str]]:
-        """Declare the `index name value` lines of a block."""
-        for line in self.blocks[block]:
+        """Declare the `index name value` lines of a block, and yield each with its name in the model."""
+        for count, line in enumerate(self.blocks[block], 1):
             with self.report:
-                index, name, value = [*line.text.split(None, 2), "", ""][:3]
-                if not index.isdigit() or not name or not (value or block == "groups"):
+                numbered = line.text if line.text.split(None, 1)[0].isdecimal() else f"{count} {line.text}"
+                index, written, value = [*numbered.split(None, 2), "", ""][:3]
+                if not written or not (value or block in ("groups", "species")):
                     raise error_at(self._at(line), "expected a number, a name and a value")
-                name = name.removesuffix("()") if block == "functions" else name.replace("$", "")
-                if block == "functions" and "(" in name:
-                    raise error_at(
-                        self._at(line), f"the function '{name}' has arguments, which a network cannot supply"
-                    )
-                if block == "species" and name in self.names.declared and name.isidentifier():
-                    name += "()"  # a group may share the name of a species written with no brackets
-                if name in self.names.declared or name == "time" or "`" in name:
-                    raise error_at(self._at(line), f"the name '{name}' is taken, or cannot be used")
-                if block == "species" and self.species.setdefault(index, name) != name:
-                    raise error_at(self._at(line), f"there are two species numbered {index}")
-                self.names.declared[name] = self._at(line)
+                name = self._declare(block, line, written.removesuffix("()") if block == "functions" else written)
+                if block == "species":
+                    if self.species.setdefault(index.lstrip("0"), name) != name:
+                        raise error_at(self._at(line), f"there are two species numbered {index}")
+                    self.species[written] = name
                 yield name, line, value
+
+    def _declare(self, block: str, line: _Line, written: str) -> str:
+        """Return the name in the model. BioNetGen lets blocks share a name, and a model does not."""
+        name = written = written.replace("$", "")
+        taken_by = self._blocks_of.get(name)
+        if block == "functions" and "(" in name:
+            raise error_at(self._at(line), f"the function '{name}' has arguments, which a network cannot supply")
+        if block == "groups" and written in self._groups:
+            return str(self._groups[written].value)
+        if block == "species" and (name == "time" or (taken_by not in (None, block) and name.isidentifier())):
+            name += "()"
+        elif (name == "time" and block != "functions") or (block, taken_by) == ("groups", "parameters"):
+            while re.search(rf"(?<!\w){re.escape(name)}(?!\w)", self.source.text):
+                name += "_"
+            message = f"the {block[:-1]} '{written}' is named '{name}', since '{written}' has another meaning"
+            self.report.add(Diagnostic(message, self._at(line), severity="notice"))
+        if name in self._blocks_of or name == "time" or "`" in name:
+            raise error_at(self._at(line), f"the name '{name}' is taken, or cannot be used")
+        self._blocks_of[name] = block
+        self._names.setdefault(written, symbol(name))
+        if block == "groups":
+            self._groups[written] = symbol(name)
+        return name
+
+    def _definition(self, name: str, line: _Line, text: str) -> Expr:
+        """Return the value of a parameter or a function, and note its number if it is constant."""
+        is_function = self._blocks_of[name] == "functions"
+        names = ChainMap({"time": TIME}, self._groups, self._names) if is_function else self._names
+        value = read_expression(self._at(line, text), names, self._constants)
+        with suppress(KeyError):
+            self._constants[symbol(name)] = evaluate(value, self._constants)
+        return value
 
     def _expression(self, line: _Line, text: str) -> Expr:
         if text not in self._expressions:
-            if _NUMBER.fullmatch(text):
-                return number(float(text))
-            # Replacements of equal length keep the columns right.
-            spelt = re.sub(r"\bif(?=\s*\()", "IF", text).replace("&&", "∧ ").replace("||", "∨ ").replace("~=", "!=")
-            node = parse_expression(self.source, spelt, line.offset + line.text.rfind(text))
-            if any(Token("NAME", "log") in call.children for call in node.find_data("call")):
-                raise error_at(self._at(line), "'log' has had two meanings in BioNetGen", "write ln or log10")
-            if any(any(found.children[1:]) for found in node.find_data("number")):
-                raise error_at(self._at(line), "a .net file has no units")
-            self._expressions[text] = self.names.expression(node, {})
+            self._expressions[text] = read_expression(self._at(line, text), self._names, self._constants)
         return self._expressions[text]
 
     def _species(self, line: _Line, index: str) -> str:
-        if index not in self.species:
+        if not (name := self.species.get(index.lstrip("0"))):
             raise error_at(self._at(line), f"there is no species numbered '{index}'")
-        return self.species[index]
+        return name
 
-    def _group(self, line: _Line, members: str) -> Expr:
-        terms = []
-        for member in filter(None, "".join(members.split()).split(",")):
+    def _members(self, line: _Line, text: str) -> Iterator[Expr]:
+        for member in re.findall(r"[^\s,]+", re.sub(r"\s*\*\s*", "*", text)):
             weight, _, index = member.rpartition("*")
-            terms.append((self._expression(line, weight) if weight else ONE) * symbol(self._species(line, index)))
-        return total(terms)
+            yield (self._expression(line, weight) if weight else ONE) * symbol(self._species(line, index))
+
+    def _listed(self, line: _Line, indices: str) -> list[str]:
+        return [self._species(line, index) for index in indices.split(",") if index != "0"]
 
     def _side(self, line: _Line, indices: str) -> Side:
         if indices not in self._sides:
-            self._sides[indices] = side((self._species(line, index), 1) for index in indices.split(","))
+            self._sides[indices] = side((name, 1) for name in self._listed(line, indices))
         return self._sides[indices]
 
     def _reaction(self, line: _Line) -> Reaction:
@@ -204,13 +202,16 @@ class _Reader:
         if law := _LAW.match(rate):
             factor = self._expression(line, law[1]) if law[1] else ONE
             constants = [self._expression(line, word) for word in rate[law.end() :].split()]
-            listed = [symbol(self.species[index]) for index in taken.split(",") if index != "0"]
-            propensity = _law(law[2], constants, listed)
-            if propensity is None:
+            listed = [symbol(name) for name in self._listed(line, taken)]
+            found = _law(law[2], constants, listed)
+            if found is None:
                 message = f"the {law[2]} law cannot take {len(constants)} constants and {len(listed)} reactants"
                 raise error_at(position, message, decimal_comma_hint(Position(self.source, line.offset)))
-            return Reaction(reactants, products, factor * propensity, False, position=position)
-        constant = self._expression(line, rate)
+            constant, is_mass_action = factor * found[0], found[1]
+            if not is_mass_action:
+                return Reaction(reactants, products, constant, False, position=position)
+        else:
+            constant = self._expression(line, rate)
         for _, count in reactants:
             if count > 1:  # BioNetGen's constant already holds the 1/n! that `->` applies
                 constant = _scaled(constant, math.factorial(count))
@@ -223,28 +224,28 @@ def _scaled(constant: Expr, factor: int) -> Expr:
     return factor * constant
 
 
-def _law(kind: str, constants: list[Expr], reactants: list[Expr]) -> Expr | None:
-    """The propensity under one of BioNetGen's named laws, or None if it does not take these arguments."""
-    earlier: Counter[Expr] = Counter()
-    available = []
-    for species in reactants:
-        available.append(species - earlier[species])
-        earlier[species] += 1
+def _law(kind: str, constants: list[Expr], reactants: list[Expr]) -> tuple[Expr, bool] | None:
+    """Return one of BioNetGen's named laws, and whether it is a rate constant, or None if the arguments do not fit.
+
+    A repeated reactant counts as x (x - 1) in a propensity and as x^2 in an ODE. Only mass action does both, so such
+    a law is divided by its reactants and returned as a rate constant.
+    """
+    k, repeats = constants[0], len(set(reactants)) < len(reactants)
     if kind == "Ele" and len(constants) == 1:
-        return product([*constants, *available])
+        return (k, True) if repeats else (product([k, *reactants]), False)
     if kind == "Sat" and len(constants) == 1:
-        return constants[0]
+        return k, False
     if kind == "Sat" and len(constants) <= len(reactants) + 1:
-        saturated = [
-            apply("mm", x, 1, km) if x is left else left / (km + x)
-            for x, left, km in zip(reactants, available, constants[1:], strict=False)
-        ]
-        return product([constants[0], *saturated, *available[len(saturated) :]])
+        saturated = list(zip(reactants, constants[1:], strict=False))
+        if repeats:
+            return k / product(km + x for x, km in saturated), True
+        return product([k, *(apply("mm", x, 1, km) for x, km in saturated), *reactants[len(saturated) :]]), False
     if kind == "Hill" and len(constants) == 3 and reactants:
-        return product([constants[0], apply("hill", reactants[0], *constants[1:]), *available[1:]])
+        x, hill = reactants[0], apply("hill", reactants[0], *constants[1:])
+        return (k * hill / apply("max", x, _TINY), True) if repeats else (product([k, hill, *reactants[1:]]), False)
     if kind == "MM" and len(constants) == 2 and len(reactants) >= 2:
-        (kcat, km), substrate, enzyme = constants, reactants[0], total(reactants[1:])
+        km, substrate, enzyme = constants[1], reactants[0], total(reactants[1:])
         excess = substrate - km - enzyme
         free = apply("max", ZERO, 0.5 * (excess + apply("sqrt", excess**2 + 4 * substrate * km)))
-        return apply("mm", free, kcat * enzyme, km)
+        return apply("mm", free, k * enzyme, km), False
     return None

@@ -6,8 +6,6 @@ from collections.abc import Callable
 from functools import cache, partial, reduce
 from itertools import pairwise
 
-import numpy as np
-
 from rxn.dsl.model.expressions import NAN, ONE, ZERO, Expr, apply, number, product, total
 from rxn.dsl.model.operations import COMPARISONS, CONDITIONS, OPERATIONS
 
@@ -16,15 +14,11 @@ _SAME_FUNCTIONS = {entry.mathml: op for op, entry in OPERATIONS.items() if entry
 _FIRST_INFINITE_FACTORIAL = 171
 
 
-class Inexpressible(Exception):
-    """The language has no way to compute this operator during a run."""
-
-
 def _unary(op: str) -> Callable[[Expr], Expr]:
     return lambda x: apply(op, x)
 
 
-_abs, _exp, _log, _sqrt, _tanh = map(_unary, ("abs", "exp", "log", "sqrt", "tanh"))
+_abs, _log, _sqrt = map(_unary, ("abs", "log", "sqrt"))
 
 
 def _truth(x: Expr) -> Expr:
@@ -51,36 +45,9 @@ def _with_sign_of(x: Expr, magnitude: Expr) -> Expr:
     return apply("if", apply("<", x, 0), -magnitude, magnitude)
 
 
-def _cosh(x: Expr) -> Expr:
-    return (_exp(x) + _exp(-x)) / 2
-
-
-def _sinh(x: Expr) -> Expr:
-    return _tanh(x) * _cosh(x)  # a difference of exponentials would cancel near 0
-
-
-def _arcsinh(x: Expr) -> Expr:
-    return _with_sign_of(x, _log(_abs(x) + _sqrt(x**2 + 1)))
-
-
-def _arccosh(x: Expr) -> Expr:
-    return _log(x + _sqrt(x**2 - 1))
-
-
-def _arctanh(x: Expr) -> Expr:
-    return _log((1 + x) / (1 - x)) / 2
-
-
 def _factorial(n: Expr) -> Expr:
     factors = (apply("if", apply(">=", n, k), k, 1) for k in range(2, _FIRST_INFINITE_FACTORIAL + 1))
     return apply("if", apply("==", n, apply("floor", _abs(n))), product(factors), NAN)
-
-
-def _of_number(function: Callable[[float], float], x: Expr) -> Expr:
-    if x.op != "number":
-        raise Inexpressible
-    with np.errstate(all="ignore"):
-        return number(function(x.value))
 
 
 def _root(degree: Expr, x: Expr) -> Expr:
@@ -112,23 +79,15 @@ OPERATORS: dict[str, Callable[..., Expr]] = {
     "sec": lambda x: 1 / apply("cos", x),
     "csc": lambda x: 1 / apply("sin", x),
     "cot": lambda x: 1 / apply("tan", x),
-    "sinh": _sinh,
-    "cosh": _cosh,
-    "sech": lambda x: 1 / _cosh(x),
-    "csch": lambda x: 1 / _sinh(x),
-    "coth": lambda x: 1 / _tanh(x),
-    "arcsinh": _arcsinh,
-    "arccosh": _arccosh,
-    "arctanh": _arctanh,
-    "arcsech": lambda x: _arccosh(1 / x),
-    "arccsch": lambda x: _arcsinh(1 / x),
-    "arccoth": lambda x: _arctanh(1 / x),
-    "arcsin": lambda x: _of_number(np.arcsin, x),
-    "arccos": lambda x: _of_number(np.arccos, x),
-    "arctan": lambda x: _of_number(np.arctan, x),
-    "arcsec": lambda x: _of_number(np.arccos, 1 / x),
-    "arccsc": lambda x: _of_number(np.arcsin, 1 / x),
-    "arccot": lambda x: _of_number(np.arctan, 1 / x),
+    "sech": lambda x: 1 / apply("cosh", x),
+    "csch": lambda x: 1 / apply("sinh", x),
+    "coth": lambda x: 1 / apply("tanh", x),
+    "arcsec": lambda x: apply("acos", 1 / x),
+    "arccsc": lambda x: apply("asin", 1 / x),
+    "arccot": lambda x: apply("atan", 1 / x),
+    "arcsech": lambda x: apply("acosh", 1 / x),
+    "arccsch": lambda x: apply("asinh", 1 / x),
+    "arccoth": lambda x: apply("atanh", 1 / x),
 }
 QUALIFIERS = {"root": ("degree", number(2)), "log": ("logbase", number(10))}
 """The element that gives an operator its first argument, and the default."""

@@ -7,7 +7,7 @@ from graphlib import CycleError, TopologicalSorter
 from rxn.dsl.errors import ModelError, decimal_comma_hint, error_at, nearest
 from rxn.dsl.model.expressions import NAN, TIME, Expr, apply, number, substitute, walk
 from rxn.dsl.sbml.elements import Element
-from rxn.dsl.sbml.functions import CONSTANTS, OPERATORS, QUALIFIERS, Inexpressible, takes
+from rxn.dsl.sbml.functions import CONSTANTS, OPERATORS, QUALIFIERS, takes
 
 Lookup = Callable[[Element], Expr]
 """A function that gives the expression for a <ci> element."""
@@ -148,10 +148,7 @@ def _operation(element: Element, args: list[Expr]) -> Expr:
         args = [default, *args]
     if not takes(head.tag, len(args)):
         raise error_at(head.position, f"<{head.tag}> has the wrong number of arguments")
-    try:
-        return OPERATORS[head.tag](*args)
-    except Inexpressible:
-        raise error_at(head.position, f"<{head.tag}> is supported only for a plain number") from None
+    return OPERATORS[head.tag](*args)
 
 
 def read_number(element: Element) -> Expr:
