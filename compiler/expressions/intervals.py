@@ -58,6 +58,11 @@ def _hull(values: Iterable[Expr], undefined: Expr = ZERO) -> Interval:
     return Interval(low, high, undefined)
 
 
+def _is_unbounded(x: Interval) -> Expr:
+    """Return whether an end of `x` is not finite. A periodic function has no value there."""
+    return apply("not", apply("<", x.high - x.low, math.inf))
+
+
 def _crosses(x: Interval, phase: float, period: float) -> Expr:
     """Return whether `x` holds a point phase + n * period."""
     return apply("<=", apply("ceil", (x.low - phase) / period), (x.high - phase) / period)
@@ -88,7 +93,7 @@ class _Arithmetic:
         peak = math.pi / 2 if op == "sin" else 0
         ends = _hull([apply(op, x.low), apply(op, x.high)])
         low = apply("if", _crosses(x, peak + math.pi, math.tau), -1, ends.low)
-        return Interval(low, apply("if", _crosses(x, peak, math.tau), 1, ends.high))
+        return Interval(low, apply("if", _crosses(x, peak, math.tau), 1, ends.high), _is_unbounded(x))
 
     def tangent(self, op: str, x: Interval) -> Interval:
         return self.rising(op, x)._replace(undefined=_crosses(x, math.pi / 2, math.pi))
@@ -145,7 +150,8 @@ class _Arithmetic:
         short = _both(apply("==", b.low, b.high), apply("<", a.high - a.low, apply("abs", b.low)))
         unbroken = _both(short, apply("<=", first, last))
         low = apply("if", unbroken, first, apply("min", b.low, 0))
-        return Interval(low, apply("if", unbroken, last, apply("max", b.high, 0)), self._holds_zero(b))
+        undefined = _any([self._holds_zero(b), _is_unbounded(a)])
+        return Interval(low, apply("if", unbroken, last, apply("max", b.high, 0)), undefined)
 
     def saturating(self, op: str, x: Interval, second: Interval, third: Interval) -> Interval:
         """Bound a law that is monotone in x / half and in one more argument, whose extremes lie at four corners."""

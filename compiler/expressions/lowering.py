@@ -15,21 +15,8 @@ MAX_MULTIPLIED = 16
 """Whole powers up to this are written as multiplications."""
 POWERS = ("^", "hill", "repress")
 """The operations whose last operand is an exponent."""
-_INTRINSICS = (
-    "exp",
-    "log",
-    "log10",
-    "sin",
-    "cos",
-    "tan",
-    "tanh",
-    "sqrt",
-    "fabs",
-    "floor",
-    "ceil",
-    "minimum",
-    "maximum",
-)
+_LIBRARY_CALLS = ("asin", "acos", "atan", "sinh", "cosh", "asinh", "acosh", "atanh")
+"""The functions that are called in the C library, since LLVM has intrinsics for only some of them."""
 
 
 def is_multiplied(exponent: Expr) -> bool:
@@ -84,7 +71,7 @@ class _Site(NamedTuple):
 
     def call(self, *args: Value) -> Value:
         name = OPERATIONS[self.node.op].c_function
-        return self.k.intrinsic(name, *args) if name in _INTRINSICS else elementary.from_c_library(name, *args)
+        return elementary.from_c_library(name, *args) if name in _LIBRARY_CALLS else self.k.intrinsic(name, *args)
 
     def raised(self, base: Value, exponent: Value) -> Value:
         if is_multiplied(self.node.args[-1]):

@@ -131,6 +131,8 @@ class _Parser:
                 self._operands[-1].append(term if op == "+" else -term)
             elif op != "plus":
                 args = self._pop(3 if op == ":" else 1 if op in ("neg", "not") else 2)
+                if op in ("and", "or") and all(arg.op == "number" for arg in args):
+                    args = [apply("floor", apply("abs", arg)) for arg in args]  # muParser folds these as integers
                 self._operands.append([apply("if" if op == ":" else op, *args)])
 
     def _close(self, bracket: _Pending) -> None:

@@ -16,12 +16,6 @@ def bounded(expr, x, y):
     return [evaluate(part, known) for part in bounds(expr, ENDS.get, lambda leaf: True)]
 
 
-def takes_a_remainder_of_infinity(expr, points):
-    if expr.op == "mod" and np.isinf(evaluate(expr.args[0], dict(points))).any():
-        return True
-    return any(takes_a_remainder_of_infinity(operand, points) for operand in expr.args)
-
-
 @pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("examples", [100, 1500])
 def test_a_bound_holds_at_every_point_of_its_box(examples):
@@ -36,8 +30,6 @@ def test_a_bound_holds_at_every_point_of_its_box(examples):
             return  # the methods then take the exact value
         grid = np.meshgrid(np.linspace(*x, 4 * (x[1] - x[0]) + 1), np.linspace(*y, 4 * (y[1] - y[0]) + 1))
         points = dict(zip((X, Y), grid, strict=True))
-        if takes_a_remainder_of_infinity(expr, points):
-            return  # see the next test
         values = evaluate(expr, points)
         rounding = 1e-12 * max(abs(low), abs(high), 1)
         assert np.all((values >= low - rounding) & (values <= high + rounding))
@@ -47,9 +39,11 @@ def test_a_bound_holds_at_every_point_of_its_box(examples):
     assert len(checked) > examples / 2
 
 
-@pytest.mark.xfail(strict=True, reason="mod is bounded by its divisor even where its dividend is infinite")
-def test_a_remainder_of_infinity_is_undefined():
-    assert bounded(apply("mod", apply("log", Y), X), (1, 1), (0, 0))[2]
+@pytest.mark.parametrize("expr", [apply("mod", apply("log", Y), X), apply("sin", apply("log", Y))])
+@pytest.mark.parametrize("y", [(0, 0), (0, 5)])
+def test_a_periodic_function_of_infinity_is_undefined(expr, y):
+    assert bounded(expr, (1, 1), y)[2]
+    assert not bounded(expr, (1, 1), (1, 5))[2]
 
 
 @pytest.mark.parametrize(
