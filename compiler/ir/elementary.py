@@ -76,10 +76,6 @@ def next_up(x: Value) -> Value:
     return (x < 0).select(x.bits_as(INT) - 1, abs(x).bits_as(INT) + 1).bits_as(REAL)
 
 
-    """Return the next float above a finite x that is not negative."""
-    return (x.bits_as(INT) + 1).bits_as(REAL)
-
-
 def from_c_library(name: str, x: Value) -> Value:
     """Emit a call of the C library's function `name` for each lane of `x`, where LLVM has no intrinsic for it."""
     k = x.k

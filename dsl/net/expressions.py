@@ -1,6 +1,6 @@
 """Reads the expressions of a `.net` file, as the muParser in BioNetGen's `run_network` does.
 
-They differ from those of `.rxn`: `a<b<c` is `(a<b)<c`, `if(c,a,b)` takes `a` only where c > 0.5, and no word is reserved.
+Unlike in `.rxn`, `a<b<c` is `(a<b)<c`, `if(c,a,b)` takes `a` only where c > 0.5, and no word is reserved.
 """
 
 import math
@@ -137,7 +137,8 @@ class _Parser:
 
     def _close(self, bracket: _Pending) -> None:
         name, args = bracket.op[:-1], self._pop(len(self._operands) - bracket.operands_before)
-        calls = _CALLS | {"": (1, lambda x: x), "mratio": (3, partial(self._mratio, bracket.position))}
+        calls = dict(_CALLS)
+        calls[""], calls["mratio"] = (1, lambda x: x), (3, partial(self._mratio, bracket.position))
         if name not in calls:
             raise error_at(bracket.position, f"unknown function '{name}'", nearest(name, calls))
         count, call = calls[name]

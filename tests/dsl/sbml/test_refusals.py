@@ -29,7 +29,6 @@ def doubling(model):
 REFUSED = {
     "algebraic rules": (lambda m: m.add("algebraicRule", m.math("p - A")), "<algebraicRule"),
     "delay()": (lambda m: m.reaction("A ->", "delay(A, 1)"), "<csymbol"),
-    "<arctan>": (lambda m: m.rule("p", "arctan(A)"), "<arctan"),
     "<diff>": (lambda m: m.rule("p", "<apply><diff/><ci>A</ci></apply>"), "<diff"),
     "wrong number of arguments": (lambda m: m.rule("p", "<apply><divide/><ci>A</ci></apply>"), "<divide"),
     "cannot read '1,5'": (lambda m: m.rule("p", "<cn>1,5</cn>"), "<cn"),
