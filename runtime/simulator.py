@@ -113,7 +113,9 @@ class Simulator:
             (9, 3)
         """
         ensemble = self._compiled.ensemble(until=until, **options)
-        return summaries.summarise(ensemble).dataset(ensemble)
+        summary = summaries.summarise(ensemble)
+        summary.warn_of_unstopped(ensemble)
+        return summary.dataset(ensemble)
 
     def sweep(
         self,

@@ -2,7 +2,7 @@
 
 from rxn.analysis.estimators.estimate import Estimate
 from rxn.analysis.estimators.problem import EstimationProblem
-from rxn.analysis.estimators.terms import Goal, Term, mean_and_error, sample_to_goal, warn_of_heavy_tails
+from rxn.analysis.estimators.terms import Goal, Term, mean_and_error, sample_to_goal, share_stopped, warn_of_heavy_tails
 from rxn.compiler.estimators.antithetic import AV_SSA, antithetic
 from rxn.compiler.estimators.coupled_pair import paired_name
 from rxn.compiler.estimators.observables import unchanged
@@ -27,4 +27,5 @@ def _mean(problem: EstimationProblem, term: Term, goal: Goal, estimator: str, pa
     problem.runs *= paths
     hint = "ask for more runs or a smaller tolerance; 'rxn probability' finds rare events"
     warn_of_heavy_tails([term], ["the runs"], hint)
-    return problem.estimate(list(mean_and_error(problem, [term])), estimator, term.recipe.choice.method.name)
+    figures = list(mean_and_error(problem, [term]))
+    return problem.estimate(figures, estimator, term.recipe.choice.method.name, share_stopped([term]))

@@ -1,7 +1,7 @@
 """The checked arguments that all estimators share, and the count of the work that they have done."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import closing
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from typing import Any, TypedDict, TypeVar
 
@@ -12,13 +12,14 @@ from rxn.analysis.estimators.estimate import Estimate
 from rxn.compiler.estimators.observables import Rewrite
 from rxn.compiler.methods.options import Positive
 from rxn.compiler.plan.plan import Semantics
-from rxn.dsl.errors import Diagnostic, UsageError, error_at, warn
+from rxn.dsl.errors import Diagnostic, SimulationError, UsageError, error_at, warn
 from rxn.runtime.compiled_model import CompiledModel
 from rxn.runtime.execution.assumptions import blank_evidence, warn_of_violation
 from rxn.runtime.execution.cluster import as_executor
 from rxn.runtime.execution.recipe import Recipe
 from rxn.runtime.execution.request import Request, make_request, refuse_unknown
 from rxn.runtime.execution.scheduler import Progress, Scheduler, Task
+from rxn.runtime.results.stopping import STOPPED, warn_of_unstopped
 
 T = TypeVar("T")
 
@@ -73,6 +74,8 @@ class EstimationProblem:
         self.firings = self.runs = 0
         self.evidence = blank_evidence(self.choice)
         """The evidence on the method's assumptions, summed over all runs."""
+        self.checking_runs = 0
+        """The further runs that were made to check the estimate, and are no part of it."""
 
     def map(self, tasks: Sequence[Task[T]], span: tuple[float, float]) -> Iterator[T]:
         """Yield the result of each task in order, while the reported progress moves through `span`."""
@@ -115,8 +118,28 @@ class EstimationProblem:
         settings, _ = self.inputs.settings.read({**self._given, name: value}, 1)
         return {name: float(value) for name, value in settings.items()}
 
-    def estimate(self, figures: Sequence[Any], estimator: str, method: str, **rest: Any) -> Estimate:
-        """Return the `Estimate` whose value, standard error and two ends of the interval are `figures`."""
+    @contextmanager
+    def checking(self) -> Iterator[None]:
+        """Count the runs made inside as checking runs. If one of them fails, warn and go on after the block."""
+        firings, runs = self.firings, self.runs
+        try:
+            yield
+        except SimulationError as error:
+            caution(f"the estimate may miss a rare outcome, since a further run that was to check it failed:\n{error}")
+        self.checking_runs += self.runs - runs
+        self.firings, self.runs = firings, runs
+
+    def estimate(
+        self, figures: Sequence[Any], estimator: str, method: str, stopped: float = 1, **rest: Any
+    ) -> Estimate:
+        """Return the `Estimate` whose value, standard error and two ends of the interval are `figures`.
+
+        `stopped` is the share of the runs that a `stop when` ended, if the model has one.
+        """
+        rest["details"] = {**rest.get("details", {}), "checking_runs": self.checking_runs}
+        if self.choice.plan.has_stop:
+            rest["details"][STOPPED] = stopped
+            warn_of_unstopped(stopped, self.request.times[-1], "the estimate takes those as they were then")
         warn_of_violation(self.choice, self.evidence)
         shape = tuple(map(len, self.axes.values()))
         value, stderr, low, high = (np.reshape(x, shape) if shape else np.asarray(x, float).item() for x in figures)

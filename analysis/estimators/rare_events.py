@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 from rxn.analysis.estimators.estimate import Estimate, quantile
 from rxn.analysis.estimators.problem import EstimationProblem, caution
 from rxn.analysis.estimators.sums import Reals
-from rxn.analysis.estimators.tasks import cut, firing_cost, simulate
+from rxn.analysis.estimators.tasks import checking_size, cut, firing_cost, for_checking, simulate
 from rxn.compiler.abi import StateField, StateLayout
 from rxn.compiler.estimators.observables import SPACE, observables, obstacle, refuse
 from rxn.compiler.estimators.splitting import GOAL, OUTCOME, PEAK, Outcome, counting, level_function, splitting_kernel
@@ -32,6 +32,7 @@ from rxn.runtime.execution.recipe import Recipe
 from rxn.runtime.execution.request import Request
 from rxn.runtime.execution.scheduler import Cancellation
 from rxn.runtime.execution.states import States
+from rxn.runtime.execution.worker import Batch
 from rxn.runtime.memory import require_memory
 
 ESTIMATORS = ("auto", "splitting", "plain")
@@ -46,8 +47,10 @@ _LAST_PILOT = 2**15
 """The most pilot runs that are tried before the level function is said to have stalled."""
 _MIN_WEIGHT = 1e-100
 _MIN_ROOTS = 30
+_GROWTH, _IMPLAUSIBLE = 16, 1e-3
+"""The growth of the checking runs from round to round, and the p-value at which they contradict the estimate."""
 _MAX_TEXT_LENGTH = 80
-_PILOT, _ESTIMATE, _PARENTS = range(3)
+_PILOT, _ESTIMATE, _PARENTS, _CHECK = range(4)
 """The independent streams of random numbers."""
 _Z = 1.959963984540054
 
@@ -63,6 +66,8 @@ class _Outcomes(NamedTuple):
     """The highest level of each pilot run, which is infinite for a hit. Other runs have none."""
     firings: int
     evidence: Reals | float
+    unstopped: int
+    """The number of runs that went on to the end time."""
 
 
 def _run_stage(
@@ -83,7 +88,7 @@ def _run_stage(
     if not parents.size:  # plain counting clones nothing, so it suits a model whose state cannot be saved
         batch = simulate(recipe, request, runs, start, cancellation)
         hit = np.flatnonzero(batch.samples[:, -1, 0].view(float) == Outcome.HIT)
-        return _Outcomes(runs.start + hit, hit[:0], parents, np.empty(0), batch.firings, batch.total_evidence)
+        return _Outcomes(runs.start + hit, hit[:0], parents, np.empty(0), *_tallies(batch))
     layout = StateLayout.of(program.plan)
     outcome, peak, threshold = (layout.column("parameter", name) for name in (OUTCOME, PEAK, GOAL))
     states = parents[np.arange(runs.start, runs.stop) // clones - runs.start // clones]
@@ -98,7 +103,11 @@ def _run_stage(
     hit, passed = (np.flatnonzero(states[:, outcome] == each) for each in (Outcome.HIT, Outcome.PASSED))
     states[hit, peak] = math.inf
     peaks = states[: len(runs) * (goal is None), peak].copy()
-    return _Outcomes(runs.start + hit, runs.start + passed, states[passed], peaks, batch.firings, batch.total_evidence)
+    return _Outcomes(runs.start + hit, runs.start + passed, states[passed], peaks, *_tallies(batch))
+
+
+def _tallies(batch: Batch) -> tuple[int, Reals | float, int]:
+    return batch.firings, batch.total_evidence, int(np.isnan(batch.stop_times).sum())
 
 
 def probability(problem: EstimationProblem, runs: int, estimator: str) -> Estimate:
@@ -125,6 +134,8 @@ class _Splitting:
         self._cost: float | None = None
         self._rows: list[dict[str, Any]] = []
         self._stall = ""
+        self._unstopped = 0.0
+        """The estimated probability that a run neither hits the target nor stops."""
         target, *given = observables(problem.model)
         function = level_function(problem.model, target)
         self._function = problem.expressions[1] if given else expression_text(function, _MAX_TEXT_LENGTH)
@@ -136,7 +147,9 @@ class _Splitting:
     def _count(self) -> Estimate:
         """Count the runs that hit the target, in constant memory, and give Wilson's interval."""
         runs = self._runs
-        hits = sum(len(part.hit) for part in self._launch((0, _ESTIMATE), self._states, runs, math.inf))
+        counts = [(len(p.hit), p.unstopped) for p in self._launch((0, _ESTIMATE), self._states, runs, math.inf)]
+        hits, unstopped = map(sum, zip(*counts, strict=True))
+        self._unstopped = unstopped / runs
         self._record_level(math.inf, runs, 0, hits)
         if not hits:
             raise SimulationError(self._failure())
@@ -155,6 +168,7 @@ class _Splitting:
             parts = list(self._launch((stage, _ESTIMATE), self._states, clones, level))
             hit, passed, self._states = map(np.concatenate, list(zip(*parts, strict=True))[:3])
             self._record_level(level, len(roots), len(passed), len(hit))
+            self._unstopped += weight * sum(part.unstopped for part in parts) / self._runs
             hits.append((roots[hit], np.full(len(hit), weight)))
             if not len(passed):
                 break
@@ -179,7 +193,25 @@ class _Splitting:
         if self._stall:
             caution(f"{self._stall}, short of the target", "one that rises all the way would need fewer runs")
         figures = [value, value * relative, value / factor, min(value * factor, max(value, 1))]
+        self._check_by_counting(figures[-1])
         return self._result("splitting", figures, level=self._function, effective_runs=effective_roots)
+
+    def _check_by_counting(self, high: float) -> None:
+        """Warn if cheap plain runs hit the target more often than `high` allows, by a way that no root took."""
+        from scipy.special import pdtrc  # slow to import
+
+        fresh = States.fresh(self._recipe.choice.plan, 1).rows
+        with self._problem.checking():
+            hits = runs = 0
+            while (size := min(checking_size(self._cost or 1, True), _GROWTH * runs + _MIN_PILOT) - runs) > runs:
+                hits += sum(len(part.hit) for part in self._launch((0, _CHECK, runs), fresh, size, math.inf))
+                runs += size
+            if hits and pdtrc(hits - 1, runs * high) < _IMPLAUSIBLE:
+                caution(
+                    f"the estimate is too low: {hits:,} of {runs:,} further plain runs reached the target, "
+                    "by a way that the levels missed",
+                    "give more runs, a level function that rises along that way too, or use the estimator 'plain'",
+                )
 
     def _record_level(self, level: float, runs: int, passed: int, hit: int) -> None:
         self._rows.append(
@@ -188,7 +220,8 @@ class _Splitting:
 
     def _result(self, estimator: str, figures: list[float], **details: object) -> Estimate:
         method = self._recipe.choice.method.name
-        return self._problem.estimate(figures, estimator, method, levels=tuple(self._rows), details=details)
+        stopped = max(1 - self._unstopped, 0)
+        return self._problem.estimate(figures, estimator, method, stopped, levels=tuple(self._rows), details=details)
 
     def _next_level(self, stage: int, level: float, weight: float) -> float:
         """Choose a level strictly above `level` from pilot runs. Infinity stands for the target itself."""
@@ -216,8 +249,10 @@ class _Splitting:
         """Simulate `clones` runs from each of `parents` towards `level`, and yield the outcome of each task."""
         problem, size = self._problem, len(parents) * clones
         request = problem.request_for(self._recipe, [OUTCOME], problem.settings, *stream)
+        request = for_checking(request) if stream[1] == _CHECK else request
         # The progress bar cannot know how many stages are to come.
         span = (1 - 0.9 ** stream[0], 1 - 0.9 ** (stream[0] + 1)) if level != math.inf else (1 - 0.9 ** stream[0], 1)
+        span = (1, 1) if stream[1] == _CHECK else span
         for runs in self._rounds(size):
             tasks = cut(runs, self._cost, parents[0].nbytes)
             calls = [

@@ -6,7 +6,7 @@ import numpy as np
 
 from rxn.analysis.estimators.estimate import Estimate
 from rxn.analysis.estimators.problem import EstimationProblem, caution, listed, positive
-from rxn.analysis.estimators.terms import Goal, Term, mean_and_error, sample_to_goal, warn_of_heavy_tails
+from rxn.analysis.estimators.terms import Goal, Term, mean_and_error, sample_to_goal, share_stopped, warn_of_heavy_tails
 from rxn.compiler.estimators.coupled_pair import differences, paired_name
 from rxn.compiler.estimators.observables import unchanged
 from rxn.dsl.errors import UsageError, warn
@@ -31,7 +31,7 @@ def sensitivity(
     if isinstance(step, Mapping) and (stray := step.keys() - set(names)):
         raise UsageError(f"there is a step for '{min(stray)}', which is not in wrt")
     ends = {name: _ends(problem, name, step) for name in names}
-    found = []
+    found, sampled = [], list[Term]()
     for number, (name, (low, high)) in enumerate(ends.items()):
         below, above, weight = problem.settings_with(name, low), problem.settings_with(name, high), 1 / (high - low)
         if estimator == "coupled":
@@ -43,13 +43,14 @@ def sensitivity(
         sample_to_goal(problem, terms, goal, span=(number / len(names), (number + 1) / len(names)))
         warn_of_heavy_tails(terms, [f"the differences in '{name}'"] * len(terms), "ask for more runs or a larger step")
         subject = "the change in '{}' with '" + name.replace("{", "{{").replace("}", "}}") + "'"
+        sampled += terms
         found.append(mean_and_error(problem, terms, subject))
     if not isinstance(wrt, str):
         axes = problem.axes | {"wrt": names}
         problem.axes = {axis: axes[axis] for axis in ("expression", "wrt", "time") if axis in axes}
     method = terms[0].recipe.choice.method.name
     details = {"between": {name: list(pair) for name, pair in ends.items()}}
-    return problem.estimate(list(np.stack(found, axis=2)), estimator, method, details=details)
+    return problem.estimate(list(np.stack(found, axis=2)), estimator, method, share_stopped(sampled), details=details)
 
 
 def _ends(problem: EstimationProblem, name: str, step: float | Mapping[str, float | str]) -> tuple[float, float]:

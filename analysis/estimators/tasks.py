@@ -4,6 +4,8 @@ The size of a task depends on counted work and never on the clock, and results a
 the same for any number of threads and on any executor.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from rxn.compiler.methods.choice import Choice
@@ -19,6 +21,17 @@ _MIN_WORK, _MAX_WORK = 4e6, 1e9
 """The limits on the work of a task, in roughly nanoseconds."""
 _TASKS_PER_ROUND = 256
 _TASK_BYTES = 2**23
+_CHECKING_WORK, _MAX_CHECKING_SAMPLES, _MAX_CHECKING_FIRINGS = 3e8, 2**18, 10**8
+
+
+def checking_size(cost: float, is_open_ended: bool) -> int:
+    """Return how many samples of this cost to look at for rare outcomes: fewer if the user fixed the number of runs."""
+    return int(min(_CHECKING_WORK / (1 if is_open_ended else 10) / cost, _MAX_CHECKING_SAMPLES))
+
+
+def for_checking(request: Request) -> Request:
+    """Return `request` with a limit on firings, so that a rare run that never ends cannot hold up a check."""
+    return replace(request, max_firings=min(request.max_firings or _MAX_CHECKING_FIRINGS, _MAX_CHECKING_FIRINGS))
 
 
 def simulate(

@@ -1,5 +1,6 @@
 """An estimate as a sum of independent sample means, and the allocation of runs among them."""
 
+import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -10,7 +11,8 @@ import numpy as np
 from rxn.analysis.estimators.estimate import quantile
 from rxn.analysis.estimators.problem import MAX_RUNS, EstimationProblem, caution, positive, read_runs
 from rxn.analysis.estimators.sums import Reals, Sums
-from rxn.analysis.estimators.tasks import GRAIN, cut, firing_cost, simulate
+from rxn.analysis.estimators.tasks import GRAIN, checking_size, cut, firing_cost, for_checking, simulate
+from rxn.compiler.estimators.coupled_pair import HALT, paired_name
 from rxn.compiler.estimators.observables import Rewrite, observable_name
 from rxn.dsl.errors import SimulationError, UsageError
 from rxn.runtime.execution.recipe import Recipe
@@ -28,6 +30,8 @@ _VARIANCE_SAMPLES, _VARIANCE_WORK = 2048, 1e9
 _MIN_CONSTANT_SAMPLES, _MAX_CONSTANT_SAMPLES = 512, 2**17
 """The limits on the number of samples that are taken of a term whose samples have all been equal."""
 _USUAL_KURTOSIS = 10
+_UNDERESTIMATE, _GROSS_UNDERESTIMATE = 1.1, 2
+"""The factors by which a larger sample must raise a standard error to join an estimate, and to cause a warning."""
 
 
 class Term:
@@ -43,20 +47,22 @@ class Term:
         group: int = 1,
     ) -> None:
         self.recipe, self.weight, self.group = problem.recipe(rewrite), weight, group
-        self.request = problem.request_for(
-            self.recipe, [observable_name(n) for n in range(len(problem.expressions))], settings, *stream
-        )
-        choice = self.recipe.choice
+        choice, record = self.recipe.choice, [observable_name(n) for n in range(len(problem.expressions))]
+        record += [HALT, paired_name(HALT)] * (HALT in choice.plan.model.declarations)
+        self.request = problem.request_for(self.recipe, record, settings, *stream)
         self.firing_cost = firing_cost(choice)
         self.fixed_cost = 100.0 + 2 * choice.plan.size * choice.plan.voxels + 3 * self.request.bytes_per_run
         """The cost of a run apart from its firings, in roughly nanoseconds."""
         self.variance_budget = _VARIANCE_WORK
         self.size = self.firings = 0
         self.sums: Sums
+        self.stopped = 0.0
+        """The number of runs that a `stop when` ended. Each copy of a coupled pair counts for a half."""
 
-    def add(self, sums: Sums, firings: int) -> None:
+    def add(self, sums: Sums, firings: int, stopped: float) -> None:
         self.sums = self.sums.merged(sums) if self.size else sums
         self.size, self.firings = self.sums.size, self.firings + firings
+        self.stopped += stopped
 
     @property
     def cost(self) -> float:
@@ -90,12 +96,14 @@ class Term:
 
 def _sample(
     recipe: Recipe, request: Request, runs: range, group: int, cancellation: Cancellation
-) -> tuple[Sums, int, Reals | float]:
+) -> tuple[Sums, int, float, Reals | float]:
     start = recipe.prepared().inputs.start(request.settings)
     batch = simulate(recipe, request, runs, start, cancellation)
-    rows = np.stack(list(columns_of(batch, request).values()), axis=1, dtype=float)
+    columns = columns_of(batch, request)
+    ends = [columns.pop(name)[:, -1] for name in (HALT, paired_name(HALT)) if name in columns] or [batch.stop_times]
+    rows = np.stack(list(columns.values()), axis=1, dtype=float)
     sums = Sums.of(rows.reshape(-1, group, *rows.shape[1:]).mean(axis=1) if group > 1 else rows)
-    return sums, batch.firings, batch.total_evidence
+    return sums, batch.firings, float(np.isfinite(ends).sum() / len(ends)), batch.total_evidence
 
 
 def extend(problem: EstimationProblem, sizes: Mapping[Term, float], span: tuple[float, float] = (0, 0)) -> None:
@@ -110,8 +118,8 @@ def extend(problem: EstimationProblem, sizes: Mapping[Term, float], span: tuple[
         )
     ]
     calls = [partial(_sample, term.recipe, term.request, runs, term.group) for term, runs in tasks]
-    for (sums, firings, evidence), (term, runs) in zip(problem.map(calls, span), tasks, strict=True):
-        term.add(sums, firings)
+    for (sums, firings, stopped, evidence), (term, runs) in zip(problem.map(calls, span), tasks, strict=True):
+        term.add(sums, firings, stopped)
         problem.evidence += evidence
         problem.firings, problem.runs = problem.firings + firings, problem.runs + len(runs)
 
@@ -145,7 +153,52 @@ def sample_to_goal(
     allocation: Allocation = by_variance,
     span: tuple[float, float] = (0, 1),
 ) -> None:
-    """Sample the terms in rounds until the goal is met, in the proportions that `allocation` gives."""
+    """Sample the terms until the goal is met, in the proportions that `allocation` gives, and check their variance.
+
+    A few runs can all miss a rare branch, and so show a variance that is far too small. So where runs are cheap, many
+    more are made. If those show a larger variance they join the estimate or, if its runs are fixed, cause a warning.
+    """
+    _sample_in_rounds(problem, terms, goal, allocation, span)
+    larger = _larger_samples(problem, terms, goal, span[1])
+    _check_finite(problem, larger if goal.tolerance else [])
+    error = stderr(terms)
+    better = np.sqrt(sum(more.variance / term.size for more, term in zip(larger, terms, strict=True)))
+    if goal.tolerance and (better > _UNDERESTIMATE * error).any():
+        for term, more in zip(terms, larger, strict=True):
+            runs = (more.size - term.size) * term.group
+            problem.runs, problem.checking_runs = problem.runs + runs, problem.checking_runs - runs
+            problem.firings += more.firings - term.firings
+            term.sums, term.size, term.firings, term.stopped = more.sums, more.size, more.firings, more.stopped
+        _sample_in_rounds(problem, terms, goal, allocation, (span[1], span[1]))
+    elif not goal.tolerance:
+        # The interval already allows for the noise in a variance, and a standard error of 0 has its own warning.
+        widening = quantile(terms[0].size - 1) / quantile(math.inf)
+        error, better = error.max(axis=1), better.max(axis=1)
+        for n in np.flatnonzero((error > 0) & ~(better <= _GROSS_UNDERESTIMATE * widening * error)):
+            caution(
+                f"the standard error for '{problem.expressions[n]}' is doubtful: {larger[0].size:,} samples show "
+                f"outcomes that the first {terms[0].size:,} missed, and put it at {better[n]:.2g}, not {error[n]:.2g}",
+                "ask for more runs, or give a tolerance",
+            )
+
+
+def _larger_samples(problem: EstimationProblem, terms: Sequence[Term], goal: Goal, progress: float) -> list[Term]:
+    """Return a copy of each term that has gone on sampling, for as long as that is cheap."""
+    larger = [copy.copy(term) for term in terms]
+    with problem.checking():
+        for term in larger:
+            term.request = for_checking(term.request)
+        while True:
+            size = checking_size(sum(term.cost for term in larger), goal.tolerance is not None)
+            if not (sizes := {term: min(size, _MAX_GROWTH * term.size) for term in larger if size > 1.5 * term.size}):
+                return larger
+            extend(problem, sizes, (progress, progress))
+    return list(terms)
+
+
+def _sample_in_rounds(
+    problem: EstimationProblem, terms: Sequence[Term], goal: Goal, allocation: Allocation, span: tuple[float, float]
+) -> None:
     fixed = {term: -(-goal.runs // term.group) for term in terms}
     extend(problem, {term: PILOT if goal.tolerance else min(PILOT, fixed[term]) for term in terms}, (span[0],) * 2)
     while True:
@@ -182,6 +235,11 @@ def _check_finite(problem: EstimationProblem, terms: Sequence[Term]) -> None:
                 f"'{problem.expressions[expression]}' is infinite or not a number in some run at time "
                 f"{problem.request.times[time]:.10g}; 'if ... then ... else' can give it a value there"
             )
+
+
+def share_stopped(terms: Sequence[Term]) -> float:
+    """Return the share of the terms' runs that a `stop when` ended."""
+    return sum(term.stopped for term in terms) / sum(term.size * term.group for term in terms)
 
 
 def stderr(terms: Sequence[Term]) -> Reals:

@@ -20,7 +20,8 @@ from rxn.dsl.model.model import Event, Model, Parameter, Reaction, map_expressio
 
 T = TypeVar("T")
 
-_HALT = f"{MARK}halt"
+HALT = f"{MARK}halt"
+"""In a pair, the parameter that holds the time at which a copy stopped, and infinity until then."""
 _STOPS_AND_DELAYS = Feature("'stop when' with delays", lambda model: STOPS.is_in(model) and DELAYS.is_in(model))
 
 
@@ -125,11 +126,11 @@ def differences(choice: Choice, requested: MethodRequest) -> Choice:
 
 def _halting(model: Model) -> Model:
     """Replace `stop when`, which would end both copies, with an event that freezes its own copy alone."""
-    halt = symbol(_HALT)
+    halt = symbol(HALT)
 
     def gated(event: Event) -> Event:
         if event.kind == "stop":
-            return replace(event, kind="when", skip_start=False, assignments=((_HALT, apply("min", halt, TIME)),))
+            return replace(event, kind="when", skip_start=False, assignments=((HALT, apply("min", halt, TIME)),))
         is_live = apply("<=", TIME, halt)
         if event.division:
             event = replace(
@@ -143,7 +144,7 @@ def _halting(model: Model) -> Model:
     return replace(
         model,
         variables=tuple(replace(v, derivative=frozen(v.derivative)) for v in model.variables),
-        parameters=(*model.parameters, Parameter(_HALT, INFINITY)),
+        parameters=(*model.parameters, Parameter(HALT, INFINITY)),
         reactions=tuple(replace(r, rate=frozen(r.rate)) for r in model.reactions),
         events=tuple(map(gated, model.events)),
     )

@@ -19,6 +19,7 @@ from rxn.runtime.plots import MAX_MAPS, MAX_PANELS, MAX_RUNS, charts, lines, map
 from rxn.runtime.plots.charts import Curve
 from rxn.runtime.plots.discs import Discs
 from rxn.runtime.results.moments import Moments
+from rxn.runtime.results.stopping import STOPPED, titled
 from rxn.runtime.storage.layout import dimensions, firing_keys, is_named, is_of_bodies
 from rxn.runtime.storage.provenance import stored_recipe
 
@@ -45,12 +46,22 @@ def draw(data: xarray.Dataset, title: str, kind: str | None, names: list[str] | 
     if not held:
         raise UsageError("the result holds nothing to draw")
     names = names or [name for name in held if not is_of_bodies(data[name].dims)] or held
-    result = _Result(data, title, list(dict.fromkeys(names)), at)
+    result = _Result(data, titled(title, _share_stopped(data)), list(dict.fromkeys(names)), at)
     kind = kind or result.suited_kind()
     if at is not None and kind not in ("histogram", "sweep"):
         raise UsageError("--at goes with --kind histogram or --kind sweep")
     drawing: Callable[[], Figure] = getattr(result, kind)
     return drawing()
+
+
+def _share_stopped(data: xarray.Dataset) -> float:
+    """Return the share of a result's runs that stopped, or 1 if it does not say."""
+    for name, values in data.data_vars.items():
+        if "time" not in values.dims and is_named(name, STOPPED):
+            return float(values.values[..., 0].mean())
+        if "time" not in values.dims and is_named(name, "stop_time") and not is_named(values.dims[-1], "stat"):
+            return float(values.notnull().mean())
+    return 1.0
 
 
 def _few(items: list[Any], limit: int, what: str) -> list[Any]:

@@ -20,6 +20,7 @@ from rxn.runtime.execution.request import BODY, Column, Request
 from rxn.runtime.execution.worker import Batch
 from rxn.runtime.memory import require_memory
 from rxn.runtime.results.statistics import statistics
+from rxn.runtime.results.stopping import STOPPED
 from rxn.runtime.storage.kept_state import state_attributes
 from rxn.runtime.version import VERSION
 
@@ -126,8 +127,12 @@ def dataset(
     columns: dict[str, NDArray[Any]],
     stops: NDArray[Any],
     firings: int,
+    stopped: NDArray[Any] | None = None,
 ) -> xarray.Dataset:
-    """Return `columns` as a dataset with the ensemble's coordinates and attributes. `axis` names their first axis."""
+    """Return `columns` as a dataset with the ensemble's coordinates and attributes. `axis` names their first axis.
+
+    A summary has `stopped` besides `stops`, whose statistics leave out the runs that did not stop.
+    """
     import xarray  # slow to import, and the commands do without it
 
     program, request = ensemble.program, ensemble.request
@@ -142,6 +147,8 @@ def dataset(
     }
     if program.plan.has_stop:
         variables[free_name("stop_time", ensemble)] = ((axis,), stops)
+        if stopped is not None:
+            variables[free_name(STOPPED, ensemble)] = ((axis,), stopped)
     attributes: dict[Any, Any] = {
         "method": program.choice.method.name,
         "seed": request.seed,

@@ -35,6 +35,11 @@ class Moments:
         self._first, self._in_head, self._waiting = first + len(self._head), 0, 0
         self._subtrees: list[_Subtree] = []
 
+    @property
+    def rows(self) -> int:
+        """The number of rows so far, if they began with row 0."""
+        return self._first + self._waiting
+
     def add(self, rows: NDArray[Any]) -> None:
         """Add the next rows, given as [row][column]."""
         taken = min(len(rows), len(self._head) - self._in_head)

@@ -21,6 +21,7 @@ from rxn.runtime.execution.worker import Batch
 from rxn.runtime.memory import require_memory
 from rxn.runtime.results.datasets import columns_of, dataset, totals_of
 from rxn.runtime.results.moments import Arrays, Moments
+from rxn.runtime.results.stopping import stopped_stats, warn_of_unstopped
 
 if TYPE_CHECKING:
     import xarray
@@ -36,10 +37,20 @@ class Summary:
     """The arrays of `columns_of`, with the statistic in place of the run as their first axis."""
     stop_time: NDArray[np.float64]
     """The statistics of the stop time, over the runs that stopped."""
+    stopped: NDArray[np.float64]
+    """The statistics of whether a run stopped, so the mean is the share that did."""
     firings: int
 
     def dataset(self, ensemble: Ensemble) -> xarray.Dataset:
-        return dataset(ensemble, "stat", np.array(STATS), self.columns, self.stop_time, self.firings)
+        return dataset(ensemble, "stat", np.array(STATS), self.columns, self.stop_time, self.firings, self.stopped)
+
+    def share_stopped(self, ensemble: Ensemble) -> float:
+        """Return the share of the runs that stopped, or 1 if the model has no `stop when` for them to miss."""
+        return float(self.stopped[0]) if ensemble.program.plan.has_stop else 1.0
+
+    def warn_of_unstopped(self, ensemble: Ensemble) -> None:
+        """Warn if the model has a `stop when` that some runs did not reach."""
+        warn_of_unstopped(self.share_stopped(ensemble), ensemble.request.times[-1])
 
 
 class Summariser:
@@ -97,7 +108,8 @@ class Summariser:
             name: stats[:, :, first:stop].reshape(len(STATS), points, *shape)
             for (name, shape), (first, stop) in zip(self._shapes.items(), pairwise(ends), strict=True)
         }
-        return Summary(columns, self._stops.finish()[:, 0], self._firings)
+        stopped = stopped_stats(self._stops.rows, self._request.runs)
+        return Summary(columns, self._stops.finish()[:, 0], stopped, self._firings)
 
 
 @contextmanager

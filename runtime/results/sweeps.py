@@ -31,6 +31,7 @@ from rxn.runtime.execution.worker import Batch, Worker
 from rxn.runtime.memory import require_memory
 from rxn.runtime.results import datasets, summaries
 from rxn.runtime.results.moments import Moments
+from rxn.runtime.results.stopping import STOPPED, stopped_stats, warn_of_unstopped
 
 if TYPE_CHECKING:
     import xarray
@@ -154,6 +155,8 @@ class Sweep:
                         whole[name] = np.empty((self._size, *values.shape[1:]), values.dtype)
                     whole[name][part.start : part.stop] = values
         self._warn_of_violations()
+        if self._summary and self._first.program.plan.has_stop:
+            self._warn_of_unstopped(whole[datasets.free_name(STOPPED, self._first)][:, 0])
         layout, names = self._layout, self._dimensions()
         variables = {
             name: ((*names, *layout[name].dims), values.reshape(*self._shape, *values.shape[1:]))
@@ -163,6 +166,12 @@ class Sweep:
         kept = [key for key in ("method", "seed", "model_sha256", "rxn_version", "compartments") if key in layout.attrs]
         attributes = {name: layout.attrs[name] for name in kept} | {"runs": request.runs, "firings": self._firings}
         return xarray.Dataset(variables, coordinates, attributes)
+
+    def _warn_of_unstopped(self, shares: NDArray[np.float64]) -> None:
+        """Warn once, of the point at which the fewest runs stopped, unless none did there and some did elsewhere."""
+        point = int(np.where((shares > 0) & (shares < 1), shares - 1, shares).argmin())
+        where = f" at {self._label(point)} (some did not at {(shares < 1).sum():,} of {len(shares):,} points)"
+        warn_of_unstopped(shares[point], self._request.times[-1], where=where)
 
     def _dimensions(self) -> list[str]:
         """Return the name of each swept dimension, with an underscore unless it is a parameter that is not recorded."""
@@ -214,10 +223,13 @@ class Sweep:
         arrays = {str(name): v.values.reshape(len(points), runs, *v.shape[1:]) for name, v in data.items()}
         if self._summary:
             stops = datasets.free_name("stop_time", ensemble)
+            stopped = [stopped_stats(int(np.isfinite(times).sum()), runs) for times in arrays.get(stops, ())]
             arrays = {name: np.stack([_stats(rows, name == stops) for rows in v]) for name, v in arrays.items()}
+            arrays |= {datasets.free_name(STOPPED, ensemble): np.stack(stopped)} if stopped else {}
         axis, labels = ("stat", np.array(summaries.STATS)) if self._summary else ("run", np.arange(runs))
         columns = {name: arrays[name][0] for name in request.columns}
-        self._layout = datasets.dataset(ensemble, axis, labels, columns, np.zeros(len(labels)), 0)
+        blank = np.zeros(len(labels))
+        self._layout = datasets.dataset(ensemble, axis, labels, columns, blank, 0, blank if self._summary else None)
         return arrays
 
     def _reporter(self, done: int, points: int) -> Progress | None:

@@ -18,6 +18,7 @@ from rxn.dsl.tables.cells import is_number
 from rxn.dsl.tables.dialect import detect, normalised, parser_options
 from rxn.runtime.execution.request import BODY
 from rxn.runtime.memory import require_memory
+from rxn.runtime.results.stopping import STOPPED
 from rxn.runtime.storage.csv import unguarded
 from rxn.runtime.storage.layout import dimensions, is_named
 from rxn.runtime.storage.tables import Table
@@ -88,7 +89,8 @@ def _gridded(table: Table, keys: list[str], others: list[str]) -> xarray.Dataset
             raise ValueError(f"the rows are not in the order of the column '{name}'")
         whole.coords[name] = (along, first)
     within_a_run = dict.fromkeys(list(sizes)[len(keys) - 1 :], 0)
-    for name in (name for name in others if is_named(name.partition("-")[0], "stop_time")):
+    stops = [name for name in others if is_named(name.partition("-")[0], "stop_time")]
+    for name in [*stops, *(n for n in others[-2:] if len(stops) > 1 and is_named(n.partition("-")[0], STOPPED))]:
         once = whole[name].isel(within_a_run, drop=True)
         if once.dtype.kind == "f" and once.broadcast_like(whole[name]).equals(whole[name]):
             whole[name] = once

@@ -13,6 +13,7 @@ from rxn.dsl.model.space import AXES, Mesh
 from rxn.runtime.execution.ensemble import Ensemble
 from rxn.runtime.execution.worker import Batch
 from rxn.runtime.results.datasets import columns_of, free_name
+from rxn.runtime.results.stopping import STOPPED
 from rxn.runtime.results.summaries import Summary
 
 Table = dict[str, NDArray[Any]]
@@ -32,6 +33,7 @@ def summary_tables(summary: Summary, ensemble: Ensemble) -> Iterator[Table]:
     columns = _body_by_body(summary.columns, ensemble)
     if ensemble.program.plan.has_stop:
         columns[free_name("stop_time", ensemble)] = summary.stop_time[:, None]
+        columns[free_name(STOPPED, ensemble)] = summary.stopped[:, None]
     stats = {f"{name}-{stat}": values[[n]] for name, values in columns.items() for n, stat in enumerate(("mean", "sd"))}
     return _flat({}, stats, ensemble)
 

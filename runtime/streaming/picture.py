@@ -12,6 +12,7 @@ from rxn.runtime.execution.ensemble import Ensemble
 from rxn.runtime.execution.worker import Batch
 from rxn.runtime.plots import MAX_MAPS, MAX_PANELS, MAX_RUNS
 from rxn.runtime.results.datasets import columns_of
+from rxn.runtime.results.stopping import titled
 from rxn.runtime.results.summaries import Summary
 
 
@@ -60,7 +61,7 @@ class Picture:
         request = self._ensemble.request
         if self._is_map:
             return self._save_maps(file, suffix, summary)
-        title = self._title("mean ± sd")
+        title = self._title("mean ± sd", summary)
         runs = self._runs if request.runs > 1 else {name: [summary.columns[name][0]] for name in self._runs}
         stats = {name: values for name, values in summary.columns.items() if request.runs > 1 and values.ndim == 2}
         features = [name for name in runs if request.columns[name].shape]
@@ -71,9 +72,10 @@ class Picture:
         figure = lines.draw_lines(title, request.times, runs, stats)
         return maps.still(file, figure) if suffix == ".gif" else figures.save(figure, file, suffix)
 
-    def _title(self, of_many: str) -> str:
+    def _title(self, of_many: str, summary: Summary) -> str:
         runs = self._ensemble.request.runs
-        return f"{self._ensemble.program.plan.model.name}: {f'{of_many} of {runs:,} runs' if runs > 1 else 'one run'}"
+        name = titled(self._ensemble.program.plan.model.name, summary.share_stopped(self._ensemble))
+        return f"{name}: {f'{of_many} of {runs:,} runs' if runs > 1 else 'one run'}"
 
     def _save_maps(self, file: IO[bytes], suffix: str, summary: Summary) -> None:
         from rxn.runtime.plots import discs, figures, maps
@@ -86,6 +88,7 @@ class Picture:
                 ranges = (summary.columns[name][2:] for name in self._outline.values())
                 features[EXISTS] = features[EXISTS] * np.all([low == high for low, high in ranges], axis=0)
             bodies = discs.Discs(plan.bodies, plan.space.geometry, features)
-        title, fields = self._title("the first" if self._first_run else "mean"), {n: shown[n] for n in self._runs}
+        title = self._title("the first" if self._first_run else "mean", summary)
+        fields = {name: shown[name] for name in self._runs}
         scene = title, plan.space.geometry, self._ensemble.request.times, fields, bodies
         maps.animate(file, *scene) if suffix == ".gif" else figures.save(maps.draw_maps(*scene), file, suffix)

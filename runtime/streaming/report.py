@@ -20,6 +20,7 @@ from rxn.runtime.execution.ensemble import Ensemble
 from rxn.runtime.files import replacing
 from rxn.runtime.plots import MAX_PANELS, charts, figures
 from rxn.runtime.results.datasets import totals_of
+from rxn.runtime.results.stopping import percent
 from rxn.runtime.results.summaries import STATS, Summariser
 from rxn.runtime.storage.provenance import provenance
 from rxn.runtime.streaming.picture import Picture
@@ -52,6 +53,7 @@ def write_report(ensemble: Ensemble, output: Path) -> None:
                 for name, kept in finals.items():
                     kept.append(totals[name][:room, -1].copy())
     summary, until = summariser.finish(), f"{request.times[-1]:.10g}"
+    summary.warn_of_unstopped(ensemble)
     pictures = {"The runs over time": _png(lambda file: picture.save(file, ".png", summary))}
     if finals and request.runs >= _HISTOGRAM_RUNS[0]:
         title = f"{min(request.runs, _HISTOGRAM_RUNS[-1]):,} runs at time {until}" + ", in all" * bool(model.space)
@@ -70,6 +72,8 @@ def write_report(ensemble: Ensemble, output: Path) -> None:
         title=model.name or repeat["model_file"],
         facts=summary.dataset(ensemble).attrs,
         until=until,
+        stopped=percent(summary.stopped[0]) if ensemble.program.plan.has_stop else "",
+        unstopped=percent(1 - summary.stopped[0]) if summary.share_stopped(ensemble) < 1 else "",
         is_exact=ensemble.program.choice.method.exact,
         reactions=model_html(model),
         most=MAX_ROWS,

@@ -74,6 +74,8 @@ def stream_runs(
             if output and summariser:
                 with opened(output, checkpoint.partial if checkpoint else None) as file:
                     _write_summary(summariser.finish(), ensemble, file, output, form)
+    if summarisers and ensemble.program.plan.has_stop:
+        summarisers[-1].finish().warn_of_unstopped(ensemble)
     if picture and plot and summariser:
         with replacing(plot) as file:
             picture.save(file, plot.suffix.lower(), summariser.finish())
