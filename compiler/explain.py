@@ -60,7 +60,8 @@ def explain(choice: Choice, initial: Mapping[Expr, Any], max_items: int | None) 
     yield "conservation laws" + " (of the reactions alone)" * bool(plan.events or plan.has_delays or plan.space)
     for weights in laws[:max_items]:
         conserved = total(w * symbol(name) if w > 0 else -(-w * symbol(name)) for name, w in weights.items())
-        at_start = "" if plan.space else f" = {number_text(evaluate(conserved, dict(initial)))}"
+        is_known = not plan.space and plan.randomness.names.isdisjoint(weights)
+        at_start = "" if not is_known else f" = {number_text(evaluate(conserved, dict(initial)))}"
         yield f"  {expression_text(conserved, _MAX_CHARACTERS)}{at_start}"
     yield from _omitted(len(laws), max_items) if laws else ["  none"]
 

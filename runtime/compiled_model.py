@@ -44,7 +44,7 @@ class CompiledModel:
     @property
     def model(self) -> Model:
         """The model as it is simulated. `recipe.model` is the model as given, before `well_mixed` or `ode` read it."""
-        return self.program.plan.model
+        return self.program.choice.uncounted or self.program.plan.model
 
     @property
     def method(self) -> str:

@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 from numpy.typing import ArrayLike
 
-from rxn.dsl.errors import Diagnostic, warn
+from rxn.dsl.errors import Diagnostic, UsageError, warn
 from rxn.dsl.model.model import Model
 from rxn.runtime.compiled_model import CompiledModel, new_archive
 from rxn.runtime.execution.request import RunOptions
 from rxn.runtime.results import datasets, summaries, sweeps
 from rxn.runtime.storage import archive
+from rxn.runtime.streaming import firings
 
 if TYPE_CHECKING:
     import xarray
@@ -54,11 +55,14 @@ class Simulator:
         """
         return self._compiled.method
 
-    def run(self, until: float | None = None, **options: Unpack[RunOptions]) -> xarray.Dataset:
+    def run(self, until: float | None = None, *, every_firing: bool = False, **options: Unpack[RunOptions]) -> xarray.Dataset:
         """Simulate the model, and return every trajectory.
 
         Args:
             until: the last sample time. This, `points` and `runs` default to the model's `simulate` line.
+            every_firing: whether to return a row for each firing of an exact method, in place of samples. The dataset
+                then has the one dimension `firing`, with each firing's `run`, `time` and `reaction`, and the recorded
+                values after it.
             options: any of the keywords below.
             points: the number of evenly spaced sample times, counting both ends; 101 by default.
             times: any rising sample times, in place of `until` and `points`.
@@ -89,7 +93,13 @@ class Simulator:
             >>> data["X"].dims, data["X"].values.tolist()
             (('run', 'time'), [[20, 20, 20], [20, 0, 0]])
         """
-        return datasets.trajectories(self._compiled.ensemble(until=until, **options))
+        if not every_firing:
+            return datasets.trajectories(self._compiled.ensemble(until=until, **options))
+        if clashes := [name for name in ("executor", "keep_state") if options.get(name)]:
+            raise UsageError(f"every_firing does not go with {clashes[0]}")
+        if self.model.space and options.get("record") is None:
+            options["record"] = []
+        return firings.every_firing(self._compiled.ensemble(until=until, **options))
 
     def summary(self, until: float | None = None, **options: Unpack[RunOptions]) -> xarray.Dataset:
         """Simulate the model, and return statistics over the runs. Memory does not grow with their number.

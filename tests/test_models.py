@@ -33,3 +33,11 @@ def test_the_toggle_switch_settles_either_way():
 def test_the_vilar_clock_ticks_about_once_a_day():
     repressor = simulator((ROOT / "models/vilar.rxn").read_text()).run(until=1000, points=1001, seed=1)["R"][0]
     assert 35 <= ((repressor > 1000).astype(int).diff("time") == 1).sum() <= 46
+
+
+@pytest.mark.thorough
+def test_the_epidemic_reaches_its_final_size():
+    """The share z that an outbreak infects solves z = 1 - exp(-R0 z), whatever the laws of the periods."""
+    data = simulator((ROOT / "models/epidemic.rxn").read_text()).run(until=280, points=41, runs=40, seed=1)
+    assert data["cases"][:, -1].median() / 10_000 == pytest.approx(0.8926, abs=0.005)
+    assert (data["incidence"].sum("time") == data["cases"][:, -1]).all() and (data["exposed"] >= 0).all()

@@ -156,8 +156,9 @@ def _check_start(compiled: CompiledModel) -> None:
     with report:
         start = compiled.inputs.start({})
         warn(start.notices)
+        drawn = {step.target for step in plan.randomness.steps}
         for index, number in plan.rate_constants.items():
-            if not 0 <= (value := start.values[0, index]) < math.inf:
+            if index not in drawn and not 0 <= (value := start.values[0, index]) < math.inf:
                 subject, position = rate_of(plan.model, number)
                 report.add(
                     Diagnostic(f"{subject} has the constant {value:g}", position, "it must be finite, and not negative")

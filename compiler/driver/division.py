@@ -19,7 +19,7 @@ class Divisions:
         for event in model.events:
             rows.append(len(is_divided) if event.division else -1)
             if event.division:
-                kept = set(event.division.kept)
+                kept = {*event.division.kept, *(species.name for species in model.species if species.is_counter)}
                 is_divided += [int(not species.fixed and species.name not in kept) for species in model.species]
         self._row, self._is_divided = self.k.table("division rows", rows), self.k.table("is divided", is_divided)
 

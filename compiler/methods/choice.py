@@ -32,6 +32,8 @@ class Choice:
     reason: str
     given: Model | None = field(default=None, kw_only=True)
     """The model before it was mixed or put in its own units for the plan."""
+    uncounted: Model | None = field(default=None, kw_only=True)
+    """The model after that, and before the plan added species to count firings."""
 
     @property
     def model_sha256(self) -> str:
@@ -90,9 +92,9 @@ def choose(model: Model, name: str, given: Mapping[str, object], negative_times:
     )
     plan = replace(plan, keeps_tallies=True) if keeps_tallies else plan
     if name != "auto":
-        return Choice(plan, method, options, "it was asked for", given=as_given)
+        return Choice(plan, method, options, "it was asked for", given=as_given, uncounted=model)
     name, reason = fastest_exact(plan)
-    return Choice(plan, METHODS[name], _options(METHODS[name], {}), reason, given=as_given)
+    return Choice(plan, METHODS[name], _options(METHODS[name], {}), reason, given=as_given, uncounted=model)
 
 
 def obstacle(method: MethodInfo, model: Model) -> str:

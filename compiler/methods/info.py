@@ -10,6 +10,7 @@ from rxn.compiler.plan.plan import Plan, Semantics
 from rxn.dsl.model.checks import Dependence
 from rxn.dsl.model.draw_checks import first_draw
 from rxn.dsl.model.expressions import ZERO, Expr, fold, symbol
+from rxn.dsl.model.firings import with_counters
 from rxn.dsl.model.model import Formula, Model
 
 
@@ -79,6 +80,7 @@ def _tests_equality(model: Model) -> bool:
 
 def _drives_variables(model: Model) -> bool:
     """Return whether a derivative reads a species that reactions change."""
+    model = with_counters(model)
     reads = Dependence(model, (symbol(species.name) for species in model.species if not species.fixed))
     return any(reads(variable.derivative) for variable in model.variables)
 

@@ -30,6 +30,7 @@ from rxn.dsl.gc_pause import collector_paused
 from rxn.dsl.model.compartments import mass_action_volume
 from rxn.dsl.model.distributions import expected_value
 from rxn.dsl.model.expressions import NAN, ONE, ZERO, Expr, apply, fold, number, symbol, total
+from rxn.dsl.model.firings import with_counters
 from rxn.dsl.model.model import Event, Model, Reaction, Side
 from rxn.dsl.model.operations import CONDITIONS
 from rxn.dsl.model.space import VOXEL_VOLUME
@@ -52,7 +53,7 @@ def make_plan(
     """
     if model.not_discrete and semantics is not Semantics.DETERMINISTIC:
         raise ModelError(*model.not_discrete)
-    return _Planner(model, tolerance, semantics, negative_times).plan()
+    return _Planner(with_counters(model), tolerance, semantics, negative_times).plan()
 
 
 class _Planner:
@@ -186,7 +187,8 @@ class _Planner:
         deferred = DeferredFiring(index, ONE, change, bursts=tuple((species, drawn(size)) for species, size in bursts))
         if reaction.delay not in (None, ZERO):
             assert reaction.delay
-            taken, made = (tuple(item for item in change if (item[1] > 0) is sign) for sign in (False, True))
+            made = tuple((at, by) for at, by in change if by > 0 and not self.model.species[at].is_counter)
+            taken = tuple(item for item in change if item not in made)
             deferred = deferred._replace(now=taken, delay=drawn(reaction.delay), later=made)
         if bursts or reaction.delay not in (None, ZERO):
             change = self._defer(deferred)

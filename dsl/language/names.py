@@ -12,11 +12,13 @@ from typing import Any
 
 from lark import Token
 
-from rxn.dsl.errors import MAX_SHOWN, ModelError, Position, Report, decimal_comma_hint, error_at, nearest
+from rxn.dsl.errors import MAX_SHOWN, Diagnostic, ModelError, Position, Report, decimal_comma_hint, error_at, nearest
 from rxn.dsl.language import families, literals
 from rxn.dsl.language.statements import Node, Statements, locate, unquote
 from rxn.dsl.model.distributions import DISTRIBUTIONS, draw
 from rxn.dsl.model.expressions import NAN, TIME, Expr, apply, number, symbol, total
+from rxn.dsl.model.draw_checks import NOT_IN_SPACE
+from rxn.dsl.model.firings import FIRINGS_IN_SPACE, firings
 from rxn.dsl.model.operations import FUNCTIONS
 from rxn.dsl.model.space import within
 from rxn.dsl.model.units.quantities import quantity, without_noise
@@ -55,7 +57,8 @@ class Resolver:
     bodies: dict[str, dict[str, Expr]] = field(default_factory=dict)
     """The species of each kind of body."""
     has_units: bool = False
-    first_draw: Position | None = None
+    well_mixed_only: Diagnostic | None = None
+    """The error to give if the model has a space, for the first expression that needs it to have none."""
     _draws: int = 0
     """How many draws the expression at hand has made."""
     _expanding: dict[str, None] = field(default_factory=dict)
@@ -215,6 +218,8 @@ class Resolver:
     def _call(self, node: Node, scope: Scope) -> Steps:
         token, arguments = node.children
         name, args = unquote(token), []
+        if name == "firings" and name not in self.functions:
+            return (yield from self._firings(node, scope))
         for argument in arguments.children if arguments else []:
             args.append((yield self._resolve(argument, scope)))
         if name in self.functions:
@@ -236,7 +241,8 @@ class Resolver:
             return apply(name, *args)
         if name in DISTRIBUTIONS:
             self._check_arity(token, list(DISTRIBUTIONS[name].arguments), len(args))
-            self.first_draw, self._draws = self.first_draw or self.at(token), self._draws + 1
+            self.well_mixed_only = self.well_mixed_only or Diagnostic(NOT_IN_SPACE, self.at(token))
+            self._draws += 1
             return draw(name, *args, serial=self._draws - 1) if NAN not in args or not self.report.failed else NAN
         if name in self.statements.unread_names:
             return NAN
@@ -247,6 +253,18 @@ class Resolver:
         if name in self.declared or name in self.constants:
             raise error_at(self.at(token), f"'{name}' is not a function", f"to multiply, write {name} * (...)")
         raise error_at(self.at(token), f"unknown function '{name}'", hint)
+
+    def _firings(self, node: Node, scope: Scope) -> Steps:
+        arguments = node.children[1].children if node.children[1] else []
+        if [argument.data for argument in arguments] != ["ref"]:
+            raise error_at(self.at(node), "'firings' takes the label of one reaction", "write firings(LABEL)")
+        token, indices = arguments[0].children
+        values = []
+        for index in indices.children if indices else []:
+            values.append(self.whole_number((yield self._resolve(index, scope)), index))
+        self.well_mixed_only = self.well_mixed_only or Diagnostic(FIRINGS_IN_SPACE, self.at(node))
+        is_unread = unquote(token) in self.statements.unread_names
+        return NAN if is_unread else firings(families.member_name(unquote(token), values))
 
     def _reduction(self, node: Node, scope: Scope) -> Steps:
         token, term, loops = node.children

@@ -8,6 +8,7 @@ from itertools import groupby
 
 from rxn.dsl.model.bodies import ITSELF, Body, BodyPlacement, Rule
 from rxn.dsl.model.compartments import states_volume
+from rxn.dsl.model.draw_checks import refuse_shared_draws
 from rxn.dsl.model.expressions import ONE, ZERO, Expr, fold
 from rxn.dsl.model.model import EVENT_OPTIONS, ContinuousVariable, Event, Model, Reaction, Side, Species
 from rxn.dsl.model.operations import OPERATIONS, Precedence
@@ -56,6 +57,8 @@ def _write(node: Expr, args: list[tuple[str, int]]) -> tuple[str, int]:
     op = node.op
     if op == "number":
         return number_text(node.value), _SIGNED if node.value < 0 else _ATOM
+    if op == "firings":
+        return f"firings({name_text(node.value)})", _ATOM
     if not args:
         is_name = op in ("symbol", "region", "content") and node is not ITSELF
         return name_text(node.value) if is_name else op if node.value is None else str(node.value), _ATOM
@@ -148,6 +151,7 @@ def derivative_text(variable: ContinuousVariable, max_length: int | None = None)
 
 def model_text(model: Model) -> str:
     """Return `model` as `.rxn` text, with its families written out and its units converted."""
+    refuse_shared_draws(model)
     sizes = dict.fromkeys(model.compartments, "compartment")
     parameters = [
         line

@@ -8,7 +8,6 @@ from rxn.dsl.language.names import Resolver
 from rxn.dsl.language.printer import name_text
 from rxn.dsl.language.reader import read_names, read_rxn
 from rxn.dsl.language.statements import Node, Statements, parse_expression
-from rxn.dsl.model.distributions import draws_in
 from rxn.dsl.model.expressions import ONE, Expr, names_in, symbol
 from rxn.dsl.model.model import Declaration, Formula, Model, Species
 from rxn.dsl.model.space import inside
@@ -43,6 +42,7 @@ def _resolved(model: Model, of_text: Resolver, query: Source, node: Node) -> tup
         of_text,
         statements=Statements(query),
         report=report,
+        well_mixed_only=None,
         declared=dict.fromkeys(model.declarations, whole),
         regions=[*of_text.regions, *regions],
         built_in=of_text.built_in | {name: inside(name) for name in regions},
@@ -52,7 +52,7 @@ def _resolved(model: Model, of_text: Resolver, query: Source, node: Node) -> tup
     if names.has_units and model.source.format != "rxn":
         raise error_at(whole, "only an expression of a .rxn model may have units", "give counts of molecules")
     value, warnings = _converted(model, query, value) if names.has_units else (value, [])
-    if model.is_edited or draws_in(value):
+    if model.is_edited or names.well_mixed_only:
         validate(replace(model, formulas=(*model.formulas, Formula(f"`{query.text}`", value, True, whole))))
     return value, warnings
 

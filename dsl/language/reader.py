@@ -19,7 +19,6 @@ from rxn.dsl.language.space_reader import SPACE_STATEMENTS, SpaceReader
 from rxn.dsl.language.statements import Node, parse_statements, unquote
 from rxn.dsl.language.values import has_unit, read_quantity
 from rxn.dsl.model.checks import check
-from rxn.dsl.model.draw_checks import NOT_IN_SPACE
 from rxn.dsl.model.expressions import NAN, ONE, ZERO, Expr, walk
 from rxn.dsl.model.model import (
     EVENT_OPTIONS,
@@ -74,8 +73,8 @@ class _Reader:
 
     def read(self) -> Model:
         model = self.as_written()
-        if model.space and self.names.first_draw:
-            self.report.add(Diagnostic(NOT_IN_SPACE, self.names.first_draw, "give each run its own values with 'set'"))
+        if model.space and self.names.well_mixed_only:
+            self.report.add(self.names.well_mixed_only)
             self.report.finish()
         check(model, self.report)
         for reaction in (*model.reactions, *(reaction for body in model.bodies for reaction in body.reactions)):
@@ -213,7 +212,7 @@ class _Reader:
             position = self.taken[f"name {name}"]
             with self.report:
                 value = self.names.expression(Tree("ref", [Token("NAME", f"`{name}`", position.offset), None]), {})
-                if any(part.op in ("symbol", "time", "draw") for part in walk(value)):
+                if any(part.op in ("symbol", "time", "draw", "firings") for part in walk(value)):
                     hint = "declare it with 'param' or 'let'"
                     raise error_at(position, f"the constant '{name}' depends on what is known only at run time", hint)
         for parameters, body in self.names.functions.values():

@@ -8,6 +8,7 @@ from rxn.dsl.model.body_checks import check_bodies
 from rxn.dsl.model.compartments import check_compartments
 from rxn.dsl.model.draw_checks import check_draws
 from rxn.dsl.model.expressions import TIME, ZERO, Expr, fold, names_in, symbol, walk
+from rxn.dsl.model.firings import check_firings, firings
 from rxn.dsl.model.model import MAX_ORDER, MAX_STOICHIOMETRY, Event, Formula, Model, Parameter, Reaction, Species
 from rxn.dsl.model.space_checks import check_space
 
@@ -25,6 +26,7 @@ def check(model: Model, report: Report) -> None:
             hint = "a coefficient must then be a number or a const"
             report.add(Diagnostic("a model with a space cannot have bursts", reaction.position, hint))
     check_draws(model, report)
+    check_firings(model, report)
     for reaction in (reaction for body in model.bodies for reaction in body.reactions):
         with report:
             _check_size(reaction)
@@ -129,13 +131,14 @@ def state_symbols(model: Model) -> list[Expr]:
 
 def _check_what_varies(model: Model, report: Report) -> None:
     species, variables = ([symbol(each.name) for each in parts] for parts in (model.species, model.variables))
-    state = Dependence(model, [TIME, *species, *variables])
+    fired = [firings(label) for label in {reaction.label for reaction in model.reactions}]
+    state = Dependence(model, [TIME, *species, *variables, *fired])
     assigned = Dependence(model, (symbol(name) for event in model.events for name, _ in event.assignments))
     clock = Dependence(model, [TIME, *(symbol(v.name) for v in model.variables if v.derivative is not ZERO)])
 
     def refuse(found: Expr | None, position: Position | None, what: str, hint: str) -> None:
         if found:
-            name = "time" if found is TIME else found.value
+            name = "time" if found is TIME else f"firings({found.value})" if found.op == "firings" else found.value
             hint += f"; initial({name}) is its value at the start" if found in (*species, *variables) else ""
             report.add(Diagnostic(f"{what} cannot depend on '{name}', which changes during a run", position, hint))
 

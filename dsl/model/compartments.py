@@ -8,6 +8,7 @@ from collections.abc import Collection
 
 from rxn.dsl.errors import Diagnostic, Position, Report, error_at
 from rxn.dsl.model.expressions import ONE, Expr, symbol
+from rxn.dsl.model.firings import is_counter
 from rxn.dsl.model.model import Model, Reaction, Species
 
 OUTSIDE = ""
@@ -25,7 +26,7 @@ def compartment_of(model: Model, name: str) -> str:
 def contents(model: Model) -> dict[str, list[str]]:
     """Return the names of the species in each compartment."""
     found: dict[str, list[str]] = {name: [] for name in (*model.compartments, OUTSIDE)}
-    for species in model.species:
+    for species in (species for species in model.species if not species.is_counter):
         found[compartment_of(model, species.name)].append(species.name)
     return {name: found[name] for name in model.compartments}
 
@@ -34,7 +35,8 @@ def compartments_of(model: Model, reaction: Reaction) -> set[str]:
     """Return the compartment that a reaction names, or else those of its reactants, or else those of its products."""
     if reaction.compartment:
         return {reaction.compartment}
-    return {compartment_of(model, name) for name, _ in reaction.reactants or reaction.products or [("", 0)]}
+    made = [name for name, _ in (*reaction.products, *reaction.bursts) if not is_counter(model, name)]
+    return {compartment_of(model, name) for name in dict(reaction.reactants) or made or [""]}
 
 
 def size_of(model: Model, compartment: str, position: Position | None = None) -> Expr:

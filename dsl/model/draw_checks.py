@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
-from rxn.dsl.errors import Diagnostic, Position, Report
+from rxn.dsl.errors import Diagnostic, Position, Report, error_at
 from rxn.dsl.model.distributions import DISTRIBUTIONS, draws_in, out_of_range
-from rxn.dsl.model.expressions import ZERO, Expr, walk
+from rxn.dsl.model.expressions import ZERO, Expr, fold, walk
 from rxn.dsl.model.model import Model
 
 NOT_IN_SPACE = "a model with a space cannot have random draws"
@@ -45,6 +45,18 @@ def check_draws(model: Model, report: Report) -> None:
         for found in (found for found in draws_in(expr) if all(arg.op == "number" for arg in found.args)):
             if DISTRIBUTIONS[found.value[0]].is_valid(*found.args) is ZERO:
                 report.add(Diagnostic(out_of_range(found.value[0], [arg.value for arg in found.args]), position))
+
+
+def refuse_shared_draws(model: Model) -> None:
+    """Raise an error if an expression uses one draw twice. Written out, it would read back as two draws."""
+
+    def visit(node: Expr, written: list[int]) -> int:
+        return sum(written) + (node.op == "draw")
+
+    for expr, position in random_expressions(model) if first_draw(model) else ():
+        if fold(expr, visit) > len(draws_in(expr)):
+            message = "this uses one random draw twice, which cannot be written out without its function"
+            raise error_at(position, message, "give the draw a parameter of its own")
 
 
 def _fixed_expressions(model: Model) -> Iterator[tuple[Expr, Position | None, str, str]]:

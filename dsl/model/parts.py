@@ -37,6 +37,8 @@ class Species:
     position: Position | None = field(default=None, compare=False)
     placement: Placement = EVERYWHERE
     compartment: str = ""
+    is_counter: bool = False
+    """Whether the compiler has added it to count firings. It is never delayed, divided, set or recorded by default."""
 
 
 @dataclass(frozen=True, slots=True)

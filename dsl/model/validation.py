@@ -13,6 +13,7 @@ from rxn.dsl.model.checks import check
 from rxn.dsl.model.distributions import DISTRIBUTIONS
 from rxn.dsl.model.draw_checks import NOT_IN_SPACE
 from rxn.dsl.model.expressions import Expr, fold
+from rxn.dsl.model.firings import FIRINGS_IN_SPACE
 from rxn.dsl.model.model import Event, Formula, Model, Parameter, Reaction
 from rxn.dsl.model.operations import FUNCTIONS, OPERATIONS
 from rxn.dsl.model.serialisation import fields_of
@@ -146,6 +147,9 @@ class _References:
                 self._add(f"there is no distribution {node.value!r} of {len(node.args)} arguments")
             elif self._model.space:
                 self._add(NOT_IN_SPACE)
+        elif node.op == "firings":
+            if self._model.space:
+                self._add(FIRINGS_IN_SPACE)
         elif node.op == "content":
             self._require("name", node.value, self._contents)
         elif node.op not in ("number", "time", *_SPATIAL_LEAVES):

@@ -14,6 +14,7 @@ from rxn.dsl.model.checks import Dependence
 from rxn.dsl.model.compartments import OUTSIDE, compartment_of, mass_action_volume
 from rxn.dsl.model.draw_checks import first_draw
 from rxn.dsl.model.expressions import ONE, TIME, ZERO, Expr, apply, fold, names_in, number, product, rebuild, symbol
+from rxn.dsl.model.firings import counted_labels
 from rxn.dsl.model.model import ContinuousVariable, Event, Model, Parameter, Reaction, Side, Species
 from rxn.dsl.sbml.laws import factorise, take_falling, vanishes_without
 from rxn.dsl.sbml.mathml_text import double_text, mathml_text
@@ -34,6 +35,8 @@ def sbml_text(model: Model) -> str:
         raise error_at(model.space.position, "SBML cannot hold a space")
     for reaction in (reaction for reaction in model.reactions if reaction.bursts):
         raise error_at(reaction.position, f"SBML cannot say the burst of '{equation_text(reaction)}'")
+    for label, position in counted_labels(model).items():
+        raise error_at(position, f"SBML cannot say 'firings({label})'", "count with a species that the reaction makes")
     if found := first_draw(model):
         raise error_at(found[1], f"SBML cannot say the random draw '{found[0].value[0]}'")
     return _Writer(model).text()

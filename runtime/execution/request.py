@@ -223,7 +223,8 @@ def _columns(plan: Plan, record: Iterable[str] | None) -> _Columns:
     features = body_features(plan)
     if record is None:
         observed = (formula.name for formula in model.formulas if formula.observed)
-        record = [*counts, *(variable.name for variable in model.variables), *observed, *features]
+        molecules = (species.name for species in model.species if not species.is_counter)
+        record = [*molecules, *(variable.name for variable in model.variables), *observed, *features]
     groups = {BODY: list(features)} if features and BODY not in model.declarations else {}
     given = [record] if isinstance(record, str) else record
     names = list(dict.fromkeys(member for name in given for member in groups.get(name, [name])))

@@ -18,6 +18,7 @@ from rxn.dsl.language.values import has_unit, read_quantity
 from rxn.dsl.model.checks import Dependence
 from rxn.dsl.model.compartments import compartment_of, size_of
 from rxn.dsl.model.expressions import TIME, Expr, evaluate, symbol
+from rxn.dsl.model.firings import is_counter
 from rxn.dsl.model.model import ContinuousVariable, Formula, Model, Parameter, Species
 from rxn.dsl.model.space_checks import reached
 from rxn.dsl.model.units.conversion import check_new_units, plain_number_notice
@@ -120,8 +121,8 @@ class SettingsReader:
     def settable(self, name: str) -> Settable:
         """Return the declaration of a name that `set` may change, or raise a `ModelError` that says why not."""
         declared = self._model.declarations.get(name)
-        if declared is None:
-            hint = nearest(str(name), self._model.declarations)
+        if declared is None or is_counter(self._model, name):
+            hint = nearest(str(name), self._model.declarations.keys() - {name})
             hint = hint or "a const is changed with --define (define= in Python)"
             raise error_at(None, f"cannot set '{name}': the model has no such parameter or species", hint)
         if isinstance(declared, Formula):

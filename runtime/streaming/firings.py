@@ -1,8 +1,10 @@
-"""Streams every firing of some runs to a file: its run, time and reaction, and the state that it leaves."""
+"""Records every firing of some runs: its run, time and reaction, and the state that it leaves."""
+
+from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,11 +18,33 @@ from rxn.dsl.model.expressions import symbol
 from rxn.runtime.execution.ensemble import Ensemble
 from rxn.runtime.execution.faults import describe_alert
 from rxn.runtime.execution.worker import Batch, Worker
+from rxn.runtime.memory import require_memory
 from rxn.runtime.program import Program
 from rxn.runtime.results.datasets import dataset, free_name
 from rxn.runtime.storage.provenance import provenance
 from rxn.runtime.storage.store import Target, checked_form, opened, storing
 from rxn.runtime.storage.tables import Table
+
+if TYPE_CHECKING:
+    import xarray
+
+
+def every_firing(ensemble: Ensemble) -> xarray.Dataset:
+    """Simulate the runs, and return a dataset with a row for each firing."""
+    import xarray  # slow to import
+
+    logging, tables, size = _Logging(ensemble), list[Table](), 0
+
+    def keep(table: Table) -> None:
+        nonlocal size
+        size += sum(values.nbytes for values in table.values())
+        require_memory(2 * size, "a row for every firing", "'rxn run --every-firing -o FILE' streams them to a file")
+        tables.append(table)
+
+    logging.stream(keep)
+    axis = free_name("firing", ensemble)
+    columns = {name: (axis, np.concatenate([table[name] for table in tables])) for name in tables[0]}
+    return xarray.Dataset(columns, attrs=logging.attributes | provenance(ensemble, ["--every-firing"]))
 
 
 def stream_firings(ensemble: Ensemble, output: Target | None) -> Table | None:

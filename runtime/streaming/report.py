@@ -95,11 +95,16 @@ def _starting(ensemble: Ensemble) -> list[_Table]:
     In space no one number is an initial amount, so it has none.
     """
     plan, start = ensemble.program.plan, ensemble.start(range(1))
-    parameters = [(p.name, _figure(start.known[symbol(p.name)], 10), p.unit) for p in plan.model.parameters]
+
+    def shown(name: str, value: float) -> str:
+        is_drawn = name in plan.randomness.names and name not in ensemble.request.settings
+        return "drawn for each run" if is_drawn else _figure(value, 10)
+
+    parameters = [(p.name, shown(p.name, start.known[symbol(p.name)]), p.unit) for p in plan.model.parameters]
     headings = ("name", "value", "unit")[: 2 + any(unit for *_, unit in parameters)]
     species = zip(plan.model.species, start.values[0], strict=False)
-    amounts: list[tuple[str, ...]] = [(each.name, _figure(value, 10)) for each, value in species]
-    amounts += [(each.name, _figure(start.known[symbol(each.name)], 10)) for each in plan.model.variables]
+    amounts: list[tuple[str, ...]] = [(s.name, shown(s.name, value)) for s, value in species if not s.is_counter]
+    amounts += [(each.name, shown(each.name, start.known[symbol(each.name)])) for each in plan.model.variables]
     return [
         _Table("Parameters", headings, [row[: len(headings)] for row in parameters]),
         _Table("Initial amounts", ("name", "value"), [] if plan.space else amounts),

@@ -67,3 +67,16 @@ def test_the_command(folder):
     rows = [line.split(",") for line in command("rxn", "run", "--every-firing").stdout.splitlines()]
     assert [row[2:] for row in rows] == [["reaction", "X"], ["X -> 0 #1", "1"], ["X -> 0 #1", "0"]]
     assert "does not go with --summary" in command("rxn", "run", "--every-firing", "--summary", status=2).stderr
+
+
+def test_python_gets_every_firing():
+    model = rxn.parse("param b = uniform(1, 9); species P; make: 0 -> (geometric(b)) P @ 2; lose: P -> 0 @ 1")
+    sim, options = rxn.compile(model), {"until": 5, "runs": 40, "seed": 1, "record": ["P", "b"]}
+    rows, sampled = sim.run(every_firing=True, **options), sim.run(**options)
+    assert list(rows) == ["run", "time", "reaction", "P", "b"] and rows.sizes == {"firing": sampled.attrs["firings"]}
+    last = rows.to_pandas().groupby("run").last()
+    assert last["P"].tolist() == sampled["P"][:, -1].values.tolist()
+    assert last["b"].tolist() == sampled["b"][:, -1].values.tolist()
+    assert sim.run(0, every_firing=True).sizes == {"firing": 0}
+    with pytest.raises(rxn.UsageError, match="does not go with keep_state"):
+        sim.run(1, every_firing=True, keep_state=True)
