@@ -55,7 +55,9 @@ class Simulator:
         """
         return self._compiled.method
 
-    def run(self, until: float | None = None, *, every_firing: bool = False, **options: Unpack[RunOptions]) -> xarray.Dataset:
+    def run(
+        self, until: float | None = None, *, every_firing: bool = False, **options: Unpack[RunOptions]
+    ) -> xarray.Dataset:
         """Simulate the model, and return every trajectory.
 
         Args:

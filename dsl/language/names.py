@@ -16,8 +16,8 @@ from rxn.dsl.errors import MAX_SHOWN, Diagnostic, ModelError, Position, Report, 
 from rxn.dsl.language import families, literals
 from rxn.dsl.language.statements import Node, Statements, locate, unquote
 from rxn.dsl.model.distributions import DISTRIBUTIONS, draw
-from rxn.dsl.model.expressions import NAN, TIME, Expr, apply, number, symbol, total
 from rxn.dsl.model.draw_checks import NOT_IN_SPACE
+from rxn.dsl.model.expressions import NAN, TIME, Expr, apply, number, symbol, total
 from rxn.dsl.model.firings import FIRINGS_IN_SPACE, firings
 from rxn.dsl.model.operations import FUNCTIONS
 from rxn.dsl.model.space import within

@@ -8,7 +8,7 @@ from typing import Any, cast
 
 from lark import Token, Tree
 
-from rxn.dsl.errors import Diagnostic, Position, Report, error_at, nearest
+from rxn.dsl.errors import Position, Report, error_at, nearest
 from rxn.dsl.language import families, literals
 from rxn.dsl.language.body_reader import BodyReader
 from rxn.dsl.language.compartment_reader import read_compartment, with_growing_sizes

@@ -5,6 +5,7 @@ A counter is a product of its reactions, so every method and estimator counts fi
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import pairwise
 
 from rxn.dsl.errors import Diagnostic, Position, Report, nearest
 from rxn.dsl.model.expressions import ZERO, Expr, substitute, symbol, walk
@@ -77,8 +78,10 @@ def _counter_name(model: Model, label: str) -> str:
 def _is_reversible(reactions: list[Reaction]) -> bool:
     """Return whether one statement has made a reaction and its reverse, which then follow each other."""
     return any(
-        a.position == b.position and a.reactants != a.products and (a.reactants, a.products) == (b.products, b.reactants)
-        for a, b in zip(reactions, reactions[1:], strict=False)
+        a.position == b.position
+        and a.reactants != a.products
+        and (a.reactants, a.products) == (b.products, b.reactants)
+        for a, b in pairwise(reactions)
     )
 
 
