@@ -59,6 +59,7 @@ class MethodInfo:
 
 def _tests_equality(model: Model) -> bool:
     """Return whether a trigger tests a changing amount for equality, which a real amount meets only for an instant."""
+    model = with_counters(model)
     flowing = {
         name for reaction in model.reactions for name, _ in (*reaction.reactants, *reaction.products, *reaction.bursts)
     }

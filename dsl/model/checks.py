@@ -144,7 +144,7 @@ def _check_what_varies(model: Model, report: Report) -> None:
 
     for parameter in (parameter for parameter in model.parameters if parameter.name not in model.compartments):
         refuse(state(parameter.value), parameter.position, f"the parameter '{parameter.name}'", "declare it with 'let'")
-    jumps, hint = Dependence(model, [TIME, *species]), "let it follow a 'variable', or write rates with '=>'"
+    jumps, hint = Dependence(model, [TIME, *species, *fired]), "let it follow a 'variable', or write rates with '=>'"
     refuse(jumps(model.volume), model.volume_position, "the volume", hint)
     for size in (model.declarations[name] for name in model.compartments):
         found = (state if isinstance(size, Parameter) else jumps)(size.value)

@@ -15,7 +15,6 @@ slow: 0 -> Y @ 2 * time after 100
 for i in 1..2 { each[i]: 0 -> Z[i] @ i; both: 0 -> (geometric(3)) W @ 1 }
 observe made = firings(make), left = firings(make) - firings(lose), started = firings(slow)
 observe family = sum(firings(each[i]) for i in 1..2), shared = firings(both)
-at 1: divide 0 keeping X
 """
 
 
@@ -31,6 +30,12 @@ def test_counts_follow_their_closed_forms(sampler):
 def test_a_count_may_drive_rates_and_events():
     text = "species X; make: 0 => X @ 9 * (firings(make) < 7); when firings(make) == 3: X = 100"
     assert (simulator(text).run(99, runs=9, seed=1)["X"][:, -1] == 104).all()
+
+
+def test_division_leaves_a_count_alone():
+    text = "species A = 9, X; make: A -> X @ 1; at 50: divide 0; observe made = firings(make)"
+    data = simulator(text).run(99, seed=1).isel(time=-1)
+    assert (data["X"].item(), data["made"].item()) == (0, 9)
 
 
 @pytest.mark.quick_cases("ode")
