@@ -131,7 +131,7 @@ class Rosenbrock:
         dense.move_start(start)
         self._set_clocks(start)
         # A step that is too short to show in the time is still taken, so that the fastest transients are followed.
-        time_scale = abs(until).max(-self._first_time)
+        time_scale = self._time_scale(until)
         shortest = 2.0**-46 * (abs(start) + 1e-12 * time_scale)
         is_hop = self._is_hop != 0
         wanted = is_hop.select(2 * shortest, self._next_span).min(until - start)
@@ -154,7 +154,10 @@ class Rosenbrock:
         dense.sum_totals()
         if self._crossings:
             with self._each_run(is_active & is_accepted):
-                self.reached.set(self._crossings.cut_step(time_scale))
+                self.reached.set(self._crossings.cut_step(self._time_scale(until)))  # now of this run's lane alone
+
+    def _time_scale(self, until: Value) -> Value:
+        return abs(until).max(-self._first_time)
 
     def _take_stages(self, is_active: Value, span: Value) -> None:
         k, at, equations, length = self.k, self._vectors.at, self._equations, self._vectors.length
