@@ -23,6 +23,11 @@ def compartment_of(model: Model, name: str) -> str:
     return model.volume.value if model.volume.op == "symbol" and model.volume.value in model.compartments else OUTSIDE
 
 
+def species_volume(model: Model, name: str) -> Expr:
+    """Return the volume that a species is in, or raise an error if none is stated."""
+    return size_of(model, compartment_of(model, name), model.declarations[name].position)
+
+
 def contents(model: Model) -> dict[str, list[str]]:
     """Return the names of the species in each compartment."""
     found: dict[str, list[str]] = {name: [] for name in (*model.compartments, OUTSIDE)}

@@ -16,7 +16,7 @@ from rxn.dsl.errors import Diagnostic, UsageError, error_at, nearest
 from rxn.dsl.language.reader import read_as_written
 from rxn.dsl.language.values import has_unit, read_quantity
 from rxn.dsl.model.checks import Dependence
-from rxn.dsl.model.compartments import compartment_of, size_of
+from rxn.dsl.model.compartments import species_volume
 from rxn.dsl.model.expressions import TIME, Expr, evaluate, symbol
 from rxn.dsl.model.firings import is_counter
 from rxn.dsl.model.model import ContinuousVariable, Formula, Model, Parameter, Species
@@ -113,7 +113,7 @@ class SettingsReader:
         changed = {*layout.species, *(name for _, name in layout.variables)}.union(*origin.settings)
         for name in (name for name in given if name in layout.species):
             is_scaled = any(map(is_concentration, read_value(name, given[name], np.size(read[name])).dimensions))
-            if is_scaled and Dependence(model, [TIME, *map(symbol, changed)])(model.volume):
+            if is_scaled and Dependence(model, [TIME, *map(symbol, changed)])(species_volume(model, name)):
                 message = f"'{name}' cannot be set to a concentration, since the volume may have changed"
                 raise error_at(model.declarations[name].position, message, "give a count")
         return {name: read[name] for name in given}  # no initial amount follows them any more
@@ -207,7 +207,7 @@ class SettingsReader:
         is_placed = isinstance(written, Species) and any(written.placement)
         if space or is_placed or (written_space and written_space.grid.axes < 3):
             raise error_at(species.position, f"'{name}' cannot be set to a concentration", "give a count")
-        return _plain(evaluate(size_of(self._model, compartment_of(self._model, name), species.position), known))
+        return _plain(evaluate(species_volume(self._model, name), known))
 
 
 def _check_unit(declared: Settable, dimension: Dimension, is_size: bool) -> None:
