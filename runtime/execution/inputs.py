@@ -126,6 +126,7 @@ class Start:
         return [
             *notices,
             *self._skipped,
+            *self._assigned.drawn_notices(self.known, self._settings),
             *self._assigned.notices(self.known),
             *voxel_rounding_notices(self._plan, self.values[0]),
         ]

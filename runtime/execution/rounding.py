@@ -1,6 +1,6 @@
 """The notices that tell a user when an amount is rounded to whole molecules."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from rxn.compiler.plan.initial_rules import AMOUNT, is_count, nearest_count
 from rxn.compiler.plan.plan import ANYWHERE, Plan, constant
 from rxn.dsl.errors import Diagnostic, Position
+from rxn.dsl.model.checks import state_symbols
 from rxn.dsl.model.distributions import DISTRIBUTIONS
 from rxn.dsl.model.expressions import Expr, evaluate, fold, symbol, walk
 from rxn.dsl.model.model import WHOLE_TOLERANCE, Formula, Species
@@ -37,7 +38,7 @@ def initial_rounding_notices(rounded: Sequence[str]) -> list[Diagnostic]:
 
 
 class AssignedAmounts:
-    """The amounts that events and bodies give to species that are rounded."""
+    """The amounts that events, bodies and draws give to species that are rounded."""
 
     def __init__(self, plan: Plan) -> None:
         self._plan, self._model = plan, plan.model
@@ -52,6 +53,17 @@ class AssignedAmounts:
             elif not self._is_whole(amount, values):
                 message = f"the amount that this gives '{name}' is rounded to whole molecules each time"
                 yield Diagnostic(message, position, severity="notice")
+
+    def drawn_notices(self, known: Mapping[Expr, Any], set_names: Container[str]) -> list[Diagnostic]:
+        """Return a notice of the initial counts that are drawn for each run and then rounded, if there are any."""
+        drawn = self._plan.randomness.names if self._plan.is_discrete else ()
+        rounded = [
+            f"{species.name} in each run"
+            for species in (self._model.species if drawn else ())
+            if species.name in drawn and species.rounded and species.name not in set_names
+            if not self._is_whole(species.value, dict(known))
+        ]
+        return initial_rounding_notices(rounded)
 
     @cached_property
     def _amounts(self) -> list[tuple[str, Expr, Position | None]]:
@@ -74,7 +86,7 @@ class AssignedAmounts:
     def _varies(self) -> Any:
         """A function that tells whether an expression can differ from its value at the start."""
         assigned = {name for event in self._model.events for name, _ in event.assignments}
-        changing = {symbol(name) for name in assigned} | {symbol(species.name) for species in self._model.species}
+        changing = {symbol(name) for name in assigned} | set(state_symbols(self._model))
         is_fixed_leaf = ("number", "symbol").__contains__
         return finder(
             self._model, lambda part: part in changing or part.op == "draw" or not (part.args or is_fixed_leaf(part.op))

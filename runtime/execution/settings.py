@@ -207,7 +207,11 @@ class SettingsReader:
         is_placed = isinstance(written, Species) and any(written.placement)
         if space or is_placed or (written_space and written_space.grid.axes < 3):
             raise error_at(species.position, f"'{name}' cannot be set to a concentration", "give a count")
-        return _plain(evaluate(species_volume(self._model, name), known))
+        volume = evaluate(species_volume(self._model, name), known)
+        if self._plan.randomness.sites and np.isnan(volume).any():
+            message = f"'{name}' cannot be set to a concentration, since its volume is drawn for each run"
+            raise error_at(species.position, message, "declare a parameter for the concentration, and set that")
+        return _plain(volume)
 
 
 def _check_unit(declared: Settable, dimension: Dimension, is_size: bool) -> None:

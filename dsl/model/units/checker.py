@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from rxn.dsl.errors import Diagnostic, ModelError, Position, Report, error_at
-from rxn.dsl.model.compartments import compartment_of, size_of
+from rxn.dsl.model.compartments import size_of
 from rxn.dsl.model.distributions import DISTRIBUTIONS
 from rxn.dsl.model.expressions import ONE, TIME, Expr, apply, fold, number, rebuild
 from rxn.dsl.model.model import Formula, Model, Parameter, Species
@@ -43,6 +43,8 @@ class Need(NamedTuple):
     is_amount: bool = False
     """Whether it counts molecules or firings, and so may be given as a concentration."""
     advice: str = ""
+    expected: str = ""
+    """How to name the unit, if not as is usual for its dimension."""
 
 
 class Fitted(NamedTuple):
@@ -115,7 +117,7 @@ class Checker:
     def mismatch(self, term: Term, need: Need) -> ModelError:
         """Return the error for a term that does not have the unit of its place."""
         wanted = need.dimension
-        expected = _FAMILIAR.get((wanted.length, wanted.time), f"[{wanted.conventional}]")
+        expected = need.expected or _FAMILIAR.get((wanted.length, wanted.time), f"[{wanted.conventional}]")
         if need.is_amount:
             expected = "[1/s], or [M/s]" if wanted.time else "a count or a concentration, such as [nM]"
         advice = _fraction_hint(min(term.fractions, key=lambda p: p.offset)) if term.fractions else need.advice
@@ -213,8 +215,8 @@ class Checker:
     def _leaf(self, node: Expr) -> Term:
         if node.op == "quantity":
             return self._quantity(node.value)
-        if node.op in ("symbol", "content"):
-            homes = {compartment_of(self.model, node.value): 1} if self.model.compartments else {}
+        if node.op in ("symbol", "content", "firings"):
+            homes = {self.volumes.home(node): 1} if self.model.compartments else {}
             return Term(node, powers=Powers(counts=1), species={node: 1}, homes=homes)
         if node in (VOLUME, VOXEL_VOLUME):
             return Term(node, self.size, Powers(volumes=1))
@@ -275,21 +277,21 @@ class Checker:
         return Term(rebuild(node, [self._pure(arg, op) for arg in args]))
 
     def _draw(self, node: Expr, args: list[Term]) -> Term:
-        """Return a draw, which has the unit of some of its arguments. A draw of whole numbers is a count."""
+        """Return a draw, which has the unit of some of its arguments. A whole draw from an amount is a count."""
         name, entry = node.value[0], DISTRIBUTIONS[node.value[0]]
-        common, exprs = Term(node), []
+        measured = [self.close(args[n]) for n in entry.with_unit]
+        common, exprs = Term(node, has=Has.NUMBER), []  # like a plain number, it may stand for a rate constant
         if entry.is_whole:
-            exprs = [
-                self.fit(args[n], Need(f"this argument of '{name}'", is_amount=True)).expr for n in entry.with_unit
-            ]
-        elif entry.with_unit:
+            exprs = [self.fit(term, Need(f"this argument of '{name}'", is_amount=True)).expr for term in measured]
+            if any(term.amounts or term.dimension.concentration for term in measured):
+                common = Term(node, powers=Powers(counts=1), homes=added_homes(measured, 1))
+        elif measured:
             common, exprs = self._common([args[n] for n in entry.with_unit])
+            is_bare = any(term.expr.op == "number" and term.is_plain and not _fits_all(term) for term in measured)
+            if is_bare and not common.is_plain:  # uniform(1, 5 [min]) would start at a second
+                raise error_at(self.position, f"only one argument of '{name}' has a unit", "write it after each")
         operands = dict(zip(entry.with_unit, exprs, strict=True))
         expr = rebuild(node, [operands.get(n) or self._pure(arg, name) for n, arg in enumerate(args)])
-        if entry.is_whole:
-            return Term(expr, powers=Powers(counts=1), species={expr: 1})
-        if not entry.with_unit:  # like a plain number, it may stand for a rate constant
-            return Term(expr, has=Has.NUMBER)
         return replace(common, expr=expr, species={expr: common.powers.counts} if common.powers.counts else {})
 
     def _pure(self, term: Term, op: str) -> Expr:

@@ -108,7 +108,7 @@ class _Conversion:
         self.dosed: set[str] = set()
         """The species to which an event gives an amount with a unit."""
         self.assigned_units: dict[tuple[str, Dimension], Position | None] = {}
-        """The parameters to which events give values in units unlike their own, and where."""
+        """The names to which events or derivatives give units unlike their own, and where."""
 
     def converted(self) -> Model:
         model, units = self.model, self.units
@@ -169,8 +169,14 @@ class _Conversion:
             rate, own = units.close(units.measure(variable.derivative)), _declared_unit(units, name)
             if own is None and rate.dimension.concentration:
                 raise error_at(units.position, f"'{name}' has no unit", "give it one where it is declared")
-            need = Need(f"the derivative of '{name}'", (own or Dimension(rate.dimension.length)).times(RATE, 1))
+            unit = own or Dimension(rate.dimension.length)
+            wanted = unit.times(RATE, 1)
+            need = Need(f"the derivative of '{name}'", wanted, expected=f"[{wanted.conventional}]")
             derivative = ZERO if variable.derivative is ZERO else units.fit(rate, need).expr
+            if own is None and unit.length and Has.UNIT in rate.has:
+                self.assigned_units.setdefault((name, unit), units.position)
+            elif own and own.length and rate.is_plain and not rate.powers.counts and derivative is not ZERO:
+                self.report.add(plain_number_notice(name, "changed by", f"{wanted} (and molecules)", units.position))
             return replace(variable, value=start.value, unit=start.unit, derivative=derivative)
         return variable
 

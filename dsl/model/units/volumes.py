@@ -51,6 +51,15 @@ class Volumes:
         self.raised: dict[Expr, Iterable[str]] = {}
         """The compartments of the counts that are raised to a power that is not a number, by that power."""
 
+    def home(self, count: Expr) -> str:
+        """Return the compartment of a species, or of the reactions whose firings are counted."""
+        model = self._model
+        if count.op == "symbol" and isinstance(model.declarations.get(count.value), Species):
+            return compartment_of(model, count.value)
+        counted = (each for each in model.reactions if count.op == "firings" and each.label == count.value)
+        found = {name for reaction in counted for name in compartments_of(model, reaction)}
+        return found.pop() if len(found) == 1 else _SEVERAL
+
     def shares(self, term: Term, count: float, position: Position | None) -> Mapping[str, float] | None:
         """Return how many of the `count` species read as concentrations are in each compartment, if that is clear."""
         homes = {name: power for name, power in term.homes.items() if power}
@@ -60,8 +69,7 @@ class Volumes:
             homes = {}
             for (species, _), power in term.compared.items():  # in G * A / (K + A), the sum shows that A is meant
                 if share := opposed(term.species.get(species, 0), power):
-                    is_species = isinstance(self._model.declarations.get(species.value), Species)
-                    home = compartment_of(self._model, species.value) if is_species else _SEVERAL
+                    home = self.home(species)
                     homes[home] = homes.get(home, 0) + share
         if _SEVERAL in homes:
             message = "a sum of counts from several compartments cannot be read as a concentration"
@@ -84,6 +92,10 @@ class Volumes:
                 return substitute(expr, {part: self._volume(part.value, expr, place, position) for part in wanted})
             return expr
 
+        def reaction(old: Reaction) -> Reaction:
+            bursts = tuple((name, filled(size, old.position, name)) for name, size in old.bursts)
+            return replace(old, bursts=bursts).map(lambda expr: filled(expr, old.position, old))
+
         def event(old: Event) -> Event:
             assignments = tuple((name, filled(value, old.position, name)) for name, value in old.assignments)
             return replace(old, assignments=assignments).map(lambda expr: filled(expr, old.position))
@@ -97,10 +109,7 @@ class Volumes:
                 for v in model.variables
             ),
             formulas=tuple(replace(f, value=filled(f.value, f.position)) for f in model.formulas),
-            reactions=tuple(
-                replace(r, rate=filled(r.rate, r.position, r), delay=r.delay and filled(r.delay, r.position, r))
-                for r in model.reactions
-            ),
+            reactions=tuple(map(reaction, model.reactions)),
             events=tuple(map(event, model.events)),
             volume=filled(model.volume, model.volume_position),
         )

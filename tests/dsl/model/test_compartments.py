@@ -187,6 +187,20 @@ def test_the_derivative_by_a_size():
     assert abs(slope.value - V) < 4 * slope.stderr < V / 2
 
 
+def test_a_burst_has_the_volume_of_its_species():
+    model = rxn.parse(CELL + "volume 5; 0 -> (poisson(K)) N @ v; X -> (floor(K)) N @ k; at 1: Q = binomial(M, 0.5) > K")
+    assert mass_action_volume(model, model.reactions[0]) is symbol("nucleus")
+    assert model.to_text().count("(K * nucleus)") == 2
+    assert "binomial(M, 0.5) / nucleus > K" in model.to_text()
+
+
+@pytest.mark.thorough
+def test_a_later_stage_takes_no_concentration_for_a_size_that_may_have_changed():
+    first = simulator(GROWING).run(times=[1.5], seed=1, keep_state=True)
+    with pytest.raises(rxn.ModelError, match="the volume may have changed"):
+        simulator(GROWING).run(times=[3], start=first, set={"C": "1 [uM]"})
+
+
 def test_a_family_of_compartments():
     text = "compartment c[i in 1..3] = i; species A[i in 1..3] in c[i]; for i in 1..2: A[i] + A[3] -> 0 @ 1 in c[i]"
     model = rxn.parse(text)

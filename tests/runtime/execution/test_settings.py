@@ -43,6 +43,8 @@ def start_of(inputs, given):
 
 TEMPLATE = """param V = {V}, k = {k}, on = {on}, q = {q}, K = {K}, twice = 2 * K; volume V
     species A = {A}, B = twice, C = 3 * A + 1 [nM]
+    variable W = {W}, level = A / W; W' = k * W; compartment bud = W, core = {core}
+    species D = {D} in bud, E = K in core
     A -> B @ k * hill(B, K, 2); 2 A -> C @ on; A + B -> C @ q"""
 VALUES = {
     "V": ["1 [fL]", "0.02 [pL]", "3 [um^2]"],
@@ -50,6 +52,9 @@ VALUES = {
     "on": ["1e6 [1/(M*s)]", "2 * 10^5 [1/(M*min)]", "0.001 [um^3/s]"],
     "q": ["0.001 [um^3/s]", "1 [1/(uM*s)]", "1 [1/s]"],
     "K": ["100 [nM]", "10^-6 [M]", "1 [min]"],
+    "W": ["2 [fL]", "0.5 [pL]", "1 [s]"],
+    "core": ["3 [fL]", "0.1 [pL]", "4", "1 [um]"],
+    "D": ["1 [uM]", "3 [nM]", "12"],
     "A": ["10 [nM]", "0.5 [nM]", "(1/3) [uM]", "2 [zmol]", "7", "1 [s]"],
 }
 USUAL = {name: values[0] for name, values in VALUES.items()}
@@ -94,6 +99,7 @@ def test_a_plain_number_gets_a_notice_of_its_unit():
     assert "'A' is set to a plain number, which is read in molecules" in start_of(inputs, {"A": 1})[1]
     assert start_of(inputs, {"k": "1 [1/h]", "f": 2, "B": 3, "C": 4})[1] == ""
     assert "read in 1/s" in str(rxn.parse("param k = 6 [1/min]; at 1: k = 2").warnings)
+    assert "read in um^3/s" in str(rxn.parse("variable V = 1 [pL]; V' = 2").warnings)
     assert "read in min" in str(rxn.parse("const T = 1 [min]", define={"T": 2}).warnings)
 
 
@@ -105,6 +111,9 @@ def test_a_plain_number_gets_a_notice_of_its_unit():
         ("param dose = 0 [nM]; species A; at 1: A = dose", {"dose": "1 [nM]"}, "A from 0.6022141 to 1"),
         ("species A; every 1: A = A + 1 [nM]", {}, "gives 'A' is rounded"),
         ("species A = 0 [nM]; when A > 3: A = A / 2", {}, "gives 'A' is rounded"),
+        ("species A; variable c = 0 [nM]; c' = 1 [nM/s]; at 1: A = c", {}, "gives 'A' is rounded"),
+        ("species A = normal(1 [uM], 1 [nM])", {}, "A in each run"),
+        ("rounded species A = poisson(1 [uM])", {}, None),
         ("species A = 0 [nM], B; when A > 3: A = floor(A / 2) + 2 * B", {}, None),
     ],
 )
@@ -112,6 +121,13 @@ def test_rounding_is_told(text, given, notice):
     discrete, real = (start_of(inputs_of("volume 1 [fL];" + text, method), given)[1] for method in ("direct", "ode"))
     assert notice in discrete if notice else not discrete
     assert not real
+
+
+def test_a_concentration_is_refused_where_its_volume_is_drawn():
+    inputs = inputs_of("param V = uniform(1 [fL], 2 [fL]); volume V; species A")
+    assert inputs.settings.read({"V": "2 [fL]", "A": "1 [uM]"}, 1)[0]["A"] == 1204
+    with pytest.raises(rxn.ModelError, match="its volume is drawn"):
+        inputs.settings.read({"A": "1 [uM]"}, 1)
 
 
 def test_a_region_is_not_lost_when_a_space_runs_well_mixed():

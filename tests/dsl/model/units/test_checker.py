@@ -176,6 +176,41 @@ def test_an_error_gives_the_unit_found_and_what_to_write(text, found, expected):
     assert expected in message
 
 
+@pytest.mark.parametrize(
+    ("text", "written"),
+    [
+        ("param q = poisson(5) * K; observe o = A / q", "o = A / 7 / q"),
+        ("param q = uniform(on, 2 * on); 2 X -> P @ q", "@ 2 * q"),
+        ("observe o = A / c; variable c = K; c' = k * A - k * c", "c' = k * A / 7 - k * c"),
+        ("r: X -> P @ k; observe o = firings(r) / K", "firings(r) / 7 / K"),
+        ("species Z = poisson(K)", "poisson(K * 7)"),
+        ("at 1: X = binomial(A, f) + K", "(binomial(A, f) / 7 + K) * 7"),
+        ("when A > K after exponential(2 [min]): X = 0", "after exponential(120)"),
+    ],
+)
+def test_draws_and_variables_carry_their_units(text, written):
+    assert written in rxn.parse(CELL + text).to_text()
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("param q = uniform(1, 5 [min])", "only one argument of 'uniform' has a unit"),
+        ("param q = poisson(5) * on; X -> P @ q", "expected [1/s]"),
+        ("param q = lognormal(K, 1)", "expected a pure number"),
+        ("X -> P @ k after exponential(k)", "expected a time"),
+        ("X -> (k) P @ k", "expected a count"),
+        ("when A > K after k: X = 0", "expected a time"),
+        ("at 1: divide K", "expected a pure number"),
+        ("observe o = asin(tau)", "expected a pure number"),
+        ("variable c = Vn; c' = k", "expected [um^3/s]"),
+        ("variable c; c' = 1 [fL/s]; observe o = A / c / K", "would change the formulas"),
+    ],
+)
+def test_every_place_for_a_value_is_checked(text, message):
+    assert message in error_of(CELL + text)
+
+
 def test_a_density_on_a_plane_is_no_rate_of_a_source():
     plane = "space lattice 2 x 2, spacing 3 [um]; species A = 100, P\n"
     assert "expected [1/(um^2*s)]" in error_of(plane + "0 -> P @ 1 [1/s]")
