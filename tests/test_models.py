@@ -1,5 +1,7 @@
+import math
+
 import pytest
-from support import ROOT, simulator
+from support import ROOT, has_mean, simulator
 
 import rxn
 from rxn.runtime.simulator import compile_model
@@ -41,3 +43,10 @@ def test_the_epidemic_reaches_its_final_size():
     data = simulator((ROOT / "models/epidemic.rxn").read_text()).run(until=280, points=41, runs=40, seed=1)
     assert data["cases"][:, -1].median() / 10_000 == pytest.approx(0.8926, abs=0.005)
     assert (data["incidence"].sum("time") == data["cases"][:, -1]).all() and (data["exposed"] >= 0).all()
+
+
+@pytest.mark.thorough
+def test_growth_dilutes_the_protein_of_the_dividing_cell():
+    data = simulator((ROOT / "models/dividing_cell.rxn").read_text()).run(times=[310], runs=2000, seed=1)
+    assert data["V"].values == pytest.approx(2 ** (1 / 3))
+    assert has_mean(data["concentration"], 0.5 * 10 / (0.005 + math.log(2) / 30))

@@ -1,6 +1,8 @@
 """Firings that a method defers to the driver: candidates for thinning, bursts, and reactions with a delay."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -8,7 +10,7 @@ from rxn.compiler.abi import Status, burst_width, queue_width
 from rxn.compiler.driver.changes import Changes
 from rxn.compiler.driver.draws import Bursts, RandomTable
 from rxn.compiler.driver.run import Run
-from rxn.compiler.ir import INT, Array, Value, subroutine
+from rxn.compiler.ir import INT, Array, Value, Variable, subroutine
 
 
 class DeferredFirings:
@@ -95,7 +97,7 @@ class DelayQueue:
         self._deferred = self.k.table(
             "deferred firings", [of_reaction.get(reaction, 0) for reaction in range(max(of_reaction) + 1)]
         )
-        self._width = queue_width(run.plan)
+        self._width, self._bursts = queue_width(run.plan), bursts
         self.burst_sizes = [bursts.sizes.at(n) for n in range(burst_width(run.plan))] if bursts else []
         self._fields = [0, 1, *range(self._width - len(self.burst_sizes), self._width)]
         self.size = self.k.scalar("queued", np.int64)
@@ -115,6 +117,17 @@ class DelayQueue:
     def sizes_of(self, position: Value) -> list[Value]:
         """Return the sizes of the bursts of an entry."""
         return self._entry(position)[2:]
+
+    @contextmanager
+    def bursts_under_way(self) -> Iterator[tuple[Value, Variable]]:
+        """Emit a loop over the bursts of all entries, and give its body the species and the size of each."""
+        assert self._bursts
+        with self.k.range(0, self.size) as position:
+            _, key, *_ = self._entry(position)
+            field = self.k.variable(self._width * (position + 1) - len(self.burst_sizes))
+            with self._bursts.each(key.to(INT) % self._kinds) as (species, _):
+                yield species, self._heap.at(field.get())
+                field += 1
 
     def push_reaction(self, time: Value, reaction: Value, voxel: Value) -> None:
         """Add an entry in the form that `export` returns."""

@@ -33,6 +33,9 @@ class Divisions:
         run.fail_if(~((share >= 0) & (share <= 1)), Status.BAD_SHARE, event)
         with k.range(0, run.plan.counts) as species, k.when(self._is_divided[row + species] != 0):
             run.values[species] = self._inherited(run.values[species], share)
+        if self._queue and self._queue.burst_sizes:  # the plan makes a burst of every delayed product
+            with self._queue.bursts_under_way() as (species, size), k.when(self._is_divided[row + species] != 0):
+                size.set(self._inherited(size.get(), share))
 
     def announce(self, event: Value) -> None:
         """Emit code that tells the method of the counts that were partitioned."""

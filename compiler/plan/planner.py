@@ -67,12 +67,11 @@ class _Planner:
         self.local = self.space.local if self.space else self.values.live
         self.overall = self.space.overall if self.space else self.values.live
         self.volume = self.local(VOXEL_VOLUME if self.space else model.volume)
-        if is_deterministic and not self.space and Varies.WITH_STATE in self.values.varies(self.volume):
-            self.volume = apply("if", apply(">", self.volume, 0), self.volume, NAN)  # a flux may have either sign
         self.channels: list[tuple[int, Change, MassAction | Expr]] = []
         self.deferred_firings: list[DeferredFiring] = []
         self.watched: list[Expr] = []
-        self._share = -1
+        self._divides = any(event.division for event in model.events)
+        self._share = self.values.add_auxiliary().value if self._divides else -1
         self._changeable = {species.name: index for index, species in enumerate(model.species) if not species.fixed}
         self._laws: dict[tuple[Expr, Side, bool, str, Expr], MassAction | Expr] = {}
 
@@ -98,8 +97,6 @@ class _Planner:
         self.watched.append(self.variables.derivatives_changed())
         voxel_amounts = self.space.initial_voxel_amounts() if self.space else ()
         bodies = BodyPlanner(values, self.space).plan() if self.space and self.space.geometry.has_bodies else None
-        if any(event.division for event in self.model.events):
-            self._share = values.add_auxiliary().value
         # The auxiliaries are all there now, and constants may follow.
         events = tuple(map(self._event, self.model.events, triggers, right_sides, timings))
         space = self.space.plan(voxel_amounts, bodies) if self.space else None
@@ -150,6 +147,8 @@ class _Planner:
         law = self.local(reaction.rate)
         if reaction.mass_action:
             volume = self.local(mass_action_volume(self.model, reaction)) if self.model.compartments else self.volume
+            if self.model.variables and Varies.WITH_STATE in values.varies(volume):
+                volume = apply("if", apply(">", volume, 0), volume, NAN)  # the rate equations would accept any sign
             stated = kinetics.combinatorial(law, needs, volume)
             if values.is_constant(stated.constant) and not reaction.region:
                 return stated
@@ -190,6 +189,9 @@ class _Planner:
             made = tuple((at, by) for at, by in change if by > 0 and not self.model.species[at].is_counter)
             taken = tuple(item for item in change if item not in made)
             deferred = deferred._replace(now=taken, delay=drawn(reaction.delay), later=made)
+            if self._divides:  # a division changes what is under way, and only bursts carry their own sizes
+                sizes = ((species, number(by)) for species, by in made)
+                deferred = deferred._replace(later=(), bursts=(*deferred.bursts, *sizes))
         if bursts or reaction.delay not in (None, ZERO):
             change = self._defer(deferred)
         if isinstance(law, Expr) and self._needs_window(law):
@@ -230,6 +232,8 @@ class _Planner:
 
     def _right_sides(self, event: Event) -> list[Expr]:
         sides = [(self.local if placed.per_voxel else self.overall)(value) for (_, value), placed in event.placed]
+        if event.division:  # as the last right side, the share is evaluated and kept with the others
+            sides.append(self.overall(event.division.share))
         return [self.values.draws.numbered(side, event.position) for side in sides]
 
     def _timing(self, event: Event) -> list[Expr]:
@@ -240,7 +244,7 @@ class _Planner:
         self, event: Event, trigger: tuple[Expr, int], right_sides: list[Expr], timing: list[Expr]
     ) -> PlannedEvent:
         assignments, regions, voxel_amounts = [], [], []
-        for ((name, _), placement), value in zip(event.placed, right_sides, strict=True):
+        for ((name, _), placement), value in zip(event.placed, right_sides, strict=not event.division):
             region = self.space.region(placement.region) if self.space else ANYWHERE
             if placement.per_voxel:
                 voxel_amounts.append(VoxelAmount(self.values.index[name], value, region))
@@ -248,8 +252,8 @@ class _Planner:
             for target in self.values.targets(name, value):
                 assignments.append(target)
                 regions.append(region)
-        if event.division:  # as the last right side, the share is evaluated and kept with the others
-            assignments.append((self._share, self.overall(event.division.share)))
+        if event.division:
+            assignments.append((self._share, right_sides[-1]))
             regions.append(ANYWHERE)
         return PlannedEvent(event, *trigger, tuple(assignments), tuple(regions), tuple(voxel_amounts), *timing)
 

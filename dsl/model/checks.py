@@ -114,8 +114,6 @@ def _check_division(model: Model, event: Event) -> None:
         return
     if model.space:
         raise error_at(event.position, "a model with a space cannot support division")
-    if any(reaction.delay for reaction in model.reactions):
-        raise error_at(event.position, "a model with delayed reactions cannot support division")
     if division.share.op == "number" and not 0 <= division.share.value <= 1:
         message = f"the share that a daughter gets must be from 0 to 1, not {division.share.value:g}"
         raise error_at(event.position, message, "'divide' alone gives it a half")

@@ -20,6 +20,8 @@ def random_expressions(model: Model) -> Iterator[tuple[Expr, Position | None]]:
         yield from ((expr, reaction.position) for expr in (reaction.delay, *(s for _, s in reaction.bursts)) if expr)
     for event in model.events:
         yield from ((expr, event.position) for expr in (event.delay, *(v for _, v in event.assignments)) if expr)
+        if event.division:
+            yield event.division.share, event.position
 
 
 def first_draw(model: Model) -> tuple[Expr, Position | None] | None:

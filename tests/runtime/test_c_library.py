@@ -31,6 +31,11 @@ MODELS = {
         when On > 0 after 40 with priority 1: N = floor(N / 2)""",
         "direct",
     ),
+    "cell": (
+        """variable V = 1, p; V' = V / 30; p' = X - p; volume V; species X; 0 -> 2 X @ 1 after 9
+        when V >= 2: divide, V = V / 2""",
+        "direct",
+    ),
     "large": ("species S[1..80] = 9; for i in 1..79: S[i] -> S[i + 1] @ 0.1 * i", "rssa"),
     "real": ("species X = 10.5; 0 -> X @ 100; X -> 0 @ 1", "cle"),
     "rates": ("species X = 10.5, Y; 0 => X @ if X < 50 then 100 else 0; X -> Y @ 1; when Y > 99: Y = 0", "ode"),

@@ -36,6 +36,7 @@ def test_closed_forms(sampler):
     assert stats.kstest(data["p"][:, 1], stats.beta(2.3, 3).cdf).pvalue < SIGNIFICANCE
 
 
+@pytest.mark.filterwarnings("ignore:.*'cle' may be inaccurate")
 @pytest.mark.quick_cases("ode")
 @pytest.mark.parametrize("method", ["direct", "rssa", "tau", "cle", "ode"])
 def test_triggers_read_variables_and_events_set_them(method):
@@ -65,6 +66,18 @@ def test_leaps_follow_a_variable_and_refuse_to_drive_one(method):
     assert has_mean(last(SOURCE, method, until=3, runs=400, set={"V": 100})["X"], 100 * MADE, slack=2)
     with pytest.raises(rxn.ModelError, match="a continuous variable whose derivative reads a species"):
         simulator(SWITCH, method)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("method", ["auto", "ode"])
+def test_a_stage_goes_on_from_the_variables_of_the_last(method):
+    sim = simulator(SOURCE + "; variable u = uniform(0, 1); u' = 1", method)
+    first = sim.run(start=-1, times=[1], runs=2000, seed=1, keep_state=True)
+    second = sim.run(start=first, times=[2], seed=1)
+    assert np.allclose(second["u"].values, first["u"].values + 1)
+    assert stats.kstest(second["u"][:, 0], stats.uniform(3, 1).cdf).pvalue > SIGNIFICANCE
+    assert has_mean(second["X"], MADE, slack=1e-6)
+    assert np.allclose(sim.run(start=first, times=[2], set={"V": 5})["V"], 5 * math.exp(0.5))
 
 
 def test_units():

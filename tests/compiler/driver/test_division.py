@@ -18,12 +18,19 @@ PERIODIC_MEAN = 6 * (1 / 2 + 1 / 4 + 1 / 8) + 3
 @every_exact_sampler
 def test_constant_production_with_periodic_division_stays_poisson(sampler):
     text = "species X, Y = 400, G = 7, Z = 400; 0 -> X @ 3; Z -> 0 @ 0.1; every 2: divide keeping G"
+    text += " and Kept; species Late, Kept, Pair, Burst, Once = 1; 0 -> Late + Kept @ 5 after 2.5"
+    text += "; Once -> 40 Pair + (poisson(24)) Burst @ 1000 after 6.5"
     data = sampler.compile(text).run(times=[7], runs=4000, seed=1)
     assert fits(data["X"], stats.poisson(PERIODIC_MEAN))
     assert fits(data["Y"], stats.binom(400, 1 / 8))
     assert fits(data["Z"], stats.binom(400, math.exp(-0.7) / 8))
     assert not fits(data["Y"], stats.binom(400, 0.128))
     assert (data["G"] == 7).all()
+    # Products that are under way are divided too, each on its own.
+    assert fits(data["Late"], stats.poisson(5 * (2 / 8 + 2 / 4 + 0.5 / 2)))
+    assert fits(data["Kept"], stats.poisson(5 * 4.5))
+    assert fits(data["Pair"], stats.binom(40, 1 / 8))
+    assert fits(data["Burst"], stats.poisson(3))
 
 
 def test_what_is_divided():
@@ -42,6 +49,14 @@ def test_what_is_divided():
 def test_a_delayed_division_partitions_what_is_there_when_it_takes_place():
     text = "species X; 0 -> X @ 20; when time > 0.5 after 1 with trigger_values: divide time"
     assert fits(Sampler("auto").final(text, "X", 1.5 + 1e-9, 3000), stats.poisson(15))
+
+
+@pytest.mark.thorough
+def test_a_drawn_share_and_a_stage_that_ends_with_divided_products_under_way():
+    sim = simulator("species Once = 1, X, Y = 20; Once -> 20 X @ 1000 after 3; at 1: divide beta(2, 3)")
+    data = sim.run(times=[4], start=sim.run(times=[2], runs=3000, seed=1, keep_state=True), seed=1)
+    assert fits(data["X"], stats.betabinom(20, 2, 3))
+    assert fits(data["Y"], stats.betabinom(20, 2, 3))
 
 
 @pytest.mark.thorough
