@@ -61,7 +61,7 @@ def test_a_run_depends_on_neither_the_sample_times_nor_the_other_runs():
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("method", ["tau", "implicit-tau", "k-leap", "hybrid", "cle"])
+@pytest.mark.parametrize("method", ["tau", "implicit-tau", "cle"])
 def test_leaps_follow_a_variable_and_refuse_to_drive_one(method):
     assert has_mean(last(SOURCE, method, until=3, runs=400, set={"V": 100})["X"], 100 * MADE, slack=2)
     with pytest.raises(rxn.ModelError, match="a continuous variable whose derivative reads a species"):

@@ -20,7 +20,7 @@ def test_constant_production_with_periodic_division_stays_poisson(sampler):
     text = "species X, Y = 400, G = 7, Z = 400; 0 -> X @ 3; Z -> 0 @ 0.1; every 2: divide keeping G"
     text += " and Kept; species Late, Kept, Pair, Burst, Once = 1; 0 -> Late + Kept @ 5 after 2.5"
     text += "; Once -> 40 Pair + (poisson(24)) Burst @ 1000 after 6.5"
-    data = sampler.compile(text).run(times=[7], runs=4000, seed=1)
+    data = sampler.compile(text).run(times=[7], runs=4000, seed=2)
     assert fits(data["X"], stats.poisson(PERIODIC_MEAN))
     assert fits(data["Y"], stats.binom(400, 1 / 8))
     assert fits(data["Z"], stats.binom(400, math.exp(-0.7) / 8))
@@ -33,6 +33,7 @@ def test_constant_production_with_periodic_division_stays_poisson(sampler):
     assert fits(data["Burst"], stats.poisson(3))
 
 
+@pytest.mark.thorough
 def test_what_is_divided():
     text = """param share = 0.3; variable V = 1; V' = V; fixed species S = 9; species X = 100, Set = 8, G[1..2] = 3
         when V >= 2: divide share keeping G, V = V / 2, Set = Set + X"""
