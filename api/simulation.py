@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -82,12 +83,16 @@ def parse(text: str, *, define: Mapping[str, float | str] | None = None, scale: 
     return model
 
 
-def compile(model: Model | str | os.PathLike[str], method: str | None = None, **options: object) -> Simulator:
+def compile(
+    model: Model | str | os.PathLike[str], method: str | None = None, *, cpu: str | None = None, **options: object
+) -> Simulator:
     """Compile a model into a simulator.
 
     Args:
         model: a `Model`, or the path of a file that `load` reads.
         method: a name from `methods()`. By default it is the model's own, or else `auto`, which is exact.
+        cpu: a CPU level to compile for, such as "x86-64-v3". By default it is that in the environment variable
+            `RXN_CPU`, or else "native", which is all that this CPU has. Every level gives the same results.
         options: the options of the method. Every method also takes `well_mixed=True`, which runs a spatial model's
             chemistry in its whole volume, and `stats=True`, which counts the firings of each reaction.
 
@@ -96,7 +101,7 @@ def compile(model: Model | str | os.PathLike[str], method: str | None = None, **
 
     Raises:
         ModelError: the model has errors, or the method does not support it.
-        UsageError: the method or an option is unknown, or an option has a wrong value.
+        UsageError: the method or an option is unknown, an option has a wrong value, or this CPU lacks the level.
 
     Example:
         >>> simulator = rxn.compile(rxn.parse("species X = 10; X -> 0 @ 1"), "direct")
@@ -104,8 +109,10 @@ def compile(model: Model | str | os.PathLike[str], method: str | None = None, **
         [[10, 0]]
     """
     if isinstance(model, str | os.PathLike) and is_archive(Path(model)) and method is None and not options:
-        return Simulator.load(model)
-    simulator = compile_model(model if isinstance(model, Model) else load(model), method, options)
+        stored = open_archive(Path(model))
+        simulator = Simulator(stored if cpu is None else replace(stored, cpu=cpu))
+    else:
+        simulator = compile_model(model if isinstance(model, Model) else load(model), method, options, cpu)
     compiled_model(simulator).program.prepare()
     return simulator
 

@@ -47,10 +47,10 @@ def translate(source: str, target: Target, form: str = "object", lightly: bool =
         return _emit(llvm.parse_assembly(source, llvm.create_context()), _machine(target), form, lightly)
 
 
-def linkable(sources: Sequence[str], exports: Mapping[str, str], native: bool) -> bytes:
+def linkable(sources: Sequence[str], exports: Mapping[str, str], target: Target | None) -> bytes:
     """Return one position-independent object for the system's linker, whose only symbols are `exports`, renamed.
 
-    Unless it is `native`, the code runs on any CPU of this architecture.
+    With no `target`, the code runs on any CPU of this architecture.
     """
     with _lock:
         context = llvm.create_context()
@@ -62,7 +62,7 @@ def linkable(sources: Sequence[str], exports: Mapping[str, str], native: bool) -
                 value.name = exports[value.name]
             elif not value.is_declaration:
                 value.linkage = "internal"
-        return _emit(module, _machine(host() if native else Target(host().triple, "", ""), jit=False), "object")
+        return _emit(module, _machine(target or Target(host().triple, "", ""), jit=False), "object")
 
 
 def _emit(module: Any, machine: Any, form: str, lightly: bool = False) -> bytes:

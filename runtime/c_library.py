@@ -40,7 +40,10 @@ _MEANINGS = {
     Status.BAD_PRIORITY.name: "the priority of an event is not a number",
     Status.BAD_DRAW.name: "the arguments of a random draw are out of range",
     Status.BAD_BURST.name: "the size of a burst is no count",
+    "WRONG_CPU": "this CPU lacks instructions that the library was compiled to use",
 }
+_TESTABLE_FEATURES = ("ssse3", "sse4.2", "popcnt", "avx", "avx2", "fma", "bmi", "bmi2", "avx512dq", "avx512vl")
+"""Features that tell the levels of x86-64 apart, and that `__builtin_cpu_supports` knows in both GCC and Clang."""
 """The return codes of the library. Programs rely on their names and positions, so add at the end."""
 _CODE_NAMES = {status: status.name for status in Status} | {
     Status.BAD_VOXEL_AMOUNT: "BAD_FILLING",
@@ -48,7 +51,7 @@ _CODE_NAMES = {status: status.name for status in Status} | {
 }
 
 
-def write_c_library(program: Program, inputs: Inputs, output: Path, native: bool) -> Path:
+def write_c_library(program: Program, inputs: Inputs, output: Path) -> Path:
     """Write the object file and its header, and return the header's path. All names in them start with `output`'s."""
     plan, method = program.plan, program.choice.method
     prefix, header = _identifier(output.stem), output.with_suffix(".h")
@@ -58,9 +61,10 @@ def write_c_library(program: Program, inputs: Inputs, output: Path, native: bool
     # The header's offsets hold for this object alone, so the linker is made to refuse any other.
     hidden = f"{prefix}_{hashlib.sha256(''.join(sources).encode()).hexdigest()[:8]}"
     exports = {name: f"{hidden}_{role}" for name, role in exports.items()}
-    code = machine.linkable(sources, exports, native)
+    code = machine.linkable(sources, exports, program.target if program.cpu else None)
     request = make_request(inputs, times=[0], runs=1)
     columns = sorted(request.columns.items(), key=lambda item: item[1].offset)
+    enabled = program.target.features.split(",")
     text = render(
         "library.h.jinja",
         p=prefix,
@@ -71,6 +75,7 @@ def write_c_library(program: Program, inputs: Inputs, output: Path, native: bool
         interface_version=INTERFACE_VERSION,
         method=method.name,
         sha256=program.choice.model_sha256,
+        features=[name for name in _TESTABLE_FEATURES if program.cpu and f"+{name}" in enabled],
         meanings=_MEANINGS,
         Status=Status,
         code_names=_CODE_NAMES,

@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
-from rxn.compiler import pipeline
+from rxn.compiler import cpu_levels, pipeline
 from rxn.compiler.methods.choice import WELL_MIXED
 from rxn.dsl.errors import warn
 from rxn.dsl.formats import exact_source, read_source
@@ -31,15 +31,18 @@ class CompiledModel:
     def __init__(self, stored: Archive, model: Model | None = None) -> None:
         """Plan `model`, or by default the archive's own, for the archive's method and options."""
         self.archive = stored
-        self.recipe = Recipe(model or read_source(stored.source), stored.method, stored.options)
-        self.program = Program(pipeline.plan(self.recipe.model, stored.method, stored.options), stored.code)
+        self.recipe = Recipe(model or read_source(stored.source), stored.method, stored.options, cpu=stored.cpu)
+        choice = pipeline.plan(self.recipe.model, stored.method, stored.options)
+        self.program = Program(choice, stored.code, stored.cpu)
         self.inputs = Inputs(self.program.plan)
         warn(self.program.choice.warnings)
 
     @classmethod
-    def from_model(cls, model: Model, method: str | None, options: Mapping[str, object]) -> Self:
+    def from_model(
+        cls, model: Model, method: str | None, options: Mapping[str, object], cpu: str | None = None
+    ) -> Self:
         """Plan `model` for `method`, which defaults to the model's own, or to `auto`."""
-        return cls(new_archive(model, method, options), model)
+        return cls(new_archive(model, method, options, cpu), model)
 
     @property
     def model(self) -> Model:
@@ -65,15 +68,14 @@ class CompiledModel:
         return Ensemble(*arguments) if (pool := as_executor(executor)) is None else RemoteEnsemble(*arguments, pool)
 
     def save(self, path: Path) -> None:
-        """Write a `.rxnc` file, with the machine code of every kernel for this CPU."""
-        code = {kernel.key: kernel.code for kernel in self.program.all_kernels()}
-        archive.write(path, replace(self.archive, code=code))
+        """Write a `.rxnc` file, with the machine code of every kernel."""
+        archive.write(path, replace(self.archive, code=self.program.all_code(), cpu=self.program.cpu))
 
 
-def new_archive(model: Model, method: str | None, options: Mapping[str, object]) -> Archive:
+def new_archive(model: Model, method: str | None, options: Mapping[str, object], cpu: str | None = None) -> Archive:
     """Return an archive of `model` that has no machine code yet. `method` defaults to the model's own, or `auto`."""
     warn(validate(model))
     origin = Path(model.source.name).absolute() if os.path.isfile(model.source.name) else None
     if method is None:
         method = "auto" if options.get(WELL_MIXED) else model.defaults.method or "auto"
-    return Archive(exact_source(model), method, dict(options), {}, origin)
+    return Archive(exact_source(model), method, dict(options), {}, origin, cpu_levels.requested(cpu))

@@ -4,7 +4,7 @@ import threading
 from collections.abc import Callable, Mapping
 from functools import partial
 
-from rxn.compiler import machine, pipeline
+from rxn.compiler import cpu_levels, machine, pipeline
 from rxn.compiler.abi import ENTRY, EVIDENCE
 from rxn.compiler.methods.choice import Choice
 from rxn.compiler.plan.plan import Semantics
@@ -15,16 +15,10 @@ _MIN_RUNS_FOR_LANES = 4
 
 
 class LoadedKernel:
-    """A kernel's machine code, loaded into this process. It comes from `known_code`, the cache, or LLVM."""
+    """A kernel's machine code, loaded into this process."""
 
-    def __init__(self, generated: pipeline.Kernel, known_code: Mapping[str, bytes]) -> None:
+    def __init__(self, generated: pipeline.Kernel, code: bytes) -> None:
         self.width, self.workspace = generated.width, generated.workspace
-        self.key = generated.key(machine.host())
-        code = known_code.get(self.key) or cache.fetch(self.key)
-        if code is None:
-            code = pipeline.translate(generated, machine.host())
-            cache.store(self.key, code)
-        self.code = code
         self._tables = generated.tables.allocate()
         self._library = machine.Library(code)
         self._entry, self._tables_address = self._library.function(ENTRY), self._tables.ctypes.data
@@ -42,10 +36,13 @@ class LoadedKernel:
 class Program:
     """The kernels of one plan and method, one for each SIMD width in `widths`. Threads may share a program."""
 
-    def __init__(self, choice: Choice, known_code: Mapping[str, bytes] | None = None) -> None:
+    def __init__(self, choice: Choice, known_code: Mapping[str, bytes] | None = None, cpu: str | None = None) -> None:
+        self.cpu = cpu_levels.requested(cpu)
+        self.target = cpu_levels.target(self.cpu)
         self.choice, self.plan = choice, choice.plan
-        self.widths = pipeline.widths(self.choice, machine.host())
+        self.widths = pipeline.widths(self.choice, self.target)
         self._known_code = known_code or {}
+        self._code: dict[int, tuple[str, bytes]] = {}
         self._loaded: dict[int, LoadedKernel] = {}
         self._lock = threading.Lock()
 
@@ -57,12 +54,24 @@ class Program:
         """Return the kernel with `width` lanes, and compile it if this is its first use."""
         with self._lock:
             if width not in self._loaded:
-                self._loaded[width] = LoadedKernel(self.generate(width), self._known_code)
+                cpu_levels.check_can_run(self.cpu)
+                generated = self.generate(width)
+                self._code[width] = self._translate(generated)
+                self._loaded[width] = LoadedKernel(generated, self._code[width][1])
             return self._loaded[width]
 
-    def all_kernels(self) -> list[LoadedKernel]:
-        """Return the kernel of every width, compiling those that are not loaded yet."""
-        return [self.kernel(width) for width in self.widths]
+    def all_code(self) -> dict[str, bytes]:
+        """Return the machine code of every width, by its key. This CPU need not be able to run it."""
+        return dict(self._code.get(width) or self._translate(self.generate(width)) for width in self.widths)
+
+    def _translate(self, generated: pipeline.Kernel) -> tuple[str, bytes]:
+        """Return a kernel's key and its machine code, which is known already, in the cache, or made by LLVM."""
+        key = generated.key(self.target)
+        code = self._known_code.get(key) or cache.fetch(key)
+        if code is None:
+            code = pipeline.translate(generated, self.target)
+            cache.store(key, code)
+        return key, code
 
     def prepare(self) -> None:
         """Compile the kernels that a first call is likely to need. A deterministic model is mostly run once."""

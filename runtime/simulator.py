@@ -163,7 +163,7 @@ class Simulator:
         return sweeps.Sweep(self._compiled, over, summary, until=until, **options).dataset()
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model, its method and its machine code for this CPU to a `.rxnc` file.
+        """Write the model, its method and its machine code to a `.rxnc` file.
 
         Args:
             path: the file to write. An existing file is replaced only once the new one is complete.
@@ -217,9 +217,9 @@ def open_archive(path: Path) -> archive.Archive:
     return stored
 
 
-def compile_model(model: Model, method: str | None, options: Mapping[str, object]) -> Simulator:
+def compile_model(model: Model, method: str | None, options: Mapping[str, object], cpu: str | None = None) -> Simulator:
     """Return a simulator whose kernels are compiled when they are first needed."""
-    return Simulator(new_archive(model, method, options), model)
+    return Simulator(new_archive(model, method, options, cpu), model)
 
 
 def compiled_model(simulator: Simulator) -> CompiledModel:

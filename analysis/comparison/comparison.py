@@ -133,7 +133,8 @@ def picture_path(path: str | os.PathLike[str]) -> Path:
 def reference(tested: CompiledModel, method: str) -> CompiledModel:
     """Compile the same model for `method`, from the model as it was given, since `ode` may read it in other units."""
     model, options = tested.recipe.model, tested.recipe.options
-    return CompiledModel.from_model(model, method, {WELL_MIXED: options[WELL_MIXED]} if WELL_MIXED in options else {})
+    mixing = {WELL_MIXED: options[WELL_MIXED]} if WELL_MIXED in options else {}
+    return CompiledModel.from_model(model, method, mixing, tested.recipe.cpu)
 
 
 def compare(

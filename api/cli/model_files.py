@@ -1,6 +1,7 @@
 """Finds the model that a command is about, and opens it."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -50,17 +51,18 @@ def open_model(path: Path, how: Compiling, **more_options: object) -> CompiledMo
     if not archive.is_archive(path):
         model = read_file(path, constants(how.define), how.scale)
         warn(model.warnings)
-        return CompiledModel.from_model(model, how.method, chosen)
+        return CompiledModel.from_model(model, how.method, chosen, how.cpu)
     stored = archive.read(path)
+    stored = replace(stored, cpu=how.cpu or stored.cpu)
     changed = stored.current_source()
     if changed:
         message = f"{stored.origin} has changed since {path} was compiled, so it is used instead"
         warn([Diagnostic(message, hint="'rxnc compile' brings the compiled file up to date", severity="notice")])
-    elif how == Compiling() and not more_options:
+    elif how == Compiling(cpu=how.cpu) and not more_options:
         return CompiledModel(stored)
     model = read_with_overrides(changed or stored.source, constants(how.define), how.scale)
     warn(model.warnings)
     same_method = how.method in (None, stored.method)
     return CompiledModel.from_model(
-        model, how.method or stored.method, {**(stored.options if same_method else {}), **chosen}
+        model, how.method or stored.method, {**(stored.options if same_method else {}), **chosen}, stored.cpu
     )

@@ -32,6 +32,10 @@ Options = Annotated[list[str] | None, typer.Option("--option", metavar="NAME=VAL
 Defines = Annotated[list[str] | None, typer.Option("--define", metavar="NAME=VALUE", help="Override a const.")]
 Scale = Annotated[float | None, typer.Option(metavar="N", help="Molecules for each unit of amount in an SBML model.")]
 WellMixed = Annotated[bool, typer.Option("--well-mixed", help="Run a spatial model's chemistry in its whole volume.")]
+Cpu = Annotated[
+    str | None,
+    typer.Option(metavar="LEVEL", help="Compile for a CPU level, such as x86-64-v3. By default, RXN_CPU or this CPU."),
+]
 Until = Annotated[float | None, typer.Option(metavar="T", help="The last sample time.")]
 Points = Annotated[int | None, typer.Option(metavar="N", help="Sample times, with both ends. 101 by default.")]
 Runs = Annotated[int | None, typer.Option(metavar="R", help="1 by default.")]
@@ -60,6 +64,7 @@ class Compiling:
     define: Defines = None
     scale: Scale = None
     well_mixed: WellMixed = False
+    cpu: Cpu = None
 
 
 @dataclass(frozen=True)

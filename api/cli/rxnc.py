@@ -14,7 +14,7 @@ import rxn
 from rxn.cli.common import application, execute, tell
 from rxn.cli.model_files import find_model, open_model
 from rxn.cli.options import Compiling, Defines, MethodName, ModelPath, Scale, constants, with_groups
-from rxn.compiler import machine, pipeline
+from rxn.compiler import cpu_levels, pipeline
 from rxn.compiler.explain import explain
 from rxn.dsl.errors import Diagnostic, Report, UsageError, warn
 from rxn.dsl.formats import SUFFIXES
@@ -56,6 +56,9 @@ def compile_command(
     path = model or find_model()
     if native and emit is not Emit.c_library:
         raise UsageError("--native goes with --emit c-library; all other code is for this CPU already")
+    if native and compiling.cpu:
+        raise UsageError("--native is short for --cpu native; give one of the two")
+    compiling = replace(compiling, cpu=cpu_levels.NATIVE) if native else compiling
     if emit is Emit.c_library:
         output = output or path.with_suffix(".o")
         if output.suffix not in (".o", ".obj"):
@@ -70,10 +73,10 @@ def compile_command(
     if output and emit is Emit.c_library:
         from rxn.runtime.c_library import write_c_library  # jinja2 is slow to import
 
-        tell(f"wrote {write_c_library(compiled.program, compiled.inputs, output, native)}")
+        tell(f"wrote {write_c_library(compiled.program, compiled.inputs, output)}")
     elif emit:
         program = compiled.program
-        text = pipeline.translate(program.generate(program.widths[-1]), machine.host(), emit.value)
+        text = pipeline.translate(program.generate(program.widths[-1]), program.target, emit.value)
         if not output:
             sys.stdout.buffer.write(text)
             return

@@ -39,6 +39,8 @@ class Recipe:
     """The expressions that an estimator observes in place of the model's own observables, if any."""
     rewrite: Rewrite = unchanged
     """Turns the model into the one that an estimator simulates, such as a coupled pair."""
+    cpu: str | None = None
+    """The CPU level that every worker compiles for, if one was named."""
 
     def prepared(self) -> Prepared:
         """Return the program and its inputs, which are made once in a process however many threads ask."""
@@ -58,7 +60,7 @@ class Recipe:
     def _key(self) -> tuple[object, ...]:
         # The source is part of the key because error messages name its file.
         model = (self.model.sha256, self.model.source)
-        return model, self.method, repr(sorted(self.options.items())), self.expressions, self.rewrite
+        return model, self.method, repr(sorted(self.options.items())), self.expressions, self.rewrite, self.cpu
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Recipe) and self._key == other._key
@@ -68,7 +70,7 @@ class Recipe:
 
     @cached_property
     def _pickled(self) -> bytes:
-        return pickle.dumps((self.model, self.method, self.options, self.expressions, self.rewrite))
+        return pickle.dumps((self.model, self.method, self.options, self.expressions, self.rewrite, self.cpu))
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Every task carries the recipe, and a large model is slow to pickle, so each side converts it only once.
@@ -90,4 +92,4 @@ def _prepare(recipe: Recipe) -> Prepared:
             expressions, warnings = read_queries(model, recipe.expressions)
             model = with_observables(model, expressions)
         choice = pipeline.plan(model, *requested)
-    return Prepared(Program(choice), Inputs(choice.plan), warnings)
+    return Prepared(Program(choice, cpu=recipe.cpu), Inputs(choice.plan), warnings)

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, get_args
 
-from rxn.compiler import machine
+from rxn.compiler import cpu_levels, machine
 from rxn.dsl.errors import ModelError
 from rxn.dsl.formats import read_bytes, source_of
 from rxn.dsl.language.values import defined_value
@@ -34,6 +34,8 @@ class Archive:
     """By `Kernel.key`, so code for another CPU or from another compiler is simply never asked for."""
     origin: Path | None = None
     """The file that the model came from, if any."""
+    cpu: str | None = None
+    """The CPU level to compile for, if one was named."""
 
     def current_source(self) -> Source | None:
         """The model as its file now reads, if that differs from the one inside."""
@@ -65,6 +67,7 @@ def write(path: Path, archive: Archive) -> None:
         "format_version": FORMAT_VERSION if source.format == "json" else 1,
         "rxn_version": VERSION,
         "cpu": machine.host().cpu,
+        "cpu_level": archive.cpu,
         "model": {
             "name": Path(source.name).name,
             "path": origin and _relative(origin, path.parent),
@@ -118,7 +121,10 @@ def _unpack(path: Path, zipped: zipfile.ZipFile) -> Archive:
     source = Source(str(model["name"]), members[_MODEL].decode(), model["format"], define, scale, attached)
     code = {name.removeprefix(_CODE): content for name, content in members.items() if name.startswith(_CODE)}
     origin = path.parent / model["path"] if model["path"] else None
-    return Archive(source, str(manifest["method"]), dict(manifest["options"]), code, origin)
+    # Code for a level that this CPU lacks is passed over, like any other code for another CPU.
+    level = manifest.get("cpu_level")
+    level = level if level in cpu_levels.LEVELS and cpu_levels.can_run(level) else None
+    return Archive(source, str(manifest["method"]), dict(manifest["options"]), code, origin, level)
 
 
 def _digest(content: bytes) -> str:

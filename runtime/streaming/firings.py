@@ -76,7 +76,8 @@ class _Logging(Ensemble):
         if choice.plan.space and request.columns:
             raise UsageError("in space, --every-firing records times and reactions alone; leave out --record")
         tallied = replace(choice.plan, keeps_tallies=True)
-        program = Program(Variant(tallied, choice.method, choice.options, choice.reason, LoggedRun, LoggingDriver))
+        logged = Variant(tallied, choice.method, choice.options, choice.reason, LoggedRun, LoggingDriver)
+        program = Program(logged, cpu=plain.program.cpu)
         request = replace(request, threads=1, times=request.times[-1:])
         super().__init__(program, plain.inputs, request, plain.progress, numbered_from=0)
         self._plain, self._names = plain, np.array(reaction_names(choice.plan.model), object)

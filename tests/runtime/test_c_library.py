@@ -80,7 +80,6 @@ def built(tmp_path_factory):
             compiled_model(simulator(*model)).program,
             compiled_model(simulator(*model)).inputs,
             folder / f"{name}.o",
-            native=False,
         )
     parts = {"includes": "".join(f'#include "{name}.h"\n' for name in MODELS), "seed": SEED, "run": RUN}
     parts |= {"tries": " ".join(f"TRY({name}, {name.upper()})" for name in MODELS), "times": json.dumps(TIMES)[1:-1]}
