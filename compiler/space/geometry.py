@@ -2,19 +2,22 @@
 
 import math
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rxn.compiler.space.lattice import cell_centres, lattice_neighbours, lattice_voxels
+from rxn.compiler.space.membranes.patches import Patches, parted
+from rxn.compiler.space.membranes.surface import Surface
 from rxn.compiler.space.refinement import refined
 from rxn.compiler.space.voxels import Voxels
 from rxn.dsl.errors import Diagnostic, error_at
 from rxn.dsl.model.checks import in_order
 from rxn.dsl.model.expressions import Expr, evaluate, symbol
 from rxn.dsl.model.model import Model
-from rxn.dsl.model.space import AXES, MAX_VOXELS, VOLUME, VOXEL_VOLUME, Lattice, Mesh, inside, voxel_property, within
+from rxn.dsl.model.space import AXES, MAX_VOXELS, VOLUME, VOXEL_VOLUME, Lattice, Membrane, Mesh, area, inside, voxel_property, within
 from rxn.dsl.model.space_checks import reached, regions_in_order
 
 BODY_DEPTH = 4
@@ -22,10 +25,11 @@ BODY_DEPTH = 4
 
 
 class Geometry:
-    """The voxels, regions and walls of a spatial model.
+    """The voxels, regions, walls and membranes of a spatial model.
 
     A *cell* is an element of the lattice or mesh as the user gave it, and results have one value for each. A *voxel* is
-    a well-mixed volume of the simulation: a cell that no wall removes, or a sub-cell of a refined one.
+    a well-mixed volume of the simulation: a cell that no wall removes, or a sub-cell of a refined one. A *patch*
+    is a well-mixed piece of a membrane, and in `voxels` counts as a voxel whose volume is its area.
     """
 
     def __init__(self, model: Model) -> None:
@@ -56,28 +60,89 @@ class Geometry:
             if not self.is_open.any():
                 raise error_at(wall.position, "the walls leave no voxel", self.extent)
         self.mesh_warnings: list[Diagnostic] = []
-        if isinstance(grid, Lattice):
-            self.whole = lattice_voxels(grid, self.spacing, self.centres, self.is_open)
-        else:
-            from rxn.compiler.space.mesh import mesh_voxels  # SciPy is slow to import
-
-            self.whole, self.mesh_warnings = mesh_voxels(grid, self.is_open, space.position)
+        self.whole, surfaces = self._on_lattice(grid) if isinstance(grid, Lattice) else self._on_mesh(grid)
+        self.patches = Patches(surfaces, self.is_open, self._is_in) if surfaces else None
         self.has_bodies = any(place.count for place in model.places)
         self.depths = np.ones(len(self.whole), np.int64)
         """The number of sub-cells along each axis of each of the `whole` (unsplit) voxels."""
         for refinement in (refinement for refinement in space.refinements if refinement.region):
             self.refuse_too_many(refinement.depth**grid.axes)
             self.depths = np.maximum(self.depths, refinement.depth * self.regions[refinement.region][self.is_open])
-        self.voxels = self.whole
+        self.bulk = self.whole
         """The voxels after refinement. With bodies they stay whole here, since the kernel splits them as it runs."""
         if not self.has_bodies and self.depths.max() > 1:
             self.refuse_too_many(int((self.depths**grid.axes).sum()))
-            self.voxels = refined(self.whole, self.neighbours, self.depths, self.spacing)
+            self.bulk = refined(self.whole, self.neighbours, self.depths, self.spacing)
+        self.voxels = self.patches.appended_to(self.bulk) if self.patches else self.bulk
+        """The whole graph: the `bulk`, and then any patches."""
+
+    def _on_lattice(self, grid: Lattice) -> tuple[Voxels, dict[Membrane, Surface]]:
+        voxels, surfaces = lattice_voxels(grid, self.spacing, self.centres, self.is_open), {}
+        for membrane in self.space.membranes:
+            from rxn.compiler.space.membranes.on_lattice import lattice_surface  # SciPy is slow to import
+
+            inner, outer, is_nested = self._sides(membrane)
+            holds = partial(self._is_on_inner_side, membrane, is_nested)
+            surfaces[membrane] = self._required(membrane, lattice_surface(grid, self.spacing, holds, inner, outer))
+            voxels = parted(voxels, inner, outer)
+        return voxels, surfaces
+
+    def _on_mesh(self, grid: Mesh) -> tuple[Voxels, dict[Membrane, Surface]]:
+        from rxn.compiler.space.membranes.on_mesh import MeshFaces  # SciPy is slow to import
+        from rxn.compiler.space.mesh import mesh_voxels
+
+        cut, surfaces = grid, {}
+        if self.space.membranes:
+            faces, homes = MeshFaces(grid, self.is_open), {s.name: s.membrane for s in self.model.species}
+            for membrane in self.space.membranes:
+                moves = any(homes[diffusion.species] == membrane.name for diffusion in self.space.diffusions)
+                found = faces.of_group(membrane, moves) if membrane.group else faces.around(membrane, *self._sides(membrane)[:2], moves)
+                surfaces[membrane] = self._required(membrane, found)
+            cut, self.mesh_warnings = faces.cut(), faces.warnings
+        voxels, warnings = mesh_voxels(cut, self.is_open, self.space.position, has_slits=cut is not grid)
+        self.mesh_warnings += warnings
+        return voxels, surfaces
+
+    def _sides(self, membrane: Membrane) -> tuple[NDArray[np.bool_], NDArray[np.bool_] | None, bool]:
+        """Return the open cells on the two sides of a membrane, and whether its second region lies within its first."""
+        inner = self.regions[membrane.inner] & self.is_open
+        if not membrane.outer:
+            return inner, None, False
+        outer = self.regions[membrane.outer] & self.is_open
+        if not (outer & ~inner).any():
+            return inner & ~outer, outer, True
+        if (inner & outer).any() and (inner & ~outer).any():
+            message = f"'{membrane.inner}' and '{membrane.outer}' overlap, and neither lies within the other"
+            raise error_at(membrane.position, message, f"end the condition of one with 'and not {membrane.inner}'")
+        return inner, outer & ~inner, False
+
+    def _required(self, membrane: Membrane, surface: Surface | None) -> Surface:
+        if surface is None:
+            cause = f"no voxel of '{membrane.inner}' is next to one {f'of {membrane.outer!r}' if membrane.outer else 'outside it'}"
+            cause = "all its faces are in walls" if membrane.group else cause
+            raise error_at(membrane.position, f"the membrane '{membrane.name}' is empty: {cause}", self.extent)
+        return surface
+
+    def _is_on_inner_side(self, membrane: Membrane, is_nested: bool, points: NDArray[np.float64]) -> NDArray[np.bool_]:
+        others = [*(wall.condition for wall in self.space.walls), *[inside(membrane.outer)] * is_nested]
+        first, *rest = self._hold_at([inside(membrane.inner), *others], points)
+        return np.asarray(first & ~np.any(rest, axis=0))
+
+    def _is_in(self, region: str, cells: NDArray[np.int64], points: NDArray[np.float64] | None) -> NDArray[np.bool_]:
+        return self.regions[region][cells] if points is None else self._hold_at([inside(region)], points)[0]
+
+    def _hold_at(self, conditions: list[Expr], points: NDArray[np.float64]) -> list[NDArray[np.bool_]]:
+        """Test conditions at any points of a lattice, given as [axis][point]."""
+        leaves: dict[Expr, Any] = dict(zip(map(voxel_property, AXES), points, strict=False))
+        written = {region.name: region.condition for region in self.space.regions}
+        for name in self.regions:
+            leaves[inside(name)] = 1.0 * (self.value(written[name], leaves) != 0)
+        return [np.broadcast_to(self.value(condition, leaves) != 0, points.shape[1]) for condition in conditions]
 
     @property
     def is_divided(self) -> bool:
         """Whether some voxels are split into sub-cells, by `refine` or around bodies."""
-        return self.has_bodies or self.voxels is not self.whole
+        return self.has_bodies or self.bulk is not self.whole
 
     @property
     def neighbours(self) -> NDArray[np.int32]:
@@ -101,27 +166,31 @@ class Geometry:
             raise error_at(position, message, "refine less")
 
     def contains(self, region: str) -> NDArray[np.bool_]:
-        """Return a mask of the voxels in `region`. The empty name stands for the whole space."""
-        return self.regions[region][self.voxels.cells] if region else np.ones(len(self.voxels), bool)
+        """Return a mask of the voxels and patches in `region`. The empty name stands for the whole space."""
+        found = self.regions[region][self.bulk.cells] if region else np.ones(len(self.bulk), bool)
+        return np.append(found, self.patches.contains(region)) if self.patches else found
 
     def volume(self, region: str = "") -> float:
-        return float(self.voxels.volumes[self.contains(region)].sum())
+        return float(self.bulk.volumes[self.contains(region)[: len(self.bulk)]].sum())
 
     @property
     def cell_volumes(self) -> NDArray[np.float64]:
         """The volume of each cell, which is 0 in a wall."""
-        return np.asarray(np.bincount(self.voxels.cells, self.voxels.volumes, self.cells), float)
+        return np.asarray(np.bincount(self.bulk.cells, self.bulk.volumes, self.cells), float)
 
     def at_voxels(self, leaf: Expr, voxels: Voxels) -> NDArray[np.float64]:
         """Return the value of a `property` or `region` leaf in each of `voxels`."""
         if leaf.op == "region":
-            return np.asarray(self.regions[leaf.value][voxels.cells], float)
+            return np.asarray(self.contains(leaf.value) if voxels is self.voxels else self.regions[leaf.value][voxels.cells], float)
         return voxels.volumes if leaf is VOXEL_VOLUME else np.asarray(voxels.centres[AXES.index(leaf.value)])
 
     @property
     def volumes(self) -> dict[Expr, float]:
-        """The volumes of the whole space and of each region, keyed by the expressions that stand for them."""
-        return {within(VOLUME, region): self.volume(region) for region in ("", *self.regions)}
+        """The volumes of the space and its regions, and the areas of its membranes, keyed by their expressions."""
+        found = {within(VOLUME, region): self.volume(region) for region in ("", *self.regions)}
+        if patches := self.patches:
+            found |= {area(name, part): patches.area(name, part) for name in patches.surfaces for part in ("", *self.regions)}
+        return found
 
     def _regions(self) -> dict[str, NDArray[np.bool_]]:
         found = dict(self.grid.groups) if isinstance(self.grid, Mesh) else {}

@@ -30,21 +30,34 @@ _MIN_GAP = 0.05
 """The shortest distance between two circumcentres, relative to that between the centroids."""
 
 
-def mesh_voxels(mesh: Mesh, is_open: NDArray[np.bool_], position: Position | None) -> tuple[Voxels, list[Diagnostic]]:
+def mesh_voxels(
+    mesh: Mesh, is_open: NDArray[np.bool_], position: Position | None, has_slits: bool = False
+) -> tuple[Voxels, list[Diagnostic]]:
     """Return the open cells of a mesh as voxels, with a warning if diffusion between them is inaccurate."""
     _refuse_degenerate(mesh, position)
-    simplices, tried = Simplices(_in_own_plane(mesh), mesh.cells[is_open]), []
-    for scheme in _schemes(simplices):
+    simplices = Simplices(_in_own_plane(mesh), mesh.cells[is_open])
+    links, warnings = _best_links(simplices, mesh.path, position, has_slits)
+    centres = mesh.points[simplices.cells].mean(axis=1).T
+    return joined(centres, simplices.volumes, np.flatnonzero(is_open), *links), warnings
+
+
+def mesh_links(mesh: Mesh, position: Position | None) -> tuple[Links, list[Diagnostic]]:
+    """Return the links between all cells of a mesh, with a warning if diffusion along them is inaccurate."""
+    return _best_links(Simplices(_in_own_plane(mesh), mesh.cells), mesh.path, position, False)
+
+
+def _best_links(simplices: Simplices, name: str, position: Position | None, has_slits: bool) -> tuple[Links, list[Diagnostic]]:
+    tried = []
+    for scheme in (scheme for scheme in _schemes(simplices) if not (has_slits and scheme is _voronoi)):
         links = _connected(simplices, *scheme(simplices))
         tried.append((diffusion_error(simplices, *links), links))
         if abs(tried[-1][0]) <= MAX_DIFFUSION_ERROR:
             break
     error, links = tried[-1] if abs(tried[-1][0]) < abs(tried[0][0]) - _NEGLIGIBLE else tried[0]
-    voxels = joined(mesh.points[simplices.cells].mean(axis=1).T, simplices.volumes, np.flatnonzero(is_open), *links)
-    message = f"diffusion on {mesh.path} is at least {abs(error):.0%} too {'fast' if error > 0 else 'slow'}"
+    message = f"diffusion on {name} is at least {abs(error):.0%} too {'fast' if error > 0 else 'slow'}"
     hint = "use smaller cells of a more even shape, most of all where the mesh is thin, curved or creased"
     warning = Diagnostic(f"{message} in its worst direction", position, hint, "warning")
-    return voxels, [warning] if abs(error) > MAX_DIFFUSION_ERROR else []
+    return links, [warning] if abs(error) > MAX_DIFFUSION_ERROR else []
 
 
 def _schemes(mesh: Simplices) -> list[Callable[[Simplices], Links]]:

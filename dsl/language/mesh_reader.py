@@ -31,8 +31,9 @@ def read_mesh(path: str, content: bytes, position: Position) -> Mesh:
         raise error_at(position, f"{path} has a cell whose corner is missing, or is not finite")
     # Gmsh's older format repeats a cell for each group that it is in.
     cells = cells[np.sort(np.unique(np.sort(cells), axis=0, return_index=True)[1])]
-    groups = {name: _touching(cells, members) for name, members in _groups(found).items()}
-    return Mesh(path, points, cells, groups)
+    members = {name: [block for block in blocks if len(block)] for name, blocks in _groups(found).items()}
+    faces = {name: np.vstack(blocks).astype(np.int64) for name, blocks in members.items() if {block.shape[1] for block in blocks} == {axes}}
+    return Mesh(path, points, cells, {name: _touching(cells, blocks) for name, blocks in members.items()}, faces)
 
 
 def _parse(path: str, content: bytes, position: Position) -> Any:
@@ -70,7 +71,7 @@ def _touching(cells: NDArray[np.int64], members: list[NDArray[np.int64]]) -> NDA
         return np.ascontiguousarray(np.sort(corners), np.int64).view(f"V{8 * corners.shape[1]}").ravel()
 
     found = np.zeros(len(cells), bool)
-    for block in (block for block in members if len(block)):
+    for block in members:
         for part in combinations(range(cells.shape[1]), block.shape[1]):
             found |= np.isin(keys(cells[:, part]), keys(block))
     return found

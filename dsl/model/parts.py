@@ -39,6 +39,8 @@ class Species:
     compartment: str = ""
     is_counter: bool = False
     """Whether the compiler has added it to count firings. It is never delayed, divided, set or recorded by default."""
+    membrane: str = ""
+    """The membrane that it lives on, if it is a surface species."""
 
 
 @dataclass(frozen=True, slots=True)

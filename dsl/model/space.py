@@ -36,7 +36,12 @@ def within(what: Expr, region: str) -> Expr:
     return Expr("within", (what,), region) if region else what
 
 
-VOXEL_VOLUME = voxel_property("voxel_volume")
+def area(membrane: str, region: str = "") -> Expr:
+    """Return the leaf for the area of a membrane, or of the part of it that touches a region."""
+    return Expr("area", value=(membrane, region))
+
+
+VOXEL_VOLUME, PATCH_AREA = voxel_property("voxel_volume"), voxel_property("patch_area")
 
 
 class Placement(NamedTuple):
@@ -72,6 +77,8 @@ class Mesh:
     cells: NDArray[np.int64] = field(compare=False)
     """The corners of each triangle or tetrahedron."""
     groups: dict[str, NDArray[np.bool_]] = field(compare=False)
+    face_groups: dict[str, NDArray[np.int64]] = field(default_factory=dict, compare=False)
+    """The corners of each face, for those groups that are made of faces."""
 
     @property
     def axes(self) -> int:
@@ -98,6 +105,28 @@ class Diffusion:
 
 
 @dataclass(frozen=True)
+class Membrane:
+    """The surface of the region `inner`, or the part of it that borders on `outer`, or else a mesh's `group` of faces."""
+
+    name: str
+    inner: str = ""
+    outer: str = ""
+    group: str = ""
+    position: Position | None = field(default=None, compare=False)
+
+
+@dataclass(frozen=True)
+class Permeability:
+    """The flux of a species through a membrane, for each unit of area and of the difference in concentration."""
+
+    species: str
+    rate: Expr
+    membrane: str
+    region: str = ""
+    position: Position | None = field(default=None, compare=False)
+
+
+@dataclass(frozen=True)
 class Refinement:
     """Splits voxels `depth` times along each axis: those of a region or, with none, those around bodies."""
 
@@ -108,7 +137,7 @@ class Refinement:
 
 @dataclass(frozen=True)
 class Space:
-    """The grid of a spatial model, with its regions, walls, diffusion and refinements."""
+    """The grid of a spatial model, with its regions, walls, membranes, diffusion and refinements."""
 
     grid: Lattice | Mesh
     regions: tuple[Region, ...] = ()
@@ -116,6 +145,13 @@ class Space:
     diffusions: tuple[Diffusion, ...] = ()
     position: Position | None = field(default=None, compare=False)
     refinements: tuple[Refinement, ...] = ()
+    membranes: tuple[Membrane, ...] = ()
+    permeabilities: tuple[Permeability, ...] = ()
+
+    @property
+    def transports(self) -> tuple[Diffusion | Permeability, ...]:
+        """The ways in which molecules move. They are numbered in this order, after the reactions."""
+        return (*self.diffusions, *self.permeabilities)
 
     @property
     def shaping(self) -> list[tuple[Expr, Position | None]]:

@@ -1,0 +1,1 @@
+"""Membranes: the surfaces of regions, cut into patches that are further cells of the voxel graph."""

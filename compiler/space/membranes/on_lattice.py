@@ -1,0 +1,106 @@
+"""The patches of a membrane on a lattice, which follow the region's condition and not the staircase of its voxels.
+
+The surface crosses the line between the centres of an inner and an outer voxel. Bisection finds that point, and two
+lines beside it give the normal. The points are thinned to about one spacing apart, and their Voronoi cells on the
+surface are the patches. A lattice with fewer than three axes is one periodic layer of a lattice with three.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from rxn.compiler.space.lattice import lattice_neighbours
+from rxn.compiler.space.membranes.surface import NO_CELL, SINK, Indices, Mask, Reals, Surface
+from rxn.compiler.space.membranes.tangent_voronoi import Sites, spaced_out, voronoi_cells
+from rxn.dsl.model.space import Lattice
+
+Condition = Callable[[Reals], Mask]
+"""Says which of some points, given as [axis][point], are inside."""
+
+_ASIDE, _MAX_SLOPE = 1e-5, 100
+_PROBE = 1e-6
+_MIN_DISTANCE = 0.75
+"""On a plane, this keeps just the crossings along the axis nearest its normal. All lengths here are in spacings."""
+
+
+def lattice_surface(lattice: Lattice, spacing: float, holds: Condition, inner: Mask, outer: Mask | None) -> Surface | None:
+    """Return the surface of the `inner` cells, in which the condition `holds`, or None if they have none.
+
+    With `outer` cells, it is only the part that borders on them.
+    """
+    axes, shape = lattice.axes, np.array(lattice.shape)[:, None]
+    is_periodic = np.array([edge == "periodic" for edge in lattice.boundaries])[:, None]
+
+    def wrapped(points: Reals) -> Reals:
+        return np.where(is_periodic, points % shape, points)
+
+    def is_inside(points: Reals) -> Mask:
+        is_within = (is_periodic | ((points >= 0) & (points <= shape))).all(axis=0)
+        return np.asarray(is_within & holds(wrapped(points) * spacing))
+
+    sides, directions = _faces(lattice, inner)
+    is_wanted = np.ones(len(directions), bool) if outer is None else (sides[1] >= 0) & outer[sides[1].clip(0)]
+    if not is_wanted.any():
+        return None
+    steps = np.eye(axes)[:, directions // 2] * (directions % 2 * 2 - 1)
+    starts = np.array(np.unravel_index(sides[0], lattice.shape)) + 0.5
+    points = starts + steps * _crossings(is_inside, starts, steps).round(9)
+    normals, squareness = _normals(is_inside, points, steps)
+    padding = [(0, 0), (0, 3 - axes)]
+    periods = np.append(shape * is_periodic, np.ones(3 - axes))
+    sites = Sites(np.pad(wrapped(points).T, padding), np.pad(normals.T, padding), periods, is_wanted)
+    is_kept = spaced_out(sites, np.lexsort((directions, -squareness.round(6))), _MIN_DISTANCE)
+    cells, chosen = voronoi_cells(sites.chosen(is_kept)), is_kept & is_wanted
+    return Surface(
+        wrapped(points[:, chosen]) * spacing,
+        cells.areas * spacing ** (axes - 1),
+        sides[:, chosen],
+        _in_own_axes(cells.outlines, sites.normals[chosen], axes) * spacing,
+        cells.pairs,
+        cells.conductances * spacing ** (axes - 3.0),
+        np.stack([wrapped((points + sign * _PROBE * normals)[:, chosen]) * spacing for sign in (-1, 1)]),
+    )
+
+
+def _faces(lattice: Lattice, inner: Mask) -> tuple[Indices, Indices]:
+    """Return the cells on the two sides of each face that leads out of `inner`, and the direction of that face."""
+    beyond = lattice_neighbours(lattice, np.ones(len(inner), bool))[inner]
+    own, directions = np.nonzero(~np.append(inner, [False, False])[beyond])
+    others = beyond[own, directions].astype(np.int64)
+    others = np.select([others == len(inner), others < 0], [SINK, NO_CELL], others)
+    return np.stack([np.flatnonzero(inner)[own], others]), directions
+
+
+def _crossings(is_inside: Condition, starts: Reals, steps: Reals, halvings: int = 40) -> Reals:
+    """Return the share of each step at which it leaves the inside."""
+    shares = np.zeros(starts.shape[1])
+    for width in 0.5 ** np.arange(1, halvings + 1):
+        shares += width * is_inside(starts + steps * (shares + width))
+    return shares
+
+
+def _normals(is_inside: Condition, points: Reals, steps: Reals) -> tuple[Reals, Reals]:
+    """Return the outward normals, and their cosines with the steps, which are 0 where a step only grazes the surface."""
+    reach = _ASIDE * _MAX_SLOPE * steps
+
+    def height(at: Reals) -> Reals:
+        is_crossed = is_inside(at - reach) & ~is_inside(at + reach)
+        return np.where(is_crossed, 2 * _MAX_SLOPE * _crossings(is_inside, at - reach, 2 * reach, 32), np.nan)
+
+    normals, middle = steps.copy(), height(points)
+    for turn in range(1, len(steps)):
+        aside = np.roll(abs(steps), turn, axis=0)
+        ahead, behind = (sign * (height(points + sign * _ASIDE * aside) - middle) for sign in (1, -1))
+        # On a crease the two differ, and the gentler one belongs to the face that the step crosses.
+        normals -= aside * np.where(np.isnan(behind) | (abs(ahead) < abs(behind)), ahead, behind)
+    lengths = np.linalg.norm(normals, axis=0)
+    return np.where(np.isnan(lengths), steps, normals / lengths), np.nan_to_num(1 / lengths)
+
+
+def _in_own_axes(outlines: Reals, normals: Reals, axes: int) -> Reals:
+    """Return polygons as they are on three axes, as lines on two, and as points on one."""
+    if axes == 3:
+        return outlines
+    along = (outlines * np.cross(normals, [0, 0, 1])[:, None]).sum(axis=2)
+    ends = np.stack([along.argmin(axis=1), along.argmax(axis=1)][:axes], axis=1)
+    return np.asarray(np.take_along_axis(outlines, ends[:, :, None], 1) * (np.arange(3) < axes))
