@@ -114,7 +114,7 @@ class Tally(IntEnum):
 
 def tally_count(plan: Plan) -> int:
     """Return the length of `TALLIES`, which is 0 unless statistics are asked for."""
-    jumps = len(plan.space.jumps) if plan.space else 0
+    jumps = len(plan.space.geometry.space.transports) if plan.space else 0
     return (len(Tally) + len(plan.model.reactions) + jumps) * plan.keeps_tallies
 
 

@@ -10,9 +10,10 @@ from rxn.compiler.plan.conservation import conservation_laws
 from rxn.compiler.plan.plan import count
 from rxn.dsl.language.printer import derivative_text, equation_text, event_text, expression_text, name_text, number_text
 from rxn.dsl.model.compartments import contents, mass_action_volume
-from rxn.dsl.model.expressions import TIME, Expr, evaluate, fold, rebuild, substitute, symbol, total
+from rxn.dsl.model.expressions import ONE, TIME, Expr, evaluate, fold, rebuild, substitute, symbol, total
+from rxn.dsl.model.membranes import site_of
 from rxn.dsl.model.model import Formula, Model, Parameter, Reaction
-from rxn.dsl.model.space import VOXEL_VOLUME
+from rxn.dsl.model.space import PATCH_AREA, VOXEL_VOLUME
 
 _MAX_CHARACTERS = 200
 
@@ -24,9 +25,12 @@ def explain(choice: Choice, initial: Mapping[Expr, Any], max_items: int | None) 
     size = f"{len(model.species):,} species, {len(model.reactions):,} reactions"
     yield f"{model.name}: {size} ({custom:,} with custom laws)"
     if plan.space:
-        yield f"space: {len(plan.space.geometry.voxels):,} voxels, of volume {plan.space.geometry.volume():g} in all"
-        for name in plan.space.geometry.regions:
-            yield f"  {name}: {plan.space.geometry.contains(name).sum():,} voxels"
+        geometry = plan.space.geometry
+        yield f"space: {len(geometry.bulk):,} voxels, of volume {geometry.volume():g} in all"
+        for name in geometry.regions:
+            yield f"  {name}: {geometry.contains(name)[: len(geometry.bulk)].sum():,} voxels"
+        for name, surface in geometry.patches.surfaces.items() if geometry.patches else ():
+            yield f"  {name}: a membrane of {len(surface.areas):,} patches, of area {surface.areas.sum():g} in all"
     for name, species in contents(model).items():
         yield f"  {name}: {len(species):,} species, in a volume of {initial[symbol(name)]:g} at the start"
     if bodies := plan.bodies:
@@ -78,8 +82,10 @@ def _propensity(model: Model, reaction: Reaction) -> Expr:
     if not reaction.mass_action:
         return reaction.rate
     needs = [(index, needed) for index, (_, needed) in enumerate(reaction.reactants)]
-    volume = VOXEL_VOLUME if model.space else mass_action_volume(model, reaction)
-    law = kinetics.combinatorial(reaction.rate, needs, volume).law()
+    rate, volume = reaction.rate, VOXEL_VOLUME if model.space else mass_action_volume(model, reaction)
+    if site := site_of(model, reaction):
+        rate, volume = rate * site.scale(volume, PATCH_AREA), ONE
+    law = kinetics.combinatorial(rate, needs, volume).law()
     return substitute(law, {count(index): symbol(name) for index, (name, _) in enumerate(reaction.reactants)})
 
 

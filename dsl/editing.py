@@ -66,7 +66,9 @@ def without_species(model: Model, names: Sequence[str]) -> Model:
     gone = set(names)
     reactions = tuple(r for r in model.reactions if gone.isdisjoint(dict((*r.reactants, *r.products, *r.bursts))))
     space = model.space and replace(
-        model.space, diffusions=tuple(each for each in model.space.diffusions if each.species not in gone)
+        model.space,
+        diffusions=tuple(each for each in model.space.diffusions if each.species not in gone),
+        permeabilities=tuple(each for each in model.space.permeabilities if each.species not in gone),
     )
     species = tuple(species for species in model.species if species.name not in gone)
     return _checked(replace(model, species=species, reactions=reactions, space=space))

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rxn.compiler.abi import VOXEL_COUNTS
+from rxn.compiler.driver.patches import PatchTables
 from rxn.compiler.expressions.shapes import Load
 from rxn.compiler.ir import INT, Array, Builder, Operand, Value, Variable, subroutine
 from rxn.compiler.plan.plan import ANYWHERE, Plan, SpacePlan
@@ -58,7 +59,8 @@ class Field:
 
     def __init__(self, k: Builder, plan: Plan, space: SpacePlan, values: Array, time: Variable) -> None:
         self.k, self.space, self.species, self._values, self._time = k, space, plan.counts, values, time
-        voxels = self.voxels = space.geometry.voxels
+        voxels = self.voxels = space.geometry.bulk
+        self.patches = PatchTables(k, plan, space) if space.geometry.patches else None
         self.size = self.outside = plan.voxels
         """Molecules that cross an absorbing boundary go to one extra voxel, in which nothing happens."""
         self.stride = self.species + 1
@@ -77,7 +79,7 @@ class Field:
             self._targets = k.table("targets of jumps", voxels.targets)
             self._starts = k.table("first jumps", voxels.starts)
         self._rates = k.table("jump rates", voxels.rates) if voxels.common_rate is None else None
-        is_plain = self.size == space.geometry.cells and not space.geometry.is_divided
+        is_plain = len(voxels) == space.geometry.cells and not space.geometry.is_divided
         self._cells = None if is_plain else k.table("cells of voxels", voxels.cells)
         self._totals = k.columns("totals", [[total[part] for total in space.totals] for part in range(4)])
         tracked: list[list[tuple[int, int]]] = [[] for _ in range(self.species)]
@@ -91,6 +93,10 @@ class Field:
 
     def count(self, voxel: Value, species: Value | int) -> Variable:
         return self.records.at(voxel * self.stride + species)
+
+    def locate(self, voxel: Value, index: Value | int) -> tuple[Value, Value | int]:
+        """Return the voxel and the species of a count in an expression or a change, which in a patch may be a link."""
+        return self.patches.locate(voxel, index) if self.patches else (voxel, index)
 
     def spare(self, voxel: Value) -> Variable:
         return self.count(voxel, self.species)
@@ -112,8 +118,8 @@ class Field:
         return self.obstacles.parts(voxel) if self.obstacles else (self._firsts[voxel], self._firsts[voxel + 1])
 
     def is_part(self, voxel: Value) -> Value:
-        """Return whether `voxel` is a sub-cell."""
-        return voxel >= len(self.voxels) if self.obstacles else self._is_part[voxel] != 0
+        """Return whether `voxel` is a sub-cell or a patch."""
+        return voxel >= len(self.voxels) if self.obstacles or self.patches else self._is_part[voxel] != 0
 
     def has_room(self, voxel: Value, region: Value | int) -> Value:
         """Return whether molecules that are placed in `region` may go into `voxel`."""
@@ -137,7 +143,9 @@ class Field:
 
         def load(op: str, index: Any) -> Value:
             if op in ("count", "property"):
-                return self.count(voxel, index).get() if op == "count" else self.voxel_property(voxel, index)
+                return (
+                    self.count(*self.locate(voxel, index)).get() if op == "count" else self.voxel_property(voxel, index)
+                )
             return self._time.get() if op == "time" else self._values[index]
 
         return load
@@ -173,6 +181,18 @@ class Field:
         """Return the target of a jump from `voxel`, chosen by its rate with the uniform random number `share`."""
         if self.obstacles:
             return self.obstacles.destination(voxel, share)
+        if not self.patches:
+            return self._destination_in_bulk(voxel, share)
+        target = self.k.variable(0)
+        with self.k.either(voxel < self.patches.first) as (if_voxel, if_patch):
+            with if_voxel:
+                found = self._destination_in_bulk(voxel, share)
+                target.set((found == len(self.voxels)).select(self.outside, found) if self.voxels.absorbs else found)
+            with if_patch:
+                target.set(self.patches.destination(voxel, share * self.exits(voxel)))
+        return target.get()
+
+    def _destination_in_bulk(self, voxel: Value, share: Value) -> Value:
         if (degree := self.voxels.degree) is not None:
             return self._neighbour(voxel, (share * degree).to(INT), degree)
         first = self._starts[voxel]
@@ -200,12 +220,17 @@ class Field:
             with self.k.when((kind[n] != 0) == is_tracked):
                 self._values[value[n]] = self.total(species[n], region[n])
 
+    def write_patches(self, samples: Array, first: Value, species: Value) -> None:
+        """Emit code that writes a surface species' count in each patch to `samples`, from `first` on."""
+        with self.k.range(len(self.voxels), self.size) as patch:
+            samples[first + patch - len(self.voxels)] = self.count(patch, species)
+
     def write(self, samples: Array, first: Value, species: Value) -> None:
         """Emit code that writes a species' count in each cell of the lattice or mesh to `samples`, from `first` on."""
         if self._cells:
             with self.k.range(0, self.space.geometry.cells) as cell:
                 samples[first + cell] = 0
-        with self.k.range(0, self.size) as voxel:
+        with self.k.range(0, self.patches.first if self.patches else self.size) as voxel:
             if self._cells:
                 home = self.obstacles.home(voxel) if self.obstacles else voxel
                 samples[first + self._cells[home]] += self.count(voxel, species).to(samples[first].kind)

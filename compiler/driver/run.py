@@ -84,7 +84,7 @@ class Run:
 
     def add(self, species: Value, amount: Operand) -> None:
         if self.field:
-            self.field.add(self.voxel, species, amount)
+            self.field.add(*self.field.locate(self.voxel.get(), species), amount)
         else:
             self.values[species] += amount
 

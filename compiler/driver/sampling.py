@@ -10,7 +10,7 @@ from rxn.compiler.driver.continuous import ContinuousVariables
 from rxn.compiler.driver.field import Obstacles
 from rxn.compiler.driver.run import Run
 from rxn.compiler.expressions.shapes import ExpressionTable
-from rxn.compiler.ir import INT, REAL, Operand, Value, subroutine
+from rxn.compiler.ir import INT, REAL, Array, Operand, Value, subroutine
 
 SAME_INSTANT = 2.0**-50
 """Times that differ by this share differ by rounding alone: the third `every 0.1` belongs to the sample at 0.3."""
@@ -26,6 +26,10 @@ class Sampler:
         outputs = run.plan.outputs.values()
         self._outputs = ExpressionTable(self.k, "outputs", [output.value for output in outputs], self._load)
         self._is_whole = self.k.table("whole outputs", [int(output.whole) for output in outputs])
+        if run.field and run.field.patches:
+            widths = [math.prod(run.plan.sample_shape(species)) for species in range(run.plan.counts)]
+            flags = [int(bool(species.membrane)) for species in run.plan.model.species]
+            self._widths, self._is_on_surface = self.k.columns("sampled species", [widths, flags])
 
     @property
     def finished(self) -> Value:
@@ -57,9 +61,20 @@ class Sampler:
         columns, samples = k.outside("columns", job.columns, np.int64), k.outside("samples", job.samples, np.int64)
         amounts = samples if run.plan.is_discrete else k.outside("samples", job.samples)
         spread = job.recorded_counts * (run.plan.cells - 1)
+        if has_patches := bool(run.field and run.field.patches):
+            spread = self._count_widths(columns) - job.recorded_counts
         row = (run.number * job.points + self._taken) * (job.recorded + spread)
+        first = k.variable(row) if has_patches else None
         with k.range(0, job.recorded_counts) as column:
-            if run.field:
+            if run.field and first is not None:
+                with k.either(self._is_on_surface[columns[column]] != 0) as (if_surface, if_volume):
+                    with if_surface:
+                        run.field.write_patches(amounts, first.get(), columns[column])
+                    with if_volume:
+                        run.field.write(amounts, first.get(), columns[column])
+                first += self._widths[columns[column]]
+                run.spend(run.plan.voxels)
+            elif run.field:
                 run.field.write(amounts, row + column * run.plan.cells, columns[column])
                 run.spend(run.plan.cells)
             else:
@@ -77,6 +92,13 @@ class Sampler:
                 value, is_whole = self._output(columns[column]), self._is_whole[columns[column]] != 0
                 run.fail_if(is_whole & (abs(value) >= 2.0**63), Status.OUTPUT_TOO_LARGE, columns[column])
                 samples[row + spread + column] = is_whole.select(value.to(INT), value.bits_as(INT))
+
+    def _count_widths(self, columns: Array) -> Value:
+        """Return how many numbers the recorded species take in a row, where some of them live on membranes."""
+        width = self.k.variable(0)
+        with self.k.range(0, self.run.job.recorded_counts) as column:
+            width += self._widths[columns[column]]
+        return width.get()
 
     def _write_bodies(self, obstacles: Obstacles, row: Value) -> Value:
         """Emit code that writes the features of bodies, which come last in a row, and return their first column."""

@@ -11,7 +11,7 @@ from rxn.compiler.expressions.intervals import Interval, bounds
 from rxn.compiler.integrator.cases import Cases
 from rxn.compiler.integrator.dense_output import DenseOutput
 from rxn.compiler.integrator.discontinuities import Discontinuities, Mode, Role
-from rxn.compiler.integrator.system import OdeSystem, VoxelLoad
+from rxn.compiler.integrator.system import OdeSystem, VoxelLoad, positions
 from rxn.compiler.ir import FLAG, REAL, Value, Variable, subroutine
 from rxn.compiler.ir.elementary import next_up
 from rxn.dsl.model.expressions import Expr
@@ -40,6 +40,7 @@ class Crossings:
     ) -> None:
         k = self.k = dense.k
         self._dense, self._system, self._load, self._rtol = dense, system, load, rtol
+        self._position = positions(k, system, "crossings")
         switches = list(found.switches)
         self._count = len(switches)
         self._modes = k.array("ode modes", system.voxels * len(switches) * len(Mode))
@@ -177,6 +178,8 @@ class Crossings:
     def _extreme(self, voxel: Value, unknown: Value, start: Value, end: Value, is_upper: Value) -> Value:
         """Return a bound on an unknown between two times, which at one time is its value."""
         dense, system = self._dense, self._system
-        low, high = dense.bounds(voxel * system.stride + unknown, dense.fraction(start), dense.fraction(end))
+        low, high = dense.bounds(
+            self.k.value(self._position(voxel, unknown)), dense.fraction(start), dense.fraction(end)
+        )
         is_clock = (unknown == system.unknowns) & system.has_clock  # it is exact, so that `time == 5` is met
         return is_clock.select(is_upper.select(end, start), is_upper.select(high, low))

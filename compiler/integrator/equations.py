@@ -9,9 +9,9 @@ import numpy as np
 from rxn.compiler.expressions.lowering import lower
 from rxn.compiler.expressions.shapes import ExpressionTable, size
 from rxn.compiler.integrator.rounding import Cancellation, cancelled_terms
-from rxn.compiler.integrator.system import Flux, OdeSystem, VoxelLoad
+from rxn.compiler.integrator.system import Flux, OdeSystem, VoxelLoad, positions
 from rxn.compiler.integrator.vectors import Vectors
-from rxn.compiler.ir import Array, Value, subroutine
+from rxn.compiler.ir import Array, Value, Variable, subroutine
 from rxn.compiler.structures.sparse_lu import SparseLU
 from rxn.dsl.model.derivatives import Gradient, gradient
 from rxn.dsl.model.expressions import ZERO, Expr, apply, total, walk
@@ -25,7 +25,8 @@ class Equations:
     """Both are taken at `argument`. The right-hand side goes to `rates`, and minus the Jacobian to `matrix`."""
 
     def __init__(self, vectors: Vectors, system: OdeSystem, fluxes: Sequence[Flux], load: VoxelLoad) -> None:
-        k = self.k = vectors.k
+        k, self._position = vectors.k, positions(vectors.k, system, "equations")
+        self.k = k
         self._vectors, self._system, self._load, self._fluxes = vectors, system, load, fluxes
         self.argument, self.rates = vectors.new("argument"), vectors.new("rates")
         self.cancelled = vectors.new("cancelled")
@@ -40,8 +41,7 @@ class Equations:
         ]
         self._block_size, self._block = len(pairs), k.array("ode Jacobian block", len(pairs))
 
-        firsts = np.arange(system.voxels)[:, None] * system.stride
-        rows, columns = ((firsts + side).ravel() for side in np.array(list(pairs), np.int64).reshape(-1, 2).T)
+        rows, columns = (system.positions[:, side].ravel() for side in np.array(list(pairs), np.int64).reshape(-1, 2).T)
         sources, targets = self._edges()
         inward = np.where(targets < system.size, targets, sources)
         self.matrix = SparseLU(k, "ode matrix", system.size, np.append(rows, inward), np.append(columns, sources))
@@ -68,13 +68,14 @@ class Equations:
 
     @subroutine()
     def evaluate(self) -> None:
-        if not self.is_unrolled or self._system.transports:  # otherwise each rate is set, and not added to
+        if (
+            not self.is_unrolled or self._system.transports or self._system.remotes
+        ):  # otherwise each rate is set, and not added to
             with self._vectors.blocks() as index:
                 self._vectors.at(self.rates, index).set(0.0)
         rates, changes = list(map(_rate_or_zero, self._fluxes)), [flux.change for flux in self._fluxes]
         for voxel in self._each_voxel():
-            first = voxel * self._system.stride
-            self._add_up("fluxes", rates, changes, voxel, self.rates, first, lambda rate: rate)
+            self._add_up("fluxes", rates, changes, voxel, self.rates, lambda rate: rate)
         for _, source, target, rate in self._each_edge():
             flow = rate * self.argument[source]
             self.rates[source] -= flow
@@ -93,9 +94,10 @@ class Equations:
         for voxel in self._each_voxel():
             with k.range(0, 0 if self.is_unrolled else self._block_size) as entry:
                 self._block[entry] = 0.0
-            self._add_up("slopes", self._slopes, self._entries, voxel, self._block, 0, if_finite)
+            self._add_up("slopes", self._slopes, self._entries, voxel, self._block, if_finite)
             with k.range(0, self._block_size) as entry:
-                values[self._block_places[voxel * self._block_size + entry]] = -self._block[entry]
+                value = values.at(self._block_places[voxel * self._block_size + entry])
+                value.set(value - self._block[entry] if self._system.remotes else -self._block[entry])
         self._sum_cancelled_terms(if_finite)
         for edge, _, _, rate in self._each_edge():
             leaving, entering = self._edge_places
@@ -110,7 +112,7 @@ class Equations:
                 self._vectors.at(self.cancelled, index).set(0.0)
             sizes, uses = [terms for terms, _ in found], [[(i, abs(by)) for i, by in change] for _, change in found]
             for voxel in self._each_voxel():
-                self._add_up("cancelled", sizes, uses, voxel, self.cancelled, voxel * self._system.stride, screen)
+                self._add_up("cancelled", sizes, uses, voxel, self.cancelled, screen)
 
     def _each_voxel(self) -> Iterator[Value | int]:
         return self.k.each(self._system.voxels, unrolled=self._system.voxels == 1)
@@ -128,14 +130,16 @@ class Equations:
         uses: Sequence[Sequence[tuple[int, int]]],
         voxel: Value | int,
         targets: Array,
-        first: Value | int,
         screen: Callable[[Value], Value],
     ) -> None:
         """Emit code that evaluates each term, and adds multiples of it to the targets that `uses` lists."""
         k = self.k
 
+        def target(index: Value | int) -> Variable:
+            return targets.at(index if targets is self._block else self._position(voxel, index))
+
         def load(op: str, index: Any) -> Value:
-            return self.argument[voxel * self._system.stride + index] if op == "count" else self._load(voxel, op, index)
+            return self.argument[self._position(voxel, index)] if op == "count" else self._load(voxel, op, index)
 
         if self.is_unrolled:
             sums: dict[int, Value] = {}
@@ -145,13 +149,14 @@ class Equations:
                     term = value if by == 1 else -value if by == -1 else value * by
                     sums[index] = sums[index] + term if index in sums else term
             for index, value in sums.items():
-                targets[first + index] = value
+                is_shared = self._system.remotes and targets is not self._block
+                target(index).set(target(index) + value if is_shared else value)
             return
         table, lists = ExpressionTable(k, f"ode {name}", terms, load), k.lists(f"ode uses of {name}", uses, fields=2)
         with k.range(0, len(terms)) as n:
             value = screen(table.value(n))
-            with lists.each(n) as (target, multiple):
-                targets[first + target] += value * multiple
+            with lists.each(n) as (used, multiple):
+                target(used).set(target(used) + value * multiple)
 
 
 def _rate_or_zero(flux: Flux) -> Expr:

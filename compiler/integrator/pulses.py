@@ -16,7 +16,7 @@ from rxn.compiler.expressions.intervals import bounds
 from rxn.compiler.integrator.cases import Cases
 from rxn.compiler.integrator.crossings import box
 from rxn.compiler.integrator.dense_output import DenseOutput
-from rxn.compiler.integrator.system import OdeSystem, VoxelLoad
+from rxn.compiler.integrator.system import OdeSystem, VoxelLoad, positions
 from rxn.compiler.ir import REAL, Value, subroutine
 from rxn.dsl.model.expressions import Expr, apply, fold, walk
 from rxn.dsl.model.operations import OPERATIONS, Shape
@@ -111,8 +111,9 @@ class PulseGuard:
         self._width, self._approach = k.columns("ode steep parts", zip(*(part[1:] for part in parts), strict=True))
         self._has_bounds = any(leaf.op in ("low", "high") for leaf in walk(*probes))
         self._read = k.lists("ode probed", [sorted({leaf.value for leaf in walk(*probes) if leaf.op in _OF_UNKNOWNS})])
-        self._box = {op: k.array(f"ode {op}", system.stride) for op in ("low", "high")}
-        self._points = k.array("ode probed points", 3 * system.stride)
+        self._position, width = positions(k, system, "guard"), system.stride + len(system.remotes)
+        self._box = {op: k.array(f"ode {op}", width) for op in ("low", "high")}
+        self._points = k.array("ode probed points", 3 * width)
         self._is_waived = k.array("ode waived", system.voxels * len(parts))
 
     def restart(self) -> None:
@@ -137,13 +138,15 @@ class PulseGuard:
         return worst.get()
 
     def _gather(self, voxel: Value | int) -> None:
-        k, dense, first = self.k, self._dense, voxel * self._system.stride
+        k, dense = self.k, self._dense
         with self._read.each(0) as (unknown,):
             for probe in range(3):
-                self._points[3 * unknown + probe] = dense.value(first + unknown, k.value(probe / 2))
+                self._points[3 * unknown + probe] = dense.value(
+                    k.value(self._position(voxel, unknown)), k.value(probe / 2)
+                )
         if self._has_bounds:
             with self._read.each(0) as (unknown,):
-                low, high = dense.bounds(first + unknown, k.value(0.0), k.value(1.0))
+                low, high = dense.bounds(k.value(self._position(voxel, unknown)), k.value(0.0), k.value(1.0))
                 is_positive = (self._points[3 * unknown] >= 0) & (self._points[3 * unknown + 2] >= 0)
                 self._box["low"][unknown] = is_positive.select(low.max(0.0), low)  # slack must not undefine a root
                 self._box["high"][unknown] = high

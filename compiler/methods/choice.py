@@ -8,7 +8,7 @@ from typing import Any
 from rxn.compiler.bodies.coordinator import Coordinator
 from rxn.compiler.driver.run import Method, Run
 from rxn.compiler.methods.costs import fastest_exact
-from rxn.compiler.methods.info import DRIVEN_VARIABLES, EQUALITY, TOLERANCE, MethodInfo
+from rxn.compiler.methods.info import DRIVEN_VARIABLES, EQUALITY, MEMBRANES, TOLERANCE, MethodInfo
 from rxn.compiler.methods.options import Option
 from rxn.compiler.methods.registry import METHODS
 from rxn.compiler.plan.plan import Plan, Semantics
@@ -83,7 +83,8 @@ def choose(model: Model, name: str, given: Mapping[str, object], negative_times:
     if problem := obstacle(method, model):
         others = ", ".join(other.name for other in METHODS.values() if not obstacle(other, model))
         mixing = ", or --well-mixed (well_mixed=True) for the same chemistry in the whole volume"
-        hint = f"use {others}" + mixing * (bool(model.space) and not method.spatial and not model.places)
+        can_mix = bool(model.space) and not model.places and not MEMBRANES.is_in(model)
+        hint = f"use {others}" + mixing * (can_mix and not method.spatial)
         raise error_at(None, f"the method '{name}' {problem}", hint)
     if (fixed := _fixed_step(options)) and EQUALITY.is_in(model):
         raise error_at(None, f"leaps that '{fixed}' fixes cannot support {EQUALITY.name}", "use >= or <=")

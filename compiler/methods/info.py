@@ -63,7 +63,7 @@ def _tests_equality(model: Model) -> bool:
     flowing = {
         name for reaction in model.reactions for name, _ in (*reaction.reactants, *reaction.products, *reaction.bursts)
     }
-    flowing |= {diffusion.species for diffusion in model.space.diffusions} if model.space else set()
+    flowing |= {diffusion.species for diffusion in model.space.transports} if model.space else set()
     flowing |= {variable.name for variable in model.variables if variable.derivative is not ZERO}
     flowing -= {species.name for species in model.species if species.fixed}
 
@@ -96,6 +96,7 @@ BURSTS = Feature("bursts", lambda model: any(reaction.bursts for reaction in mod
 DRAWS = Feature("random draws", lambda model: bool(first_draw(model)))
 TRIGGERS = Feature("'when' and 'stop when'", lambda model: any(e.kind in ("when", "stop") for e in model.events))
 BODIES = Feature("bodies", lambda model: any(place.count for place in model.places))
+MEMBRANES = Feature("membranes", lambda model: bool(model.space and model.space.membranes))
 
 TOLERANCE = 0.03
 EPSILON = Positive("the fraction by which a propensity may change in a step", TOLERANCE, maximum=0.5)

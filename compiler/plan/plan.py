@@ -4,7 +4,7 @@ A run's numbers are one array of *values*: counts, then the driver's auxiliaries
 reach them through the leaves `count`, `auxiliary` and `constant`, each of which holds an index.
 
 In space, `count` is the count in one voxel, `property` is a column of the table of what differs between voxels, and
-a species' total is an auxiliary.
+a species' total is an auxiliary. The patch of a membrane is a voxel too, and reaches the counts beside it by a `Link`.
 
 Continuous variables are the first auxiliaries. Their leaf is `continuous`, or under the rate equations `count`.
 
@@ -157,6 +157,14 @@ class Jump(NamedTuple):
     """The rate at which one molecule tries to leave its voxel."""
 
 
+class Link(NamedTuple):
+    """An index that, in a patch's counts and changes, stands for a species in the voxel on one side of that patch."""
+
+    value: int
+    species: int
+    side: int
+
+
 class Total(NamedTuple):
     """An auxiliary value that holds the total count of a species in a region."""
 
@@ -188,6 +196,20 @@ class SpacePlan:
     bodies: BodiesPlan | None
     warnings: tuple[Diagnostic, ...]
     """The warnings about what the grid does not resolve."""
+    links: tuple[Link, ...] = ()
+    """Their indices follow those of the species."""
+    at_membranes: frozenset[int] = frozenset()
+    """The numbers of the reactions and of `Space.transports` that take place in patches, and not in voxels."""
+
+    @cached_property
+    def beside(self) -> NDArray[np.int64]:
+        """Three rows: each voxel, and those on its inner and outer side, or itself again where there is none."""
+        own = np.arange(len(self.geometry.voxels) + 1)
+        found = np.stack([own] * 3)
+        if patches := self.geometry.patches:
+            theirs = found[1:, len(self.geometry.bulk) : -1]
+            np.copyto(theirs, patches.voxels, where=patches.voxels >= 0)
+        return found
 
 
 class PlannedEvent(NamedTuple):
@@ -300,6 +322,18 @@ class Plan:
         return len(self.model.species)
 
     @property
+    def reachable(self) -> int:
+        """How many indices stand for a count: those of the species, and then those of any links."""
+        return self.counts + len(self.space.links) if self.space else self.counts
+
+    def sample_shape(self, species: int) -> tuple[int, ...]:
+        """Return the shape of one sample of a species: none, that of the space, or the number of patches."""
+        if not self.space:
+            return ()
+        patches = self.space.geometry.patches
+        return (len(patches),) if patches and self.model.species[species].membrane else self.space.geometry.shape
+
+    @property
     def bodies(self) -> BodiesPlan | None:
         return self.space.bodies if self.space else None
 
@@ -311,7 +345,7 @@ class Plan:
 
     @property
     def cells(self) -> int:
-        """How many numbers one sample of a species has."""
+        """How many numbers one sample of a species in the volume has."""
         return self.space.geometry.cells if self.space else 1
 
     @property

@@ -9,6 +9,7 @@ from rxn.compiler.plan.continuous import VariablePlanner
 from rxn.compiler.plan.draws import drawn_names, with_randomness
 from rxn.compiler.plan.indexing import Values, Varies
 from rxn.compiler.plan.kinetics import MassAction
+from rxn.compiler.plan.membrane_planner import AtMembrane
 from rxn.compiler.plan.plan import (
     ANYWHERE,
     Change,
@@ -89,6 +90,7 @@ class _Planner:
         values = self.values
         for index, reaction in enumerate(self.model.reactions):
             self._add_reaction(index, reaction)
+        permeabilities = self._add_permeation()
         triggers = [self._trigger(event) for event in self.model.events]
         right_sides = [self._right_sides(event) for event in self.model.events]
         timings = [self._timing(event) for event in self.model.events]
@@ -115,6 +117,8 @@ class _Planner:
                 channels.append(Channel(index, change, law=law.law() if is_discrete else law.flux()))
         for index, jump in enumerate(space.jumps if space else (), len(self.model.reactions)):
             rate_constants.setdefault(jump.diffusivity, index)
+        for index, permeability in permeabilities.items():
+            rate_constants.setdefault(values.constant_index(permeability), index)
         window = self._window() if "time_bounds" in vars(self) else None
         plan = Plan(
             self.model,
@@ -141,23 +145,37 @@ class _Planner:
             self.watched.append(self.time_bounds.outgrown())
         return self.time_bounds.window(self.tolerance if self.space else None)
 
-    def _law(self, reaction: Reaction) -> MassAction | Expr:
+    def _add_permeation(self) -> dict[int, Expr]:
+        """Add the channels that cross membranes, and return the permeabilities by their numbers."""
+        if not self.space or not self.space.membranes:
+            return {}
+        space = self.space.geometry.space
+        numbered = dict(enumerate(space.permeabilities, len(self.model.reactions) + len(space.diffusions)))
+        self.channels += [(n, *way) for n, each in numbered.items() for way in self.space.membranes.permeation(each)]
+        return {index: self.values.live(each.rate) for index, each in numbered.items()}
+
+    def _local(self, expr: Expr, at: AtMembrane | None) -> Expr:
+        return self.space.local(expr, at.leaves) if self.space and at else self.local(expr)
+
+    def _law(self, reaction: Reaction, at: AtMembrane | None) -> MassAction | Expr:
         values = self.values
         needs = [(values.index[name], needed) for name, needed in reaction.reactants]
-        law = self.local(reaction.rate)
+        needs = [(at.index_of(index), needed) for index, needed in needs] if at else needs
+        law = self._local(reaction.rate, at)
         if reaction.mass_action:
             volume = self.local(mass_action_volume(self.model, reaction)) if self.model.compartments else self.volume
             if self.model.variables and Varies.WITH_STATE in values.varies(volume):
                 volume = apply("if", apply(">", volume, 0), volume, NAN)  # the rate equations would accept any sign
-            stated = kinetics.combinatorial(law, needs, volume)
-            if values.is_constant(stated.constant) and not reaction.region:
+            stated = kinetics.combinatorial(law * at.scale if at else law, needs, ONE if at else volume)
+            is_confined = reaction.region or at or (self.space and self.space.membranes and not needs)
+            if values.is_constant(stated.constant) and not is_confined:
                 return stated
             is_guarded, law = (
                 values.is_constant(law),
                 stated.law() if self.semantics is Semantics.DISCRETE else stated.flux(),
             )
             needs = [] if is_guarded else needs
-        if self.space and (flag := self.space.flag(reaction.region)) is not ONE:
+        if self.space and (flag := at.flag if at else self.space.flag_at("", reaction.region)) is not ONE:
             law = apply("if", flag, law, 0)
         if self.semantics is not Semantics.DISCRETE:
             return kinetics.guarded(law, needs * (self.semantics is Semantics.LANGEVIN), is_real=True)
@@ -170,8 +188,11 @@ class _Planner:
     def _add_reaction(self, index: int, reaction: Reaction) -> None:
         volume = mass_action_volume(self.model, reaction)
         key = (reaction.rate, reaction.reactants, reaction.mass_action, reaction.region, volume)
-        law = self._laws.get(key) or self._laws.setdefault(key, self._law(reaction))
         change = self._change(reaction)
+        if at := self.space.membranes.reaction(reaction) if self.space and self.space.membranes else None:
+            law, change = self._law(reaction, at), tuple((at.index_of(species), by) for species, by in change)
+        else:
+            law = self._laws.get(key) or self._laws.setdefault(key, self._law(reaction, None))
         if isinstance(law, MassAction) and reaction.delay is None and not reaction.bursts:
             self.channels.append((index, change, law))
             return
@@ -181,12 +202,12 @@ class _Planner:
             bursts = []
 
         def drawn(expr: Expr) -> Expr:
-            return self.values.draws.numbered(self.local(expr), reaction.position)
+            return self.values.draws.numbered(self._local(expr, at), reaction.position)
 
         deferred = DeferredFiring(index, ONE, change, bursts=tuple((species, drawn(size)) for species, size in bursts))
         if reaction.delay not in (None, ZERO):
             assert reaction.delay
-            made = tuple((at, by) for at, by in change if by > 0 and not self.model.species[at].is_counter)
+            made = tuple((n, by) for n, by in change if by > 0 and (at or not self.model.species[n].is_counter))
             taken = tuple(item for item in change if item not in made)
             deferred = deferred._replace(now=taken, delay=drawn(reaction.delay), later=made)
             if self._divides:  # a division changes what is under way, and only bursts carry their own sizes
@@ -245,7 +266,7 @@ class _Planner:
     ) -> PlannedEvent:
         assignments, regions, voxel_amounts = [], [], []
         for ((name, _), placement), value in zip(event.placed, right_sides, strict=not event.division):
-            region = self.space.region(placement.region) if self.space else ANYWHERE
+            region = self.space.home(name, placement.region) if self.space else ANYWHERE
             if placement.per_voxel:
                 voxel_amounts.append(VoxelAmount(self.values.index[name], value, region))
                 continue

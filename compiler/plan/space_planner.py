@@ -1,17 +1,21 @@
 """Makes the `SpacePlan` of a model: its jumps, voxel properties and totals."""
 
+from collections.abc import Mapping
+
 import numpy as np
 from numpy.typing import NDArray
 
 from rxn.compiler.plan.body_plan import BodiesPlan
 from rxn.compiler.plan.indexing import Values
+from rxn.compiler.plan.membrane_planner import MembranePlanner
 from rxn.compiler.plan.plan import ANYWHERE, Jump, SpacePlan, Total, VoxelAmount, constant
 from rxn.compiler.space.coverage import check_coverage, leaking_walls
 from rxn.compiler.space.geometry import Geometry
 from rxn.compiler.space.voxels import Voxels, is_even
 from rxn.dsl.errors import error_at
 from rxn.dsl.model.expressions import ONE, ZERO, Expr, apply, number, substitute, walk
-from rxn.dsl.model.space import VOLUME, VOXEL_VOLUME, inside
+from rxn.dsl.model.membranes import membrane_of, site_of
+from rxn.dsl.model.space import PATCH_AREA, VOLUME, VOXEL_VOLUME, inside, voxel_property
 from rxn.dsl.model.space_checks import reached
 
 EXITS = Expr("property", value="exits")
@@ -29,10 +33,11 @@ class SpacePlanner:
         self._totals: dict[tuple[int, int], Total] = {}
         self.body_totals: dict[Expr, Expr] = {}
         """The auxiliary that holds each total over a kind of body."""
+        self.membranes = MembranePlanner(values, self.geometry, self._tabulate) if self.geometry.patches else None
 
-    def local(self, expr: Expr) -> Expr:
-        """Return `expr` as it is evaluated in one voxel."""
-        return self._resolve(self._values.live(expr), is_local=True, is_tracked=True)
+    def local(self, expr: Expr, leaves: Mapping[Expr, Expr] = {}) -> Expr:
+        """Return `expr` as it is evaluated in one voxel, or in one patch with the `leaves` of `AtMembrane`."""
+        return self._resolve(self._values.live(expr), is_local=True, is_tracked=True, leaves=leaves)
 
     def overall(self, expr: Expr, is_tracked: bool = True) -> Expr:
         """Return `expr` as it is evaluated for the whole space. An untracked total is summed only for samples."""
@@ -42,6 +47,22 @@ class SpacePlanner:
         """Return the column of a region among the voxel properties, or `ANYWHERE` if it holds every voxel."""
         flag = self.flag(name)
         return ANYWHERE if flag is ONE else int(flag.value)
+
+    def home(self, name: str, region: str) -> int:
+        """Return the column of the voxels, or for a surface species the patches, in which `name` is placed."""
+        if not self.membranes:
+            return self.region(region)
+        membrane = membrane_of(self._model, name)
+        if not self.membranes.home(membrane, region).any():
+            message = f"'{name}' cannot be placed in '{region}', which does not touch '{membrane}'"
+            raise error_at(self._model.declarations[name].position, message)
+        return int(self.flag_at(membrane, region).value)
+
+    def flag_at(self, membrane: str, region: str) -> Expr:
+        """Return an expression that is 1 in a region's patches of a membrane or, with none, in its voxels."""
+        if not self.membranes:
+            return self.flag(region)
+        return self._tabulate(f"{membrane} in {region}", self.membranes.home(membrane, region).astype(float), None)
 
     def flag(self, region: str) -> Expr:
         """Return an expression that is 1 in the voxels of `region` and 0 elsewhere."""
@@ -59,7 +80,7 @@ class SpacePlanner:
                 amount = constant(index)
                 if any(part.op in ("property", "region", "volume") for part in reached(self._model, species.value)):
                     amount = apply("if", self._values.is_pinned(species.name), amount, self.local(species.value))
-                voxel_amounts.append(VoxelAmount(index, amount, self.region(species.placement.region)))
+                voxel_amounts.append(VoxelAmount(index, amount, self.home(species.name, species.placement.region)))
         return tuple(voxel_amounts)
 
     def plan(self, voxel_amounts: tuple[VoxelAmount, ...], bodies: BodiesPlan | None) -> SpacePlan:
@@ -72,16 +93,18 @@ class SpacePlanner:
                 raise error_at(diffusion.position, message, "give each 'diffuse' a region of its own")
             covered[diffusion.species] = here | covered.get(diffusion.species, False)
             rate, species = self._values.live(diffusion.rate), self._values.index[diffusion.species]
-            each = rate * self._property(EXITS) * self.flag(diffusion.region)
+            each = (
+                rate * self._at_home(EXITS, membrane_of(self._model, diffusion.species)) * self.flag(diffusion.region)
+            )
             jumps.append(Jump(species, self._values.constant_index(rate), self.region(diffusion.region), each))
-        regions = tuple(self.region(species.placement.region) for species in self._model.species)
+        regions = tuple(self.home(species.name, species.placement.region) for species in self._model.species)
         volume, exits = self._property(VOXEL_VOLUME), self._property(EXITS)
         totals = tuple(self._totals.values())
         geometry, leaves = (
             self.geometry,
             tuple(leaf for leaf, found in self._properties.items() if found.op == "property"),
         )
-        wholes = tuple(self._column(leaf, geometry.whole) for leaf in leaves if geometry.voxels is not geometry.whole)
+        wholes = tuple(self._column(leaf, geometry.whole) for leaf in leaves if geometry.bulk is not geometry.whole)
         properties = tuple(self._columns)
         return SpacePlan(
             geometry,
@@ -95,19 +118,35 @@ class SpacePlanner:
             leaves,
             wholes,
             bodies,
-            self._warnings,
+            (*self._warnings, *(self.membranes.warnings if self.membranes else ())),
+            tuple(self.membranes.links.values()) if self.membranes else (),
+            self._at_membranes(),
         )
 
-    def _resolve(self, live: Expr, is_local: bool, is_tracked: bool) -> Expr:
+    def _at_membranes(self) -> frozenset[int]:
+        model, space = self._model, self.geometry.space
+        flags = [bool(site_of(model, reaction)) for reaction in model.reactions]
+        flags += [bool(membrane_of(model, each.species)) for each in space.diffusions] + [True] * len(
+            space.permeabilities
+        )
+        return frozenset(np.flatnonzero(flags).tolist())
+
+    def _resolve(self, live: Expr, is_local: bool, is_tracked: bool, leaves: Mapping[Expr, Expr] = {}) -> Expr:
         def resolved(part: Expr) -> Expr | None:
+            if part in leaves:
+                return leaves[part]
+            if part.op == "area":
+                return number(self.geometry.volumes[part])
+            if part is PATCH_AREA:
+                return self._property(VOXEL_VOLUME)
             if part.op == "within":
                 if part.args[0] is VOLUME:
                     return number(self.geometry.volume(part.value))
                 if part.args[0].op == "content":
                     return self._body_total(part)
                 return self._total(self._values.index[part.args[0].value], part.value, is_tracked)
-            if part is VOLUME:
-                return self._property(VOXEL_VOLUME) if is_local else number(self.geometry.volume())
+            if part is VOLUME or part is VOXEL_VOLUME:
+                return self._at_home(VOXEL_VOLUME, "") if is_local else number(self.geometry.volume())
             if part.op == "count" and not is_local:
                 return self._total(part.value, "", is_tracked)
             return self._property(part) if part.op in ("property", "region") else None
@@ -123,6 +162,22 @@ class SpacePlanner:
             else:
                 self._properties[leaf] = Expr("property", value=len(self._columns))
                 self._columns.append(column)
+        return self._properties[leaf]
+
+    def _at_home(self, leaf: Expr, membrane: str) -> Expr:
+        """Return a property that is read only in the patches of a membrane or, with none, only in the voxels."""
+        if not self.membranes:
+            return self._property(leaf)
+        return self._tabulate(leaf.value, self._column(leaf, self.geometry.voxels), self.membranes.home(membrane, ""))
+
+    def _tabulate(self, name: str, column: NDArray[np.float64], is_read: NDArray[np.bool_] | None) -> Expr:
+        """Return a named column of properties, or a number if it is the same in all the voxels where it `is_read`."""
+        if is_read is not None and is_read.any() and np.ptp(column[is_read]) <= 1e-12 * column[is_read].max():
+            return number(column[is_read][0])
+        leaf = voxel_property(name)
+        if self._properties.get(leaf, ZERO).op != "property":
+            self._properties[leaf] = Expr("property", value=len(self._columns))
+            self._columns.append(column)
         return self._properties[leaf]
 
     def _column(self, leaf: Expr, voxels: Voxels) -> NDArray[np.float64]:

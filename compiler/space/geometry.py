@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,19 @@ from rxn.dsl.errors import Diagnostic, error_at
 from rxn.dsl.model.checks import in_order
 from rxn.dsl.model.expressions import Expr, evaluate, symbol
 from rxn.dsl.model.model import Model
-from rxn.dsl.model.space import AXES, MAX_VOXELS, VOLUME, VOXEL_VOLUME, Lattice, Membrane, Mesh, area, inside, voxel_property, within
+from rxn.dsl.model.space import (
+    AXES,
+    MAX_VOXELS,
+    VOLUME,
+    VOXEL_VOLUME,
+    Lattice,
+    Membrane,
+    Mesh,
+    area,
+    inside,
+    voxel_property,
+    within,
+)
 from rxn.dsl.model.space_checks import reached, regions_in_order
 
 BODY_DEPTH = 4
@@ -96,7 +108,11 @@ class Geometry:
             faces, homes = MeshFaces(grid, self.is_open), {s.name: s.membrane for s in self.model.species}
             for membrane in self.space.membranes:
                 moves = any(homes[diffusion.species] == membrane.name for diffusion in self.space.diffusions)
-                found = faces.of_group(membrane, moves) if membrane.group else faces.around(membrane, *self._sides(membrane)[:2], moves)
+                found = (
+                    faces.of_group(membrane, moves)
+                    if membrane.group
+                    else faces.around(membrane, *self._sides(membrane)[:2], moves)
+                )
                 surfaces[membrane] = self._required(membrane, found)
             cut, self.mesh_warnings = faces.cut(), faces.warnings
         voxels, warnings = mesh_voxels(cut, self.is_open, self.space.position, has_slits=cut is not grid)
@@ -118,7 +134,8 @@ class Geometry:
 
     def _required(self, membrane: Membrane, surface: Surface | None) -> Surface:
         if surface is None:
-            cause = f"no voxel of '{membrane.inner}' is next to one {f'of {membrane.outer!r}' if membrane.outer else 'outside it'}"
+            other = f"of '{membrane.outer}'" if membrane.outer else "outside it"
+            cause = f"no voxel of '{membrane.inner}' is next to one {other}"
             cause = "all its faces are in walls" if membrane.group else cause
             raise error_at(membrane.position, f"the membrane '{membrane.name}' is empty: {cause}", self.extent)
         return surface
@@ -181,15 +198,19 @@ class Geometry:
     def at_voxels(self, leaf: Expr, voxels: Voxels) -> NDArray[np.float64]:
         """Return the value of a `property` or `region` leaf in each of `voxels`."""
         if leaf.op == "region":
-            return np.asarray(self.contains(leaf.value) if voxels is self.voxels else self.regions[leaf.value][voxels.cells], float)
+            return np.asarray(
+                self.contains(leaf.value) if voxels is self.voxels else self.regions[leaf.value][voxels.cells], float
+            )
         return voxels.volumes if leaf is VOXEL_VOLUME else np.asarray(voxels.centres[AXES.index(leaf.value)])
 
-    @property
+    @cached_property
     def volumes(self) -> dict[Expr, float]:
         """The volumes of the space and its regions, and the areas of its membranes, keyed by their expressions."""
         found = {within(VOLUME, region): self.volume(region) for region in ("", *self.regions)}
         if patches := self.patches:
-            found |= {area(name, part): patches.area(name, part) for name in patches.surfaces for part in ("", *self.regions)}
+            found |= {
+                area(name, part): patches.area(name, part) for name in patches.surfaces for part in ("", *self.regions)
+            }
         return found
 
     def _regions(self) -> dict[str, NDArray[np.bool_]]:

@@ -46,7 +46,9 @@ def mesh_links(mesh: Mesh, position: Position | None) -> tuple[Links, list[Diagn
     return _best_links(Simplices(_in_own_plane(mesh), mesh.cells), mesh.path, position, False)
 
 
-def _best_links(simplices: Simplices, name: str, position: Position | None, has_slits: bool) -> tuple[Links, list[Diagnostic]]:
+def _best_links(
+    simplices: Simplices, name: str, position: Position | None, has_slits: bool
+) -> tuple[Links, list[Diagnostic]]:
     tried = []
     for scheme in (scheme for scheme in _schemes(simplices) if not (has_slits and scheme is _voronoi)):
         links = _connected(simplices, *scheme(simplices))

@@ -22,6 +22,8 @@ def well_mixed(model: Model) -> Model:
     """
     if model.bodies:
         raise error_at(model.bodies[0].position, "a model with bodies has no well-mixed form")
+    if model.space and model.space.membranes:
+        raise error_at(model.space.membranes[0].position, "a model with membranes has no well-mixed form")
     return _Mixer(replace(model, space=replace(model.space, refinements=()))).mix() if model.space else model
 
 

@@ -33,8 +33,8 @@ class RxnLexer(RegexLexer):
             (r"<[-−–=]>|[-−–=]>|[→⇌@]", Operator.Word),
             # A keyword that is followed by the rest of a reaction is a species.
             (words(keywords(), suffix=r"\b(?!\s*([+:\[→⇌@]|<?[-−–=]>))"), Keyword),
-            (words(["sum", *FUNCTIONS], suffix=r"(?=\s*\()"), Name.Builtin),
-            (words(["time", "pi", "voxel_volume"], suffix=r"\b"), Name.Builtin),
+            (words(["sum", "area", *FUNCTIONS], suffix=r"(?=\s*\()"), Name.Builtin),
+            (words(["time", "pi", "voxel_volume", "patch_area"], suffix=r"\b"), Name.Builtin),
             (r"[^\W\d]\w*", Name),
             (r"\.\.|[-−–+*×·/^=<>!≤≥≠∧∨'′’]", Operator),
             (r"\)", Punctuation, "unit"),

@@ -32,7 +32,11 @@ def read_mesh(path: str, content: bytes, position: Position) -> Mesh:
     # Gmsh's older format repeats a cell for each group that it is in.
     cells = cells[np.sort(np.unique(np.sort(cells), axis=0, return_index=True)[1])]
     members = {name: [block for block in blocks if len(block)] for name, blocks in _groups(found).items()}
-    faces = {name: np.vstack(blocks).astype(np.int64) for name, blocks in members.items() if {block.shape[1] for block in blocks} == {axes}}
+    faces = {
+        name: np.vstack(blocks).astype(np.int64)
+        for name, blocks in members.items()
+        if {block.shape[1] for block in blocks} == {axes}
+    }
     return Mesh(path, points, cells, {name: _touching(cells, blocks) for name, blocks in members.items()}, faces)
 
 

@@ -20,7 +20,7 @@ from rxn.dsl.model.draw_checks import NOT_IN_SPACE
 from rxn.dsl.model.expressions import NAN, TIME, Expr, apply, number, symbol, total
 from rxn.dsl.model.firings import FIRINGS_IN_SPACE, firings
 from rxn.dsl.model.operations import FUNCTIONS
-from rxn.dsl.model.space import within
+from rxn.dsl.model.space import area, within
 from rxn.dsl.model.units.quantities import quantity, without_noise
 
 MAX_PARTS = 1_000_000
@@ -52,6 +52,8 @@ class Resolver:
     built_in: dict[str, Expr] = field(default_factory=lambda: {"time": TIME, "pi": number(math.pi)})
     regions: list[str] = field(default_factory=list)
     compartments: set[str] = field(default_factory=set)
+    membranes: list[str] = field(default_factory=list)
+    """The declared membranes, and the groups of faces of a mesh."""
     has_unread_mesh: bool = False
     """Whether the mesh could not be read, in which case any name may be one of its regions."""
     bodies: dict[str, dict[str, Expr]] = field(default_factory=dict)
@@ -118,7 +120,18 @@ class Resolver:
             raise error_at(self.at(token), f"'{name}' is a compartment, not a region", "a species is in only one")
         if name not in self.regions and name not in self.statements.unread_names:
             hint = nearest(name, self.regions) or f"declare it: region {name} = x < 1"
+            hint = f"it is a membrane: a species lives 'on {name}'" if name in self.membranes else hint
             raise error_at(self.at(token), f"unknown region '{name}'", hint)
+        return name
+
+    def membrane(self, token: Token) -> str:
+        name = unquote(token)
+        if self.has_unread_mesh or (name not in self.membranes and name in self.statements.unread_names):
+            raise ModelError()  # the cause is already reported
+        if name not in self.membranes:
+            hint = nearest(name, self.membranes) or f"declare it: membrane {name} around REGION"
+            hint = f"it is a region; its surface is: membrane NAME around {name}" if name in self.regions else hint
+            raise error_at(self.at(token), f"unknown membrane '{name}'", hint)
         return name
 
     def whole_number(self, value: Expr, node: Node) -> int:
@@ -164,6 +177,8 @@ class Resolver:
                 return self._number(*parts)
             case "ref":
                 return (yield from self._reference(node, scope))
+            case "call" | "within" if parts[0] == "area" and "area" not in self.functions:
+                return self._area(node)
             case "call":
                 return (yield from self._call(node, scope))
             case "reduction":
@@ -276,6 +291,15 @@ class Resolver:
         if not terms and token != "sum":
             raise error_at(self.at(node), f"this '{token}' has no terms")
         return _reduced(token, terms)
+
+    def _area(self, node: Node) -> Expr:
+        _, written, *region = node.children
+        listed = [written] if region else written.children if written else []
+        if len(listed) != 1 or listed[0].data != "ref" or any(listed[0].children[1:]):
+            raise error_at(
+                self.at(node), "'area' takes the name of a membrane", "write area(skin), or area(skin in REGION)"
+            )
+        return area(self.membrane(listed[0].children[0]), *map(self.region, region))
 
     def _within(self, node: Node, what: Expr) -> Expr:
         token, _, region = node.children

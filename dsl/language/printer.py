@@ -59,6 +59,8 @@ def _write(node: Expr, args: list[tuple[str, int]]) -> tuple[str, int]:
         return number_text(node.value), _SIGNED if node.value < 0 else _ATOM
     if op == "firings":
         return f"firings({name_text(node.value)})", _ATOM
+    if op == "area":
+        return f"area({name_text(node.value[0])}{_placed(node.value[1])})", _ATOM
     if not args:
         is_name = op in ("symbol", "region", "content") and node is not ITSELF
         return name_text(node.value) if is_name else op if node.value is None else str(node.value), _ATOM
@@ -186,8 +188,12 @@ def model_text(model: Model) -> str:
     return "\n\n".join("\n".join(lines) for lines in sections if lines) + "\n"
 
 
-def _placed(region: str, per_voxel: bool = False) -> str:
-    return " per voxel" * per_voxel + (f" in {name_text(region)}" if region else "")
+def _placed(region: str, per_voxel: bool = False, membrane: str = "") -> str:
+    return (
+        " per voxel" * per_voxel
+        + f" on {name_text(membrane)}" * bool(membrane)
+        + (f" in {name_text(region)}" if region else "")
+    )
 
 
 def _space_lines(space: Space) -> Iterator[str]:
@@ -198,6 +204,13 @@ def _space_lines(space: Space) -> Iterator[str]:
         yield f'space mesh "{grid.path}"'
     yield from (f"region {name_text(region.name)} = {expression_text(region.condition)}" for region in space.regions)
     yield from (f"wall ({expression_text(wall.condition)})" for wall in space.walls)
+    for membrane in space.membranes:
+        first = name_text(membrane.inner or membrane.group)
+        where = f"between {first} and {name_text(membrane.outer)}" if membrane.outer else f"around {first}"
+        yield f"membrane {name_text(membrane.name)} {where}"
+    for each in space.permeabilities:
+        across = f"across {name_text(each.membrane)}{_placed(each.region)}"
+        yield f"diffuse {name_text(each.species)} @ {expression_text(each.rate)} {across}"
     for diffusion in space.diffusions:
         yield f"diffuse {name_text(diffusion.species)} @ {expression_text(diffusion.rate)}{_placed(diffusion.region)}"
     for refinement in space.refinements:
@@ -228,7 +241,7 @@ def _species_lines(species: tuple[Species, ...]) -> list[str]:
         for (fixed, rounded), group in groupby(species, lambda s: (s.fixed, s.rounded))
         for line in _listed(
             "fixed " * fixed + "rounded " * rounded + "species",
-            (_declared(s.name, s.value) + _placed(*s.placement) + _placed(s.compartment) for s in group),
+            (_declared(s.name, s.value) + _placed(*s.placement, s.membrane) + _placed(s.compartment) for s in group),
         )
     ]
 
@@ -256,6 +269,6 @@ def _reaction_lines(reactions: tuple[Reaction, ...]) -> Iterator[str]:
 def reaction_names(model: Model) -> list[str]:
     """Return each reaction's label, or else its equation. Those that would share a name are numbered."""
     names = [reaction.label or equation_text(reaction) for reaction in model.reactions]
-    names += [f"diffusion of {diffusion.species}" for diffusion in (model.space.diffusions if model.space else ())]
+    names += [each.title for each in (model.space.transports if model.space else ())]
     uses = Counter(names)
     return [name if uses[name] == 1 else f"{name} #{number}" for number, name in enumerate(names, 1)]

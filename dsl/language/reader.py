@@ -69,6 +69,8 @@ class _Reader:
         self.settings: dict[str, Any] = {}
         self.reactions: list[Reaction] = []
         self.events: list[Event] = []
+        self.homes: dict[str, str] = {}
+        """The membrane of each species, if it has one."""
         self.variables: dict[str, ContinuousVariable] = {}
 
     def read(self) -> Model:
@@ -100,6 +102,7 @@ class _Reader:
         self._check_functions()
         self.names.compartments = compartments = {name for kind, name, *_ in listed if kind == "compartment"}
         declared = list(with_growing_sizes([self._declaration(*member) for member in listed], compartments))
+        self.homes = {item.name: item.membrane for item in declared if isinstance(item, Species)}
         self.variables = {item.name: item for item in declared if isinstance(item, ContinuousVariable)}
         for node, scope in unrolled(self.names, self.statements.nodes, {}):
             with self.report:
@@ -222,21 +225,22 @@ class _Reader:
 
     def _declaration(self, kind: str, name: str, item: Node, scope: Scope) -> Declaration:
         position, written, value, placement = self.names.declared[name], item.children[2], ZERO, EVERYWHERE
-        compartment = ""
+        compartment = membrane = ""
         with self.report:
             if written:
                 value = self.names.expression(written, scope)
             elif not kind.endswith(("species", "variable")):
                 raise error_at(position, f"'{name}' has no value", f"write {kind} {name} = ...")
-            per_voxel, location = item.children[3:]
+            per_voxel, on, location = item.children[3:]
             compartment = read_compartment(self.names, location, scope)
             placement = self.space.placement(per_voxel, None if compartment else location)
+            membrane = self.space.membrane(on)
             if compartment and not kind.endswith("species"):
                 raise error_at(position, f"'{name}' is not a species, and cannot be in a compartment")
-            if any(placement) and not kind.endswith("species"):
+            if (any(placement) or membrane) and not kind.endswith("species"):
                 raise error_at(position, f"'{name}' is not a species, and cannot be placed", "write sum(A in REGION)")
         if kind.endswith("species"):
-            return Species(name, value, "fixed" in kind, "rounded" in kind, position, placement, compartment)
+            return Species(name, value, "fixed" in kind, "rounded" in kind, position, placement, compartment, membrane=membrane)
         if kind == "variable":
             return ContinuousVariable(name, value, position=position)
         return (
@@ -314,7 +318,12 @@ class _Reader:
             flags["division"] = self._division(action, scope)
         listed = [action.children for action in actions if action.data == "assignment"]
         assignments = tuple((self.names.target(a[0], scope), self.names.expression(a[1], scope)) for a in listed)
-        placements = tuple(self.space.placement(*assignment[2:]) for assignment in listed)
+        placements = tuple(self.space.placement(per_voxel, region) for _, _, per_voxel, _, region in listed)
+        for (name, _), (*_, on, _) in zip(assignments, listed, strict=True):
+            if on and self.space.membrane(on) != self.homes.get(name):
+                raise error_at(
+                    self.at(on), f"'{name}' does not live on '{unquote(on)}'", "its declaration says where it lives"
+                )
         flags["placements"] = placements if any(map(any, placements)) else ()
         condition = self.names.expression(trigger, scope)
         self.events.append(Event(cast(Any, str(kind)), condition, assignments, position=self.at(node), **flags))

@@ -17,11 +17,14 @@ from rxn.dsl.model.space import (
     AXES,
     BOUNDARIES,
     MAX_VOXELS,
+    PATCH_AREA,
     VOLUME,
     VOXEL_VOLUME,
     Diffusion,
     Lattice,
+    Membrane,
     Mesh,
+    Permeability,
     Placement,
     Refinement,
     Region,
@@ -30,11 +33,11 @@ from rxn.dsl.model.space import (
     voxel_property,
 )
 
-SPACE_STATEMENTS = ("lattice", "mesh", "region", "wall", "diffuse", "refine")
+SPACE_STATEMENTS = ("lattice", "mesh", "region", "wall", "membrane", "diffuse", "refine")
 
 
 class SpaceReader:
-    """Collects the grid, regions, walls, diffusion and refinements of a model."""
+    """Collects the grid, regions, walls, membranes, diffusion and refinements of a model."""
 
     def __init__(self, names: Resolver) -> None:
         self.names, self.at = names, names.at
@@ -45,6 +48,8 @@ class SpaceReader:
         self._regions: list[Region] = []
         self._diffusions: list[Diffusion] = []
         self._refinements: list[Refinement] = []
+        self._membranes: dict[str, Membrane] = {}
+        self._permeabilities: list[Permeability] = []
 
     def declare(self, node: Node, take_name: Callable[[str, Token], None]) -> None:
         """Declare the names that a statement introduces."""
@@ -52,6 +57,10 @@ class SpaceReader:
         if node.data == "region":
             take_name(unquote(node.children[0]), node.children[0])
             self._declare_region(unquote(node.children[0]))
+        elif node.data == "membrane":
+            take_name(unquote(node.children[0]), node.children[0])
+            names.membranes.append(unquote(node.children[0]))
+            names.built_in = {"patch_area": PATCH_AREA} | names.built_in
         elif node.data in ("lattice", "mesh"):
             if self._declared:
                 raise error_at(self.at(node), "the model has a space already")
@@ -65,18 +74,24 @@ class SpaceReader:
                 names.has_unread_mesh = False
                 for group in self._grid.groups:
                     self._declare_region(group)
+                names.membranes += self._grid.face_groups
+                names.built_in = ({"patch_area": PATCH_AREA} if self._grid.face_groups else {}) | names.built_in
 
     def read(self, node: Node, scope: Scope) -> None:
         self.require(node)
         written = node.children
         if node.data == "diffuse":
-            *moving, rate, region = written
-            speed, where = self.names.expression(rate, scope), self.region(region)
-            self._diffusions += [
-                Diffusion(self.names.target(ref, scope), speed, where, self.at(node)) for ref in moving
-            ]
+            *moving, rate, across, region = written
+            speed, where, crossed = self.names.expression(rate, scope), self.region(region), self.membrane(across)
+            for species in (self.names.target(ref, scope) for ref in moving):
+                if crossed:
+                    self._permeabilities.append(Permeability(species, speed, crossed, where, self.at(node)))
+                else:
+                    self._diffusions.append(Diffusion(species, speed, where, self.at(node)))
         elif scope and node.data != "wall":
             raise error_at(self.at(node), "this cannot stand inside a 'for'", "move it out of the loop")
+        elif node.data == "membrane":
+            self._membranes[unquote(written[0])] = self._membrane(node)
         elif node.data == "refine":
             self._refinements.append(self._refinement(*written))
         elif node.data == "lattice" and node is self._declared:
@@ -97,6 +112,15 @@ class SpaceReader:
             self.require(token)
         return self.names.region(token)
 
+    def membrane(self, token: Token | None) -> str:
+        """Return the membrane of an optional `on` or `across`. A mesh's group of faces thus becomes one."""
+        if token is None:
+            return ""
+        self.require(token)
+        name = self.names.membrane(token)
+        self._membranes.setdefault(name, Membrane(name, group=name, position=self.at(token)))
+        return name
+
     def placement(self, per_voxel: Token | None, region: Token | None) -> Placement:
         if per_voxel:
             self.require(per_voxel)
@@ -106,8 +130,14 @@ class SpaceReader:
         named, walls = (tuple(region for region in self._regions if bool(region.name) is has) for has in (True, False))
         if not self._grid:
             return None
+        membranes = tuple(sorted(self._membranes.values(), key=lambda membrane: membrane.name))
+        diffusions, refinements, permeabilities = (
+            tuple(self._diffusions),
+            tuple(self._refinements),
+            tuple(self._permeabilities),
+        )
         return Space(
-            self._grid, named, walls, tuple(self._diffusions), self.at(self._declared), tuple(self._refinements)
+            self._grid, named, walls, diffusions, self.at(self._declared), refinements, membranes, permeabilities
         )
 
     def require(self, node: Node) -> None:
@@ -116,6 +146,18 @@ class SpaceReader:
             if "space" in self.names.statements.unread_names:
                 raise ModelError()
             raise error_at(self.at(node), "the model has no space", "declare one: space lattice 10 x 10, spacing 1")
+
+    def _membrane(self, node: Node) -> Membrane:
+        token, around, first, second = node.children
+        name, groups = unquote(token), self._grid.face_groups if isinstance(self._grid, Mesh) else {}
+        if not first and (group := unquote(around or token)) in groups:
+            return Membrane(name, group=group, position=self.at(node))
+        if self.names.has_unread_mesh:
+            raise ModelError()
+        if bool(around) == bool(first):
+            hint = f"write membrane {token} around REGION, or membrane {token} between REGION and REGION"
+            raise error_at(self.at(node), f"say where '{name}' lies, once", hint)
+        return Membrane(name, self.region(around or first), self.region(second), position=self.at(node))
 
     def _refinement(self, token: Token, written: Node) -> Refinement:
         if self._declared.data == "mesh":

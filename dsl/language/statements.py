@@ -21,7 +21,7 @@ _DELIMITER = re.compile(r'`[^`\n]*`|"[^"\n]*"|[][(){};\n]|\Z')
 _CONTINUES = re.compile(r"(?:[-−–+*×·/^,=<>≤≥≠∧∨@:→⇌]|\.\.|\b(?:and|or|not|if|then|else|in|where))\Z")
 _WORD = re.compile(r"`([^`\n]+)`|([^\W\d]\w*)")
 _KEYWORDS = "model const param species variable fixed function let observe volume simulate for at every when stop warn"
-_KEYWORDS += " compartment space region wall diffuse refine body place"
+_KEYWORDS += " compartment space region wall membrane diffuse refine body place"
 _EXPECTED = {  # in the order in which they are worth suggesting
     "NUMBER": "a number, a name or '('",
     "ARROW": "an arrow (->, =>, <-> or <=>)",
@@ -30,6 +30,7 @@ _EXPECTED = {  # in the order in which they are worth suggesting
     "_LATTICE": "'lattice' or 'mesh'",
     "_SPACING": "spacing or boundary",
     "TRAIT": "radius or diffusion",
+    "_AROUND": "'around REGION' or 'between REGION and REGION'",
     "_BY_FACTOR": "'by'",
     "_PROBABILITY": "'probability'",
     "PATH": "the name of a file or a message, in double quotes",

@@ -9,6 +9,7 @@ from rxn.dsl.model.compartments import check_compartments
 from rxn.dsl.model.draw_checks import check_draws
 from rxn.dsl.model.expressions import TIME, ZERO, Expr, fold, names_in, symbol, walk
 from rxn.dsl.model.firings import check_firings, firings
+from rxn.dsl.model.membranes import check_membranes
 from rxn.dsl.model.model import MAX_ORDER, MAX_STOICHIOMETRY, Event, Formula, Model, Parameter, Reaction, Species
 from rxn.dsl.model.space_checks import check_space
 
@@ -43,6 +44,7 @@ def check(model: Model, report: Report) -> None:
             raise error_at(model.variables[0].position, "a model with a space cannot have continuous variables")
         if model.space:
             check_space(model, model.space, report)
+            check_membranes(model, model.space, report)
         if model.space and model.bodies:
             check_bodies(model, model.space, report)
 

@@ -103,10 +103,14 @@ class Diffusion:
     region: str = ""
     position: Position | None = field(default=None, compare=False)
 
+    @property
+    def title(self) -> str:
+        return f"diffusion of {self.species}"
+
 
 @dataclass(frozen=True)
 class Membrane:
-    """The surface of the region `inner`, or the part of it that borders on `outer`, or else a mesh's `group` of faces."""
+    """The surface of the region `inner`, or the part of it next to `outer`, or else a mesh's `group` of faces."""
 
     name: str
     inner: str = ""
@@ -124,6 +128,10 @@ class Permeability:
     membrane: str
     region: str = ""
     position: Position | None = field(default=None, compare=False)
+
+    @property
+    def title(self) -> str:
+        return f"diffusion of {self.species} across {self.membrane}"
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from rxn.dsl.errors import Diagnostic, Position, Report
 from rxn.dsl.model.bodies import ITSELF
 from rxn.dsl.model.expressions import TIME, Expr, fold, symbol
 from rxn.dsl.model.model import Formula, Model, Parameter, Species
-from rxn.dsl.model.space import VOLUME, VOXEL_VOLUME, Space
+from rxn.dsl.model.space import PATCH_AREA, VOLUME, VOXEL_VOLUME, Space
 
 
 def check_space(model: Model, space: Space, report: Report) -> None:
@@ -16,9 +16,9 @@ def check_space(model: Model, space: Space, report: Report) -> None:
     per_voxel = {symbol(declared.name) for declared in model.species if declared.placement.per_voxel}
     assigned = {symbol(name) for event in model.events for name, _ in event.assignments}
     local = finder(model, lambda part: part.op in ("property", "region"))
-    spatial = finder(model, lambda part: part.op in ("property", "region", "within", "volume"))
+    spatial = finder(model, lambda part: part.op in ("property", "region", "within", "volume", "area"))
     changing = finder(model, lambda part: part is TIME or part in species or part in assigned)
-    sizes = finder(model, lambda part: part is VOLUME or part.op == "within")
+    sizes = finder(model, lambda part: part is VOLUME or part.op in ("within", "area"))
     region_totals = finder(model, lambda part: part.op == "within" and part.args[0] is not VOLUME)
     placed_per_voxel = finder(model, per_voxel.__contains__)
     per_voxel_start = finder(model, lambda part: part.op == "initial" and bool(placed_per_voxel(part) or spatial(part)))
@@ -34,7 +34,7 @@ def check_space(model: Model, space: Space, report: Report) -> None:
     for parameter in model.parameters:
         refuse(spatial(parameter.value), parameter.position, "a parameter", "declare it with 'let'")
     state = finder(model, lambda part: part is TIME or part in species)
-    for diffusion in space.diffusions:
+    for diffusion in space.transports:
         hint = "it is a constant that events may set; 'in REGION' confines it"
         refuse(state(diffusion.rate) or spatial(diffusion.rate), diffusion.position, "diffusion", hint)
         if not isinstance(model.declarations.get(diffusion.species), Species | None):
@@ -75,6 +75,23 @@ def check_space(model: Model, space: Space, report: Report) -> None:
     bad_totals = finder(model, lambda p: p.op == "within" and p.args[0] not in summed and p.args[0].op != "content")
     for expr, position in global_values:
         refuse(bad_totals(expr), position, "this", "only a species has a total in a region")
+    membranes = {membrane.name for membrane in space.membranes}
+    no_patch = finder(model, lambda part: part is PATCH_AREA and not membranes)
+    no_area = finder(model, lambda part: part.op == "area" and part.value[0] not in membranes)
+    values = [
+        *global_values,
+        *((r.rate, r.position) for r in model.reactions),
+        *((s.value, s.position) for s in model.species),
+    ]
+    for expr, position in dict.fromkeys(values):
+        refuse(
+            no_area(expr) or no_patch(expr),
+            position,
+            "this",
+            "a group of faces is a membrane once 'membrane NAME' says so",
+        )
+    for expr, position in space.shaping:
+        refuse(PATCH_AREA if PATCH_AREA in reached(model, expr) else None, position, "the shape of the space", "")
     if model.places or any(refinement.region and refinement.depth > 1 for refinement in space.refinements):
         _warn_of_laws_that_depend_on_voxel_size(model, species, report)
     if model.volume_position:
@@ -89,6 +106,8 @@ def check_space(model: Model, space: Space, report: Report) -> None:
 
 def describe(part: Expr) -> str:
     """Return how a message names a leaf, a total or an initial value."""
+    if part.op == "area":
+        return f"area({part.value[0]})"
     if not part.args:
         return str(part.value or part.op)
     inner = "..." if part.args[0].args else describe(part.args[0])

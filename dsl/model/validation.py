@@ -17,9 +17,9 @@ from rxn.dsl.model.firings import FIRINGS_IN_SPACE
 from rxn.dsl.model.model import Event, Formula, Model, Parameter, Reaction
 from rxn.dsl.model.operations import FUNCTIONS, OPERATIONS
 from rxn.dsl.model.serialisation import fields_of
-from rxn.dsl.model.space import Diffusion, Mesh
+from rxn.dsl.model.space import Diffusion, Membrane, Mesh, Permeability
 
-_SPATIAL_LEAVES = ("volume", "property", "region", "within", "content")
+_SPATIAL_LEAVES = ("volume", "property", "region", "within", "content", "area")
 
 
 def validate(model: Model) -> list[Diagnostic]:
@@ -82,7 +82,10 @@ class _References:
         self._kinds = {body.name for body in model.bodies}
         self._contents = {"", *(species.name for body in model.bodies for species in body.species)}
         self._regions = {region.name for region in model.space.regions} if model.space else set()
+        self._membranes = {membrane.name for membrane in model.space.membranes} if model.space else set()
+        self._face_groups: set[str] = set()
         if model.space and isinstance(model.space.grid, Mesh):
+            self._face_groups |= model.space.grid.face_groups.keys()
             self._regions |= model.space.grid.groups.keys()
         self._position: Position | None = None
         self._seen: dict[Expr, None] = {}
@@ -102,7 +105,12 @@ class _References:
             self._require("region", region, self._regions)
         if compartment := getattr(part, "compartment", ""):
             self._require("compartment", compartment, self._model.compartments)
-        if isinstance(part, Reaction):
+        if membrane := getattr(part, "membrane", ""):
+            self._require("membrane", membrane, self._membranes)
+        if isinstance(part, Membrane):
+            for name in [part.group] if part.group else [part.inner, part.outer or part.inner]:
+                self._require("region", name, self._face_groups if part.group else self._regions)
+        elif isinstance(part, Reaction):
             for side in (part.reactants, part.products):
                 if len(dict(side)) < len(side) or any(count < 1 for _, count in side):
                     self._add(f"a side of a reaction lists each species once, with a count of 1 or more, not {side}")
@@ -120,7 +128,9 @@ class _References:
             for name, _ in getattr(part, pairs, ()):
                 self._require("name", name, self._model.declarations, self._contents)
         named = (
-            [part.species] if isinstance(part, Diffusion) else [getattr(part, f, "") for f in ("molecule", "product")]
+            [part.species]
+            if isinstance(part, Diffusion | Permeability)
+            else [getattr(part, f, "") for f in ("molecule", "product")]
         )
         for name in filter(None, named):
             self._require("name", name, self._model.declarations)
@@ -150,6 +160,9 @@ class _References:
         elif node.op == "firings":
             if self._model.space:
                 self._add(FIRINGS_IN_SPACE)
+        elif node.op == "area":
+            self._require("membrane", node.value[0], self._membranes)
+            self._require("region", node.value[1], self._regions, [""])
         elif node.op == "content":
             self._require("name", node.value, self._contents)
         elif node.op not in ("number", "time", *_SPATIAL_LEAVES):

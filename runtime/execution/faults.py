@@ -62,7 +62,7 @@ def describe(
     """Return the error for a fault, given the run's `values` and `time` when the kernel reported it."""
     known: dict[Expr, Any] = {TIME: time}
     for index in range(plan.size):
-        leaf = count if index < plan.counts else auxiliary if index < plan.variables else constant
+        leaf = count if index < plan.reachable else auxiliary if index < plan.variables else constant
         known[leaf(index)] = known[constant(index)] = values[index]
     if plan.continuous:
         known |= {leaf(i): values[i] for i in range(plan.counts, plan.variables) for leaf in (continuous, count)}
@@ -172,7 +172,7 @@ def _explain(
 def rate_of(model: Model, number: int) -> tuple[str, Position | None]:
     """Return the words for the rate of a reaction, and its position. Jumps are numbered after the reactions."""
     if model.space and number >= len(model.reactions):
-        diffusion = model.space.diffusions[number - len(model.reactions)]
+        diffusion = model.space.transports[number - len(model.reactions)]
         return f"the diffusion of '{diffusion.species}'", diffusion.position
     return f"the rate of '{equation_text(model.reactions[number])}'", model.reactions[number].position
 

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import cached_property
+from itertools import accumulate, chain
 from typing import Any, NamedTuple, TypedDict
 from weakref import WeakKeyDictionary
 
@@ -26,6 +27,8 @@ from rxn.runtime.memory import require_memory
 DEFAULT_POINTS = 101
 BODY = "body"
 """The name of the dimension of bodies. It prefixes the names of their features, and in `record` selects them all."""
+PATCH = "patch"
+"""The name of the dimension of the patches of membranes. It prefixes the names of their coordinates."""
 NO_LIMIT = 2**62
 _MAX_THREADS = 1024
 
@@ -57,10 +60,12 @@ class Column(NamedTuple):
     """The shape of one sample, which for a species in space is that of the space."""
     feature: int = -1
     """The index of the bodies' feature that is recorded, or -1. The shape is then the number of bodies."""
+    membrane: str = ""
+    """The membrane of a surface species. The shape is then the number of patches, of all membranes."""
 
     @property
     def is_field(self) -> bool:
-        """Whether the column has a value for each voxel."""
+        """Whether the column has a value for each voxel or patch."""
         return bool(self.shape) and self.feature < 0
 
 
@@ -237,11 +242,15 @@ def _columns(plan: Plan, record: Iterable[str] | None) -> _Columns:
         if isinstance(declared, Formula) and not declared.observed:
             raise error_at(declared.position, f"cannot record '{name}'", "declare it with 'observe' in place of 'let'")
     written = [name for name in names if name in counts], [name for name in names if name in outputs]
-    offsets = {name: number * plan.cells for number, name in enumerate(written[0])}
-    offsets |= {name: offset for offset, name in enumerate(written[1], len(written[0]) * plan.cells)}
-    shape = plan.space.geometry.shape if plan.space else ()
+    widths = [math.prod(plan.sample_shape(counts[name])) for name in written[0]] + [1] * len(written[1])
+    offsets = dict(zip(chain(*written), accumulate(widths, initial=0), strict=False))
     columns = {
-        name: Column(offsets[name], plan.is_discrete, shape)
+        name: Column(
+            offsets[name],
+            plan.is_discrete,
+            plan.sample_shape(counts[name]),
+            membrane=model.species[counts[name]].membrane,
+        )
         if name in counts
         else Column(offsets.get(name, -1), name in outputs and plan.outputs[name].whole)
         for name in names

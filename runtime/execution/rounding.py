@@ -121,7 +121,7 @@ def voxel_rounding_notices(plan: Plan, values: NDArray[np.float64]) -> Iterator[
     """
     if not (space := plan.space) or not plan.is_discrete:
         return
-    size = len(space.geometry.whole)
+    size = len(space.geometry.voxels if space.geometry.patches else space.geometry.whole)
     properties = [column[:size] for column in space.whole_properties or space.properties]
     for (index, amount, region), position in plan.voxel_amounts:
         species = plan.model.species[index]

@@ -200,6 +200,8 @@ class SettingsReader:
         """Return the volume in which the initial amount of a species lies."""
         species, space = self._model.declarations[name], self._plan.space
         assert isinstance(species, Species)
+        if species.membrane:
+            raise error_at(species.position, f"'{name}' lives on a membrane, and has no concentration", "give a count")
         if space and not species.placement.per_voxel and space.geometry.grid.axes == 3:
             return space.geometry.volume(species.placement.region)
         # A spatial model that runs well mixed has lost its regions.

@@ -202,5 +202,8 @@ class Worker:
         time, run, voxel = (self.view(array)[0, lane].item() for array in (abi.TIME, abi.RUN_NUMBER, abi.VOXEL))
         values = self.view(abi.VALUES)[: plan.size, lane]
         if plan.space:
-            values[: plan.counts] = self.view(abi.VOXEL_COUNTS).reshape(-1, plan.counts + 1)[voxel, :-1]
+            counts = self.view(abi.VOXEL_COUNTS).reshape(-1, plan.counts + 1)
+            values[: plan.counts] = counts[voxel, :-1]
+            for link in plan.space.links:
+                values[link.value] = counts[plan.space.beside[1 + link.side, voxel], link.species]
         return faults.describe(plan, status, culprit, values, time, first + run, voxel, self.request.max_firings)

@@ -16,7 +16,7 @@ from rxn.dsl.model.compartments import contents
 from rxn.dsl.model.expressions import symbol
 from rxn.dsl.model.space import AXES, Lattice
 from rxn.runtime.execution.ensemble import Ensemble
-from rxn.runtime.execution.request import BODY, Column, Request
+from rxn.runtime.execution.request import BODY, PATCH, Column, Request
 from rxn.runtime.execution.worker import Batch
 from rxn.runtime.memory import require_memory
 from rxn.runtime.results.statistics import statistics
@@ -88,6 +88,17 @@ def space_coordinates(ensemble: Ensemble) -> tuple[tuple[str, ...], dict[str, An
     return dimensions, found
 
 
+def patch_coordinates(ensemble: Ensemble, taken: Container[str]) -> tuple[tuple[str, ...], dict[str, Any]]:
+    """Return the name of the dimension of patches, and as coordinates their numbers, centres, areas and membranes."""
+    space = ensemble.program.plan.space
+    if not space or not (patches := space.geometry.patches):
+        return (), {}
+    patch = free_name(PATCH, ensemble, taken)
+    columns = {**dict(zip(AXES, patches.centres, strict=False)), "area": patches.areas, "membrane": patches.membranes}
+    found = {free_name(f"{PATCH}_{name}", ensemble, taken): (patch, values) for name, values in columns.items()}
+    return (patch,), {patch: np.arange(len(patches)), **found}
+
+
 def body_coordinates(ensemble: Ensemble, taken: Container[str]) -> tuple[tuple[str, ...], dict[str, Any]]:
     """Return the name of the dimension of bodies, and as coordinates their numbers and each kind's name and radius."""
     if not (bodies := ensemble.program.plan.bodies):
@@ -139,11 +150,12 @@ def dataset(
     axis = free_name(axis, ensemble)
     dimensions, coordinates = space_coordinates(ensemble)
     along_bodies, of_bodies = body_coordinates(ensemble, coordinates)
-    coordinates |= of_bodies
-    features = {name for name, column in request.columns.items() if column.feature >= 0}
+    along_patches, of_patches = patch_coordinates(ensemble, coordinates)
+    coordinates |= of_bodies | of_patches
+    others = {name: along_bodies for name, column in request.columns.items() if column.feature >= 0}
+    others |= {name: along_patches for name, column in request.columns.items() if column.membrane}
     variables: dict[str, Any] = {
-        name: ((axis, "time", *(along_bodies if name in features else dimensions))[: values.ndim], values)
-        for name, values in columns.items()
+        name: ((axis, "time", *others.get(name, dimensions))[: values.ndim], values) for name, values in columns.items()
     }
     if program.plan.has_stop:
         variables[free_name("stop_time", ensemble)] = ((axis,), stops)

@@ -24,7 +24,7 @@ def statistics_rows(plan: Plan, tallies: NDArray[np.float64]) -> list[tuple[str,
     """Return the counters as the rows of a table for the terminal."""
     model, found = plan.model, statistics(plan, tallies)
     names = [equation_text(reaction) for reaction in model.reactions]
-    names += [f"diffusion of {diffusion.species}" for diffusion in (model.space.diffusions if model.space else ())]
+    names += [each.title for each in (model.space.transports if model.space else ())]
     rows = [(name, f"{firings:,.0f}") for name, firings in zip(names, tallies[len(Tally) :], strict=True)]
     del found["reaction_firings"]
     figures = [(name.replace("_", " "), f"{v:,}" if isinstance(v, int) else f"{v:.4g}") for name, v in found.items()]

@@ -11,10 +11,10 @@ from rxn.compiler.abi import Status
 from rxn.compiler.driver.run import Method, Run
 from rxn.compiler.driver.sampling import SAME_INSTANT
 from rxn.compiler.integrator.rosenbrock import Failure, Rosenbrock
-from rxn.compiler.integrator.system import Flux, OdeSystem, Total, Transport
+from rxn.compiler.integrator.system import Flux, OdeSystem, Remote, Total, Transport
 from rxn.compiler.ir import Value, Variable, subroutine
 from rxn.compiler.ir.elementary import next_up
-from rxn.compiler.plan.plan import ANYWHERE, Plan, auxiliary
+from rxn.compiler.plan.plan import ANYWHERE, Channel, Plan, auxiliary
 from rxn.compiler.structures.sparse_lu import ALWAYS_COMPLETE
 
 
@@ -89,11 +89,15 @@ class Ode(Method):
 def rate_equations(plan: Plan) -> OdeSystem:
     """Return the equations of a plan, whose unknowns are its species and then its continuous variables."""
     indices = {species.name: index for index, species in enumerate(plan.model.species)}
-    reactions = plan.model.reactions
+    links = plan.space.links if plan.space else ()
+
+    def reactants(channel: Channel) -> list[int]:
+        if plan.space and channel.reaction in plan.space.at_membranes:
+            return [index for index, by in channel.change if by < 0]
+        return [indices[name] for name, _ in plan.model.reactions[channel.reaction].reactants]
+
     fluxes = [
-        Flux(channel.propensity, channel.change, [indices[name] for name, _ in reactions[channel.reaction].reactants])
-        for channel in plan.channels
-        if channel.change
+        Flux(channel.propensity, channel.change, reactants(channel)) for channel in plan.channels if channel.change
     ]
     derivatives = plan.continuous.derivatives if plan.continuous else ()
     fluxes += [Flux(derivative, ((index, 1),)) for index, derivative in enumerate(derivatives, plan.counts)]
@@ -108,7 +112,13 @@ def rate_equations(plan: Plan) -> OdeSystem:
 
     transports = []
     for jump in space.jumps:
-        is_open = is_inside(jump.region)[sources] & is_inside(jump.region)[voxels.targets] & (sources != voxels.targets)
+        is_home = (sources >= len(space.geometry.bulk)) == bool(plan.model.species[jump.species].membrane)
+        is_open = (
+            is_home
+            & is_inside(jump.region)[sources]
+            & is_inside(jump.region)[voxels.targets]
+            & (sources != voxels.targets)
+        )
         edges = (column[is_open] for column in (sources, voxels.targets, voxels.rates))
         transports.append(Transport(jump.species, jump.diffusivity, *edges))
     totals = [
@@ -116,4 +126,5 @@ def rate_equations(plan: Plan) -> OdeSystem:
         for total in space.totals
         if total.is_tracked
     ]
-    return OdeSystem(plan.counts, fluxes, triggers, len(voxels), transports, totals)
+    remotes = [Remote(link.species, space.beside[1 + link.side, :-1]) for link in links]
+    return OdeSystem(plan.counts, fluxes, triggers, len(voxels), transports, totals, remotes)

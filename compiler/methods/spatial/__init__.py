@@ -1,6 +1,6 @@
 """The methods for the reaction-diffusion master equation (RDME)."""
 
-from rxn.compiler.methods.info import BODIES, DELAYS, EPSILON, FIXED_STEP, TRIGGERS, Feature, MethodInfo
+from rxn.compiler.methods.info import BODIES, DELAYS, EPSILON, FIXED_STEP, MEMBRANES, TRIGGERS, Feature, MethodInfo
 from rxn.compiler.methods.options import Option
 from rxn.compiler.methods.spatial import gmp, nsm, spatial_tau, ticket_rd, tree_rd
 from rxn.compiler.methods.spatial.operator_splitting import MAX_CHANNELS_AND_SPECIES
@@ -24,7 +24,7 @@ SPATIAL = [
         exact=False,
         spatial=True,
         options={"epsilon": EPSILON, "tau": FIXED_STEP},
-        refuses=(BODIES, DELAYS, TRIGGERS, _HUGE),
+        refuses=(BODIES, MEMBRANES, DELAYS, TRIGGERS, _HUGE),
         safer="ticket-rd",
     ),
     MethodInfo(
@@ -34,7 +34,7 @@ SPATIAL = [
         exact=False,
         spatial=True,
         options={"smooth": Option("move half the molecules twice as often, which leaves no checkerboard", True)},
-        refuses=(BODIES, DELAYS, TRIGGERS, _HUGE),
+        refuses=(BODIES, MEMBRANES, DELAYS, TRIGGERS, _HUGE),
         safer="spatial-tau, or the exact ticket-rd",
     ),
 ]

@@ -13,6 +13,9 @@ from rxn.compiler.methods.spatial.rates import Rates
 class ExactSpatialMethod(Method):
     """An exact method that picks a voxel by its total propensity, and then a jump or a reaction within it."""
 
+    overlooks_falls = False
+    """Whether the patches beside a voxel need no update when a molecule jumps out of it."""
+
     def __init__(self, rates: Rates) -> None:
         super().__init__(rates.run)
         k, jumps = self.k, rates.field.space.jumps
@@ -20,7 +23,7 @@ class ExactSpatialMethod(Method):
         self.is_faulty = k.scalar("is faulty", np.int64)
         self._is_outdated = k.scalar("voxels are outdated", np.int64)
         self._jump_species, self._region = k.columns("jumps", [[j.species for j in jumps], [j.region for j in jumps]])
-        changes = [[item for item in channel.change if item[0] < self.plan.counts] for channel in self.plan.channels]
+        changes = [[item for item in channel.change if item[0] < self.plan.reachable] for channel in self.plan.channels]
         self._changes = k.lists("voxel changes", changes, fields=2)
         self._signal = k.table("signals", [dict(c.change).get(self.plan.signal, 0) for c in self.plan.channels])
 
@@ -56,11 +59,13 @@ class ExactSpatialMethod(Method):
         self.rebuild()
 
     def changed(self, variable: Value) -> None:
-        with self.k.either(variable < self.plan.counts) as (if_count, if_auxiliary):
+        with self.k.either(variable < self.plan.reachable) as (if_count, if_auxiliary):
             with if_count:
-                self.rates.update(self.run.voxel, variable)
+                voxel, species = self.field.locate(self.run.voxel.get(), variable)
+                self.rates.update(voxel, self.k.value(species))
                 self._is_outdated.set(self._is_outdated | self.is_faulty)
-                self.update_total(self.run.voxel)
+                self.update_total(voxel)
+                self._update_patches(voxel, self.k.value(species))
             with if_auxiliary:
                 self._is_outdated.set(1)
 
@@ -100,15 +105,30 @@ class ExactSpatialMethod(Method):
                 with k.when((target != field.outside) | (not field.voxels.absorbs)):
                     self.rates.update(target, species)
                     self.update_total(target)
+                self._update_patches(target, species)
+                if not self.overlooks_falls:
+                    self._update_patches(voxel, species)
             with if_other, k.when(channel < len(self.rates.laws)):
                 self._react(voxel, channel - jumps)
 
+    def _update_patches(self, voxel: Value, species: Value) -> None:
+        """Emit code that updates the patches whose propensities read a count in the voxel beside them."""
+        if (patches := self.field.patches) and patches.is_any_read:
+            with patches.each_reader(voxel, species) as (patch, link):
+                self.rates.update(patch, link)
+                self.update_total(patch)
+
     def _react(self, voxel: Value, channel: Value) -> None:
         run = self.run
-        with self._changes.each(channel) as (species, by):
-            self.field.add(voxel, species, by)
-        with self._changes.each(channel) as (species, _):
-            self.rates.update(voxel, species)
+        with self._changes.each(channel) as (index, by):
+            self.field.add(*self.field.locate(voxel, index), by)
+        with self._changes.each(channel) as (index, _):
+            owner, species = self.field.locate(voxel, index)
+            self.rates.update(owner, self.k.value(species))
+            self._update_patches(owner, self.k.value(species))
+        if self.field.patches:
+            with self._changes.each(channel) as (index, _), self.k.when(index >= self.plan.counts):
+                self.update_total(self.field.locate(voxel, index)[0])
         if self.plan.deferred_firings:
             run.values[self.plan.signal] = self._signal[channel]
         if self.plan.window or self.plan.deferred_firings:

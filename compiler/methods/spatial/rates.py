@@ -2,18 +2,22 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any
+from collections.abc import Callable
+from itertools import compress
+from typing import Any, NamedTuple
 
 from rxn.compiler.abi import Tally
+from rxn.compiler.driver.field import Field
 from rxn.compiler.driver.limits import is_rate
 from rxn.compiler.driver.run import Run
 from rxn.compiler.expressions.lowering import lower
 from rxn.compiler.expressions.shapes import size
-from rxn.compiler.ir import INT, REAL, Value, subroutine
+from rxn.compiler.ir import INT, REAL, Array, Value, Variable, subroutine
 from rxn.compiler.methods.exact.direct import running_sums
 from rxn.compiler.plan.plan import Plan, count
+from rxn.compiler.space.voxels import is_even
 from rxn.compiler.structures.blocks import BlockSums
-from rxn.dsl.model.expressions import Expr, walk
+from rxn.dsl.model.expressions import Expr, number, substitute, walk
 
 MAX_UNROLLED = 32
 _MAX_UNROLLED_PARTS = 400
@@ -62,6 +66,11 @@ class Rates(ABC):
 class Unrolled(Rates):
     """Stores nothing, since a few propensities are computed faster than they are fetched."""
 
+    def __init__(self, run: Run) -> None:
+        super().__init__(run)
+        may_be_invalid = [False] * len(self.field.space.jumps) + [bool(channel.law) for channel in run.plan.channels]
+        self._all = _Laws(self.field, self.laws, may_be_invalid)
+
     def refresh(self, voxel: Value) -> None:
         pass
 
@@ -69,19 +78,64 @@ class Unrolled(Rates):
         pass
 
     def total(self, voxel: Value) -> Value:
+        return self._all.total(voxel)
+
+    def choose(self, voxel: Value, point: Value) -> Value:
+        return self._all.choose(voxel, point)
+
+
+class UnrolledWithPatches(Unrolled):
+    """Has separate code for voxels and for patches, so that neither pays for the other's channels."""
+
+    def __init__(self, run: Run) -> None:
+        super().__init__(run)
+        plan, space, self._first_patch = run.plan, self.field.space, len(self.field.voxels)
+        numbers = [len(plan.model.reactions) + n for n in range(len(space.jumps))] + [c.reaction for c in plan.channels]
+        self._kinds = []
+        for are_patches, part in enumerate((slice(self._first_patch), slice(self._first_patch, None))):
+            own = [channel for channel, n in enumerate(numbers) if (n in space.at_membranes) == are_patches]
+            columns = {Expr("property", value=n): column[part] for n, column in enumerate(space.properties)}
+            known = {leaf: number(column[0]) for leaf, column in columns.items() if is_even(column)}
+            laws = [substitute(self.laws[channel], known) for channel in own]
+            may_be_invalid = [self._all.may_be_invalid[channel] for channel in own]
+            table = self.k.table(f"channels of kind {are_patches}", [*own, len(self.laws)])
+            self._kinds.append((_Laws(self.field, laws, may_be_invalid), table))
+
+    def total(self, voxel: Value) -> Value:
+        return self._by_kind(voxel, self.k.variable(0.0), lambda laws, _: laws.total(voxel))
+
+    def choose(self, voxel: Value, point: Value) -> Value:
+        return self._by_kind(voxel, self.k.variable(0), lambda laws, channels: channels[laws.choose(voxel, point)])
+
+    def _by_kind(self, voxel: Value, result: Variable, find: Callable[["_Laws", Array], Value]) -> Value:
+        with self.k.either(voxel < self._first_patch) as branches:
+            for branch, kind in zip(branches, self._kinds, strict=True):
+                with branch:
+                    result.set(find(*kind))
+        return result.get()
+
+
+class _Laws(NamedTuple):
+    """Propensities that are evaluated in line, and whether each could be negative or undefined."""
+
+    field: Field
+    laws: list[Expr]
+    may_be_invalid: list[bool]
+
+    def total(self, voxel: Value) -> Value:
         propensities = self._propensities(voxel)
-        total = self.k.variable(abs(running_sums(propensities)[-1]) if propensities else 0.0)
-        for channel, propensity in zip(reversed(self.run.plan.channels), reversed(propensities), strict=False):
-            if channel.law:
-                total.set((propensity >= 0).select(total, math.nan))
+        total = self.field.k.variable(abs(running_sums(propensities)[-1]) if propensities else 0.0)
+        for propensity in reversed(list(compress(propensities, self.may_be_invalid))):
+            total.set((propensity >= 0).select(total, math.nan))
         return total.get()
 
     def choose(self, voxel: Value, point: Value) -> Value:
-        return sum(((partial <= point).to(INT) for partial in running_sums(self._propensities(voxel))), self.k.value(0))
+        passed = ((partial <= point).to(INT) for partial in running_sums(self._propensities(voxel)))
+        return sum(passed, self.field.k.value(0))
 
     def _propensities(self, voxel: Value) -> list[Value]:
         load = self.field.load(voxel)
-        return lower(self.k, self.laws, lambda leaf: load(leaf.op, leaf.value), rates=True)
+        return lower(self.field.k, self.laws, lambda leaf: load(leaf.op, leaf.value), rates=True)
 
 
 class Stored(Rates):
@@ -92,7 +146,7 @@ class Stored(Rates):
         self.table = run.expressions("voxel laws", self.laws, rates=True)
         self.weights = BlockSums(self.k, "voxel weights", len(self.laws), self.field.size)
         self.reads = [[part.value for part in walk(law) if part.op == "count"] for law in self.laws]
-        readers: list[list[int]] = [[] for _ in range(run.plan.counts)]
+        readers: list[list[int]] = [[] for _ in range(run.plan.reachable)]
         for channel, species in ((channel, species) for channel, read in enumerate(self.reads) for species in read):
             readers[species].append(channel)
         self.readers = self.k.lists("voxel readers", readers)
@@ -126,20 +180,21 @@ class Bounded(Stored):
 
     def __init__(self, run: Run) -> None:
         super().__init__(run)
+        self._width = run.plan.reachable
         self._low, self._high = self.k.records(
-            "boxes", self.field.size * run.plan.counts, [("low", float), ("high", float)]
+            "boxes", self.field.size * self._width, [("low", float), ("high", float)]
         )
         self._reads = self.k.lists("voxel reads", self.reads)
         self._totals = self.k.array("voxel ceilings", self.field.size)
         """The cached sum of each voxel's upper bounds, or a negative number if it is out of date."""
 
     def refresh(self, voxel: Value) -> None:
-        with self.k.range(0, self.field.species) as species:
+        with self.k.range(0, self._width) as species:
             self._centre(voxel, species, MARGIN)
         super().refresh(voxel)
 
     def update(self, voxel: Value, species: Value) -> None:
-        count, at = self.field.count(voxel, species), voxel * self.field.species + species
+        count, at = self.field.load(voxel)("count", species), voxel * self._width + species
         with self.k.when((count < self._low[at]) | (count > self._high[at])):
             self._centre(voxel, species, MARGIN)
             super().update(voxel, species)
@@ -147,7 +202,7 @@ class Bounded(Stored):
     @subroutine()
     def evaluate(self, voxel: Value, channel: Value) -> None:
         """Emit code that bounds a propensity. If it may be invalid somewhere in the box, the box shrinks to a point."""
-        k, first, exact = self.k, voxel * self.field.species, self.field.load(voxel)
+        k, first, exact = self.k, voxel * self._width, self.field.load(voxel)
 
         def load(op: str, index: Any) -> Value:
             return (
@@ -189,10 +244,14 @@ class Bounded(Stored):
         return self.table.value(channel, self.field.load(voxel))
 
     def _centre(self, voxel: Value, species: Value, margin: float) -> None:
-        count, at = self.field.count(voxel, species), voxel * self.field.species + species
+        count, at = self.field.load(voxel)("count", species), voxel * self._width + species
         room = self.k.intrinsic("floor", margin * count)
         self._low[at], self._high[at] = count - room, count + room
 
 
 def exact_rates(run: Run) -> Rates:
-    return Unrolled(run) if is_small(run.plan) else Stored(run)
+    return unrolled(run) if is_small(run.plan) else Stored(run)
+
+
+def unrolled(run: Run) -> Rates:
+    return UnrolledWithPatches(run) if run.field and run.field.patches else Unrolled(run)

@@ -5,9 +5,9 @@ a ticket uniformly, and then a point below the weight of all its owner's tickets
 below the total propensity, and the point then picks the channel. At low counts there is a ticket for each molecule; at
 high counts there are still only a few for each voxel.
 
-Sub-cells have far higher rates than whole voxels, and so have their own list and weight. Propensity that the spare
-tickets cannot cover goes into a tree of sums, so that a sudden fast reaction does not force a rebuild. Random numbers
-are drawn a batch ahead, which lets a large model prefetch its voxels.
+Sub-cells have far higher rates than whole voxels, and patches far lower ones, so they have their own list and weight.
+Propensity that the spare tickets cannot cover goes into a tree of sums, so that a sudden fast reaction does not force a
+rebuild. Random numbers are drawn a batch ahead, which lets a large model prefetch its voxels.
 """
 
 from collections.abc import Iterator
@@ -20,24 +20,38 @@ from rxn.compiler.driver.run import Run
 from rxn.compiler.ir import INT, Value, subroutine
 from rxn.compiler.ir.random import Streams
 from rxn.compiler.methods.spatial.exact import ExactSpatialMethod
-from rxn.compiler.methods.spatial.rates import Bounded, Unrolled, is_small
+from rxn.compiler.methods.spatial.rates import Bounded, is_small, unrolled
+from rxn.compiler.plan.plan import Plan
 from rxn.compiler.structures.sum_tree import SumTree
+from rxn.dsl.model.membranes import species_read
 
 BATCH = 64
 TICKETS_PER_VOXEL = 6
 _SPARE_SHARE = 1 / 16
+_PATCH_SHARE = 1 / 32
+"""One ticket for each patch weighs at least this share of the voxels', since a patch's rate leaps as molecules pass."""
 _MAX_TAKEN_AT_ONCE = 16
 _CACHED_VOXELS = 2**14
 _MARGIN = 1 + 2.0**-20
 """Tickets weigh this much extra, so that rounding never gives a lone molecule a second ticket."""
 
 
+def _only_rises_with_counts(plan: Plan) -> bool:
+    """Return whether no propensity in a patch can rise when a count falls, so that its tickets still bound it."""
+    assert plan.space
+    reactions = (reaction for n, reaction in enumerate(plan.model.reactions) if n in plan.space.at_membranes)
+    is_timed = plan.window is not None
+    return not is_timed and all(each.mass_action and not species_read(plan.model, each.rate) for each in reactions)
+
+
 class TicketRd(ExactSpatialMethod):
     def __init__(self, run: Run) -> None:
-        super().__init__(Unrolled(run) if is_small(run.plan) else Bounded(run))
+        super().__init__(unrolled(run) if is_small(run.plan) else Bounded(run))
         k, voxels = self.k, self.field.size
         geometry = self.field.space.geometry
-        self._has_two_lists, sizes = geometry.is_divided, [len(geometry.whole), *[voxels] * geometry.is_divided]
+        self._has_two_lists = geometry.is_divided or bool(geometry.patches)
+        sizes = [len(geometry.whole), *[voxels] * self._has_two_lists]
+        self.overlooks_falls = is_small(run.plan) and _only_rises_with_counts(run.plan)
         self._lists = range(len(sizes))
         self._capacities = [(TICKETS_PER_VOXEL + 2) * size + 8 for size in sizes]
         capacity = sum(self._capacities)
@@ -101,6 +115,9 @@ class TicketRd(ExactSpatialMethod):
         with k.when(~(everything < 1e300), rarely=True):
             self.is_faulty.set(self.is_faulty.max(1))
         weight.set((everything * _MARGIN / wanted.max(1.0)).max((everything > 0).select(1e-300, 0.0)))
+        if which and field.patches:
+            least = _PATCH_SHARE * self._tickets[0] * self._weight[0] / (field.size - field.patches.first)
+            weight.set(weight.max(least))
         given = k.variable(0)
         with self._each_voxel(which) as voxel:
             held = (field.spare(voxel) > 0).select(k.intrinsic("floor", field.spare(voxel) / weight) + 1, 0.0)

@@ -23,7 +23,9 @@ _MIN_DISTANCE = 0.75
 """On a plane, this keeps just the crossings along the axis nearest its normal. All lengths here are in spacings."""
 
 
-def lattice_surface(lattice: Lattice, spacing: float, holds: Condition, inner: Mask, outer: Mask | None) -> Surface | None:
+def lattice_surface(
+    lattice: Lattice, spacing: float, holds: Condition, inner: Mask, outer: Mask | None
+) -> Surface | None:
     """Return the surface of the `inner` cells, in which the condition `holds`, or None if they have none.
 
     With `outer` cells, it is only the part that borders on them.
@@ -80,7 +82,7 @@ def _crossings(is_inside: Condition, starts: Reals, steps: Reals, halvings: int 
 
 
 def _normals(is_inside: Condition, points: Reals, steps: Reals) -> tuple[Reals, Reals]:
-    """Return the outward normals, and their cosines with the steps, which are 0 where a step only grazes the surface."""
+    """Return the outward normals, and their cosines with the steps, which are 0 where a step grazes the surface."""
     reach = _ASIDE * _MAX_SLOPE * steps
 
     def height(at: Reals) -> Reals:

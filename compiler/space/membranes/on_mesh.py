@@ -42,7 +42,9 @@ class MeshFaces:
     def of_group(self, membrane: Membrane, has_diffusion: bool) -> Surface | None:
         """Return the surface that a named group of faces makes. Its inner side is the one that it encloses."""
         faces, owners = self._simplices.faces, self._owners
-        numbers = np.unique(np.vstack([faces, np.sort(self._mesh.face_groups[membrane.group])]), axis=0, return_inverse=True)[1].ravel()
+        numbers = np.unique(
+            np.vstack([faces, np.sort(self._mesh.face_groups[membrane.group])]), axis=0, return_inverse=True
+        )[1].ravel()
         if numbers.max() >= len(faces):
             raise error_at(membrane.position, f"the group '{membrane.group}' has faces that belong to no cell")
         is_chosen = np.isin(numbers[: len(faces)], numbers[len(faces) :]) & (owners[:, 0] >= 0)
@@ -53,11 +55,13 @@ class MeshFaces:
         depths = sparse.csgraph.shortest_path(links, directed=False, unweighted=True, indices=outside)
         depths = np.append(np.minimum(depths[:-1], outside + 1), 0)[sides]
         is_turned = (depths[:, 1] > depths[:, 0]) | ((depths[:, 1] == depths[:, 0]) & (sides[:, 1] < sides[:, 0]))
-        surface = self._surface(membrane, is_chosen, np.where(is_turned[:, None], owners[:, ::-1], owners), has_diffusion)
+        surface = self._surface(
+            membrane, is_chosen, np.where(is_turned[:, None], owners[:, ::-1], owners), has_diffusion
+        )
         return surface and replace(surface, is_oriented=bool((depths[:, 0] != depths[:, 1])[is_chosen].all()))
 
     def cut(self) -> Mesh:
-        """Return the mesh with a slit at every membrane so far: the cells on its two sides get vertices of their own."""
+        """Return the mesh with a slit at every membrane so far: the cells on either side get their own vertices."""
         mesh, (faces, owners) = self._mesh, self._simplices.inner_faces
         if not self._is_cut[faces].any():
             return mesh
@@ -94,4 +98,6 @@ class MeshFaces:
         normals = self._simplices.gradients[cells, opposite] * self._simplices.volumes[cells, None]
         sums = np.zeros(self._mesh.points.shape)
         np.add.at(sums, faces, normals[:, None])
-        return bool(np.linalg.norm(sums, axis=1).sum() < _JAGGED * faces.shape[1] * np.linalg.norm(normals, axis=1).sum())
+        return bool(
+            np.linalg.norm(sums, axis=1).sum() < _JAGGED * faces.shape[1] * np.linalg.norm(normals, axis=1).sum()
+        )

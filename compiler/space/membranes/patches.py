@@ -7,7 +7,6 @@ import numpy as np
 
 from rxn.compiler.space.membranes.surface import SINK, Indices, Mask, Reals, Surface
 from rxn.compiler.space.voxels import Voxels, joined
-from rxn.dsl.errors import Position, error_at
 from rxn.dsl.model.space import Membrane
 
 INNER, OUTER = range(2)
@@ -41,16 +40,15 @@ class Patches:
     def area(self, membrane: str, region: str = "") -> float:
         return float(self.areas[self.on(membrane) & self.contains(region)].sum())
 
-    def side(self, membrane: str, region: str, position: Position | None = None) -> int:
+    def side(self, membrane: str, region: str) -> int:
         """Return the side of a membrane that `in REGION` picks: the inner one, unless the region is only outside it."""
-        if not self.surfaces[membrane].is_oriented and position:
-            if not region or all(self._touches(membrane, region, side).any() for side in (INNER, OUTER)):
-                message = f"the faces of '{membrane}' enclose nothing, so it has no inner side"
-                raise error_at(position, message, "end this with 'in REGION', for a region on one side of it")
         if region in ("", self._membranes[membrane].inner):
             return INNER
         is_outer = region == self._membranes[membrane].outer or not self._touches(membrane, region, INNER).any()
         return OUTER if is_outer else INNER
+
+    def picks_one_side(self, membrane: str, region: str) -> bool:
+        return not all(self._touches(membrane, region, side).any() for side in (INNER, OUTER))
 
     def contains(self, region: str) -> Mask:
         """Return a mask of the patches that touch a region, on the side that it picks."""

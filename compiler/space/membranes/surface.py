@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-Reals, Indices, Mask = NDArray[np.float64], NDArray[np.int64], NDArray[np.bool_]
+Reals = NDArray[np.float64]
+Indices = NDArray[np.int64]
+Mask = NDArray[np.bool_]
 
 NO_CELL, SINK = -1, -2
 """What lies beyond a patch on an outer face of the space: nothing, or an absorbing boundary."""

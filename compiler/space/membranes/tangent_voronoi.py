@@ -49,7 +49,7 @@ class Cells(NamedTuple):
 
 
 def spaced_out(sites: Sites, order: Indices, distance: float) -> Mask:
-    """Return a mask of sites that are `distance` apart along the surface, preferring those that come first in `order`."""
+    """Return a mask of sites that are `distance` apart along the surface, preferring the first in `order`."""
     neighbours, offsets, _ = _unfolded_neighbours(sites)
     is_close = (abs(offsets) < distance) & (sites.is_wanted[neighbours] == sites.is_wanted[:, None])
     is_kept, is_open = np.zeros(len(order), bool), np.ones(len(order), bool)
@@ -103,7 +103,9 @@ def _unfolded_neighbours(sites: Sites) -> tuple[Indices, NDArray[np.complex128],
     found = np.take_along_axis(found, is_itself.argsort(axis=1, kind="stable"), 1)[:, :-1]
     neighbours, chords = found % len(points), images[found % len(images)] - points[:, None]
     theirs, frames = normals[neighbours], _frames(normals)[:, None]
-    cosines, rise, fall = ((a * b).sum(axis=2) for a, b in ((theirs, normals[:, None]), (chords, normals[:, None]), (chords, theirs)))
+    cosines, rise, fall = (
+        (a * b).sum(axis=2) for a, b in ((theirs, normals[:, None]), (chords, normals[:, None]), (chords, theirs))
+    )
     is_near = (found < len(images)) & (cosines > _FACING) & (rise * fall < _STEP**2)
     lean = (theirs * frames).sum(axis=2)
     offsets = (chords * frames).sum(axis=2) - lean * rise / (1 + cosines.clip(_FACING))

@@ -12,9 +12,10 @@ from rxn.dsl.errors import Diagnostic, ModelError, Position, Report, error_at
 from rxn.dsl.model.compartments import size_of
 from rxn.dsl.model.distributions import DISTRIBUTIONS
 from rxn.dsl.model.expressions import ONE, TIME, Expr, apply, fold, number, rebuild
+from rxn.dsl.model.membranes import membrane_of, species_read
 from rxn.dsl.model.model import Formula, Model, Parameter, Species
 from rxn.dsl.model.operations import COMPARISONS
-from rxn.dsl.model.space import VOLUME, VOXEL_VOLUME
+from rxn.dsl.model.space import PATCH_AREA, VOLUME, VOXEL_VOLUME
 from rxn.dsl.model.space_checks import reached
 from rxn.dsl.model.units.quantities import CONCENTRATION, COUNT, DURATION, LENGTH, Dimension, Quantity
 from rxn.dsl.model.units.terms import Has, Powers, Term, between
@@ -61,6 +62,7 @@ class Checker:
     def __init__(self, model: Model, report: Report) -> None:
         self.model, self.report = model, report
         self.size = Dimension(length=model.space.grid.axes if model.space else 3)
+        self.area = Dimension(length=self.size.length - 1)
         self.volume = VOLUME if model.space else ONE
         self.volumes = Volumes(model)
         self.position: Position | None = None
@@ -201,6 +203,10 @@ class Checker:
         if self.model.space and any(part.op == "within" for part in reached(self.model, term.expr)):
             hint = "compare sum(A in REGION) / sum(volume in REGION) with the concentration"
             raise error_at(self.position, "a total in a region cannot be mixed with a concentration", hint)
+        read = species_read(self.model, term.expr) if self.model.space and self.model.space.membranes else []
+        if read and all(membrane_of(self.model, name) for name in read):
+            hint = f"its density is {read[0]} / patch_area in a rate, and elsewhere {read[0]} / area(MEMBRANE)"
+            raise error_at(self.position, f"'{read[0]}' lives on a membrane, and has no concentration", hint)
 
     def _operands(self, node: Expr) -> tuple[Expr, ...]:
         declaration = self.model.declarations.get(node.value) if node.op == "symbol" else None
@@ -220,6 +226,8 @@ class Checker:
             return Term(node, powers=Powers(counts=1), species={node: 1}, homes=homes)
         if node in (VOLUME, VOXEL_VOLUME):
             return Term(node, self.size, Powers(volumes=1))
+        if node.op == "area" or node is PATCH_AREA:
+            return Term(node, self.area, Powers(volumes=self.area.length / self.size.length))
         if node.op == "property":
             return Term(node, LENGTH, Powers(volumes=1 / self.size.length, implied_length=1))
         if node is TIME:
@@ -228,7 +236,8 @@ class Checker:
 
     def _quantity(self, quantity: Quantity) -> Term:
         value, dimension, fraction = quantity
-        if dimension.concentration:
+        is_per_area = dimension.length == -self.area.length and self.model.space and self.model.space.membranes
+        if dimension.concentration and not is_per_area:
             self.first_concentration = self.first_concentration or self.position
         if fraction:
             self._fractions.setdefault(fraction, False)

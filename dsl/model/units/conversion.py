@@ -7,14 +7,16 @@ from dataclasses import replace
 from rxn.dsl.errors import Diagnostic, ModelError, Position, Report, error_at
 from rxn.dsl.model.bodies import Body, BodyPlacement, Rule
 from rxn.dsl.model.expressions import ONE, ZERO, Expr, symbol, walk
+from rxn.dsl.model.membranes import membrane_of, site_of
 from rxn.dsl.model.model import ContinuousVariable, Event, Formula, Model, Parameter, Reaction, Species
-from rxn.dsl.model.space import VOLUME, Lattice, Placement, Region, Space, within
+from rxn.dsl.model.space import PATCH_AREA, VOLUME, Lattice, Placement, Region, Space, area, within
 from rxn.dsl.model.units.checker import Checker, Need
 from rxn.dsl.model.units.quantities import DIFFUSIVITY, DURATION, LENGTH, RATE, Dimension, Quantity
 from rxn.dsl.model.units.terms import Has, Term, opposed
 
 _CONDITION, _DIFFUSION = Need("this condition", is_amount=True), Need("diffusion", DIFFUSIVITY)
 _BURST = Need("a coefficient", is_amount=True)
+_PERMEABILITY = Need("a permeability", Dimension(length=1, time=-1))
 
 
 def convert_units(model: Model, report: Report) -> Model:
@@ -207,10 +209,21 @@ class _Conversion:
     def _amount(self, name: str, expr: Expr, placement: Placement) -> tuple[Expr, bool]:
         """Return an amount as a count, and whether it had a unit. A concentration in a region fills that region."""
         value = self.units.close(self.units.measure(expr))
+        if membrane := membrane_of(self.model, name):
+            size = PATCH_AREA if placement.per_voxel else area(membrane, placement.region)
+            return self._on_surface(value, size, Need(f"the amount of '{name}'")), Has.UNIT in value.has
         count, volume_power = self.units.fit(value, Need(f"the amount of '{name}'", is_amount=True))
         if placement.region and not placement.per_voxel and volume_power > 0 and value.dimension.concentration > 0:
             count = value.expr * within(VOLUME, placement.region) ** volume_power
         return count, Has.UNIT in value.has
+
+    def _on_surface(self, value: Term, size: Expr, need: Need) -> Expr:
+        """Return an amount or a propensity on a piece of membrane of this `size`. It may be given as a density."""
+        per_area = need.dimension.times(self.units.area, -1)
+        need = need._replace(advice=f"or for each area, [{per_area}]")
+        if not value.is_plain and value.dimension.length == per_area.length:
+            return self.units.fit(value, need._replace(dimension=per_area)).expr * size
+        return self.units.fit(value, need).expr
 
     def _reaction(self, reaction: Reaction) -> Reaction:
         delay = reaction.delay and self.fitted(reaction.delay, reaction.position, Need("a delay", DURATION))
@@ -218,6 +231,9 @@ class _Conversion:
             rate = self.units.measure(reaction.rate)
             if reaction.mass_action:
                 return replace(reaction, rate=self._rate_constant(reaction, rate), delay=delay)
+            if site_of(self.model, reaction):
+                law = self._on_surface(self.units.close(rate), PATCH_AREA, Need("a propensity at a membrane", RATE))
+                return replace(reaction, rate=law, delay=delay)
             need = Need("a propensity", RATE, True, "after '=>' comes the whole rate, and after '->' a rate constant")
             return replace(reaction, rate=self.units.fit(rate, need).expr, delay=delay)
         return reaction
@@ -227,11 +243,14 @@ class _Conversion:
         rate = units.close(written)
         what = f"the rate constant of a reaction of order {order}"
         wanted = Dimension(units.size.length * (order - 1), -1)
+        if site := site_of(self.model, reaction):
+            what = f"the rate constant for {site.on_surface} on a membrane and {site.in_volume} in the volume"
+            wanted = Dimension(units.size.length * site.in_volume + units.area.length * (site.on_surface - 1), -1)
         need = Need(what, wanted, advice="if this is the whole rate, write '=>' for '->'")
         is_unit_volume = units.volume is ONE and not self.model.compartments
         if not order and is_unit_volume and not rate.dimension.length:  # per volume and in all are the same
             return units.fit(rate, need._replace(dimension=RATE)).expr
-        if Has.AMOUNT_RATE in rate.has and rate.dimension.amount and not rate.powers.counts:
+        if Has.AMOUNT_RATE in rate.has and rate.dimension.amount and not rate.powers.counts and not site:
             raise units.mismatch(rate, need)
         constant, volume_power = units.fit(rate, need)
         if rate.is_plain and not order:
@@ -280,7 +299,8 @@ class _Conversion:
             grid = replace(grid, spacing=self.fitted(grid.spacing, space.position, Need("the spacing", LENGTH)))
         diffusions = tuple(replace(d, rate=self.fitted(d.rate, d.position, _DIFFUSION)) for d in space.diffusions)
         regions, walls = converted(space.regions), converted(space.walls)
-        return replace(space, grid=grid, regions=regions, walls=walls, diffusions=diffusions)
+        crossings = tuple(replace(p, rate=self.fitted(p.rate, p.position, _PERMEABILITY)) for p in space.permeabilities)
+        return replace(space, permeabilities=crossings, grid=grid, regions=regions, walls=walls, diffusions=diffusions)
 
     def _body(self, body: Body) -> Body:
         return replace(
