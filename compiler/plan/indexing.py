@@ -24,7 +24,8 @@ class Varies(IntFlag):
 
 _LEAVES = {"setting": Varies.WITH_SETTINGS, "time": Varies.WITH_TIME, "continuous": Varies.WITH_TIME}
 _LEAVES |= dict.fromkeys(
-    ("count", "auxiliary", "constant", "clock", "property", "region", "volume", "within", "draw", "area"), Varies.WITH_STATE
+    ("count", "auxiliary", "constant", "clock", "property", "region", "volume", "within", "draw", "area"),
+    Varies.WITH_STATE,
 )
 
 

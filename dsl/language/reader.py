@@ -240,7 +240,9 @@ class _Reader:
             if (any(placement) or membrane) and not kind.endswith("species"):
                 raise error_at(position, f"'{name}' is not a species, and cannot be placed", "write sum(A in REGION)")
         if kind.endswith("species"):
-            return Species(name, value, "fixed" in kind, "rounded" in kind, position, placement, compartment, membrane=membrane)
+            return Species(
+                name, value, "fixed" in kind, "rounded" in kind, position, placement, compartment, membrane=membrane
+            )
         if kind == "variable":
             return ContinuousVariable(name, value, position=position)
         return (

@@ -63,7 +63,9 @@ def _membranes(model: Model, reaction: Reaction) -> list[str]:
 
 
 def _faults(model: Model, space: Space) -> Iterator[_Fault]:
-    for position in [each.position for parts in (model.bodies, space.refinements) for each in parts][:1] if space.membranes else ():
+    for position in (
+        [each.position for parts in (model.bodies, space.refinements) for each in parts][:1] if space.membranes else ()
+    ):
         what = "bodies" if model.bodies else "'refine'"
         yield f"a model with membranes cannot have {what}", position, "use a smaller spacing" * (not model.bodies)
     for permeability in (each for each in space.permeabilities if membrane_of(model, each.species)):

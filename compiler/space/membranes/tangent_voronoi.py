@@ -62,7 +62,8 @@ def spaced_out(sites: Sites, order: Indices, distance: float) -> Mask:
 def voronoi_cells(sites: Sites) -> Cells:
     """Return the cells of the wanted sites. They end at the crease where an unwanted sheet meets theirs."""
     wanted = np.flatnonzero(sites.is_wanted)
-    neighbours, offsets, creases = (each[wanted] for each in _unfolded_neighbours(sites))
+    neighbours, offsets, creases = _unfolded_neighbours(sites)
+    neighbours, offsets, creases = neighbours[wanted], offsets[wanted], creases[wanted]
     is_linked = sites.is_wanted[neighbours] & np.isfinite(offsets)
     feet = np.where(is_linked | np.isnan(creases), offsets * 0.5, creases)
     feet = np.hstack([np.where(abs(feet) > 0, feet, 100), np.broadcast_to(_FENCE, (len(wanted), len(_FENCE)))])
