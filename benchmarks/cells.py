@@ -10,6 +10,7 @@ import rxn
 
 BURSTY_GENE = "param b = {mean}; species P; 0 -> {size} P @ 2; P -> 0 @ 1"
 SIZES = ["(geometric(b))", "(1 + geometric(b - 1))", "(b)", "(poisson(b))", "(negative_binomial(b, 2))"]
+SIZES += ["(floor(gamma(b, 1) + 0.5))"]  # which the driver has to draw
 SECONDS = 0.2
 
 

@@ -12,13 +12,14 @@ from rxn.dsl.errors import Position
 from rxn.dsl.model.checks import in_order
 from rxn.dsl.model.distributions import DISTRIBUTIONS, draws_in
 from rxn.dsl.model.expressions import ONE, Expr, apply, fold, names_in, number, rebuild, substitute, symbol
-from rxn.dsl.model.model import COUNT_HINT, Formula, Model, Species
+from rxn.dsl.model.model import COUNT_HINT, WHOLE_TOLERANCE, Formula, Model, Species
 
 
 class DrawSites:
     """Numbers the draws of a model."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, is_discrete: bool) -> None:
+        self._is_discrete = is_discrete
         self.sites: list[DrawSite] = []
         self.declared: dict[str, Expr] = {}
         """The declarations that hold draws, with a leaf for each draw."""
@@ -31,13 +32,20 @@ class DrawSites:
     def numbered(self, expr: Expr, position: Position | None, is_kept: bool = False) -> Expr:
         """Return `expr` with a new site for each of its draws."""
 
-        def visit(node: Expr, args: list[Expr]) -> Expr:
-            if node.op != "draw":
-                return rebuild(node, args)
-            name = node.value[0]
+        def planned(name: str, *args: Expr) -> Expr:
             self.sites.append(DrawSite(name, position, is_kept))
             second = _geometric_scale(args[0]) if name == "geometric" else args[-1]
             return Expr("draw", (DISTRIBUTIONS[name].is_valid(*args), args[0], second), len(self.sites) - 1)
+
+        def visit(node: Expr, args: list[Expr]) -> Expr:
+            if node.op != "draw":
+                return rebuild(node, args)
+            if node.value[0] != "binomial" or self._is_discrete:
+                return planned(node.value[0], *args)
+            # The fraction of a real amount is one more trial, which keeps the mean. Rounding may leave it just below 0.
+            amount = apply("if", apply(">", args[0], -WHOLE_TOLERANCE), apply("max", args[0], 0), args[0])
+            whole = apply("floor", amount)
+            return planned("binomial", whole, args[1]) + (amount - whole) * planned("binomial", ONE, args[1])
 
         return fold(expr, visit) if draws_in(expr) else expr
 

@@ -6,7 +6,7 @@ from functools import reduce
 from operator import or_
 
 from rxn.compiler.plan.draws import DrawSites
-from rxn.compiler.plan.plan import auxiliary, constant, continuous, count
+from rxn.compiler.plan.plan import Semantics, auxiliary, constant, continuous, count
 from rxn.dsl.model.checks import Dependence
 from rxn.dsl.model.expressions import ONE, ZERO, Expr, apply, fold, rebuild, symbol
 from rxn.dsl.model.model import Formula, Model
@@ -50,14 +50,14 @@ def _variation(node: Expr, args: list[int]) -> int:
 class Values:
     """Assigns the indices of a run's values. All auxiliaries must come before any constant, to keep them together."""
 
-    def __init__(self, model: Model, variable_leaf: Callable[[int], Expr] = continuous) -> None:
+    def __init__(self, model: Model, semantics: Semantics) -> None:
         self.model = model
         self.index = {species.name: index for index, species in enumerate(model.species)}
         self.variables = self.size = len(model.species)
         self.inputs: dict[int, Expr] = {}
         self.derived: dict[int, Expr] = {}
-        self.draws = DrawSites(model)
-        self._variable_leaf = variable_leaf
+        self.draws = DrawSites(model, semantics is Semantics.DISCRETE)
+        self._variable_leaf = count if semantics is Semantics.DETERMINISTIC else continuous
         for variable in model.variables:
             self.index[variable.name] = self.add_auxiliary(symbol(variable.name)).value
         self._assigned = {name for event in model.events for name, _ in event.assignments} - self.index.keys()

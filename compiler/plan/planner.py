@@ -21,8 +21,6 @@ from rxn.compiler.plan.plan import (
     Semantics,
     VoxelAmount,
     Window,
-    continuous,
-    count,
 )
 from rxn.compiler.plan.space_planner import SpacePlanner
 from rxn.compiler.plan.time_bounds import TimeBounds
@@ -30,7 +28,7 @@ from rxn.dsl.errors import ModelError, error_at
 from rxn.dsl.gc_pause import collector_paused
 from rxn.dsl.model.compartments import mass_action_volume
 from rxn.dsl.model.distributions import expected_value
-from rxn.dsl.model.expressions import NAN, ONE, ZERO, Expr, apply, fold, number, symbol, total
+from rxn.dsl.model.expressions import NAN, ONE, ZERO, Expr, apply, fold, number, substitute, symbol, total, walk
 from rxn.dsl.model.firings import with_counters
 from rxn.dsl.model.model import Event, Model, Reaction, Side
 from rxn.dsl.model.operations import CONDITIONS
@@ -62,7 +60,7 @@ class _Planner:
         self.model, self.tolerance, self.semantics = model, tolerance, semantics
         self.negative_times = negative_times
         is_deterministic = semantics is Semantics.DETERMINISTIC
-        self.values = Values(model, count if is_deterministic else continuous)
+        self.values = Values(model, semantics)
         self.variables = VariablePlanner(self.values, is_solved_by_driver=not is_deterministic)
         self.space = SpacePlanner(self.values) if model.space else None
         self.local = self.space.local if self.space else self.values.live
@@ -231,7 +229,10 @@ class _Planner:
                 hint = "add and scale its draws, and apply no other function to them"
                 raise error_at(self.model.reactions[index].position, message, hint)
             flux = law if isinstance(law, Expr) else law.flux()
-            self.channels.append((index, ((species, 1),), flux * self.local(mean)))
+            mean = self.local(apply("if", apply(">=", mean, 0), mean, NAN))
+            counts = (leaf for leaf in walk(mean) if leaf.op == "count" and leaf.value < len(self.model.species))
+            mean = substitute(mean, {leaf: apply("max", leaf, 0) for leaf in counts})  # the solver may stray below 0
+            self.channels.append((index, ((species, 1),), flux * mean))
 
     def _needs_window(self, expr: Expr) -> bool:
         return Varies.WITH_TIME in self.values.varies(expr) and self.semantics is not Semantics.DETERMINISTIC

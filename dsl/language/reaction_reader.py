@@ -91,7 +91,7 @@ def _coefficient(names: Resolver, written: Node, scope: Scope) -> Expr:
     if (name := unquote(inner)) not in scope and name not in names.constants:
         if name in names.statements.unread_names:
             raise ModelError()  # the line that may declare it is already reported
-        hint = f"join species with '+'; a product's coefficient may also be an expression in brackets, as in ({inner})"
+        hint = f"join species with '+'; declare a fixed coefficient with 'const', or write a product's as ({inner})"
         hint = hint if name in names.declared else misspelt_keyword(name) or nearest(name, names.constants) or hint
         raise error_at(names.at(inner), f"'{name}' stands as a coefficient, but is no const or loop index", hint)
     return names.expression(Tree("ref", [inner, None]), scope)

@@ -185,4 +185,6 @@ def _syntax_error(source: Source, piece: str, offset: int, token: Token, accepte
         expected = misspelt or "a declaration starts with const, param, species, variable, let or observe"
     if "EQUAL" in accepted and re.search(r"\bdivide\b.*\bkeeping\b", piece):
         expected = "join the species with 'and', as in: divide keeping G and H, V = V / 2"
+    if token == "(" and "AT" in accepted:
+        expected = "a coefficient that is an expression goes in brackets, as in (geometric(5)) P"
     return error_at(position, message, decimal_comma_hint(position) or expected)

@@ -111,7 +111,9 @@ def _explain(
         case Status.BAD_RATE:
             number, rate = _faulty_rate(plan, culprit, known)
             subject, position = rate_of(model, number)
-            return f"{subject} is {_describe_value(rate)}", position, ""
+            hint = "it is multiplied by the mean of each burst, so check their sizes and arguments too"
+            has_bursts = not plan.is_discrete and any(each.bursts for each in model.reactions[number : number + 1])
+            return f"{subject} is {_describe_value(rate)}", position, hint * has_bursts
         case Status.BAD_DELAY:
             formula = next(firing.delay for firing in plan.deferred_firings if firing.reaction == culprit)
             delay = witness[0] if plan.randomness.sites else evaluate(formula, known)
@@ -185,7 +187,8 @@ def _describe_value(value: float) -> str:
 
 def _rates(plan: Plan, known: dict[Expr, Any]) -> dict[int, float]:
     """Return the propensity of each reaction, or its rate constant if that is at fault."""
-    rates = {channel.reaction: evaluate(channel.propensity, known) for channel in plan.channels}
+    found = [(channel.reaction, evaluate(channel.propensity, known)) for channel in plan.channels]
+    rates = dict(found) | {reaction: rate for reaction, rate in found if math.isnan(rate)}
     rates |= {reaction: evaluate(law, known) for reaction, law in (plan.window.rates if plan.window else ())}
     for number, jump in enumerate(plan.space.jumps if plan.space else (), len(plan.model.reactions)):
         rates[number] = evaluate(jump.rate, known) * known[count(jump.species)]

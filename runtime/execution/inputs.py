@@ -11,7 +11,8 @@ from rxn.compiler.driver.sampling import SAME_INSTANT
 from rxn.compiler.plan.initial_rules import AMOUNT, IS_SET, InitialRules, is_count
 from rxn.compiler.plan.plan import Plan
 from rxn.dsl.errors import Diagnostic, ModelError, Report, error_at
-from rxn.dsl.model.expressions import TIME, Expr, evaluate, symbol
+from rxn.dsl.model.checks import Dependence
+from rxn.dsl.model.expressions import TIME, Expr, evaluate, names_in, symbol
 from rxn.dsl.model.model import MAX_MOLECULES, Species
 from rxn.runtime.execution.rounding import (
     AssignedAmounts,
@@ -62,16 +63,23 @@ class Inputs:
         earlier = {name: value for stage in stages[:-1] for name, value in stage.items()}
         earlier |= dict.fromkeys(states.layout.species, 0.0)
         before, start = (Start(self, settings, stages[0], time) for settings in (earlier, {**earlier, **stages[-1]}))
+        drawn, reads_new = self.plan.randomness.names, Dependence(self.model, map(symbol, stages[-1]))
+
+        def may_differ(expr: Expr) -> Any:
+            if drawn.intersection(names_in(expr)):  # only the kernel knows the values
+                return bool(reads_new(expr))
+            return evaluate(expr, before.known) != evaluate(expr, start.known)
+
         for kind, name in states.layout.variables:
             follows = kind == "parameter" and name not in stages[-1] and ("pinned", name) not in states.layout.variables
-            if follows and np.any(before.known[symbol(name)] != start.known[symbol(name)]):
+            if follows and np.any(may_differ(symbol(name))):
                 message = f"events set '{name}', so it cannot follow what is set over a saved state"
                 raise error_at(self.model.declarations[name].position, message, f"set '{name}' as well")
         for event in (event for event in self.model.events if event.kind in ("at", "every")):
             old, new = evaluate(event.trigger, before.known), evaluate(event.trigger, start.known)
             first = np.minimum(old, new)
             first = first * (np.floor(min(time, 0) / first) + 1) if event.kind == "every" else first
-            if np.any((old != new) & (first <= states.time)):
+            if np.any(may_differ(event.trigger) & np.logical_not(first > states.time)):
                 message = f"the time after '{event.kind}' cannot be changed, since the saved state is already past it"
                 raise error_at(event.position, message)
         start.states = states.without(stages[-1])

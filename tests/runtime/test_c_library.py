@@ -36,6 +36,11 @@ MODELS = {
         when V >= 2: divide, V = V / 2""",
         "direct",
     ),
+    "draws": (
+        """param b = 3, k = gamma(2, 1); species X = poisson(9), P, Q; at 1: X = binomial(X, 0.5); P -> 0 @ 1
+        make: 0 -> (geometric(b)) P @ k; 0 -> (poisson(b)) Q @ 1 after uniform(0, 50); observe n = firings(make)""",
+        "direct",
+    ),
     "large": ("species S[1..80] = 9; for i in 1..79: S[i] -> S[i + 1] @ 0.1 * i", "rssa"),
     "real": ("species X = 10.5; 0 -> X @ 100; X -> 0 @ 1", "cle"),
     "rates": ("species X = 10.5, Y; 0 => X @ if X < 50 then 100 else 0; X -> Y @ 1; when Y > 99: Y = 0", "ode"),

@@ -68,7 +68,7 @@ class Unrolled(Method):
             self._channel = self.k.scalar("drawn channel", np.int64)
 
     def start(self) -> None:
-        pass
+        self._bursts.start()
 
     def changed(self, variable: Value) -> None:
         pass

@@ -1,12 +1,12 @@
 """Bursts that the unrolled direct method makes itself, in all lanes at once.
 
 Handing a burst to the driver takes its lane out of the loop. The usual sizes need no branch: those that are not random,
-and geometric ones, which take one exponential draw. That draw is made at every step, so that no run depends on what
-fires in other lanes.
+geometric ones, and other distributions of counts whose arguments never change. Their random numbers are drawn at every
+step, so that no run depends on what fires in other lanes.
 """
 
 import operator
-from functools import reduce
+from functools import cache, reduce
 from typing import NamedTuple
 
 from rxn.compiler.driver.limits import ASSUMED_COUNT
@@ -15,22 +15,26 @@ from rxn.compiler.expressions.lowering import is_transcendental, lower
 from rxn.compiler.expressions.samplers import geometric
 from rxn.compiler.expressions.shapes import size
 from rxn.compiler.ir import Value
+from rxn.compiler.ir.elementary import log_of_normal
+from rxn.compiler.methods.exact.burst_tables import RECURRENCES, BurstTable
 from rxn.compiler.plan.plan import Change, Plan
 from rxn.dsl.model.distributions import draws_in
 from rxn.dsl.model.expressions import ONE, ZERO, Expr, apply, total, walk
 from rxn.dsl.model.model import MAX_MOLECULES
+from rxn.dsl.model.operations import OPERATIONS
 
 BURST = -1
 """In place of a variable in a channel's change: the number of the channel's deferred firing."""
 _MAX_PARTS = 40
+_KNOWN_PARTS = {*OPERATIONS, "number", "count", "constant", "time", "draw"}
 
 
 class _Size(NamedTuple):
-    """A burst of a species: a part that is not random, plus a geometric draw of this scale."""
+    """A burst of a species: a part that is not random, plus at most one draw, which is geometric or has a table."""
 
     species: int
     fixed: Expr
-    scale: Expr
+    draw: Expr | None
     is_valid: Expr
 
 
@@ -44,6 +48,17 @@ class LaneBursts:
             sizes = [found for species, expr in deferred.bursts if (found := _simple_size(plan, species, expr))]
             if deferred.chance is ONE and deferred.delay is ZERO and 0 < len(sizes) == len(deferred.bursts):
                 self._firings[number] = sizes
+        draws = {burst.draw: None for sizes in self._firings.values() for burst in sizes if burst.draw}
+        self._tables = {
+            draw: BurstTable(self.k, f"burst table {draw.value}", name)
+            for draw in draws
+            if (name := plan.randomness.sites[draw.value].distribution) in RECURRENCES
+        }
+
+    def start(self) -> None:
+        """Emit scalar code that brings the lane's tables up to date."""
+        for draw, table in self._tables.items():
+            table.build(*map(self._value, draw.args[1:]))
 
     def __bool__(self) -> bool:
         return bool(self._firings)
@@ -57,18 +72,23 @@ class LaneBursts:
 
     def are_valid(self, number: int) -> Value:
         """Return whether the sizes of a firing are sure to be counts. If not, the driver must take that firing."""
-        return reduce(operator.and_, (self._value(burst.is_valid) != 0 for burst in self._firings[number]))
+        sizes = self._firings[number]
+        has_tables = (self._tables[burst.draw].size > 0 for burst in sizes if burst.draw in self._tables)
+        return reduce(operator.and_, [*(self._value(burst.is_valid) != 0 for burst in sizes), *has_tables])
 
     def gains(self, fired: Value) -> dict[int, Value]:
         """Emit code that draws what each species gains from the firing of this number, in the state before it."""
-        most = max(sum(burst.scale is not ZERO for burst in sizes) for sizes in self._firings.values())
-        exponentials = [self.run.random.exponential() for _ in range(most)]
+        # Only one reaction fires, so all share their first uniform draw, their second, and so on.
+        uniform = cache(lambda _: self.run.random.positive_uniform())
+        exponential = cache(lambda position: -log_of_normal(uniform(position)))
         gains: dict[int, Value] = {}
         for number, sizes in self._firings.items():
-            unused = iter(exponentials)
-            for species, fixed, scale, _ in sizes:
-                terms = [] if scale is ZERO else [geometric(next(unused), self._value(scale))]
-                terms += [self._value(fixed)] if fixed is not ZERO or not terms else []
+            for position, (species, fixed, draw, _) in enumerate(sizes):
+                terms = [self._value(fixed)] if fixed is not ZERO or not draw else []
+                if draw in self._tables:
+                    terms.append(self._tables[draw].draw(uniform(position)))
+                elif draw:
+                    terms.append(geometric(exponential(position), self._value(draw.args[2])))
                 gain = (fired == number).select(reduce(operator.add, terms), 0.0)
                 gains[species] = gains[species] + gain if species in gains else gain
         return gains
@@ -93,17 +113,21 @@ def _simple_size(plan: Plan, species: int, expr: Expr) -> _Size | None:
     rest = [term for term in terms if term not in draws]
     if size(expr, limit=_MAX_PARTS) > _MAX_PARTS or draws_in(*rest):
         return None
-    if any(is_transcendental(part) or part.op == "continuous" for part in walk(expr)):
+    if any(is_transcendental(part) or part.op not in _KNOWN_PARTS for part in walk(expr)):
         return None
     fixed = total(rest)
     is_valid = apply("==", fixed, apply("min", apply("floor", apply("abs", fixed)), MAX_MOLECULES))
     if not draws:
-        return _Size(species, fixed, ZERO, is_valid)
-    if (
-        len(draws) > 1
-        or len(terms) > len(rest) + 1
-        or plan.randomness.sites[draws[0].value].distribution != "geometric"
-    ):
+        return _Size(species, fixed, None, is_valid)
+    draw, name = draws[0], plan.randomness.sites[draws[0].value].distribution
+    if len(draws) > 1 or len(terms) > len(rest) + 1 or not (name == "geometric" or _suits_table(plan, name, draw)):
         return None
-    is_in_range, _, scale = draws[0].args
-    return _Size(species, fixed, scale, apply("and", is_valid, is_in_range))
+    return _Size(species, fixed, draw, apply("and", is_valid, draw.args[0]))
+
+
+def _suits_table(plan: Plan, distribution: str, draw: Expr) -> bool:
+    """Return whether a draw can have a table that is seldom rebuilt: no event or other draw sets its arguments."""
+    changing = {index for planned in plan.events for index, _ in planned.assignments}
+    changing |= {index for index, _ in plan.derived} | {step.target for step in plan.randomness.steps}
+    are_fixed = (arg.op == "number" or (arg.op == "constant" and arg.value not in changing) for arg in draw.args[1:])
+    return distribution in RECURRENCES and all(are_fixed)

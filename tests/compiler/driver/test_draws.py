@@ -192,6 +192,7 @@ def test_faults_in_a_run(text, message):
         ("0 <-> (poisson(1)) X @ 1, 1", "the coefficient of a reactant"),
         ("species Y; 0 -> Y X @ 1", "join species with '+'"),
         ("const n = 1.5; n X -> 0 @ 1", "whole molecules"),
+        ("0 -> geometric(1) X @ 1", "goes in brackets"),
         ("0 -> (1 - 2) X @ 1", "cannot be negative"),
         ("space lattice 3, spacing 1; param k = normal(0, 1)", "a space cannot have random draws"),
         ("space lattice 3, spacing 1; 0 -> (X) X @ 1", "a space cannot have bursts"),
@@ -240,3 +241,45 @@ def test_leaping_methods(method):
     data = finals("param k = gamma(9, 1); species P; 0 -> (geometric(200)) P @ k; P -> 0 @ 1", method, 2, 1000)
     mean = 1800 * (1 - math.exp(-2))
     assert has_mean(data["P"], mean, 0.02 * mean)
+
+
+def test_a_binomial_draw_of_a_real_amount():
+    left = finals("species X = 2.25; at 0.5: X = binomial(X, 0.4)", "ode", runs=2000)["X"]
+    assert fits(np.floor(left), stats.binom(2, 0.4)) and fits(left % 1 * 4, stats.bernoulli(0.4))
+
+
+@pytest.mark.quick_cases(1)
+@pytest.mark.parametrize("size", ["k", "geometric(k)"])
+def test_the_rate_equations_refuse_an_impossible_burst(size):
+    with pytest.raises(rxn.SimulationError, match=r"(?s)not a number.*mean of each burst"):
+        finals(f"param k = -1; species X; 0 -> ({size}) X @ 1", "ode")
+
+
+def test_the_tables_of_bursts():
+    """Each run has one firing. The runs alternate between arguments, some of which are too large for a table."""
+    text = """param m = 1, n = 1, p = 1, size = 1; species G = 1, A, B, C
+    G -> (poisson(m)) A + (binomial(n, p)) B + (2 + negative_binomial(m, size)) C @ 1"""
+    cases = np.array([(0.3, 3, 0.2, 0.1), (12, 40, 0.9, 3), (600, 900, 0.4, 500), (2000, 5000, 0.5, 1), (0, 7, 1, 1)])
+    values = dict(zip(["m", "n", "p", "size"], np.tile(cases, (20_000, 1)).T, strict=True))
+    data = finals(text, "direct", until=99, runs=100_000, set=values)
+    for first, (m, n, p, size) in enumerate(cases[:-1]):
+        a, b, c = data.to_array().values[1:, first::5]
+        assert fits(a, stats.poisson(m)) and fits(b, stats.binom(int(n), p))
+        assert fits(c - 2, stats.nbinom(size, size / (size + m))) and abs(np.corrcoef([a, b, c])[0, 1:]).max() < 0.03
+    assert (data.to_array().values[1:, 4::5].T == [0, 7, 2]).all()
+    few = finals(text, "direct", until=99, runs=2, set={name: each[:2] for name, each in values.items()})
+    assert few.equals(data.isel(run=[0, 1]))
+
+
+def test_a_later_stage_keeps_what_was_drawn():
+    text = """param b = 3, k = gamma(3, 2), scale = 1, r = scale * uniform(1, 2), T = uniform(0, 4)
+    species X = poisson(30), D; X -> 0 @ r; at T: k = 2 * k
+    make: 0 -> (b) D @ 1 after 5; observe start = initial(X), made = firings(make)"""
+    sim, options = simulator(text), {"points": 2, "seed": 1, "record": ["k", "r", "T", "start", "made", "D"]}
+    first = sim.run(2, runs=50, keep_state=True, **options)
+    began, ended = first.isel(time=0), first.isel(time=-1)
+    last = sim.run(7, start=first, set={"scale": 0.5, "b": 0}, **options).isel(time=-1)
+    assert (last["k"] == 2 * began["k"]).all() and (last["r"] == began["r"] / 2).all()
+    assert (last["start"] == began["start"]).all() and (last["D"] == 3 * ended["made"]).all()
+    with pytest.raises(rxn.ModelError, match="the time after 'at' cannot be changed"):
+        sim.run(7, start=first, set={"T": 1})
