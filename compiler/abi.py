@@ -312,6 +312,13 @@ class Assumption(IntEnum):
     """The estimated relative error of an amount at the last sample."""
     ACCURATE_COURSE = 5
     """The same, on average over all samples."""
+    SEPARATE_SCALES = 6
+    """The firings of a reaction that are made one at a time, against those and all that are averaged over."""
+
+    @property
+    def is_of_reactions(self) -> bool:
+        """Whether the evidence is kept for each reaction, and not for each species."""
+        return self in (Assumption.SMOOTH_LAW, Assumption.SEPARATE_SCALES)
 
 
 ASSUMPTION_LIMITS = {
@@ -321,15 +328,16 @@ ASSUMPTION_LIMITS = {
     Assumption.SLOW_REACTIONS: 0.08,
     Assumption.ACCURATE_END: 0.04,
     Assumption.ACCURATE_COURSE: 0.04,
+    Assumption.SEPARATE_SCALES: 0.2,
 }
-"""Each is a little short of where a mean is off by 5%, or a deviation by 15%."""
+"""Those on accuracy are a little short of where a mean is off by 5%, or a deviation by 15%."""
 EVIDENCE = "evidence"
 """The array of the workspace that holds a run's evidence. Only a kernel that watches assumptions has it."""
 
 
 def evidence_rows(plan: Plan) -> dict[Assumption, range]:
-    """Return the rows of each assumption in a run's evidence: one for each species, or reaction for `SMOOTH_LAW`."""
-    sizes = [len(plan.model.reactions) if each is Assumption.SMOOTH_LAW else plan.counts for each in Assumption]
+    """Return the rows of each assumption in a run's evidence: one for each species or reaction."""
+    sizes = [len(plan.model.reactions) if each.is_of_reactions else plan.counts for each in Assumption]
     return {each: range(sum(sizes[:each]), sum(sizes[: each + 1])) for each in Assumption}
 
 

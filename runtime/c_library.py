@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 
 from rxn.compiler import machine
-from rxn.compiler.abi import ASSUMPTION_LIMITS, ENTRY, JOB, START, TIME, Assumption, Status, evidence_rows, queue_width
+from rxn.compiler.abi import ASSUMPTION_LIMITS, ENTRY, JOB, START, TIME, Status, evidence_rows, queue_width
 from rxn.compiler.driver.initial_values import write_start
 from rxn.compiler.ir.memory import ALIGNMENT, as_constants
 from rxn.compiler.methods.choice import Choice
@@ -102,9 +102,10 @@ def _assumptions(choice: Choice) -> list[tuple[str, range, float, bool]]:
     """Return each assumption's warning, rows of evidence and limit, and whether its rows stand for reactions."""
     found = []
     for each, rows in evidence_rows(choice.plan).items():
-        is_of_reactions = each is Assumption.SMOOTH_LAW
-        cause = MESSAGES[each].format(subjects="a reaction" if is_of_reactions else "a species")
-        found.append((_literal(f"{cause}; {advice(choice, each)}"), rows, ASSUMPTION_LIMITS[each], is_of_reactions))
+        cause = MESSAGES[each].format(subjects="a reaction" if each.is_of_reactions else "a species")
+        found.append(
+            (_literal(f"{cause}; {advice(choice, each)}"), rows, ASSUMPTION_LIMITS[each], each.is_of_reactions)
+        )
     return found
 
 

@@ -80,7 +80,7 @@ def attempt(compiled: CompiledModel, patience: float, **options: Any) -> Trial:
 
     request = make_request(compiled.inputs, threads=1, **options)
     ensemble = Ensemble(compiled.program, compiled.inputs, request, watch)
-    ensemble.judges_evidence = False  # only the time is wanted
+    ensemble.judges_evidence = ensemble.stiffness.is_on = False  # only the time is wanted
     start = time.thread_time()
     try:
         with ensemble.running() as batches:

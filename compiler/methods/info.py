@@ -36,6 +36,7 @@ class MethodInfo:
         has_lanes: for the compiler, says whether the method can run a plan with one run in each SIMD lane.
         takes_any_space: for the compiler, whether the method takes both well-mixed and spatial models.
         semantics: for the compiler, whether amounts are counts or real numbers, with noise or without.
+        safer: for warnings, the method to advise where this one's assumptions break.
 
     Example:
         >>> tau = next(method for method in rxn.methods() if method.name == "tau")
@@ -54,7 +55,6 @@ class MethodInfo:
     takes_any_space: bool = field(default=False, repr=False)
     semantics: Semantics = field(default=Semantics.DISCRETE, repr=False)
     safer: str = field(default="auto", repr=False)
-    """The method to advise where this one's assumptions break."""
 
 
 def _tests_equality(model: Model) -> bool:

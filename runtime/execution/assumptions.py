@@ -18,6 +18,7 @@ MESSAGES = {
     Assumption.SLOW_REACTIONS: "reactions use up {subjects} too fast for diffusion to be taken in separate steps",
     Assumption.ACCURATE_END: "the errors of its steps add up in {subjects}",
     Assumption.ACCURATE_COURSE: "the errors of its steps add up in {subjects}",
+    Assumption.SEPARATE_SCALES: "the time scales are not apart, so {subjects} had to fire one at a time",
 }
 
 
@@ -53,21 +54,29 @@ def warn_of_violation(choice: Choice, evidence: NDArray[np.float64]) -> None:
 
 def describe_violation(choice: Choice, violation: Violation, where: str = "") -> Diagnostic:
     """Return the warning, which names the species or reactions and a method that fits."""
-    model, method, shown = choice.plan.model, choice.method, violation.subjects[:_MAX_NAMED]
-    if violation.assumption is Assumption.SMOOTH_LAW:
+    model, shown = choice.plan.model, violation.subjects[:_MAX_NAMED]
+    if violation.assumption.is_of_reactions:
         names, position = [equation_text(model.reactions[n]) for n in shown], model.reactions[shown[0]].position
     else:
         names, position = [model.species[n].name for n in shown], model.species[shown[0]].position
     others = len(violation.subjects) - len(shown)
     subjects = ", ".join(f"'{name}'" for name in names) + f" and {others:,} more" * bool(others)
     cause = MESSAGES[violation.assumption].format(subjects=subjects)
-    message = f"the method '{method.name}' may be inaccurate{where}: {cause}"
+    message = f"{verdict(choice, violation.assumption)}{where}: {cause}"
     return Diagnostic(message, position, advice(choice, violation.assumption), "warning")
+
+
+def verdict(choice: Choice, assumption: Assumption) -> str:
+    """Return what a broken assumption means for the method."""
+    outcome = "gains little" if assumption is Assumption.SEPARATE_SCALES else "may be inaccurate"
+    return f"the method '{choice.method.name}' {outcome}"
 
 
 def advice(choice: Choice, assumption: Assumption) -> str:
     """Return what a user can do about a broken assumption."""
     other = f"use the method {choice.method.safer}"
+    if assumption is Assumption.SEPARATE_SCALES:
+        return f"{other}; large counts, a driven cycle or a trigger on a fast count have the same effect"
     if choice.fixed_step and assumption not in (Assumption.ABUNDANT, Assumption.SMOOTH_LAW):
         return f"lower or leave out the option '{choice.fixed_step}', or {other}"
     return other

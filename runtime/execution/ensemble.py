@@ -20,6 +20,7 @@ from rxn.runtime.execution.request import Request
 from rxn.runtime.execution.scheduler import Cancellation, Progress, Scheduler
 from rxn.runtime.execution.settings import Numbers
 from rxn.runtime.execution.states import Origin, States
+from rxn.runtime.execution.stiffness import StiffnessWatch
 from rxn.runtime.execution.worker import Batch, Worker
 from rxn.runtime.memory import require_memory
 from rxn.runtime.program import Program
@@ -61,6 +62,7 @@ class Ensemble:
         """The evidence on the method's assumptions, summed over the same runs."""
         self.judges_evidence = True
         """Whether it warns of a broken assumption once its runs are done, or leaves that to its caller."""
+        self.stiffness = StiffnessWatch(program.choice, request.times)
         self._local = threading.local()
         self._delivered = 0
         self._simulated: dict[int, float] = {}
@@ -153,9 +155,10 @@ class Ensemble:
         self._report()
 
     def _issue_warnings(self) -> None:
-        """Warn of alerts and broken assumptions, unless these runs are part of a larger ensemble, which does."""
+        """Tell what the runs have shown, unless they are part of a larger ensemble, which does that."""
         if not self._is_part:
             warn(describe_alert(self.program.plan, alert) for alert in self.alerts)
+            self.stiffness.judge(is_done=True)
             if self.judges_evidence:
                 warn_of_violation(self.program.choice, self.evidence)
 
@@ -184,9 +187,10 @@ class Ensemble:
     def _fill(self, batch: Batch, cancellation: Cancellation) -> Batch:
         def at_pause(simulated: float) -> None:
             self._simulated[batch.first] = simulated
+            self.stiffness.at_pause(self._local.worker)
             cancellation.check()
 
-        at_pause(0)
+        cancellation.check()
         if not hasattr(self._local, "worker"):
             self._local.worker = self.make_worker()
         began = time.perf_counter()
@@ -200,5 +204,7 @@ class Ensemble:
         return Worker(self.program.plan, self._kernel, self.request, self._assistants)
 
     def _report(self) -> None:
+        if not self._is_part:
+            self.stiffness.judge(is_done=False)
         if self.progress:
             self.progress((self._delivered + sum(self._simulated.copy().values())) / self.request.runs)

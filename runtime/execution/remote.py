@@ -18,6 +18,7 @@ from rxn.runtime.execution.recipe import Recipe
 from rxn.runtime.execution.request import Request
 from rxn.runtime.execution.scheduler import TASKS_PER_WORKER, Cancellation, Progress, Scheduler, Task
 from rxn.runtime.execution.states import States
+from rxn.runtime.execution.stiffness import Snapshot
 from rxn.runtime.execution.worker import Batch
 from rxn.runtime.program import Program
 
@@ -36,6 +37,7 @@ class _Outcome(NamedTuple):
     tallies: NDArray[np.float64]
     alerts: list[Alert]
     evidence: NDArray[np.float64]
+    snapshots: list[Snapshot]
     final_states: list[States]
     seconds: float
 
@@ -83,6 +85,8 @@ class RemoteEnsemble(Ensemble):
     def _receive(self, outcome: _Outcome) -> tuple[range, Any]:
         self._task_size = int(len(outcome.runs) * min(_MAX_GROWTH, _TASK_SECONDS / max(outcome.seconds, 1e-9)))
         self.evidence += outcome.evidence
+        for snapshot in outcome.snapshots:
+            self.stiffness.add(snapshot)
         self.final_states += outcome.final_states
         self._deliver(len(outcome.runs), outcome.tallies, outcome.alerts)
         return outcome.runs, outcome.reduced
@@ -111,7 +115,9 @@ def _simulate(recipe: Recipe, request: Request, runs: range, reducer: Reducer, c
     began = time.perf_counter()
     reduced = reducer(part)
     seconds = time.perf_counter() - began
-    return _Outcome(runs, reduced, part.tallies, part.alerts, part.evidence, part.final_states, seconds)
+    return _Outcome(
+        runs, reduced, part.tallies, part.alerts, part.evidence, part.stiffness.snapshots, part.final_states, seconds
+    )
 
 
 def _whole_runs(part: Ensemble) -> tuple[NDArray[np.int64], NDArray[np.float64], int]:

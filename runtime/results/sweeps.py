@@ -47,7 +47,7 @@ class _Repeating(Ensemble):
 
     def __init__(self, first: Ensemble, request: Request, progress: Progress | None, period: int) -> None:
         super().__init__(first.program, first.inputs, request, progress)
-        self.period, self.judges_evidence = period, False
+        self.period, self.judges_evidence, self.stiffness = period, False, first.stiffness
         self.evidence_of_points: defaultdict[int, Any] = defaultdict(float)
 
     def add_evidence(self, batch: Batch) -> None:
@@ -196,7 +196,7 @@ class Sweep:
         """Simulate one point as an ensemble of its own."""
         try:
             ensemble = self._ensemble(point, self._reporter(point, 1))
-            ensemble.judges_evidence = False
+            ensemble.judges_evidence, ensemble.stiffness = False, self._first.stiffness
             data = summaries.summarise(ensemble).dataset(ensemble) if self._summary else datasets.trajectories(ensemble)
         except SimulationError as error:
             raise SimulationError(f"{error}\n    in the sweep at {self._label(point)}") from None

@@ -9,7 +9,7 @@ from support import ROOT, fits, has_mean, has_variance, simulator
 
 import rxn
 
-STOCHASTIC = [m.name for m in rxn.methods() if not m.exact and not m.spatial and m.name != "ode"]
+STOCHASTIC = [m.name for m in rxn.methods() if not m.exact and not m.spatial and m.name not in ("ode", "slow-scale")]
 DISCRETE = [name for name in STOCHASTIC if name != "cle"]
 every_method = pytest.mark.parametrize("method", STOCHASTIC)
 FIXED = [("tau", {"tau": 0.5}), ("k-leap", {"firings": 15}), ("cle", {"tau": 0.5})]
