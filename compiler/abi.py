@@ -50,6 +50,7 @@ JOB = np.dtype(
             "final_states",  # if not 0, where to save each run's state at its end, with `queue_capacity` slots
             "data_rows",  # for the particle filter, the rows of data that are left
             "row_results",  # and where to report on the present one
+            "input_tables",  # the address of a list of addresses, of one `LookupTable` for each input
             "assistants",  # the number of threads that call ASSIST
             "budget",  # the work to do before pausing, in roughly nanoseconds
             # Set by the kernel.

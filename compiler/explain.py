@@ -103,6 +103,8 @@ def _bounds(model: Model, law: Expr, initial: Mapping[Expr, Any]) -> Interval:
         return None
 
     def inline(node: Expr, args: list[Expr]) -> Expr:
+        if node.op == "input":
+            return symbol(node.value)
         return args[0] if args and not node.args else rebuild(node, args)
 
     return bounds(

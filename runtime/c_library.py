@@ -10,7 +10,7 @@ from rxn.compiler.abi import ASSUMPTION_LIMITS, ENTRY, JOB, START, TIME, Status,
 from rxn.compiler.driver.initial_values import write_start
 from rxn.compiler.ir.memory import ALIGNMENT, as_constants
 from rxn.compiler.methods.choice import Choice
-from rxn.dsl.errors import ModelError
+from rxn.dsl.errors import ModelError, error_at
 from rxn.dsl.language.printer import reaction_names
 from rxn.runtime.execution.assumptions import MESSAGES, advice, blank_evidence
 from rxn.runtime.execution.inputs import Inputs
@@ -54,6 +54,10 @@ _CODE_NAMES = {status: status.name for status in Status} | {
 def write_c_library(program: Program, inputs: Inputs, output: Path) -> Path:
     """Write the object file and its header, and return the header's path. All names in them start with `output`'s."""
     plan, method = program.plan, program.choice.method
+    for each in plan.model.inputs:
+        raise error_at(
+            each.position, f"a C library cannot hold the input '{each.name}'", "write it as a formula of time"
+        )
     prefix, header = _identifier(output.stem), output.with_suffix(".h")
     kernel, start = program.generate(1), write_start(plan, inputs.rules)
     sources = [kernel.source, str(start.module), as_constants({"tables": kernel.tables, "start_tables": start.tables})]

@@ -71,7 +71,8 @@ class Simulator:
             runs: the number of trajectories; 1 by default.
             seed: a whole number. Run i depends on the seed and i alone. By default one is drawn, and kept in `attrs`.
             set: new values of parameters and initial counts, by name. Each is a number, an array with one entry for
-                each run, or text with a unit, such as "5 [nM]".
+                each run, or text with a unit, such as "5 [nM]". An input takes a pair `(times, values)`, a file, a
+                DataFrame or one number.
             record: the species, observables and parameters to record; by default all species and observables.
             threads: the number of threads; by default one for each core. The result is the same for any number.
             max_firings: the most firings that a run may take before it fails; by default there is no limit.

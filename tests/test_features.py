@@ -24,8 +24,9 @@ class Feature(NamedTuple):
 COMMON = Feature(
     """param size = 1, k = 60 [1/min]; species G = 200 * size
     species U = 200 * size, H, T, E; U -> 0 @ k
-    G => G + H @ G * hill(size, size, 2.5); G -> G + T @ 2 * time; at 0.5: E = 50 * size""",
-    {"U": 200 / math.e, "H": 100, "T": 200, "E": 50},
+    G => G + H @ G * hill(size, size, 2.5); G -> G + T @ 2 * time; at 0.5: E = 50 * size
+    input lamp from (0.2, 0), (0.6, 2), (0.8, 1); species L; G -> G + L @ lamp""",
+    {"U": 200 / math.e, "H": 100, "T": 200, "E": 50, "L": 180},
 )
 OPTIONAL = {
     "Delayed reactions": Feature("species D; G -> G + D @ 1 after 0.25", {"D": 150}),
@@ -33,6 +34,7 @@ OPTIONAL = {
 }
 ALONE = {
     "time": ("0 -> X @ 1000 * exp(-time) + (if time > 1.5 and time < 1.501 then 1e6 else 0)", 2000 - 1000 / math.e**2),
+    "input": ("input u from (0, 1000), (1.5, 1e6), (1.501, 0) stepwise; 0 -> X @ u", 2500),
     "event": ("param k = 1000; 0 -> X @ k; at 0.7: k = 0", 700),
     "delay": ("0 -> X @ 1000 after 1.5", 500),
     "trigger": ("0 -> X @ 1000; when time > 1.2: X = 0", 800),

@@ -41,7 +41,7 @@ begin groups
  1 G 2*1,2
 end groups
 """
-LARGE = ("fully_connected", "independent", "linear_chain", "multiscaled", "nuclear_import")
+LARGE = ("fully_connected", "independent", "linear_chain", "multiscaled", "nuclear_import", "light_driven_gene")
 MODELS = [re.sub("#.*", "", path.read_text()) for path in sorted(ROOT.glob("models/*.rxn")) if path.stem not in LARGE]
 MODELS += re.findall(r"(?s)```rxn\n(.*?)```", (ROOT / "docs/language.md").read_text())
 PIECES = re.compile(r"\w+|\s+|[-<=>]+|.")

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
@@ -17,7 +16,7 @@ from rxn.compiler.plan.plan import Semantics
 from rxn.dsl.errors import UsageError, error_at
 from rxn.runtime.compiled_model import CompiledModel
 from rxn.runtime.execution.ensemble import Ensemble
-from rxn.runtime.execution.request import make_request
+from rxn.runtime.execution.request import make_request, varies
 from rxn.runtime.execution.scheduler import Progress, subrange
 from rxn.runtime.files import replacing
 from rxn.runtime.memory import require_memory
@@ -143,7 +142,7 @@ def compare(
     """Simulate both models and compare their distributions, as `rxn.compare` describes."""
     if not METHODS[exact.method].exact:
         raise UsageError(f"a comparison is made against an exact method, and '{exact.method}' is not one")
-    if isinstance(options.get("set"), Mapping) and any(np.size(value) > 1 for value in options["set"].values()):
+    if varies(tested.model, options.get("set")):
         raise UsageError("a comparison takes one value for each name in set, not one for each run")
     if options.get("points") is None and options.get("times") is None:
         options["points"] = POINTS

@@ -13,11 +13,12 @@ from rxn.compiler.estimators.observables import Rewrite
 from rxn.compiler.methods.options import Positive
 from rxn.compiler.plan.plan import Semantics
 from rxn.dsl.errors import Diagnostic, SimulationError, UsageError, error_at, warn
+from rxn.dsl.model.inputs import TimeSeries
 from rxn.runtime.compiled_model import CompiledModel
 from rxn.runtime.execution.assumptions import blank_evidence, warn_of_violation
 from rxn.runtime.execution.cluster import as_executor
 from rxn.runtime.execution.recipe import Recipe
-from rxn.runtime.execution.request import Request, make_request, refuse_unknown
+from rxn.runtime.execution.request import Request, make_request, refuse_unknown, varies
 from rxn.runtime.execution.scheduler import Progress, Scheduler, Task
 from rxn.runtime.results.stopping import STOPPED, warn_of_unstopped
 
@@ -52,7 +53,7 @@ class EstimationProblem:
         **options: Any,
     ) -> None:
         refuse_unknown(options, Options.__annotations__)
-        if isinstance(given := options.get("set"), Mapping) and any(np.ndim(value) for value in given.values()):
+        if varies(compiled.model, options.get("set")):
             raise UsageError("an estimator chooses its own runs, so each name in set takes one value")
         self.expressions = listed("expressions", expressions)
         self._recipe = replace(compiled.recipe, expressions=self.expressions)
@@ -64,6 +65,7 @@ class EstimationProblem:
         is_at_end = points is None and times is None
         self.request = make_request(self.inputs, until, 1 if is_at_end else points, times, runs=1, **options)
         self._given: Mapping[str, object] = options.get("set") or {}
+        self._tables = {name: value for name, value in self.request.settings.items() if isinstance(value, TimeSeries)}
         self.start = self.inputs.start(self.request.settings)
         warn([*warnings, *self.request.notices, *self.start.notices])
         if self.choice.plan.has_warnings:
@@ -106,17 +108,17 @@ class EstimationProblem:
         request = make_request(
             recipe.prepared().inputs, times=base.times, seed=seed if stream else base.seed, **options
         )
-        return replace(request, settings=dict(settings))
+        return replace(request, settings={**settings, **self._tables})
 
     @property
     def settings(self) -> dict[str, float]:
-        """The values that `set` gave, by name."""
-        return {name: float(value) for name, value in self.request.settings.items()}
+        """The values that `set` gave, by name. The tables that it gave go into every request."""
+        return {name: float(value) for name, value in self.request.settings.items() if name not in self._tables}
 
     def settings_with(self, name: str, value: object) -> dict[str, float]:
         """Return the settings if `name` is set too. A concentration in `set` then follows a change of the volume."""
-        settings, _ = self.inputs.settings.read({**self._given, name: value}, 1)
-        return {name: float(value) for name, value in settings.items()}
+        settings, _ = self.inputs.settings.read({**self._given, **self._tables, name: value}, 1)
+        return {name: float(value) for name, value in settings.items() if name not in self._tables}
 
     @contextmanager
     def checking(self) -> Iterator[None]:

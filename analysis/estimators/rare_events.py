@@ -25,7 +25,7 @@ from rxn.analysis.estimators.tasks import checking_size, cut, firing_cost, for_c
 from rxn.compiler.abi import StateField, StateLayout
 from rxn.compiler.estimators.observables import SPACE, observables, obstacle, refuse
 from rxn.compiler.estimators.splitting import GOAL, OUTCOME, PEAK, Outcome, counting, level_function, splitting_kernel
-from rxn.compiler.methods.info import DELAYED_EVENTS, DELAYS, VARIABLES
+from rxn.compiler.methods.info import DELAYED_EVENTS, DELAYS, INPUTS, VARIABLES
 from rxn.dsl.errors import SimulationError, UsageError
 from rxn.dsl.language.printer import expression_text
 from rxn.runtime.execution.recipe import Recipe
@@ -36,7 +36,7 @@ from rxn.runtime.execution.worker import Batch
 from rxn.runtime.memory import require_memory
 
 ESTIMATORS = ("auto", "splitting", "plain")
-_NOT_SPLIT = (SPACE, DELAYS, DELAYED_EVENTS, VARIABLES)
+_NOT_SPLIT = (SPACE, DELAYS, INPUTS, DELAYED_EVENTS, VARIABLES)
 """A model with any of these features is left to plain counting."""
 _PASSING = 0.25
 """The fraction of the pilot runs that reach the level that they choose."""

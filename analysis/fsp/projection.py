@@ -80,6 +80,7 @@ def master_plan(model: Model) -> Plan:
     refuse_if(model.variables, "continuous variables")
     for feature in (DELAYS, BURSTS, DRAWS):
         refuse_if(feature.is_in(model), feature.name)
+    refuse_if(model.inputs, "inputs from tables")
     refuse_if(any(event.kind != "stop" or event.skip_start for event in model.events), "events other than 'stop when'")
     plan = make_plan(model)
     refuse_if(plan.window, "rates or conditions that depend on time")

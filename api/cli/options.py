@@ -41,7 +41,7 @@ Points = Annotated[int | None, typer.Option(metavar="N", help="Sample times, wit
 Runs = Annotated[int | None, typer.Option(metavar="R", help="1 by default.")]
 Seed = Annotated[int | None, typer.Option(metavar="S", help="With none, one is drawn and reported.")]
 Settings = Annotated[
-    list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Set a parameter or an initial count.")
+    list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Set a parameter, an initial count or an input.")
 ]
 Record = Annotated[list[str] | None, typer.Option(metavar="A,B", help="By default, all species and observables.")]
 Threads = Annotated[int | None, typer.Option(metavar="N", help="All cores by default.")]

@@ -55,7 +55,7 @@ def examples(
         print("\n".join(terminal.aligned((key, text.splitlines()[1].lstrip("# ")) for key, text in texts.items())))
     elif (key := name.removesuffix(".rxn")) in texts:
         sys.stdout.buffer.write(texts[key].encode())
-    elif (attached := files("rxn.models") / Path(name).name).is_file() and name.endswith(".msh"):
+    elif (attached := files("rxn.models") / Path(name).name).is_file() and name.endswith((".msh", ".csv")):
         sys.stdout.buffer.write(attached.read_bytes())
     else:
         raise UsageError(f"there is no example '{name}'; {nearest(key, texts) or 'rxn examples lists them'}")

@@ -146,11 +146,17 @@ def convert(
 
 
 def _moved(model: Model, before: Path, after: Path) -> Model:
-    """Return the model with the path of its mesh made relative to the folder `after`, where it will be written."""
-    if not model.space or not isinstance(mesh := model.space.grid, Mesh) or Path(mesh.path).is_absolute():
-        return model
-    path = Path(os.path.relpath((before / mesh.path).resolve(), after.resolve())).as_posix()
-    return replace(model, space=replace(model.space, grid=replace(mesh, path=path)))
+    """Return the model with the paths of its mesh and tables relative to the folder `after`, where it is written."""
+
+    def moved(path: str) -> str:
+        if not path or Path(path).is_absolute():
+            return path
+        return Path(os.path.relpath((before / path).resolve(), after.resolve())).as_posix()
+
+    if model.space and isinstance(mesh := model.space.grid, Mesh):
+        model = replace(model, space=replace(model.space, grid=replace(mesh, path=moved(mesh.path))))
+    inputs = (replace(each, series=replace(each.series, path=moved(each.series.path))) for each in model.inputs)
+    return replace(model, inputs=tuple(inputs))
 
 
 def _check_start(compiled: CompiledModel) -> None:

@@ -76,7 +76,7 @@ class ContinuousVariables:
         until = run.time + (run.time == 0).select(1.0, _REACH * abs(run.time))
         with k.loop() as loop:
             loop.exit_if(solver.reached > run.time)
-            solver.step(True, until)
+            solver.step(True, until, until.min(run.inputs.next_due) if run.inputs else until)
             run.spend(solver.cost)
             with k.when(solver.failure != Failure.NONE, rarely=True):
                 culprit = self._first + solver.fastest()

@@ -71,6 +71,8 @@ class LoggingDriver(Driver):
             self._log[row + LOG_KEYS + column] = run.values[columns[column]]
         if self.variables:
             self.variables.show(run.time)
+        if run.inputs:
+            run.inputs.show(run.time)
         if run.plan.outputs and not run.field:
             with k.range(job.recorded_counts, job.recorded) as column:
                 self._log[row + LOG_KEYS + column] = self._outputs.value(columns[column])

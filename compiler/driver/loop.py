@@ -119,6 +119,8 @@ class Driver:
         if self.states:
             with k.when(job.initial_states != 0):
                 self.states.restore_all_but_counts()
+        if run.inputs:
+            run.inputs.show(run.time)
         if self.random_start:
             self.random_start.compute()
             run.leave_if_failed()
@@ -138,6 +140,9 @@ class Driver:
         k, run = self.k, self.run
         if self.variables:
             self.variables.pause()
+        if run.inputs:
+            run.inputs.show(run.time)
+            run.spend(50 * len(run.plan.tabulated))
         if self.deferred_firings:
             self.deferred_firings.take()
             run.leave_if_failed()
@@ -159,7 +164,9 @@ class Driver:
 
     def _next_scheduled(self) -> Value:
         """Return the next time at which the driver must act, whatever fires."""
-        times = [part.next_due for part in (self.events, self.deferred_firings, self.variables) if part]
+        times = [
+            part.next_due for part in (self.run.inputs, self.events, self.deferred_firings, self.variables) if part
+        ]
         earliest = self.windows.end.get() if self.windows else self.k.value(math.inf)
         for time in times:
             earliest = earliest.min(time)

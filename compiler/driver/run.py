@@ -12,6 +12,7 @@ from rxn.compiler import abi
 from rxn.compiler.abi import JOB, Status, Tally
 from rxn.compiler.driver.evidence import Evidence
 from rxn.compiler.driver.field import Field
+from rxn.compiler.driver.tabulated import TabulatedInputs
 from rxn.compiler.expressions.shapes import ExpressionTable
 from rxn.compiler.ir import FLAG, Builder, Operand, Value, Variable
 from rxn.compiler.ir.distributions import Distributions
@@ -99,6 +100,11 @@ class Run:
             self.voxel.set(voxel)
             yield
         self.voxel.set(before)
+
+    @cached_property
+    def inputs(self) -> TabulatedInputs | None:
+        """The inputs that tables give, if the model has any."""
+        return TabulatedInputs(self.k, self.plan, self.values, self.job.input_tables) if self.plan.tabulated else None
 
     @cached_property
     def distributions(self) -> Distributions:

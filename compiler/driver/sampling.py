@@ -84,6 +84,9 @@ class Sampler:
             stop = self._write_bodies(run.field.obstacles, row + spread)
         if run.plan.outputs:
             self._time.set(time)
+            if run.inputs:
+                with k.when(stop > job.recorded_counts):
+                    run.inputs.show(time.max(run.time))
             if self._variables:
                 self._variables.show(time)
             if run.field:

@@ -64,6 +64,8 @@ class Windows:
                 span.set(span.min(self.end - run.time))
                 self._variables.bound(self.end)
             self._span.set((self.end > next_up(run.time)).select(self.end - run.time, 0.0))
+            if run.inputs:
+                run.inputs.bound(self.end)
             with k.range(0, len(window.bounds)) as n:
                 run.values[self._bound_index[n]] = self._bounds.value(n)
             run.spend(20 * (len(window.bounds) + run.plan.voxels * len(window.rates)))

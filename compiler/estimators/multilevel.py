@@ -16,7 +16,7 @@ from rxn.compiler.ir.elementary import next_up
 from rxn.compiler.ir.random import Streams
 from rxn.compiler.methods.choice import Choice
 from rxn.compiler.methods.exact.direct import is_small
-from rxn.compiler.methods.info import BURSTS, DELAYS, DIVISION, DRAWS, TRIGGERS, VARIABLES, MethodInfo
+from rxn.compiler.methods.info import BURSTS, DELAYS, DIVISION, DRAWS, INPUTS, TRIGGERS, VARIABLES, MethodInfo
 from rxn.compiler.pipeline import Variant
 from rxn.compiler.plan.planner import make_plan
 from rxn.dsl.model.expressions import ONE, ZERO, apply, substitute, symbol
@@ -32,7 +32,9 @@ def leaps(choice: Choice, requested: MethodRequest) -> Choice:
 
     If the coarse step is set to 0, the fine path is observed alone.
     """
-    refuse(choice, "mlmc", (SPACE, BURSTS, DRAWS, DELAYS, DIVISION, TRIGGERS, VARIABLES), "the estimator 'plain'")
+    refuse(
+        choice, "mlmc", (SPACE, BURSTS, DRAWS, DELAYS, DIVISION, INPUTS, TRIGGERS, VARIABLES), "the estimator 'plain'"
+    )
     fine, coarse_step = _leaping(choice.plan.model), symbol(paired_name(STEP))
     pair = joined(fine, renamed(fine), lambda a, b: apply("if", coarse_step, a - b, a))
     # As observables the laws reach the method as they are, and read the time themselves.

@@ -32,6 +32,7 @@ _EMBEDDED_WEIGHT, _DEFECT_WEIGHT = 0.1, 0.05
 """The estimates are those of order 4, and overstate the error of the solution of order 5 that is kept."""
 _RESIDUAL_SHARE = 1e-3
 """Of the tolerance, which an iterative solution of a stage may leave. The stages enter with weights of up to 100."""
+_MAX_SHORT_STEPS = 128
 STALL_STEPS = 100_000
 _STALL_SHARE = 1e-6
 """The solver gives up when `STALL_STEPS` attempts cover less than this share of the run."""
@@ -55,6 +56,7 @@ class Rosenbrock:
         self.first_rates = vectors.new("first rates")
         """The right-hand side at the start of the last step."""
         self._next_span, self._is_hop = k.scalar("ode next span"), k.scalar("ode hop", np.int64)
+        self._short_steps = k.scalar("ode short steps", np.int64)
         self._attempts, self._checked_at = k.scalar("ode attempts", np.int64), k.scalar("ode checked at")
 
         fluxes, triggers = system.autonomous(vectors.length)
@@ -95,6 +97,7 @@ class Rosenbrock:
         dense.sum_totals()
         self.failure.set(Failure.NONE)
         self._is_hop.set(0)
+        self._short_steps.set(0)
         with self.k.when(is_first):
             self._next_span.set(_FIRST_STEP * (until - time))
             self._first_time.set(time)
@@ -125,8 +128,8 @@ class Rosenbrock:
         return culprit.get()
 
     @subroutine()
-    def step(self, is_active: Value, until: Value) -> None:
-        """Attempt one step, towards `until` at most, in each lane that is active. The other lanes are spoilt."""
+    def step(self, is_active: Value, until: Value, stop: Value) -> None:
+        """Attempt one step, to `stop` at most, in each active lane. The others are spoilt. The run ends at `until`."""
         k, dense, start = self.k, self.dense, self.reached.get()
         dense.move_start(start)
         self._set_clocks(start)
@@ -134,7 +137,7 @@ class Rosenbrock:
         time_scale = self._time_scale(until)
         shortest = 2.0**-46 * (abs(start) + 1e-12 * time_scale)
         is_hop = self._is_hop != 0
-        wanted = is_hop.select(2 * shortest, self._next_span).min(until - start)
+        wanted = is_hop.select(2 * shortest, self._next_span).min(stop - start)
         span = (wanted > shortest).select((start + wanted) - start, wanted)
         dense.span.set(span)
 
@@ -149,7 +152,7 @@ class Rosenbrock:
         factor = (_SAFETY / root).min(_MAX_FACTOR).min((0.8 / overreach).min(math.inf)).max(_MIN_FACTOR)
         self._next_span.set(span * (error < math.inf).select(factor, 0.25))
         # A rate may be undefined just past a switch, which no stage can then reach. One Euler step gets there.
-        self._is_hop.set(~(error < math.inf) & (span <= shortest) & ~is_hop)
+        self._is_hop.set(((~(error < math.inf) & (span <= shortest)) | self._is_stuck(span <= shortest)) & ~is_hop)
         self._check_progress(time_scale)
         dense.sum_totals()
         if self._crossings:
@@ -246,6 +249,16 @@ class Rosenbrock:
                 at(term, index).set(is_accepted.select(at(term, index), 0.0))
             error = at(self._stages, (STAGES - 1) * self._vectors.length + index)
             self._tolerances.end_step(index, is_accepted.select(span, 0.0), at(self.dense.terms[0], index), error)
+
+    def _is_stuck(self, is_short: Value) -> Value:
+        """Return whether many steps in a row were too short to show in the time.
+
+        That happens where a rate leaves 0 like a root of the time, so that no step from there is short enough.
+        """
+        if not self.system.has_clock:
+            return self.k.value(False)
+        self._short_steps.set(is_short.select(self._short_steps + 1, 0))
+        return (self._short_steps + 1) % _MAX_SHORT_STEPS == 0
 
     def _check_progress(self, time_scale: Value) -> None:
         self._attempts += 1

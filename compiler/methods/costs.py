@@ -10,6 +10,7 @@ from rxn.compiler.plan.plan import Plan
 from rxn.dsl.model.checks import in_order
 from rxn.dsl.model.distributions import expected_value
 from rxn.dsl.model.expressions import TIME, ZERO, evaluate, symbol, walk
+from rxn.dsl.model.inputs import reading
 
 _SCARCE = 10
 
@@ -50,7 +51,7 @@ def _has_scarce_reactant(plan: Plan, start: list[float]) -> bool:
 
 
 def _initial_counts(plan: Plan) -> list[float]:
-    start = {TIME: 0.0}
+    start = {TIME: 0.0} | {reading(each.name): each.at(0.0) for each in plan.model.inputs}
     for name in in_order(plan.model):
         value = plan.model.declarations[name].value
         if name in plan.randomness.names:

@@ -89,6 +89,7 @@ def _drives_variables(model: Model) -> bool:
 VARIABLES = Feature("continuous variables", lambda model: bool(model.variables))
 DRIVEN_VARIABLES = Feature("a continuous variable whose derivative reads a species", _drives_variables)
 EQUALITY = Feature("'==' or '!=' on an amount in a trigger", _tests_equality)
+INPUTS = Feature("inputs from tables", lambda model: bool(model.inputs))
 DELAYS = Feature("delays", lambda model: any(reaction.delay not in (None, ZERO) for reaction in model.reactions))
 DIVISION = Feature("division", lambda model: any(event.division for event in model.events))
 DELAYED_EVENTS = Feature("delayed events", lambda model: any(e.delay not in (None, ZERO) for e in model.events))

@@ -27,6 +27,7 @@ class VariablePlanner:
         """Return the plan's variables. This adds auxiliaries."""
         derivatives = [self._values.live(variable.derivative) for variable in self._values.model.variables]
         if self._is_solved_by_driver:
+            derivatives = self._along_rows(derivatives)
             derivatives = [fold(each, self._hold, self._rewritten, self._if_moving) for each in derivatives]
         held = tuple((leaf.value, part) for part, leaf in self._held.items())
         return PlannedVariables(tuple(derivatives), self._first_field, held)
@@ -61,6 +62,14 @@ class VariablePlanner:
         box = {leaf: Interval(leaf - error, leaf + error) for leaf, error in errors.items()}
         low, high, undefined = bounds(law, box.get, lambda leaf: leaf.op == "count")
         return apply("if", undefined, 0, high - low)
+
+    def _along_rows(self, derivatives: list[Expr]) -> list[Expr]:
+        """Return the derivatives with each input as the line of its present row."""
+        parts = set(walk(*derivatives))
+        read = {name: each for name, each in self._values.tabulated.items() if each.leaf in parts}
+        self._values.stop_at_rows(read)
+        lines = {each.leaf: each.line for each in read.values()}
+        return [substitute(derivative, lines) for derivative in derivatives]
 
     def _read_by(self, law: Expr) -> list[Expr]:
         return [part for part in walk(law) if part.op == "continuous"]

@@ -1,12 +1,13 @@
 """Sorts the parts of expressions by what they depend on, and gives each number of a run its index."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from enum import IntFlag
 from functools import reduce
 from operator import or_
 
 from rxn.compiler.plan.draws import DrawSites
 from rxn.compiler.plan.plan import Semantics, auxiliary, constant, continuous, count
+from rxn.compiler.plan.tabulated import plan_input
 from rxn.dsl.model.checks import Dependence
 from rxn.dsl.model.expressions import ONE, ZERO, Expr, apply, fold, rebuild, symbol
 from rxn.dsl.model.model import Formula, Model
@@ -23,6 +24,7 @@ class Varies(IntFlag):
 
 
 _LEAVES = {"setting": Varies.WITH_SETTINGS, "time": Varies.WITH_TIME, "continuous": Varies.WITH_TIME}
+_LEAVES["tabulated"] = Varies.WITH_TIME
 _LEAVES |= dict.fromkeys(
     ("count", "auxiliary", "constant", "clock", "property", "region", "volume", "within", "draw", "area"),
     Varies.WITH_STATE,
@@ -60,6 +62,7 @@ class Values:
         self._variable_leaf = count if semantics is Semantics.DETERMINISTIC else continuous
         for variable in model.variables:
             self.index[variable.name] = self.add_auxiliary(symbol(variable.name)).value
+        self.tabulated = {each.name: plan_input(each.stepwise, self.add_auxiliary) for each in model.inputs}
         self._assigned = {name for event in model.events for name, _ in event.assignments} - self.index.keys()
         self._follows = Dependence(model, map(symbol, self._assigned))
         self._constants: dict[Expr, int] = {}
@@ -70,6 +73,10 @@ class Values:
     def live(self, expr: Expr) -> Expr:
         """Return an expression of the model as a run evaluates it: only parameters that never change stay symbols."""
         return fold(expr, self._resolve, self._live, self._definition)
+
+    def stop_at_rows(self, names: Iterable[str]) -> None:
+        """Have the driver act at each row of these inputs. Expressions that `live` has yet to see read their lines."""
+        self.tabulated |= {name: self.tabulated[name]._replace(stops_at_rows=True) for name in names}
 
     def varies(self, expr: Expr) -> Varies:
         return Varies(fold(expr, _variation, self._varies, _opened))
@@ -131,6 +138,9 @@ class Values:
         return (self.draws.declared.get(node.value, declared.value),) if is_inlined else ()
 
     def _resolve(self, node: Expr, args: list[Expr]) -> Expr:
+        if node.op == "input":
+            planned = self.tabulated[node.value]
+            return planned.line if planned.stops_at_rows else planned.leaf
         if node.op != "symbol":
             return node if node.op in ("initial", "within") else rebuild(node, args)
         if node.value in self.index:

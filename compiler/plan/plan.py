@@ -22,6 +22,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rxn.compiler.plan.body_plan import BodiesPlan
+from rxn.compiler.plan.tabulated import PlannedInput
 from rxn.compiler.space.geometry import Geometry
 from rxn.dsl.errors import Diagnostic, Position, error_at
 from rxn.dsl.model.expressions import ONE, ZERO, Expr, product, walk
@@ -301,6 +302,8 @@ class Plan:
     """Not zero when a firing has left the driver something to do."""
     space: SpacePlan | None = None
     continuous: PlannedVariables | None = None
+    tabulated: tuple[PlannedInput, ...] = ()
+    """The inputs that tables give, in the model's order."""
     semantics: Semantics = Semantics.DISCRETE
     keeps_tallies: bool = False
     randomness: Randomness = field(default_factory=Randomness)
@@ -393,9 +396,14 @@ class Plan:
         return any(planned.event.kind == "stop" for planned in self.events)
 
     @property
+    def stops_at_rows(self) -> bool:
+        """Whether the driver must act at each row of some input's table."""
+        return any(each.stops_at_rows for each in self.tabulated)
+
+    @property
     def has_event_queue(self) -> bool:
         """Whether the driver ever has to act at a time of its own."""
-        return bool(self.events or self.deferred_firings or self.window or self.continuous)
+        return bool(self.events or self.deferred_firings or self.stops_at_rows or self.window or self.continuous)
 
     @cached_property
     def readers(self) -> list[list[int]]:

@@ -62,6 +62,8 @@ class _Planner:
         is_deterministic = semantics is Semantics.DETERMINISTIC
         self.values = Values(model, semantics)
         self.variables = VariablePlanner(self.values, is_solved_by_driver=not is_deterministic)
+        if semantics is Semantics.DETERMINISTIC:
+            self.values.stop_at_rows(each.name for each in model.inputs)
         self.space = SpacePlanner(self.values) if model.space else None
         self.local = self.space.local if self.space else self.values.live
         self.overall = self.space.overall if self.space else self.values.live
@@ -133,6 +135,7 @@ class _Planner:
             watch=total(self.watched),
             space=space,
             continuous=variables,
+            tabulated=tuple(values.tabulated.values()),
             semantics=self.semantics,
         ).map(values.hoist)
         return with_randomness(replace(plan, size=values.size, derived=tuple(values.derived.items())), values.draws)
@@ -282,6 +285,7 @@ class _Planner:
     def _outputs(self) -> dict[str, Output]:
         names = [variable.name for variable in self.model.variables]
         names += [formula.name for formula in self.model.formulas if formula.observed]
+        names += [each.name for each in self.model.inputs if each.name in self.model.declarations]
         if self.model.events:
             names += [p.name for p in self.model.parameters if self.values.varies(self.values.live(symbol(p.name)))]
         if self.values.draws.declared:

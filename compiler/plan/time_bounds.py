@@ -11,6 +11,7 @@ from rxn.compiler.expressions.intervals import Interval, bounds
 from rxn.compiler.plan.continuous import VariablePlanner
 from rxn.compiler.plan.indexing import Values, Varies
 from rxn.compiler.plan.plan import Window
+from rxn.compiler.plan.tabulated import InputField
 from rxn.dsl.model.expressions import INFINITY, NAN, TIME, ZERO, Expr, apply, fold, rebuild, total, walk
 
 MAX_CANDIDATES = 1.0
@@ -35,6 +36,8 @@ class TimeBounds:
         self._values, self._variables, self._negative_times = values, variables, negative_times
         self._end, self._span = values.add_auxiliary(), values.add_auxiliary()
         self._ranges = {TIME: Interval(TIME, self._end), **variables.ranges()}
+        for each in values.tabulated.values():
+            self._ranges[each.leaf] = Interval(each.field(InputField.LOW), each.field(InputField.HIGH))
         self._terms: dict[Expr, Interval] = {}
         self._bounds: list[tuple[int, Expr]] = []
         self._rates: list[tuple[int, Expr]] = []

@@ -11,6 +11,7 @@ from rxn.compiler.space.geometry import Geometry
 from rxn.compiler.space.voxels import is_even
 from rxn.dsl.errors import Position, error_at
 from rxn.dsl.model.expressions import ONE, Expr, fold, number, rebuild, substitute, symbol, walk
+from rxn.dsl.model.inputs import reading
 from rxn.dsl.model.model import Event, Formula, Model, Reaction, Species
 from rxn.dsl.model.space import EVERYWHERE, VOLUME, VOXEL_VOLUME, Placement
 
@@ -43,7 +44,7 @@ class _Mixer:
             space=None,
             volume=number(self.volume),
             species=tuple(map(self._species, model.species)),
-            formulas=tuple(observed),
+            formulas=(*(f for f in model.formulas if f.value is reading(f.name)), *observed),
             reactions=tuple(map(self._reaction, model.reactions)),
             events=tuple(map(self._event, model.events)),
             warnings=warnings,

@@ -10,6 +10,7 @@ from rxn.dsl.model.bodies import ITSELF, Body, BodyPlacement, Rule
 from rxn.dsl.model.compartments import states_volume
 from rxn.dsl.model.draw_checks import refuse_shared_draws
 from rxn.dsl.model.expressions import ONE, ZERO, Expr, fold
+from rxn.dsl.model.inputs import Input, reading
 from rxn.dsl.model.model import EVENT_OPTIONS, ContinuousVariable, Event, Model, Reaction, Side, Species
 from rxn.dsl.model.operations import OPERATIONS, Precedence
 from rxn.dsl.model.parts import Division
@@ -64,6 +65,8 @@ def _write(node: Expr, args: list[tuple[str, int]]) -> tuple[str, int]:
     if not args:
         is_name = op in ("symbol", "region", "content") and node is not ITSELF
         return name_text(node.value) if is_name else op if node.value is None else str(node.value), _ATOM
+    if op == "input":
+        return name_text(node.value), _ATOM
     if op == "within" and node.args[0] is ITSELF:
         return name_text(node.value), _ATOM
     if op == "within":
@@ -151,6 +154,16 @@ def derivative_text(variable: ContinuousVariable, max_length: int | None = None)
     return f"{name_text(variable.name)}' = {expression_text(variable.derivative, max_length)}"
 
 
+def input_text(declared: Input) -> str:
+    """Return the statement of an input, which names its file or else lists its rows."""
+    series = declared.series
+    rows = (
+        f"({number_text(time)}, {number_text(value)})" for time, value in zip(series.times, series.values, strict=True)
+    )
+    table = f'"{series.path}"' if series.path else ", ".join(rows)
+    return f"input {name_text(declared.name)} from {table}" + " stepwise" * declared.stepwise
+
+
 def model_text(model: Model) -> str:
     """Return `model` as `.rxn` text, with its families written out and its units converted."""
     refuse_shared_draws(model)
@@ -161,7 +174,9 @@ def model_text(model: Model) -> str:
         for line in _listed(keyword, (_declared(p.name, p.value) for p in group))
     ]
     formulas = [
-        f"{sizes.get(f.name, 'observe' if f.observed else 'let')} {_declared(f.name, f.value)}" for f in model.formulas
+        f"{sizes.get(f.name, 'observe' if f.observed else 'let')} {_declared(f.name, f.value)}"
+        for f in model.formulas
+        if f.value is not reading(f.name)
     ]
     has_volume = states_volume(model) if sizes else model.volume is not ONE
     defaults = [
@@ -177,6 +192,7 @@ def model_text(model: Model) -> str:
         list(_space_lines(model.space)) if model.space else [],
         _species_lines(model.species),
         list(_listed("variable", (_declared(v.name, v.value) for v in model.variables))),
+        list(map(input_text, model.inputs)),
         formulas,
         [derivative_text(variable) for variable in model.variables if variable.derivative is not ZERO],
         list(_reaction_lines(model.reactions)),

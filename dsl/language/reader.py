@@ -12,6 +12,7 @@ from rxn.dsl.errors import Position, Report, error_at, nearest
 from rxn.dsl.language import families, literals
 from rxn.dsl.language.body_reader import BodyReader
 from rxn.dsl.language.compartment_reader import read_compartment, with_growing_sizes
+from rxn.dsl.language.input_reader import InputReader
 from rxn.dsl.language.loops import LOOPS, members, unrolled
 from rxn.dsl.language.names import Resolver, Scope
 from rxn.dsl.language.reaction_reader import doubled_reactants, read_reaction
@@ -65,6 +66,7 @@ class _Reader:
         self.at = self.names.at
         self.space = SpaceReader(self.names)
         self.bodies = BodyReader(self.space)
+        self.inputs = InputReader(self.names)
         self.taken: dict[str, Position] = {}
         self.settings: dict[str, Any] = {}
         self.reactions: list[Reaction] = []
@@ -93,6 +95,7 @@ class _Reader:
             with self.report:
                 self._declare_inlined(node)
                 self.space.declare(node, self._take_name)
+                self.inputs.declare(node, self._take_name)
         self._define_constants()
         self._refuse_oversized()
         listed = list(self._declare_members())
@@ -107,7 +110,7 @@ class _Reader:
         for node, scope in unrolled(self.names, self.statements.nodes, {}):
             with self.report:
                 self._statement(node, scope)
-        return Model(
+        model = Model(
             self.space.source,
             self.settings.get("model", PurePath(self.source.name).stem),
             tuple(item for item in declared if isinstance(item, Parameter)),
@@ -123,6 +126,7 @@ class _Reader:
             compartments=tuple(sorted(compartments)),
             variables=tuple(self.variables.values()),
         )
+        return self.inputs.add_to(model)
 
     def _take(self, key: str, name: str, position: Position) -> None:
         if key in self.taken:

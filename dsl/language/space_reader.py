@@ -2,11 +2,10 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
-from pathlib import Path
 
 from lark import Token
 
+from rxn.dsl.attachments import attach
 from rxn.dsl.errors import ModelError, error_at, nearest
 from rxn.dsl.language.mesh_reader import read_mesh
 from rxn.dsl.language.names import Resolver, Scope
@@ -195,15 +194,5 @@ class SpaceReader:
         return Lattice(shape, spacing, tuple(map(str, edges)) * (len(shape) // len(edges)))
 
     def _mesh(self, quoted: Token) -> Mesh:
-        path, attached = quoted[1:-1], dict(self.source.attachments)
-        if path not in attached:
-            file = Path(self.source.name).parent / path
-            try:
-                if file.exists() and not file.is_file():
-                    raise error_at(self.at(quoted), f"{file} is not a file")
-                attached[path] = file.read_bytes()
-            except (OSError, ValueError) as error:
-                message = f"cannot read the mesh {file}: {getattr(error, 'strerror', error)}"
-                raise error_at(self.at(quoted), message, "its path is taken from the model's folder") from None
-            self.source = replace(self.source, attachments=tuple(attached.items()))
-        return read_mesh(path, attached[path], self.at(quoted))
+        self.source, content = attach(self.source, quoted[1:-1], "mesh", self.at(quoted))
+        return read_mesh(quoted[1:-1], content, self.at(quoted))

@@ -21,7 +21,7 @@ _DELIMITER = re.compile(r'`[^`\n]*`|"[^"\n]*"|[][(){};\n]|\Z')
 _CONTINUES = re.compile(r"(?:[-−–+*×·/^,=<>≤≥≠∧∨@:→⇌]|\.\.|\b(?:and|or|not|if|then|else|in|where))\Z")
 _WORD = re.compile(r"`([^`\n]+)`|([^\W\d]\w*)")
 _KEYWORDS = "model const param species variable fixed function let observe volume simulate for at every when stop warn"
-_KEYWORDS += " compartment space region wall membrane diffuse refine body place"
+_KEYWORDS += " input compartment space region wall membrane diffuse refine body place"
 _EXPECTED = {  # in the order in which they are worth suggesting
     "NUMBER": "a number, a name or '('",
     "ARROW": "an arrow (->, =>, <-> or <=>)",

@@ -29,6 +29,7 @@ class _Checks:
 
         self.of_space = finder(model, is_of_space)
         self.clock = finder(model, lambda part: part is TIME)
+        self.input = finder(model, lambda part: part.op == "input")
         self.varying = finder(model, varies)
         self.not_uniform = finder(model, lambda part: varies(part) or part is VOLUME)
         self.changing = finder(model, lambda part: varies(part) or part is VOLUME or part in assigned)
@@ -62,6 +63,7 @@ class _Checks:
         self._refuse(self.varying, [body.diffusion], body.position, "diffusion", "it is a constant that events may set")
         for species in body.species:
             self._refuse(self.of_space, [species.value], species.position, "a body", "use a parameter")
+            self._refuse(self.input, [species.value], species.position, "a body", "use a parameter")
         timed = "set a parameter in an event, and read that"
         for reaction in body.reactions:
             self._refuse(self.of_space, [reaction.rate], reaction.position, "a body", inward)
@@ -72,6 +74,7 @@ class _Checks:
         for rule in body.rules:
             values = [rule.condition, rule.probability, *(value for _, value in (*rule.assignments, *rule.releases))]
             self._refuse(self.of_space, values, rule.position, "a body", inward)
+            self._refuse(self.input, values, rule.position, "a body", timed)
             self._refuse(self.clock, [rule.condition] * (not rule.molecule), rule.position, "'when' in a body", timed)
             self._require_own(body, own, rule.assignments, rule.position)
             if len(dict(rule.assignments)) < len(rule.assignments):

@@ -102,6 +102,8 @@ def _check_size(reaction: Reaction) -> None:
 def _check_assignments(model: Model, event: Event) -> None:
     seen = set()
     for (name, _), placement in event.placed:
+        if any(name == each.name for each in model.inputs):
+            raise error_at(event.position, f"an event cannot set the input '{name}'", "its table gives its value")
         if isinstance(model.declarations.get(name), Formula):
             raise error_at(
                 event.position, f"an event cannot set the formula '{name}'", "it sets species, variables and parameters"
@@ -132,7 +134,7 @@ def state_symbols(model: Model) -> list[Expr]:
 def _check_what_varies(model: Model, report: Report) -> None:
     species, variables = ([symbol(each.name) for each in parts] for parts in (model.species, model.variables))
     fired = [firings(label) for label in {reaction.label for reaction in model.reactions}]
-    state = Dependence(model, [TIME, *species, *variables, *fired])
+    state = Dependence(model, [TIME, *species, *variables, *fired, *(symbol(each.name) for each in model.inputs)])
     assigned = Dependence(model, (symbol(name) for event in model.events for name, _ in event.assignments))
     clock = Dependence(model, [TIME, *(symbol(v.name) for v in model.variables if v.derivative is not ZERO)])
 

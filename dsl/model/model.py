@@ -12,6 +12,7 @@ from typing import Any
 from rxn.dsl.errors import Diagnostic, Position
 from rxn.dsl.model.bodies import Body, BodyPlacement
 from rxn.dsl.model.expressions import ONE, Expr
+from rxn.dsl.model.inputs import Input
 from rxn.dsl.model.interface import ModelInterface
 from rxn.dsl.model.parts import EVENT_OPTIONS as EVENT_OPTIONS
 from rxn.dsl.model.parts import ContinuousVariable as ContinuousVariable
@@ -77,6 +78,8 @@ class Model(ModelInterface):
         frozen: the parameters whose values are already built into the model, and so cannot be set.
         not_discrete: the reasons, if any, why only a method that takes real amounts can run the model.
         in_file_units: whether amounts are in the units of an SBML file and rates are fluxes, as only `ode` takes them.
+        inputs: the tables of the inputs, each with a `name`, whether it is `stepwise`, and a `series` of `times` and
+            `values`. A formula of the same name reads each.
         volume_position: where the source gives the volume, for error messages.
 
     Example:
@@ -108,6 +111,7 @@ class Model(ModelInterface):
     in_file_units: bool = False
     variables: tuple[ContinuousVariable, ...] = ()
     compartments: tuple[str, ...] = ()
+    inputs: tuple[Input, ...] = ()
     _as_read: Model | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
@@ -141,7 +145,9 @@ class Model(ModelInterface):
             return True
         if all(getattr(self, name) is getattr(original, name) for name, _, _ in fields_of(Model)):
             return False
-        return self != original or encode(self) != encode(original)  # equality overlooks names, units and meshes
+        return self != original or encode(self) != encode(
+            original
+        )  # equality overlooks names, units, meshes and tables
 
     @cached_property
     def sha256(self) -> str:

@@ -108,7 +108,7 @@ def describe(part: Expr) -> str:
     """Return how a message names a leaf, a total or an initial value."""
     if part.op == "area":
         return f"area({part.value[0]})"
-    if not part.args:
+    if not part.args or part.op == "input":
         return str(part.value or part.op)
     inner = "..." if part.args[0].args else describe(part.args[0])
     if part.op == "within":

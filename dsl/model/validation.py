@@ -7,6 +7,8 @@ from numbers import Integral, Real
 from types import UnionType
 from typing import Any, Literal, Union, get_args, get_origin
 
+import numpy as np
+
 from rxn.dsl.errors import Diagnostic, Position, Report, error_at, nearest
 from rxn.dsl.model.bodies import BodyPlacement
 from rxn.dsl.model.checks import check
@@ -14,12 +16,14 @@ from rxn.dsl.model.distributions import DISTRIBUTIONS
 from rxn.dsl.model.draw_checks import NOT_IN_SPACE
 from rxn.dsl.model.expressions import Expr, fold
 from rxn.dsl.model.firings import FIRINGS_IN_SPACE
+from rxn.dsl.model.inputs import Input
 from rxn.dsl.model.model import Event, Formula, Model, Parameter, Reaction
 from rxn.dsl.model.operations import FUNCTIONS, OPERATIONS
 from rxn.dsl.model.serialisation import fields_of
 from rxn.dsl.model.space import Diffusion, Membrane, Mesh, Permeability
 
 _SPATIAL_LEAVES = ("volume", "property", "region", "within", "content", "area")
+_FLOAT = np.dtype(float)
 
 
 def validate(model: Model) -> list[Diagnostic]:
@@ -114,6 +118,17 @@ class _References:
             for side in (part.reactants, part.products):
                 if len(dict(side)) < len(side) or any(count < 1 for _, count in side):
                     self._add(f"a side of a reaction lists each species once, with a count of 1 or more, not {side}")
+        elif isinstance(part, Input):
+            times, values = part.series.times, part.series.values
+            if (
+                times.ndim != 1
+                or times.shape != values.shape
+                or not times.size
+                or {times.dtype, values.dtype} != {_FLOAT}
+            ):
+                self._add(f"the input '{part.name}' needs as many values as times, as arrays of floats")
+            elif fault := part.series.fault():
+                self._add(f"the input '{part.name}', at index {fault[0]}: {fault[1]}")
         elif isinstance(part, Event) and len(part.placements) not in (0, len(part.assignments)):
             self._add("an event has one placement for each assignment, or none")
         elif isinstance(part, Event) and part.kind != "when" and (part.delay or part.warning):
@@ -163,6 +178,8 @@ class _References:
         elif node.op == "area":
             self._require("membrane", node.value[0], self._membranes)
             self._require("region", node.value[1], self._regions, [""])
+        elif node.op == "input":
+            self._require("input", node.value, [each.name for each in self._model.inputs])
         elif node.op == "content":
             self._require("name", node.value, self._contents)
         elif node.op not in ("number", "time", *_SPATIAL_LEAVES):

@@ -74,6 +74,8 @@ class _Writer:
 
     def text(self) -> str:
         model, report = self.model, Report()
+        for each in model.inputs:
+            raise error_at(each.position, f"SBML cannot hold the input '{each.name}'", "write it as a formula of time")
         self._add_compartments()
         for species in model.species:
             with report:

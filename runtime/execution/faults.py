@@ -66,6 +66,7 @@ def describe(
         known[leaf(index)] = known[constant(index)] = values[index]
     if plan.continuous:
         known |= {leaf(i): values[i] for i in range(plan.counts, plan.variables) for leaf in (continuous, count)}
+    known |= {each.leaf: values[each.leaf.value] for each in plan.tabulated}
     witness = float(values[plan.bodies.witness]) if plan.bodies else 0.0
     if plan.space and status == Status.BAD_VOXEL_AMOUNT and culprit < 0:
         voxel = -1

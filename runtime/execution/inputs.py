@@ -1,6 +1,7 @@
 """The values that runs start with: the model's own, or those that `set` gives."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +14,9 @@ from rxn.compiler.plan.plan import Plan
 from rxn.dsl.errors import Diagnostic, ModelError, Report, error_at
 from rxn.dsl.model.checks import Dependence
 from rxn.dsl.model.expressions import TIME, Expr, evaluate, names_in, symbol
+from rxn.dsl.model.inputs import Input, reading
 from rxn.dsl.model.model import MAX_MOLECULES, Species
+from rxn.runtime.execution.input_tables import InputTables
 from rxn.runtime.execution.rounding import (
     AssignedAmounts,
     describe_rounding,
@@ -44,12 +47,18 @@ class Inputs:
         """Return the checked values that runs start with under these settings, if their clock starts at `time`."""
         return Start(self, settings, time=time) if settings or time else self._default
 
+    def tables(self, settings: Mapping[str, Any]) -> list[Input]:
+        """Return the model's inputs, with any tables that are set in place of their own."""
+        return [replace(each, series=settings.get(each.name, each.series)) for each in self.model.inputs]
+
     def declared_values(self, settings: Mapping[str, Numbers], given: Mapping[Expr, Any] = {}) -> dict[Expr, Any]:
         """Return the value of every name at the start. The parts that are `given` are not computed."""
         known: dict[Expr, Any] = {**self.rules.given, **given}
+        known |= {reading(each.name): each.at(known[TIME]) for each in self.tables(settings)}
         for name in self.rules.order:
             value = self.model.declarations[name].value
-            known[symbol(name)] = settings[name] if name in settings else evaluate(value, known)
+            is_set = name in settings and value.op != "input"
+            known[symbol(name)] = settings[name] if is_set else evaluate(value, known)
         return known
 
     def resume(self, states: States, stages: Sequence[Mapping[str, Numbers]], time: float = 0.0) -> "Start":
@@ -109,6 +118,7 @@ class Start:
         given |= {} if first_stage is None else _initial_parts(inputs.declared_values(first_stage, given))
         self.known = inputs.declared_values(settings, given)
         """The value of every name."""
+        self.tables = InputTables(inputs.tables(settings)) if model.inputs else None
         runs = max(map(np.size, (*settings.values(), *(first_stage or {}).values())), default=1)
         self.values = np.zeros((runs, plan.size))
         """One row for each run, or one for all."""
@@ -116,7 +126,7 @@ class Start:
             self.values[:, index] = self.known[symbol(species.name)]
         self._rounded = self._make_counts(self.values[:, : plan.counts])
         if plan.inputs:
-            self.known = {leaf: value for leaf, value in self.known.items() if not leaf.args}
+            self.known = {leaf: value for leaf, value in self.known.items() if not leaf.args or leaf.op == "input"}
             counts = self.values[0, : plan.counts] if runs == 1 else self.values[:, : plan.counts].T
             self.known |= {symbol(species.name): count for species, count in zip(model.species, counts, strict=False)}
             self.known |= {} if first_stage is None else _initial_parts(inputs.start(first_stage, time).known)

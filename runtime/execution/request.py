@@ -18,9 +18,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from rxn.compiler.plan.plan import Plan
 from rxn.dsl.errors import Diagnostic, UsageError, error_at, nearest
-from rxn.dsl.model.model import Formula
+from rxn.dsl.model.model import Formula, Model
 from rxn.runtime.execution.inputs import Inputs
-from rxn.runtime.execution.settings import Numbers
 from rxn.runtime.execution.states import Origin
 from rxn.runtime.memory import require_memory
 
@@ -82,7 +81,8 @@ class Request:
     seed: int
     threads: int
     max_firings: int
-    settings: dict[str, Numbers]
+    settings: dict[str, Any]
+    """For each name that is set, its `Numbers`, or the `TimeSeries` of an input."""
     columns: dict[str, Column]
     sources: NDArray[np.int64]
     """For each name in a row, the index of its count or output. Counts come first; features of bodies last."""
@@ -123,7 +123,7 @@ def make_request(
     runs = _whole("runs", _first(runs, defaults.runs, 1), 1, NO_LIMIT)
     if origin.runs not in (1, runs):
         raise UsageError(f"the saved state has {origin.runs} runs, not {runs}; leave out runs, or select some with sel")
-    runs = runs if inputs.plan.is_random or _varies(set) else origin.runs
+    runs = runs if inputs.plan.is_random or varies(inputs.model, set) else origin.runs
     if times is None:
         grid = _even_grid(origin.time, _first(until, defaults.until), _first(points, defaults.points, DEFAULT_POINTS))
     elif until is not None or points is not None:
@@ -159,8 +159,10 @@ def _first(*values: Any) -> Any:
     return next((value for value in values if value is not None), None)
 
 
-def _varies(settings: object) -> bool:
-    return isinstance(settings, Mapping) and any(np.ndim(value) for value in settings.values())
+def varies(model: Model, settings: object) -> bool:
+    """Return whether `set` gives some name a value for each run. The pair that makes a table is one value."""
+    tables = {each.name for each in model.inputs}
+    return isinstance(settings, Mapping) and any(np.ndim(settings[name]) for name in settings.keys() - tables)
 
 
 def _cores() -> int:
@@ -239,7 +241,7 @@ def _columns(plan: Plan, record: Iterable[str] | None) -> _Columns:
             hint = nearest(str(name), [*model.declarations, *features])
             hint = f"did you mean '{BODY}.{name}'?" if f"{BODY}.{name}" in features else hint
             raise error_at(None, f"cannot record '{name}': there is no such name", hint)
-        if isinstance(declared, Formula) and not declared.observed:
+        if isinstance(declared, Formula) and name not in outputs:
             raise error_at(declared.position, f"cannot record '{name}'", "declare it with 'observe' in place of 'let'")
     written = [name for name in names if name in counts], [name for name in names if name in outputs]
     widths = [math.prod(plan.sample_shape(counts[name])) for name in written[0]] + [1] * len(written[1])

@@ -128,7 +128,7 @@ def voxel_rounding_notices(plan: Plan, values: NDArray[np.float64]) -> Iterator[
         if not species.rounded:
             continue
         # Values that change during a run are not known yet. Taking them as 1 reveals a fractional coefficient.
-        varying = {leaf: 1.0 for leaf in walk(amount) if leaf.op in ("count", "auxiliary", "time")}
+        varying = {leaf: 1.0 for leaf in walk(amount) if leaf.op in ("count", "auxiliary", "time", "tabulated")}
         known: dict[Expr, Any] = {Expr("property", value=n): column for n, column in enumerate(properties)}
         known |= {constant(n): value for n, value in enumerate(values)} | varying
         exact = np.broadcast_to(evaluate(amount, known), size)

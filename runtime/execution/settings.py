@@ -19,10 +19,12 @@ from rxn.dsl.model.checks import Dependence
 from rxn.dsl.model.compartments import species_volume
 from rxn.dsl.model.expressions import TIME, Expr, evaluate, symbol
 from rxn.dsl.model.firings import is_counter
+from rxn.dsl.model.inputs import TimeSeries
 from rxn.dsl.model.model import ContinuousVariable, Formula, Model, Parameter, Species
 from rxn.dsl.model.space_checks import reached
 from rxn.dsl.model.units.conversion import check_new_units, plain_number_notice
 from rxn.dsl.model.units.quantities import CONCENTRATION, Dimension
+from rxn.runtime.execution.input_tables import read_series
 from rxn.runtime.execution.rounding import describe_rounding, initial_rounding_notices
 from rxn.runtime.execution.states import Origin
 
@@ -84,13 +86,18 @@ class SettingsReader:
 
     def read(
         self, given: Mapping[str, object], runs: int, verb: str = "set to"
-    ) -> tuple[dict[str, Numbers], list[Diagnostic]]:
-        """Return the checked values in molecules, seconds and micrometres, and notices on how they were read."""
-        settings: dict[str, Numbers] = {}
+    ) -> tuple[dict[str, Any], list[Diagnostic]]:
+        """Return the checked values in molecules, seconds and micrometres, and notices on how they were read.
+
+        Each value is `Numbers`, or for an input a `TimeSeries`.
+        """
+        tables, notices = self.read_tables(given)
+        settings: dict[str, Any] = dict(tables)
         amounts: dict[str, Value] = {}
         units: set[tuple[str, Dimension]] = set()
-        notices = []
         for name, entry in given.items():
+            if name in tables:
+                continue
             declared, value = self.settable(name), read_value(name, entry, runs)
             settings[name] = value.number
             if None in value.dimensions and (unit := self._unit_of(declared)):
@@ -118,6 +125,15 @@ class SettingsReader:
                 raise error_at(model.declarations[name].position, message, "give a count")
         return {name: read[name] for name in given}  # no initial amount follows them any more
 
+    def read_tables(self, given: Mapping[str, object]) -> tuple[dict[str, TimeSeries], list[Diagnostic]]:
+        """Return the tables of those names in `given` that are inputs, and any warnings about them."""
+        tables, warnings = {}, []
+        for declared in (declared for declared in self._model.inputs if declared.name in given):
+            has_units = any(parameter.unit for parameter in self._model.parameters)
+            tables[declared.name], more = read_series(declared, given[declared.name], has_units)
+            warnings += more
+        return tables, warnings
+
     def settable(self, name: str) -> Settable:
         """Return the declaration of a name that `set` may change, or raise a `ModelError` that says why not."""
         declared = self._model.declarations.get(name)
@@ -125,6 +141,9 @@ class SettingsReader:
             hint = nearest(str(name), self._model.declarations.keys() - {name})
             hint = hint or "a const is changed with --define (define= in Python)"
             raise error_at(None, f"cannot set '{name}': the model has no such parameter or species", hint)
+        if any(name == each.name for each in self._model.inputs):
+            hint = "multiply it by a parameter and vary that, or set one table for each call"
+            raise error_at(declared.position, f"cannot vary '{name}': it is an input from a table", hint)
         if isinstance(declared, Formula):
             raise error_at(declared.position, f"cannot set '{name}': it is a formula", "set what it is computed from")
         if name in self._model.frozen or (self._plan.space and name in self._plan.space.geometry.shaped_by):

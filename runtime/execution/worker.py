@@ -83,6 +83,8 @@ class Worker:
         self.set_job(first_run=batch.first, runs=len(batch.samples), started=0, finished=0, firings=0)
         self.set_job(inputs=values, input_stride=values.shape[1] * (len(values) > 1))
         self.set_job(samples=batch.samples, stop_times=batch.stop_times)
+        if batch.start.tables:
+            self.set_job(input_tables=batch.start.tables.addresses)
         self._pass_states(batch)
         if self._kernel.gives_evidence:
             batch.evidence = np.zeros((len(batch.samples), *abi.evidence_shape(self.plan)))

@@ -83,6 +83,11 @@ class Sweep:
             raise UsageError(f"'{min(both)}' is both swept and set")
         if options.get("keep_state"):
             raise UsageError("a sweep cannot keep the state; run each point with keep_state")
+        for name in over.keys() & {each.name for each in compiled.model.inputs}:
+            compiled.inputs.settings.settable(name)  # which says why a table cannot be swept
+        tables, warnings = compiled.inputs.settings.read_tables(given)  # once, and not at every point
+        warn(warnings)
+        given = options["set"] = {**given, **tables}
         self._compiled, self._summary, self._progress = compiled, summary, progress
         self._axes = {name: _listed(name, values) for name, values in over.items()}
         """The values as they were given, since a concentration becomes a count only in the volume of its point."""

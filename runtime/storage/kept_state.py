@@ -15,6 +15,7 @@ import numpy as np
 
 from rxn.compiler.abi import StateLayout
 from rxn.dsl.errors import Error, error_at
+from rxn.dsl.model.inputs import TimeSeries
 from rxn.dsl.model.model import Defaults, Model
 from rxn.runtime.execution.states import Origin, States
 
@@ -27,7 +28,7 @@ def state_attributes(origin: Origin, model: Model) -> dict[str, Any]:
     assert origin.states
     header = {"time": origin.time, "first_time": origin.first_time, "layout": asdict(origin.states.layout)}
     header |= {"model": [model.sha256, _content_sha256(model)], "set": [list(stage) for stage in origin.settings]}
-    values = (value for stage in origin.settings for value in stage.values())
+    values = (_as_array(value) for stage in origin.settings for value in stage.values())
     arrays = {"header": json.dumps(header), "rows": origin.states.rows} | {f"set{n}": v for n, v in enumerate(values)}
     with zipfile.ZipFile(file := io.BytesIO(), "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         for name, array in arrays.items():
@@ -46,7 +47,7 @@ def read_state(attributes: Any, model: Model, name: str) -> Origin:
         with np.load(io.BytesIO(base64.b64decode(attributes[STATE_KEY])), allow_pickle=False) as archive:
             header, rows = json.loads(archive["header"].item()), archive["rows"]
             values = (archive[f"set{n}"] for n in range(len(archive) - 2))
-            settings = tuple({each: next(values)[()] for each in stage} for stage in header["set"])
+            settings = tuple({each: _as_setting(next(values)) for each in stage} for stage in header["set"])
         layout = StateLayout(**{field: _tuples(value) for field, value in header["layout"].items()})
     except Exception as error:  # base64, zipfile, NumPy and json raise many kinds of error for bad input
         raise Error(f"the state in {name} is damaged ({error})") from None
@@ -59,6 +60,15 @@ def read_state(attributes: Any, model: Model, name: str) -> Origin:
 def _content_sha256(model: Model) -> str:
     """Return a hash that comments, the layout of the text and the `simulate` line do not change."""
     return replace(model, defaults=Defaults(points=0)).sha256  # no file has 0 points, so this counts as an edit
+
+
+def _as_array(setting: Any) -> Any:
+    """Return a value of `set` as an array, which has two dimensions only for the table of an input."""
+    return np.stack([setting.times, setting.values]) if isinstance(setting, TimeSeries) else setting
+
+
+def _as_setting(array: Any) -> Any:
+    return TimeSeries(*array) if array.ndim == 2 else array[()]
 
 
 def _tuples(value: Any) -> Any:

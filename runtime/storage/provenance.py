@@ -13,6 +13,7 @@ import numpy as np
 from rxn.compiler.methods.choice import STATS, WELL_MIXED
 from rxn.dsl.formats import read_source, readable_source
 from rxn.dsl.language.printer import name_text, number_text
+from rxn.dsl.model.inputs import TimeSeries
 from rxn.dsl.source import Source
 from rxn.runtime.execution.ensemble import Ensemble
 from rxn.runtime.execution.recipe import Recipe
@@ -64,7 +65,7 @@ def running(request: Request) -> dict[str, Any]:
         "times": request.times.tolist(),
         "runs": request.runs,
         "seed": request.seed,
-        "set": {name: np.asarray(value).tolist() for name, value in sorted(request.settings.items())},
+        "set": {name: _plain(value) for name, value in sorted(request.settings.items())},
         "record": list(request.columns),
         "max_firings": None if request.max_firings == NO_LIMIT else request.max_firings,
         **({} if request.origin.is_default else {"start": _described(request.origin)}),
@@ -76,8 +77,20 @@ def _described(origin: Origin) -> object:
     """Return the time of a fresh start, or else what identifies the saved state."""
     if not origin.states:
         return origin.time
-    earlier = [{name: np.asarray(value).tolist() for name, value in stage.items()} for stage in origin.settings]
+    earlier = [{name: _plain(value) for name, value in stage.items()} for stage in origin.settings]
     return {"file": origin.file, "sha256": hashlib.sha256(origin.states.rows.tobytes()).hexdigest(), "set": earlier}
+
+
+def _plain(setting: Any) -> Any:
+    """Return a value of `set` as lists and numbers, which `set` takes back."""
+    return np.asarray((setting.times, setting.values) if isinstance(setting, TimeSeries) else setting).tolist()
+
+
+def _word(setting: Any) -> str:
+    """Return a value of `set` as `--set` takes it, or an empty string if it takes no such value."""
+    if isinstance(setting, TimeSeries):
+        return setting.path or (str(setting.values[0]) if len(setting.values) == 1 else "")
+    return "" if np.ndim(setting) else str(setting)
 
 
 def _recipe(ensemble: Ensemble) -> Recipe:
@@ -96,7 +109,7 @@ def _arguments(ensemble: Ensemble, source: Source) -> list[str]:
     named = {
         "--option": {name: str(value) for name, value in sorted(options.items()) if name not in switches},
         "--define": {name: value if isinstance(value, str) else number_text(value) for name, value in source.define},
-        "--set": {name: str(value) for name, value in sorted(request.settings.items()) if not np.ndim(value)},
+        "--set": {name: text for name, value in sorted(request.settings.items()) if (text := _word(value))},
     }
     words += [word for flag, pairs in named.items() for pair in pairs.items() for word in (flag, "=".join(pair))]
     words += ["--scale", number_text(source.scale)] if source.scale else []

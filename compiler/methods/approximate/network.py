@@ -9,7 +9,7 @@ from rxn.compiler.driver.run import Run
 from rxn.compiler.expressions.shapes import Load
 from rxn.compiler.ir import Value
 from rxn.compiler.methods.exact import direct
-from rxn.dsl.model.expressions import TIME, Expr, apply, walk
+from rxn.dsl.model.expressions import Expr, apply, walk
 from rxn.dsl.model.operations import COMPARISONS, SWITCHES
 
 OfSpecies = Callable[[Value | int], Value]
@@ -112,6 +112,6 @@ def _thresholds(trigger: Expr) -> list[Expr]:
     That is the trigger itself, unless it reads the time. It may then hold for only part of a step, so its comparisons
     and counts are guarded one by one.
     """
-    if TIME not in walk(trigger):
+    if not any(part.op in ("time", "tabulated") for part in walk(trigger)):
         return [trigger]
     return [part for part in walk(trigger) if part.op == "count" or (part.op in COMPARISONS and is_switch(part))]

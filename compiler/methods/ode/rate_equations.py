@@ -50,7 +50,8 @@ class Ode(Method):
                 self._report_failure()
                 run.leave_if_failed()
             loop.exit_if(((run.live != 0) & run.must_stop()).any() | (run.job.budget <= 0))
-            solver.step(run.live != 0, self._until())
+            until = self._until()
+            solver.step(run.live != 0, until, until.min(run.inputs.next_due) if run.inputs else until)
             run.spend(solver.cost * k.width)
 
     def _until(self) -> Value:

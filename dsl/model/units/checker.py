@@ -263,6 +263,8 @@ class Checker:
 
     def _apply(self, node: Expr, args: list[Term]) -> Term:
         op = node.op
+        if op == "input":  # it is a plain number, like a parameter with no unit
+            return Term(node, has=Has.NUMBER | Has.PARAMETER)
         if op in ("*", "/"):
             return self._product(op, *args)
         if op == "sqrt" or (op == "^" and node.args[1].op == "number"):
