@@ -195,7 +195,7 @@ def distribution(
         A stationary distribution has no `time` and sums to 1, and `error_estimate` takes the place of `error_bound`.
 
     Raises:
-        ModelError: the model is wrong, or has a space, delays, events other than `stop when`, or a dependence on time.
+        ModelError: the model is wrong, or has what the master equation cannot support, such as a space or delays.
         SimulationError: the solution needs too many states or steps, a rate is negative or not finite, or there is
             no stationary distribution or more than one.
         UsageError: an argument is wrong.

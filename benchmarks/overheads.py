@@ -51,6 +51,9 @@ def rows(networks: list[str]) -> Iterator[tuple[str, str]]:
     trivial = rxn.compile(rxn.parse("param k = 1; species X = 5; X -> 0 @ k"))
     seconds, _ = timed(lambda: [trivial.run(until=1, seed=seed, set={"k": 2}) for seed in range(1000)])
     yield "one call of `run` on a trivial model", f"{seconds:.2f} ms"
+    telegraph = rxn.parse("species Off = 1, On, M; Off <-> On @ 0.5, 1.5; On -> On + M @ 60; M -> 0 @ 1")
+    seconds, _ = timed(lambda: [rxn.distribution(telegraph, stationary=True) for _ in range(20)])
+    yield "the stationary distribution of the telegraph model", f"{50 * seconds:.1f} ms"
     dosed = rxn.compile(rxn.parse((MODELS / "vilar.rxn").read_text() + "at 100: MA = MA + 1"))
     runs, ways = runs_for(vilar, 1.5, least=64), ((vilar, 1), (vilar, 2), (dosed, 1))
     one, two, with_event = side_by_side(*(partial(nanoseconds_a_firing, way, runs, threads) for way, threads in ways))

@@ -7,6 +7,7 @@ The rate equations do: from states far outside, they lead there and not back.
 import numpy as np
 from scipy.spatial import KDTree
 
+from rxn.analysis.fsp.outcomes import at_means
 from rxn.analysis.fsp.states import Numbers, States, Vector
 
 UNBOUNDED = 1e13
@@ -19,7 +20,8 @@ _MAX_ENTRIES = 2**20
 def far_states(states: States, origins: Numbers) -> Vector:
     """Return counts that one reaction reaches from the origins by firing many times, up to where it can no longer."""
     found = [starts := states.counts(origins).astype(float)]
-    for reaction, change in enumerate(states.changes):
+    for reaction, change in enumerate(states.changes.copy()):
+        change[[states.moving.index(species) for species, _ in states.reactions[reaction].bursts]] += 1
         most = np.min(starts[:, change < 0] // -change[change < 0], axis=1, initial=np.inf)
         firings = np.minimum(_DISTANCES, most[:, None])
         # The reaction must fire in each origin, and just before each of the states.
@@ -38,10 +40,14 @@ def strays(states: States, counts: Vector, home: Numbers) -> Vector:
     """
     tree, width = KDTree(states.counts(home)), counts.shape[1]
     steps, ended = np.full(len(counts), np.inf), [counts[:0]]
+    bursts = [(n, at, at_means(states.plan, size)) for n, r in enumerate(states.reactions) for at, size in r.bursts]
 
     def drift(points: Vector) -> Vector:
-        rates = states.propensities(points.reshape(-1, width))
-        velocities: Vector = np.where((rates > 0) & (rates < np.inf), rates, 0).T @ states.changes
+        rates = states.propensities(flat := points.reshape(-1, width))
+        rates = np.where((rates > 0) & (rates < np.inf), rates, 0)
+        velocities: Vector = rates.T @ states.changes
+        for (reaction, species, _), size in zip(bursts, states.values([b[2] for b in bursts], flat), strict=True):
+            velocities[:, states.moving.index(species)] += rates[reaction] * np.nan_to_num(size, posinf=0)
         return velocities.reshape(points.shape)
 
     for _ in range(_MAX_STEPS):

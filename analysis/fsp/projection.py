@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from numbers import Real
 from typing import Any
 
@@ -10,14 +10,16 @@ import numpy as np
 import xarray
 from numpy.typing import NDArray
 
+from rxn.analysis.fsp.pieces import reads_counts, reads_time, stepping_parts
 from rxn.analysis.fsp.states import States
 from rxn.analysis.fsp.stationary import stationary
-from rxn.analysis.fsp.transient import MAX_LOST, propagate
-from rxn.compiler.methods.info import BURSTS, DELAYS, DIVISION, DRAWS
+from rxn.analysis.fsp.transient import MAX_LOST, Solution, solve
+from rxn.compiler.methods.info import DELAYS, DIVISION
 from rxn.compiler.plan.plan import Plan, count
 from rxn.compiler.plan.planner import make_plan
 from rxn.dsl.errors import UsageError, error_at, warn
-from rxn.dsl.model.expressions import TIME, Expr, number, symbol, walk
+from rxn.dsl.model.distributions import DISTRIBUTIONS, draws_in
+from rxn.dsl.model.expressions import Expr, number, symbol, walk
 from rxn.dsl.model.model import Model
 from rxn.dsl.model.validation import validate
 from rxn.runtime.execution.inputs import Inputs, Start
@@ -47,13 +49,14 @@ def distribution(
     request = make_request(inputs, runs=1, **options)
     start = inputs.start(request.settings)
     warn(request.notices + start.notices)
-    recorded = _recorded(plan, request, start)
-    states = States(plan, start.values[0], state_limit(plan, max_states))
+    recorded = _recorded(plan, request, start, is_stationary)
+    states = States(plan, start.values[0], state_limit(plan, max_states), inputs.tables(request.settings))
     if is_stationary:
         probabilities, error = stationary(states, tolerance)
-        data = _dataset(states, probabilities[None], np.array([np.inf]), recorded, joint, error)
+        solution = Solution(probabilities[None], np.array([error]), [states.parameters])
+        data = _dataset(states, solution, np.array([np.inf]), recorded, joint)
         return data.isel(time=0, drop=True)
-    return _dataset(states, propagate(states, request.times, tolerance), request.times, recorded, joint)
+    return _dataset(states, solve(states, request.times, tolerance), request.times, recorded, joint)
 
 
 def state_limit(plan: Plan, max_states: int | None = None) -> int:
@@ -78,24 +81,34 @@ def master_plan(model: Model) -> Plan:
     refuse_if(model.space, "a space")
     refuse_if(DIVISION.is_in(model), DIVISION.name)
     refuse_if(model.variables, "continuous variables")
-    for feature in (DELAYS, BURSTS, DRAWS):
-        refuse_if(feature.is_in(model), feature.name)
-    refuse_if(model.inputs, "inputs from tables")
-    refuse_if(any(event.kind != "stop" or event.skip_start for event in model.events), "events other than 'stop when'")
+    refuse_if(DELAYS.is_in(model), DELAYS.name)
+    refuse_if(any(event.warning for event in model.events), "'warn when'")
+    refuse_if(any(event.kind == "when" or event.skip_start for event in model.events), "the event 'when'")
     plan = make_plan(model)
-    refuse_if(plan.window, "rates or conditions that depend on time")
+    sites, timed = plan.randomness.sites, [law for _, law in plan.window.rates] if plan.window else []
+    refuse_if(any(site.is_kept for site in sites), "parameters or initial counts that are drawn")
+    for name in (site.distribution for site in sites):
+        refuse_if(not DISTRIBUTIONS[name].is_whole, f"draws of real numbers, such as '{name}'")
+    stops = [planned.trigger for planned in plan.events if planned.event.kind == "stop"]
+    refuse_if(reads_time(*stops), "a 'stop when' that depends on time")
+    refuse_if(reads_time(*(size for _, size in plan.bursts)), "a burst whose size depends on time")
+    refuse_if(any(map(reads_counts, stepping_parts(timed))), "a rate that jumps at a time which depends on a count")
+    parameters = [value for planned in plan.events for index, value in planned.assignments if index >= plan.counts]
+    refuse_if(draws_in(*parameters) or any(map(reads_counts, parameters)), "an event that makes a parameter random")
+    refuse_if(stops and parameters, "'stop when' together with events that set parameters")
     return plan
 
 
-def _recorded(plan: Plan, request: Request, start: Start) -> dict[str, tuple[Expr, bool]]:
+def _recorded(plan: Plan, request: Request, start: Start, is_stationary: bool) -> dict[str, tuple[Expr, bool]]:
     """Return the expression of each recorded name, and whether its values are integers."""
     known = {species.name: count(index) for index, species in enumerate(plan.model.species)}
     known |= {name: output.value for name, output in plan.outputs.items()}
     found = {}
     for name, column in request.columns.items():
         expr = known.get(name) or number(np.ravel(start.known[symbol(name)])[0])
-        if any(part is TIME for part in walk(expr)):
-            message = f"the master equation cannot record '{name}', which depends on time"
+        if reads_time(expr) and (is_stationary or plan.has_stop):
+            solved = "the stationary distribution" if is_stationary else "with 'stop when', the master equation"
+            message = f"{solved} cannot record '{name}', which depends on time"
             raise error_at(plan.model.declarations[name].position, message, "name the others with --record (record=)")
         found[name] = expr, column.whole
     return found
@@ -103,14 +116,13 @@ def _recorded(plan: Plan, request: Request, start: Start) -> dict[str, tuple[Exp
 
 def _dataset(
     states: States,
-    probabilities: NDArray[np.float64],
+    solution: Solution,
     times: NDArray[np.float64],
     recorded: Mapping[str, tuple[Expr, bool]],
     joint: bool,
-    error_estimate: float | None = None,
 ) -> xarray.Dataset:
-    model, exits = states.plan.model, states.open()
-    kept = np.setdiff1d(np.arange(len(states)), exits)
+    model, probabilities = states.plan.model, solution.probabilities
+    kept = np.union1d(np.setdiff1d(np.arange(len(states)), states.open()), np.flatnonzero(probabilities.any(axis=0)))
     taken, counts = {*model.declarations, "time"}, states.counts(kept)
 
     def free(name: str) -> str:
@@ -119,25 +131,28 @@ def _dataset(
         taken.add(name)
         return name
 
-    variables: dict[str, Any] = {}
-    if error_estimate is None:
-        variables[free("error_bound")] = ("time", probabilities[:, exits].sum(axis=1))
-    else:
-        variables[free("error_estimate")] = ("time", [error_estimate])
+    error = "error_bound" if times[-1] < np.inf else "error_estimate"
+    variables: dict[str, Any] = {free(error): ("time", solution.lost)}
     coordinates: dict[str, Any] = {"time": times}
     probabilities, state = probabilities[:, kept], free("state")
     if states.plan.has_stop:
         variables[free("stopped")] = ("time", probabilities[:, states.has_stopped(counts)].sum(axis=1))
     if joint:
         variables[free("probability")] = (("time", state), probabilities)
-    columns: Iterable[NDArray[Any]] = states.values([expr for expr, _ in recorded.values()], counts)
-    for (name, (_, is_whole)), column in zip(recorded.items(), columns, strict=True):
-        values = column.astype(np.int64) if is_whole else column
+    changes = len({id(values) for values in solution.parameters}) > 1 or solution.parameters[0] is not states.parameters
+    for name, (expr, is_whole) in recorded.items():
+        varies = reads_time(expr) or (changes and any(part.op == "constant" for part in walk(expr)))
+        moments = list(zip(times, solution.parameters, strict=True))[: None if varies else 1]
+        values = np.array([next(states.values([expr], counts, time=time, parameters=at)) for time, at in moments])
+        values = values.astype(np.int64) if is_whole else values
         if joint:
-            coordinates[name] = (state, values)
+            coordinates[name] = (("time", state), values) if varies else (state, values[0])
             continue
-        axis = free(f"{name}_value")
-        coordinates[axis], indices = np.unique(values, return_inverse=True)
-        variables[name] = (("time", axis), np.array([np.bincount(indices, row) for row in probabilities]))
+        coordinates[axis := free(f"{name}_value")], indices = np.unique(values, return_inverse=True)
+        require_memory(
+            16 * len(times) * len(coordinates[axis]), f"the distribution of '{name}'", "ask for fewer points"
+        )
+        rows = zip(np.broadcast_to(indices.reshape(values.shape), probabilities.shape), probabilities, strict=True)
+        variables[name] = (("time", axis), np.array([np.bincount(*row, len(coordinates[axis])) for row in rows]))
     attributes = {"states": len(kept), "model_sha256": model.sha256, "rxn_version": VERSION}
     return xarray.Dataset(variables, coordinates, attributes)

@@ -7,8 +7,9 @@ from scipy.sparse import csgraph
 
 from rxn.analysis.fsp import drift
 from rxn.analysis.fsp.censoring import Excursions
+from rxn.analysis.fsp.pieces import reads_counts
 from rxn.analysis.fsp.states import Numbers, States, TooManyStates, Vector
-from rxn.dsl.errors import Diagnostic, SimulationError
+from rxn.dsl.errors import Diagnostic, SimulationError, error_at
 
 _PATIENCE = 20_000
 """The number of states from which a drift to infinity is taken to show that there is no stationary distribution."""
@@ -20,6 +21,9 @@ def stationary(states: States, tolerance: float) -> tuple[Vector, float]:
 
     Raises a `SimulationError` if runs from the initial state settle into no distribution, or into one of several.
     """
+    if states.is_timed or any(event.kind != "stop" for event in states.plan.model.events):
+        cause = "rates that depend on time" if states.is_timed else "the events 'at' and 'every'"
+        raise error_at(None, f"the stationary distribution cannot support {cause}", _OVER_TIME)
     try:
         return _solve(states, tolerance)
     except TooManyStates:
@@ -70,6 +74,7 @@ def _strays(states: States, origins: list[int], reached: Numbers, exits: Numbers
     """Return the counts beyond the projection at which runs may also settle."""
     # With reactions of first order at most, the drift is linear and has no second attractor.
     is_linear = all(channel.law is None and len(channel.factors) < 2 for channel in states.plan.channels)
+    is_linear &= not any(reads_counts(size) for _, size in states.plan.bursts)
     if (is_linear and not states.plan.has_stop) or not len(np.setdiff1d(exits, list(states.faults))):
         return np.zeros(0)
     return drift.strays(states, drift.far_states(states, np.array(origins)), reached)

@@ -188,3 +188,30 @@ def test_a_job_that_is_resumed_keeps_every_state(summary, tmp_path, monkeypatch)
     stream_runs(compiled.ensemble(**options), summary, path, None, resume=True)
     with rxn.open(path) as stored:
         assert stored.attrs["state"] == simulator(BIRTHS).run(**options).attrs["state"]
+
+
+@pytest.mark.thorough
+def test_draws_variables_division_and_firings_carry_over():
+    sim = simulator("""param k = gamma(3, 2); species Drawn, Late, P, Start = poisson(7); variable V = 1; V' = 0.5
+    b: 0 -> Drawn @ k; 0 -> (geometric(2)) Late @ 1 after 3; 0 -> P @ 10 * V; observe n = firings(b)
+    when V >= 2.5: divide keeping Drawn and Late and Start, V = V / 2""")
+    options = {"seed": 1, "points": 2, "record": ["k", "Drawn", "Late", "P", "Start", "V", "n"]}
+    first = sim.run(start=-3, until=-1, runs=4000, keep_state=True, **options)
+    final = sim.run(start=first, until=1, **options).sel(time=1)
+    assert (final["k"] == first["k"]).all() and (final["Start"] == first["Start"]).all()
+    assert (final["n"] == final["Drawn"]).all() and fits(final["Drawn"].values, stats.nbinom(3, 1 / 9))
+    assert has_mean(final["Late"].values, 2) and final["V"].values == pytest.approx(1.75)
+    assert misfits(final, {"P": 52.5 / 2 + 15, "Start": 7}) == []
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("method", ["direct", "ode"])
+def test_a_table_that_is_set_lasts(method, tmp_path):
+    (tmp_path / "u.csv").write_text("time,u\n0,1\n")
+    (tmp_path / "m.rxn").write_text('input u from "u.csv"\nspecies X; 0 => X @ u')
+    sim, options = rxn.compile(tmp_path / "m.rxn", method), {"seed": 1, "points": 2, "keep_state": True}
+    data = sim.run(start=-3, until=-1, runs=2000, set={"u": ([-2, 2], [0, 40])}, **options)
+    for until, settings, mean in ((1, {}, 45), (2, {"u": ([0], [5])}, 50), (3, {}, 55)):
+        data = sim.run(start=data, until=until, set=settings, **options)
+        final = data["X"].values[:, -1]
+        assert final == pytest.approx(mean, rel=1e-5) if method == "ode" else fits(final, stats.poisson(mean))

@@ -145,6 +145,6 @@ def test_what_cannot_take_an_input_says_so(folder):
     (folder / "m.rxn").write_text(LINEAR)
     with pytest.raises(rxn.ModelError, match="cannot vary 'u'"):
         simulator(LINEAR).sweep({"u": [1, 2]}, 1)
-    with pytest.raises(rxn.ModelError, match="inputs from tables"):
-        rxn.distribution("m.rxn", 1)
+    with pytest.raises(rxn.ModelError, match="rates that depend on time"):
+        rxn.distribution("m.rxn", stationary=True)
     assert "the input 'u'" in command("rxnc", "convert", "m.rxn", "m.xml", status=1).stderr
