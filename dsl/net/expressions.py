@@ -16,6 +16,7 @@ from rxn.dsl.model.expressions import NAN, TIME, Expr, apply, evaluate, number, 
 from rxn.dsl.model.operations import COMPARISONS, CONDITIONS, FUNCTIONS
 
 _TOKEN = re.compile(
+    r"""(?P<table>(?i:tfun)\s*\((?:[^()'"]|\(\)|'[^']*'|"[^"]*")*\))|"""
     r"(?P<number>([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?)|(?P<name>[^\W\d]\w*)(?P<call>\s*\((?!\s*\)))?(\s*\(\s*\))?"
     r"|[<>=!~]=|&&|\|\||\*\*|\S"
 )
@@ -26,7 +27,7 @@ _LEVELS = [("?", ":"), ("or",), ("and",), COMPARISONS, ("+", "-"), ("*", "/"), t
 _PRECEDENCE = {op: level for level, ops in enumerate(_LEVELS, 1) for op in ops}
 _REFUSED = {
     "log": ("'log' has had two meanings in BioNetGen", "write ln or log10"),
-    "tfun": ("'tfun', a function from a table, is not supported", "write it with 'if'"),
+    "tfun": ("cannot read the arguments of 'tfun'", "its index is one name, such as time"),
 }
 _MRATIO_DEPTHS = (160, 640, 2560, 10240)
 _MRATIO_TOLERANCE = 1e-12
@@ -51,9 +52,14 @@ _CALLS: dict[str, tuple[int | None, Callable[..., Expr]]] = {
 """The number of arguments of each function, or None for any number, and the expression of a call."""
 
 
-def read_expression(at: Position, names: Mapping[str, Expr], constants: dict[Expr, Any]) -> Expr:
-    """Return the expression whose text is at `at`. `constants` has the values of the names that never change."""
-    return _Parser(at, names, constants).parse()
+def read_expression(
+    at: Position, names: Mapping[str, Expr], constants: dict[Expr, Any], table: Callable[[Position], Expr]
+) -> Expr:
+    """Return the expression whose text is at `at`.
+
+    `constants` has the values of the names that never change, and `table` reads a call of `tfun`.
+    """
+    return _Parser(at, names, constants, table).parse()
 
 
 @dataclass
@@ -68,8 +74,10 @@ class _Pending:
 class _Parser:
     """Dijkstra's shunting-yard algorithm, so that nesting costs no Python stack."""
 
-    def __init__(self, at: Position, names: Mapping[str, Expr], constants: dict[Expr, Any]) -> None:
-        self._at, self._names, self._constants = at, names, constants
+    def __init__(
+        self, at: Position, names: Mapping[str, Expr], constants: dict[Expr, Any], table: Callable[[Position], Expr]
+    ) -> None:
+        self._at, self._names, self._constants, self._table = at, names, constants, table
         self._pending: list[_Pending] = []
         self._operands: list[list[Expr]] = []
         """Each as the terms of a sum, so that a long sum is built once."""
@@ -88,6 +96,9 @@ class _Parser:
     def _operand(self, token: re.Match[str], position: Position) -> bool:
         """Take a token where an operand is due, and return whether one still is."""
         text, name = token[0], token["name"]
+        if token["table"]:
+            self._operands.append([self._table(position)])
+            return False
         if token["call"] and name.lower() in _REFUSED:
             raise error_at(position, *_REFUSED[name.lower()])
         if token["call"] or text == "(" or text in _PREFIXES:

@@ -6,6 +6,7 @@ from collections import ChainMap
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import PurePath
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from rxn.dsl.model.checks import check
 from rxn.dsl.model.expressions import ONE, TIME, ZERO, Expr, apply, evaluate, product, symbol, total
 from rxn.dsl.model.model import MAX_ORDER, MAX_REACTIONS, Formula, Model, Parameter, Reaction, Side, Species, side
 from rxn.dsl.net.expressions import read_expression
+from rxn.dsl.net.table_functions import TableFunctions
 from rxn.dsl.source import Source
 
 _READ = ("parameters", "functions", "species", "reactions", "groups")
@@ -49,6 +51,7 @@ class _Reader:
         """The groups, which in a function hide parameters of the same name."""
         self._constants: dict[Expr, Any] = {}
         self._expressions: dict[str, Expr] = {}
+        self._tables = TableFunctions(source)
         self._sides: dict[str, Side] = {}
 
     def read(self) -> Model:
@@ -76,13 +79,15 @@ class _Reader:
         for line in self.blocks["reactions"]:
             with self.report:
                 reactions.append(self._reaction(line))
+        declared += self._tables.formulas
         model = Model(
-            self.source,
+            self._tables.source,
             PurePath(self.source.name).stem,
             tuple(item for item in declared if isinstance(item, Parameter)),
             tuple(item for item in declared if isinstance(item, Species)),
             tuple(item for item in declared if isinstance(item, Formula)),
             tuple(reactions),
+            inputs=tuple(self._tables.inputs),
         )
         check(model, self.report)
         return replace(model, warnings=self.report.finish())
@@ -162,14 +167,19 @@ class _Reader:
         """Return the value of a parameter or a function, and note its number if it is constant."""
         is_function = self._blocks_of[name] == "functions"
         names = ChainMap({"time": TIME}, self._groups, self._names) if is_function else self._names
-        value = read_expression(self._at(line, text), names, self._constants)
+
+        def table(at: Position) -> Expr:
+            return self._tables.read(at, names.get, name if is_function and at.text == text else "")
+
+        value = read_expression(self._at(line, text), names, self._constants, table)
         with suppress(KeyError):
             self._constants[symbol(name)] = evaluate(value, self._constants)
         return value
 
     def _expression(self, line: _Line, text: str) -> Expr:
         if text not in self._expressions:
-            self._expressions[text] = read_expression(self._at(line, text), self._names, self._constants)
+            table = partial(self._tables.read, lookup=self._names.get)
+            self._expressions[text] = read_expression(self._at(line, text), self._names, self._constants, table)
         return self._expressions[text]
 
     def _species(self, line: _Line, index: str) -> str:

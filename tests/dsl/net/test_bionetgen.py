@@ -74,6 +74,10 @@ FILES = {
     "chain": (source("if(3<K<k,10,1)"), {"Xt": 10}),
     "asin": (source("asin(k/2)"), {"Xt": 0.523599}),
     "mratio": (source("mratio(k,3,-2)"), {"Xt": 0.715218}),
+    "tfun": (source("tfun([0,0.5,1],[0,4,6],time)"), {"Xt": 3.5}),
+    "tfun in steps": (source('K*tfun([0.2,0.5],[1,4],time(),method=>"step")+tfun([0,1],[0,2],t)'), {"Xt": 6}),
+    "tfun of a parameter": (source("tfun([0,1,3,4],[0,4,6,0],K)"), {"Xt": 5}),
+    "tfun of a group": (source("tfun([0,1],[2,4],Xt)"), {"Xt": 1 + 4 * (1 - math.log(2) / 2)}),
     "pi": (source("_pi()"), {"Xt": 3.141593}),
     "spaces in a group": (net(species="A() 10; B() 20", reactions="1 2 k", groups="Both 1 2"), {"Both": 30}),
     "group named time": (net(species="T() 0", reactions="0 1 k", groups="time 1"), {"T()": 1, "time_": 1}),
@@ -111,6 +115,13 @@ def test_the_rate_equations_of_a_file(name):
     assert {name: float(data[name]) for name in expected} == pytest.approx(expected, rel=1e-6)
 
 
+def test_a_table_file_becomes_an_input_that_prints(folder):
+    (folder / "data.tfun").write_text("# time  light()\n0  0\n1\t2.5\n")
+    model = rxn.parse(source("tfun('data.tfun')"))
+    assert model.source.attachments[0][0] == "data.tfun"
+    assert "input f from (0, 0), (1, 2.5)" in model.to_text()
+
+
 def test_mratio_of_a_count_is_right_or_not_a_number():
     value = rxn.parse(source("mratio(1,3,-Xt)")).declarations["f"].value
     counts = np.array([0, 1, 30, 100, 1e5])
@@ -128,7 +139,10 @@ def test_a_repeated_reactant_needs_two_molecules():
     ("formula", "message"),
     [
         ("log(K)", "write ln or log10"),
-        ("tfun('data.tfun',time)", "'tfun'"),
+        ("tfun('absent.tfun',time)", "cannot read the table"),
+        ("tfun([0,1],[2],time)", "2 and 1 numbers"),
+        ("tfun([1,0],[2,3],time)", "at entry 2"),
+        ("TFUN(Xt,'data.dat')", "arguments of 'tfun'"),
         ("asin(k,K)", "takes 1 argument, not 2"),
         ("sine(k)", "unknown function 'sine'"),
         ("(k+K", "ends too soon"),
