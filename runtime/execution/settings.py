@@ -21,6 +21,7 @@ from rxn.dsl.model.expressions import TIME, Expr, evaluate, symbol
 from rxn.dsl.model.firings import is_counter
 from rxn.dsl.model.inputs import TimeSeries
 from rxn.dsl.model.model import ContinuousVariable, Formula, Model, Parameter, Species
+from rxn.dsl.model.space import area
 from rxn.dsl.model.space_checks import reached
 from rxn.dsl.model.units.conversion import check_new_units, plain_number_notice
 from rxn.dsl.model.units.quantities import CONCENTRATION, Dimension
@@ -103,7 +104,7 @@ class SettingsReader:
             if None in value.dimensions and (unit := self._unit_of(declared)):
                 notices.append(plain_number_notice(name, verb, unit))
             for dimension in filter(None, set(value.dimensions)):
-                _check_unit(declared, dimension, name in self._model.compartments)
+                _check_unit(self._model, declared, dimension)
                 if isinstance(declared, Species):
                     amounts[name] = value
                 else:
@@ -184,7 +185,7 @@ class SettingsReader:
         declared_values = self._declared_values(settings)
         may_round = {name: value.where(bool) for name, value in amounts.items()}
         for name, value in amounts.items():
-            if np.any(scaled := value.where(is_concentration)):
+            if np.any(scaled := value.where(lambda dimension: bool(dimension and dimension.length))):
                 settings[name] = _plain(value.number * np.where(scaled, self._volume_of(name, declared_values), 1))
         if not self._plan.is_discrete:
             return []
@@ -216,11 +217,13 @@ class SettingsReader:
         ]
 
     def _volume_of(self, name: str, known: Known) -> Numbers:
-        """Return the volume in which the initial amount of a species lies."""
+        """Return the volume, or the area of membrane, in which the initial amount of a species lies."""
         species, space = self._model.declarations[name], self._plan.space
         assert isinstance(species, Species)
-        if species.membrane:
-            raise error_at(species.position, f"'{name}' lives on a membrane, and has no concentration", "give a count")
+        if space and species.membrane:
+            if species.placement.per_voxel:
+                raise error_at(species.position, f"'{name}' cannot be set to a density", "give a count")
+            return space.geometry.volumes[area(species.membrane, species.placement.region)]
         if space and not species.placement.per_voxel and space.geometry.grid.axes == 3:
             return space.geometry.volume(species.placement.region)
         # A spatial model that runs well mixed has lost its regions.
@@ -235,11 +238,15 @@ class SettingsReader:
         return _plain(volume)
 
 
-def _check_unit(declared: Settable, dimension: Dimension, is_size: bool) -> None:
-    if isinstance(declared, Species):
+def _check_unit(model: Model, declared: Settable, dimension: Dimension) -> None:
+    if isinstance(declared, Species) and declared.membrane and model.space:
+        density = str(Dimension(length=1 - model.space.grid.axes))
+        fits = str(dimension) in ("1", density)
+        hint = f"it lives on a membrane, and has no concentration; expected a count or a density in [{density}]"
+    elif isinstance(declared, Species):
         fits = is_concentration(dimension) or str(dimension) == "1"
         hint = "expected a count or a concentration, such as [nM]"
-    elif is_size:
+    elif declared.name in model.compartments:
         fits, hint = dimension == Dimension(length=3), "expected a volume, such as [fL]"
     elif declared.unit:
         fits, hint = str(dimension) == declared.unit, f"expected [{declared.unit}]"

@@ -130,6 +130,31 @@ def test_a_concentration_is_refused_where_its_volume_is_drawn():
         inputs.settings.read({"A": "1 [uM]"}, 1)
 
 
+def test_a_density_is_set_as_it_is_written():
+    text = (
+        "space lattice 2 x 2 x 2, spacing 0.5; region cell = x < 9; membrane skin around cell; species R = {} on skin"
+    )
+    inputs = inputs_of(text.format(0), "nsm")
+    assert start_of(inputs, {"R": "10.1 [1/um^2]"}) == start_of(inputs, {"R": "10.1e12 [molecule/m^2]"})
+    edited = inputs_of(text.format("10.1 [1/um^2]"), "nsm").start({}).values[0, 0]
+    assert inputs.settings.read({"R": "10.1 [1/um^2]"}, 1)[0] == {"R": edited} == {"R": 61}
+    with pytest.raises(rxn.ModelError, match="a count or a density"):
+        start_of(inputs, {"R": "1 [nM]"})
+
+
+def test_the_unit_of_an_input_is_never_dropped_in_silence(folder):
+    (folder / "t.csv").write_text("time,u [nM],v\n0,1,2\n")
+    (folder / "new.csv").write_text("time,u,v [nM]\n0,1,2\n")
+    read = inputs_of('input u, v from "t.csv"; volume 1 [fL]; species X; 0 => X @ v * u / 1 [s]').settings.read
+    tables, notices = read({"u": "5 [uM]"}, 1)
+    assert (tables["u"].values.tolist(), notices) == ([pytest.approx(5000, rel=1e-14)], [])
+    assert "read in nM" in str(read({"u": 5}, 1)[1]) and "read in nM" in str(read({"u": "new.csv"}, 1)[1])
+    assert "used as they stand" in str(read({"v": "new.csv"}, 1)[1])
+    for name, value in [("u", "5 [s]"), ("v", "5 [nM]")]:
+        with pytest.raises(rxn.ModelError, match="cannot be set in"):
+            read({name: value}, 1)
+
+
 def test_a_region_is_not_lost_when_a_space_runs_well_mixed():
     text = "space lattice 2 x 1 x 1; region left = x < 1; species A = 1 [uM] in left, B"
     inputs = Inputs(choose(rxn.parse(text), "direct", {"well_mixed": True}).plan)
