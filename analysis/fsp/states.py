@@ -174,28 +174,31 @@ class States:
         if len(self) < 0.9 * self._max_states:  # one try just short of the limit
             size = min(size, int(0.9 * self._max_states) + 1)
         while len(frontier := self._unexplored(frontier)):
-            steps = (size - len(self)) // (2 * len(frontier) * max(len(self.changes), 1))
-            frontier = self._close(self._unexplored(self._ahead(frontier, steps)) if steps > 1 else frontier)
+            frontier = self._close(self._unexplored(self._ahead(frontier, size - len(self))))
             if len(self) >= size:
                 break
 
     def _unexplored(self, states: Numbers) -> Numbers:
         return np.array(sorted(set(states.tolist()) - self._closed - self.faults.keys()), np.int64)
 
-    def _ahead(self, states: Numbers, steps: int) -> Numbers:
-        """Return the states, and those that any one reaction reaches from them in fewer than `steps` firings.
+    def _ahead(self, states: Numbers, room: int) -> Numbers:
+        """Return the states, and up to `room` that any one reaction reaches from them by firing again and again.
 
         A model of few species would otherwise gain only a few states from each evaluation of its rates.
         """
         reactions = np.arange(len(self.changes))
-        steps = min(steps, _VALUES_AT_A_TIME // (len(states) * max(self.changes.size, 1) * max(len(reactions), 1)))
-        if steps < 2 or not len(reactions):
+        steps = min(
+            room // (2 * len(states)),
+            _VALUES_AT_A_TIME // (len(states) * max(self.changes.size, 1) * max(len(reactions), 1)),
+        )
+        if steps < 4 or not len(reactions):
             return states
         lines = self.counts(states)[:, None] + np.arange(steps)[:, None] * self.changes[:, None, None]
         rates = self.propensities(lines.reshape(-1, lines.shape[-1])).reshape(-1, *lines.shape[:-1])
         fires = (rates[reactions, reactions] > 0) & ((rates >= 0) & (rates < np.inf)).all(axis=0)
         fires[self._has_bursts] = False
         is_reached = np.logical_and.accumulate(fires, axis=-1)[..., :-1]
+        is_reached &= np.cumsum(is_reached.sum(axis=(0, 1))) <= room
         return np.concatenate([states, self.number(lines[:, :, 1:][is_reached])])
 
     def _close(self, states: Numbers) -> Numbers:
