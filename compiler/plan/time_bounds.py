@@ -16,6 +16,8 @@ from rxn.dsl.model.expressions import INFINITY, NAN, TIME, ZERO, Expr, apply, fo
 
 MAX_CANDIDATES = 1.0
 """Expected in one window. A wider window wastes candidates, and a narrower one is opened more often."""
+_TABLE_ALLOWANCE = 6.0
+"""A rate that reads a table may waste this many times more, since a narrower window does not bound noise any better."""
 MAX_NEGATIVE_FIRINGS = 1e-9
 """A lower bound below zero is no proof of a negative rate, but windows narrow until it hides no more than this."""
 
@@ -60,7 +62,8 @@ class TimeBounds:
         self._rates.append(
             (reaction, law if error is ZERO else apply("if", apply("<", law, -error), law, apply("abs", law)))
         )
-        self._gaps.append(gap)
+        reads_table = any(part.op == "tabulated" for part in walk(law))
+        self._gaps.append(gap / _TABLE_ALLOWANCE if reads_table else gap)
         return Envelope(floor, gap, apply("if", apply("<", law, -slack), NAN, (law - floor) / gap))
 
     def midway(self, reaction: int, law: Expr, tolerance: float) -> Expr:
