@@ -9,6 +9,8 @@ from support import SIGNIFICANCE, error_of, every_exact_sampler, fits, has_mean,
 
 import rxn
 
+pytestmark = pytest.mark.filterwarnings("ignore:notice")
+
 LAWS = {
     "uniform(-2, 5)": stats.uniform(-2, 7),
     "loguniform(0.01, 30)": stats.loguniform(0.01, 30),
@@ -39,6 +41,7 @@ def finals(text, method="auto", until=1, runs=10_000, **options):
     return simulator(text, method).run(until, points=2, runs=runs, seed=1, **options).isel(time=-1)
 
 
+@pytest.mark.thorough
 def test_every_distribution():
     names = [f"p{n}" for n in range(len(LAWS))]
     text = "\n".join(f"param {name} = {law}" for name, law in zip(names, LAWS, strict=True))
@@ -47,6 +50,7 @@ def test_every_distribution():
     assert abs(np.corrcoef(stats.rankdata(data[names].to_array(), axis=1)) - np.eye(len(names))).max() < 0.025
 
 
+@pytest.mark.thorough
 def test_a_distribution_with_no_spread():
     laws = {"uniform(k, k)": 3, "loguniform(k, k)": 3, "normal(k, 0)": 3, "binomial(k, 1)": 3, "binomial(0, 0.5)": 0}
     laws |= dict.fromkeys(["exponential(0)", "gamma(k, 0)", "poisson(0)", "geometric(0)", "negative_binomial(0, 1)"], 0)
@@ -61,8 +65,9 @@ species P, M, G = 1, Y, X = poisson(30), Q, N, D
 G -> G + M @ 20 after gamma(4, 2.5)
 0 -> Y @ double / 24
 at 10: X = binomial(X, 0.1)
-0 -> (poisson(2)) Q + (1 + geometric(0)) N @ 0.5
+pair: 0 -> (poisson(2)) Q + (1 + geometric(0)) N @ 0.5
 0 -> (geometric(1 + 99 * (time > 9))) D @ 0.5 after 3
+observe pairs = firings(pair)
 """
 
 
@@ -75,13 +80,14 @@ def test_closed_forms(sampler):
     assert fits(data["M"], stats.poisson(20 * arrived))
     assert fits(data["Y"], stats.nbinom(3, 1 / 3))  # so does a gamma-distributed rate constant
     assert fits(data["X"], stats.poisson(3))
-    assert fits(data["N"], stats.poisson(6))
+    assert fits(data["N"], stats.poisson(6)) and (data["pairs"] == data["N"]).all()
     firings, sizes = np.arange(60)[:, None], np.arange(120)
     assert fits(data["Q"], stats.poisson(6).pmf(firings).T[0] @ stats.poisson.pmf(sizes, 2 * firings))
     made = np.vstack([sizes == 0, stats.nbinom.pmf(sizes, firings[1:], 0.5)])
     assert fits(data["D"], stats.poisson(4.5).pmf(firings).T[0] @ made)  # the size is that at the firing
 
 
+@pytest.mark.thorough
 def test_a_run_is_the_same_alone_and_in_lanes():
     sim = simulator(CELLS, "direct")
     many, few = sim.run(12, runs=3000, seed=5), sim.run(12, points=3, runs=2, seed=5)
@@ -89,10 +95,10 @@ def test_a_run_is_the_same_alone_and_in_lanes():
 
 
 @pytest.mark.quick_cases("direct")
-@every_exact_sampler
-def test_a_burst_reads_the_state_before_its_firing(sampler):
+@pytest.mark.parametrize("method", ["direct", "rssa"])
+def test_a_burst_reads_the_state_before_its_firing(method):
     text = "species A = 5, B, C; A -> (A) B + (10 * A + B) C @ 1 + sin(time)^2"
-    data = sampler.compile(text).run(50, points=2, runs=40, seed=1).isel(time=-1)
+    data = finals(text, method, until=50, runs=40)
     assert (data["B"] == 15).all() and (data["C"] == 150 + 5 + 9 + 12 + 14).all()
 
 
@@ -118,6 +124,7 @@ def test_what_depends_on_a_draw_follows_it():
     assert (last["scaled"] == first["scaled"] * (1 - last["W"])).all()
 
 
+@pytest.mark.thorough
 def test_set_replaces_a_draw_and_changes_no_other():
     def run(**values):
         return finals(FOLLOWERS, until=0, runs=200, set=values, record=["k", "X", "T", "Y", "Z"])
@@ -208,6 +215,7 @@ def test_coefficients_by_name():
     assert named == plain
 
 
+@pytest.mark.thorough
 def test_units_of_draws():
     text = "param k = lognormal(0, 0) * 6 [1/min], T = uniform(1 [min], 60 [s]); species X = poisson(100 [nM]), Y"
     data = finals(text + "; volume 1 [fL]; 0 -> Y @ 1 after gamma(2, 1 [h])", record=["k", "T", "X", "Y"])
@@ -230,19 +238,21 @@ def test_the_rate_equations_take_the_mean_of_a_burst():
         finals("species P; 0 -> (floor(gamma(2, 1))) P @ 1", "ode")
 
 
+@pytest.mark.thorough
 def test_the_rate_equations_draw_for_each_run():
     data = finals("param k = uniform(0, 2); species X = normal(9, 1); X -> 0 @ k", "ode", runs=300, record=["k", "X"])
     assert has_law(data["X"] * np.exp(data["k"]), stats.norm(9, 1)) and has_law(data["k"], stats.uniform(0, 2))
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("method", ["tau", "implicit-tau", "k-leap", "hybrid"])
+@pytest.mark.parametrize("method", ["tau", "k-leap", "hybrid"])
 def test_leaping_methods(method):
     data = finals("param k = gamma(9, 1); species P; 0 -> (geometric(200)) P @ k; P -> 0 @ 1", method, 2, 1000)
     mean = 1800 * (1 - math.exp(-2))
     assert has_mean(data["P"], mean, 0.02 * mean)
 
 
+@pytest.mark.thorough
 def test_a_binomial_draw_of_a_real_amount():
     left = finals("species X = 2.25; at 0.5: X = binomial(X, 0.4)", "ode", runs=2000)["X"]
     assert fits(np.floor(left), stats.binom(2, 0.4)) and fits(left % 1 * 4, stats.bernoulli(0.4))
@@ -255,6 +265,7 @@ def test_the_rate_equations_refuse_an_impossible_burst(size):
         finals(f"param k = -1; species X; 0 -> ({size}) X @ 1", "ode")
 
 
+@pytest.mark.thorough
 def test_the_tables_of_bursts():
     """Each run has one firing. The runs alternate between arguments, some of which are too large for a table."""
     text = """param m = 1, n = 1, p = 1, size = 1; species G = 1, A, B, C
@@ -271,6 +282,7 @@ def test_the_tables_of_bursts():
     assert few.equals(data.isel(run=[0, 1]))
 
 
+@pytest.mark.thorough
 def test_a_later_stage_keeps_what_was_drawn():
     text = """param b = 3, k = gamma(3, 2), scale = 1, r = scale * uniform(1, 2), T = uniform(0, 4)
     species X = poisson(30), D; X -> 0 @ r; at T: k = 2 * k

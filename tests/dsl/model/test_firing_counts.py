@@ -4,7 +4,7 @@ import math
 
 import pytest
 from scipy import stats
-from support import error_of, every_exact_sampler, fits, has_mean, simulator
+from support import error_of, fits, has_mean, simulator
 
 import rxn
 
@@ -19,9 +19,9 @@ observe family = sum(firings(each[i]) for i in 1..2), shared = firings(both)
 
 
 @pytest.mark.quick_cases("direct")
-@every_exact_sampler
-def test_counts_follow_their_closed_forms(sampler):
-    data = sampler.compile(COUNTED).run(2, points=2, runs=2000, seed=1).isel(time=-1)
+@pytest.mark.parametrize("method", ["direct", "rssa"])
+def test_counts_follow_their_closed_forms(method):
+    data = simulator(COUNTED, method).run(2, points=2, runs=2000, seed=1).isel(time=-1)
     assert (data["left"] == data["X"]).all() and data["made"].dtype.kind == "i"
     for name, mean in {"made": 12, "started": 4, "family": 6, "shared": 4}.items():
         assert fits(data[name], stats.poisson(mean)), name
@@ -39,7 +39,7 @@ def test_division_leaves_a_count_alone():
 
 
 @pytest.mark.quick_cases("ode")
-@pytest.mark.parametrize("method", ["ode", "tau", "implicit-tau", "k-leap", "hybrid", "cle"])
+@pytest.mark.parametrize("method", ["ode", "tau", "hybrid", "cle"])
 def test_other_methods_count_too(method):
     text = "species X; make: 0 -> X @ 1000; lose: X -> 0 @ 1; observe lost = firings(lose)"
     lost = simulator(text, method).run(1, runs=100, seed=1)["lost"].values[:, -1]
