@@ -93,13 +93,12 @@ class Unrolled(Method):
                 # Under this exponent the field's lowest bit is worth 1, so it reads as a real with no conversion.
                 as_real = (self._drawn[word] & ((2**bits - 1) << shift)) | ((1023 + _FIELD_BITS - shift) << 52)
                 changes[variable] = as_real.bits_as(REAL) - (2.0 ** (_FIELD_BITS - shift) - minimum)
-        gains = self._bursts.gains(changes.pop(BURST)) if self._bursts else None
+        if self._bursts:
+            self._bursts.make(changes.pop(BURST))
         for variable, change in changes.items():
             run.values[variable] += change
         run.time.set(run.next)
         run.firings_left -= self._is_drawn
-        if gains:
-            self._bursts.add(gains)
         if self.plan.keeps_tallies and self._changes:
             run.tally_channel(self._channel, self._is_drawn)
         self._is_drawn.set(1)

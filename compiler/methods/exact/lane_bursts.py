@@ -76,24 +76,29 @@ class LaneBursts:
         has_tables = (self._tables[burst.draw].size > 0 for burst in sizes if burst.draw in self._tables)
         return reduce(operator.and_, [*(self._value(burst.is_valid) != 0 for burst in sizes), *has_tables])
 
-    def gains(self, fired: Value) -> dict[int, Value]:
-        """Emit code that draws what each species gains from the firing of this number, in the state before it."""
+    def make(self, fired: Value) -> None:
+        """Emit code that adds the bursts of the firing of this number, or none for 0. Nothing else has changed yet."""
         # Only one reaction fires, so all share their first uniform draw, their second, and so on.
-        uniform = cache(lambda _: self.run.random.positive_uniform())
-        exponential = cache(lambda position: -log_of_normal(uniform(position)))
+        most = max(sum(bool(burst.draw) for burst in sizes) for sizes in self._firings.values())
+        uniforms = [self.run.random.positive_uniform() for _ in range(most)]
+        with self.k.when((fired != 0).any()):
+            self._add(self._gains(fired, uniforms))
+
+    def _gains(self, fired: Value, uniforms: list[Value]) -> dict[int, Value]:
+        exponential = cache(lambda position: -log_of_normal(uniforms[position]))
         gains: dict[int, Value] = {}
         for number, sizes in self._firings.items():
-            for position, (species, fixed, draw, _) in enumerate(sizes):
+            for position, (species, fixed, draw, _) in enumerate(sorted(sizes, key=lambda burst: not burst.draw)):
                 terms = [self._value(fixed)] if fixed is not ZERO or not draw else []
                 if draw in self._tables:
-                    terms.append(self._tables[draw].draw(uniform(position)))
+                    terms.append(self._tables[draw].draw(uniforms[position]))
                 elif draw:
                     terms.append(geometric(exponential(position), self._value(draw.args[2])))
                 gain = (fired == number).select(reduce(operator.add, terms), 0.0)
                 gains[species] = gains[species] + gain if species in gains else gain
         return gains
 
-    def add(self, gains: dict[int, Value]) -> None:
+    def _add(self, gains: dict[int, Value]) -> None:
         """Emit code that adds the gains, and has the driver check its limits if a count has become very large."""
         run = self.run
         for species, gain in gains.items():
