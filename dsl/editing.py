@@ -20,6 +20,7 @@ from rxn.dsl.language.printer import model_text, reaction_names
 from rxn.dsl.language.queries import read_queries
 from rxn.dsl.language.reaction_reader import doubled_reactants
 from rxn.dsl.model.expressions import Expr, number, symbol
+from rxn.dsl.model.firings import counted_labels
 from rxn.dsl.model.interface import IMPLEMENTATIONS
 from rxn.dsl.model.model import MAX_REACTIONS, MAX_STOICHIOMETRY, Model, Parameter, Reaction, Side, Species
 from rxn.dsl.model.space_checks import reached
@@ -84,9 +85,13 @@ def with_reaction(
 ) -> Model:
     law = _rate_expression(rate, model) if isinstance(rate, str) else _rate_constant(rate, model)
     reaction = Reaction(_side(reactants), _side(products), law, bool(mass_action), _label(label))
-    validate(replace(model, reactions=(reaction,), events=()))  # alone, so that adding many stays quick
+    alone, whole = (
+        replace(model, reactions=(reaction,), events=()),
+        replace(model, reactions=(*model.reactions, reaction)),
+    )
+    validate(whole if counted_labels(alone) else alone)  # alone if it can be, so that adding many stays quick
     warn(doubled_reactants(reaction))
-    return replace(model, reactions=(*model.reactions, reaction))
+    return whole
 
 
 def without_reactions(model: Model, which: Sequence[str | int]) -> Model:

@@ -46,6 +46,14 @@ def test_other_methods_count_too(method):
     assert lost == pytest.approx(1000 / math.e) if method == "ode" else has_mean(lost, 1000 / math.e, 7)
 
 
+def test_a_model_that_counts_can_be_edited():
+    model = rxn.parse("species X; make: 0 -> X @ 1; observe made = firings(make)")
+    edited = model.with_reaction({"X": 1}, {}, 2).with_reaction({}, {"X": 1}, "firings(make)")
+    assert rxn.parse(edited.to_text()) == edited and len(edited.reactions) == 3
+    with pytest.raises(rxn.ModelError, match="no reaction has the label 'make'"):
+        model.without_reactions("make")
+
+
 def test_the_counter_is_hidden():
     model = rxn.parse("compartment c = 2; species X in c; make: 0 -> X @ 50; observe made = firings(make)")
     sim = rxn.compile(model)
