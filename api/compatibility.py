@@ -1,7 +1,9 @@
-"""Keeps the module names of release 0.1 importable, where its pickles or its manual use them."""
+"""Keeps the pickles of release 0.1 readable, and the module names that they or its manual use importable."""
 
 import sys
+from dataclasses import fields
 from importlib import import_module
+from typing import Any
 
 _MOVED = {
     "rxn.compiler.planner": "rxn.compiler.plan.planner",
@@ -28,3 +30,11 @@ def install_aliases() -> None:
     for name in _MODEL_CLASSES:  # rxn.dsl.model was a module, and is now a package
         setattr(import_module("rxn.dsl.model"), name, getattr(import_module("rxn.dsl.model.model"), name))
     vars(sys.modules["rxn.dsl.bodies"])["Place"] = sys.modules["rxn.dsl.bodies"].BodyPlacement
+    for name in ("Event", "Reaction", "Species"):
+        getattr(import_module("rxn.dsl.model"), name).__setstate__ = _set_fields
+
+
+def _set_fields(part: Any, values: list[Any]) -> None:
+    """Unpickle a part from its fields in order. Those that were added since it was pickled take their defaults."""
+    for number, field in enumerate(fields(part)):
+        object.__setattr__(part, field.name, values[number] if number < len(values) else field.default)
