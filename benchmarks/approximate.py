@@ -93,14 +93,23 @@ def races() -> None:
     print_table(header, (race(*entry) for entry in RACES))
 
 
+def slow_scale() -> None:
+    enzyme = rxn.parse("species E = 10, S = 100, C, P; E + S <-> C @ 100, 10000; C -> E + P @ 0.1; simulate until 100")
+    ours, exact = (rxn.compile(enzyme, method) for method in ("slow-scale", "auto"))
+    finals = ours.run(runs=200_000, points=2, seed=1, record=["P"])["P"].values[:, -1]
+    row = [seconds_a_run(exact) / seconds_a_run(ours), f"{finals.mean():.2f}", f"{finals.std():.2f}"]
+    print_table(["`slow-scale`, times as fast as `auto`", "Mean of P(100)", "Deviation"], [row])
+
+
 def peer() -> None:
     print_table(["Model", "`tau`, ms a run", "GillesPy2's tau-leaping", "GillesPy2 / rxn"], against_gillespy2())
 
 
 def accuracy() -> None:
     names = [method.name for method in rxn.methods() if not method.exact and not method.spatial]
+    names.remove("slow-scale")  # these models have no fast pair
     print_table(["Model", *(f"`{name}`" for name in names)], (accuracy_and_cost(*case, names) for case in COMPARED))
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, races=races, peer=peer, accuracy=accuracy)
+    run_parts(__doc__, races=races, slow_scale=slow_scale, peer=peer, accuracy=accuracy)

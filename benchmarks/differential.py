@@ -30,7 +30,7 @@ MAX_FIRINGS = {False: 400_000, True: 60_000}
 """The limit for one exact run, without and with space. Values that need more are drawn again."""
 SECOND_LOOK = 8
 """A case that may be outside the limits is run again, with this many times the runs."""
-METHODS = {False: ("tau", "implicit-tau", "k-leap", "hybrid", "cle"), True: ("spatial-tau", "gmp")}
+METHODS = {False: ("tau", "implicit-tau", "k-leap", "hybrid", "cle", "slow-scale"), True: ("spatial-tau", "gmp")}
 
 # A motif acts on the species a, b and c. It has the rate k, and Ka and Kb are typical counts of a and b.
 MOTIFS = {
@@ -134,7 +134,8 @@ def reference(case: Case, runs: int, folder: Path | None) -> NDArray[np.float64]
     path = folder and folder / f"{hashlib.sha256(repr((case, runs, TIMES)).encode()).hexdigest()[:16]}.npy"
     if path and path.exists():
         return np.asarray(np.load(path))
-    found = moments(case, "auto", 2 * runs, seed=1)
+    with warnings.catch_warnings(action="ignore"):  # the notice that suggests slow-scale
+        found = moments(case, "auto", 2 * runs, seed=1)
     if path:
         path.parent.mkdir(parents=True, exist_ok=True)
         np.save(path, found)
@@ -158,9 +159,9 @@ def outcomes(
                 exact = reference(case, size, folder)
                 with warnings.catch_warnings(record=True, action="always") as caught:
                     found = moments(case, method, size, seed=2)
-                if relative_error(found, exact, sigmas=0 if caught else 1.5) <= 1:
+                told = [str(each.message) for each in caught if "may be inaccurate" in str(each.message)]
+                if relative_error(found, exact, sigmas=0 if told else 1.5) <= 1:
                     break
-            told = [str(each.message) for each in caught if "may be inaccurate" in str(each.message)]
             yield Outcome(case, method, relative_error(found, exact), "".join(told))
 
 

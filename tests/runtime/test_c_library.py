@@ -43,6 +43,7 @@ MODELS = {
     ),
     "large": ("species S[1..80] = 9; for i in 1..79: S[i] -> S[i + 1] @ 0.1 * i", "rssa"),
     "real": ("species X = 10.5; 0 -> X @ 100; X -> 0 @ 1", "cle"),
+    "stiff": ("species E = 10, S = 100, C, P; E + S <-> C @ 100, 10000; C -> E + P @ 0.1", "slow-scale"),
     "rates": ("species X = 10.5, Y; 0 => X @ if X < 50 then 100 else 0; X -> Y @ 1; when Y > 99: Y = 0", "ode"),
     "grid": (
         """space lattice 4 x 3; region left = x < 2; species A = 50 in left, B = floor(x) per voxel
@@ -98,6 +99,34 @@ def built(tmp_path_factory):
 def in_c(built, name, settings):
     arguments = [str(word) for pair in settings.items() for word in pair]
     return subprocess.run([built / "main", name, *arguments], capture_output=True, encoding="utf-8")
+
+
+WATCHED = r"""
+#include <stdio.h>
+#include "real.h"
+int main(int argc, char **argv) {
+    double times[] = {50}, samples[REAL_COLUMNS];
+    static real_settings settings;
+    static real_evidence evidence;
+    const char *culprit;
+    real_set(&settings, "k", atof(argv[argc - 1]));
+    for (uint64_t run = 0; run < 100; run++) real_run_watched(&settings, 1, run, times, 1, samples, NULL, &evidence);
+    const char *warning = real_warning(&evidence, &culprit);
+    if (warning) printf("%s: %s", culprit, warning);
+    return 0;
+}
+"""
+
+
+@pytest.mark.thorough
+def test_c_gets_the_warning_of_an_approximate_method(folder):
+    compiled = compiled_model(simulator("param k = 1; species X; 0 -> X @ k; X -> 0 @ 1", "cle"))
+    write_c_library(compiled.program, compiled.inputs, folder / "real.o")
+    (folder / "main.c").write_text(WATCHED)
+    subprocess.run(["gcc", *STRICT, "main.c", "real.o", "-lm", "-o", "main"], check=True)
+    scarce, abundant = (subprocess.check_output(["./main", rate], text=True) for rate in ("0.1", "1000"))
+    assert scarce.startswith("X: too few molecules")
+    assert not abundant
 
 
 @pytest.mark.thorough

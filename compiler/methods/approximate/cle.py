@@ -44,7 +44,7 @@ class Langevin(Approximate):
         )
         self.evidence = self._evidence = Evidence(k, self.plan)
         self.errors = self._errors = ErrorEstimate(self._network, self._slopes, self._evidence, bool(tau))
-        self._whole_counts = WholeCounts(self._network, self._evidence)
+        self._whole_counts = WholeCounts(self._network, self._evidence, self._errors)
 
     def advance(self) -> None:
         run = self.run

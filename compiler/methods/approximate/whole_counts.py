@@ -5,18 +5,22 @@ import math
 from rxn.compiler.abi import Assumption
 from rxn.compiler.driver.evidence import Evidence
 from rxn.compiler.ir import Array, Value
+from rxn.compiler.methods.approximate.error_estimate import ErrorEstimate
 from rxn.compiler.methods.approximate.network import Network, box, is_switch
 from rxn.compiler.plan.plan import Channel, Plan, count
 from rxn.dsl.model.expressions import Expr, apply, product, substitute
 
 _OVERSHOOT = 8
 """In firings. Near the zero of a law, the noise of an adaptive step is at most about one."""
+_SLIGHT = 0.01
+"""A rate that is off by less than this share adds no error, which would then have to be carried through every step."""
 
 
 class WholeCounts:
     """Looks after the custom laws, and those of mass action with a repeated reactant."""
 
-    def __init__(self, network: Network, evidence: Evidence) -> None:
+    def __init__(self, network: Network, evidence: Evidence, errors: ErrorEstimate) -> None:
+        self._errors = errors
         self.k, self._network, self._evidence, plan = network.k, network, evidence, network.plan
         self._custom = [number for number, channel in enumerate(plan.channels) if channel.law]
         whole = {number: _for_whole_counts(plan, plan.channels[number]) for number in self._custom}
@@ -59,6 +63,7 @@ class WholeCounts:
             # One firing a run is added to the scale, so that a law that hardly ever fires is let be.
             scale = rate + (span > 0).select(1 / self._network.run.time_scale, 0.0)
             self._evidence.add(Assumption.SMOOTH_LAW, reaction, excess * span, scale * span)
+            self._errors.add(channel, (abs(excess) > _SLIGHT * rate).select(excess * span, 0.0))
 
     @property
     def _row(self) -> Value | int:

@@ -9,10 +9,10 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from rxn.compiler.driver.run import Run
-from rxn.compiler.ir import FLAG, Value, Variable, subroutine
+from rxn.compiler.ir import FLAG, INT, Value, Variable, subroutine
 from rxn.compiler.ir.elementary import exp
 from rxn.compiler.methods.channels import Channels
-from rxn.compiler.methods.slow_scale.pairs import Ties
+from rxn.compiler.methods.slow_scale.pairs import Ties, transposed
 from rxn.compiler.methods.slow_scale.separation import Separation
 from rxn.compiler.methods.slow_scale.survey import MAX_MEMBERS, MAX_STATES, Survey
 from rxn.compiler.structures.roster import Roster
@@ -22,8 +22,10 @@ RELAXATIONS = 7
 """A group forgets its counts in this many relaxation times. Nearer than that to a sample or an event, it fires."""
 _FIRST_PATIENCE = 4
 """The firings of a pair before it is tried as a group. This doubles with each failure."""
-_FIRST_CREDIT = 1000
-"""The states that failed tries may survey. Each firing adds one, so they never cost much more than the firings."""
+_STATE_COST = 3
+"""The firings that cost as much as one state of a survey."""
+_FIRST_CREDIT, _CREDIT_PER_FIRING = 500.0, 0.5 / _STATE_COST
+"""The states that failed tries may survey, which keeps their cost to about half that of the firings."""
 
 
 class Groups:
@@ -42,6 +44,7 @@ class Groups:
         self._separation = Separation(self._survey, slow, ties, tolerance)
         self._readers, self._neighbours = k.lists("pair readers", ties.readers), k.lists("ties", ties.neighbours())
         self._dependents, self._disturbed = k.lists("inputs", ties.dependents()), k.lists("disturbs", ties.disturbed())
+        self._disturbers = k.lists("disturbers", transposed(self._disturbed.entries, size))
         pair_of = {channel: number for number, pair in enumerate(ties.pairs) for channel in pair.channels}
         self._pair_of = k.table("pair of channel", [pair_of.get(channel, -1) for channel in range(channels.count)])
         self._is_fast, self._leader, self._firings, self._patience, self._states = (
@@ -51,10 +54,8 @@ class Groups:
             k.array(f"group {name}", size) for name in ("relaxation", "firing rate", "drawn at")
         )
         self._outdated = Roster(k, "outdated groups", size)
-        self._surveyed, self._nominee, self._credit = (
-            k.scalar(name, np.int64) for name in ("surveyed group", "nominee", "credit")
-        )
-        self._horizon = k.scalar("horizon of groups")
+        self._surveyed, self._nominee = k.scalar("surveyed group", np.int64), k.scalar("nominee", np.int64)
+        self._credit, self._horizon = k.scalar("credit"), k.scalar("horizon of groups")
         self.skipped = k.scalar("skipped firings")
         """The expected number of the firings that have been averaged over."""
 
@@ -85,7 +86,7 @@ class Groups:
             with k.when(leader >= 0), k.when(~self._outdated.has(leader)):
                 self._draw(leader, channel)
                 self._outdated.add(leader)
-        self._credit += 1
+        self._credit += _CREDIT_PER_FIRING
         with k.when(pair >= 0):
             self._firings[pair] += 1
             self._nominee.set((self._firings[pair] >= self._patience[pair]).select(pair, -1))
@@ -127,7 +128,7 @@ class Groups:
         with k.loop() as loop:
             self._admit(newcomer, absorbed)
             self._gather(seed)
-            with k.when(self._average(seed, self._credit.min(MAX_STATES), absorbed)):
+            with k.when(self._average(seed, self._credit.min(float(MAX_STATES)).to(INT), absorbed)):
                 self._credit += survey.size
                 for pair in survey.members:
                     self._firings[pair], self._patience[pair] = 0, _FIRST_PATIENCE
@@ -136,10 +137,11 @@ class Groups:
             newcomer.set(-1)
             loop.exit_if((self._surveyed < 0) | (self._credit <= 0))
             busiest = k.variable(0.0)
-            for channel in survey.readers:
-                with k.when((self._pair_of[channel] >= 0) & (survey.propensity[channel] > busiest)):
-                    busiest.set(survey.propensity[channel])
-                    newcomer.set(self._pair_of[channel])
+            for pair in survey.members:
+                with self._disturbers.each(pair) as (channel,):
+                    with k.when((self._pair_of[channel] >= 0) & (self._slow[channel] > busiest)):
+                        busiest.set(self._slow[channel])
+                        newcomer.set(self._pair_of[channel])
             loop.exit_if(newcomer < 0)
         self._dissolve()
 
@@ -200,7 +202,7 @@ class Groups:
             self._slow[k.value(reader)] = survey.propensity[reader] / survey.total
         is_apart, left = separation.holds(), run.horizon - run.time
         saved = (absorbed > 0).select(2 * survey.flux[leader] / survey.total * absorbed, separation.firing_rate)
-        pays = saved > survey.size * (separation.disturbance + 1 / left)
+        pays = saved > _STATE_COST * survey.size * (self._disturbance() + 1 / left)
         with k.when(~(is_apart & pays & (RELAXATIONS * separation.relaxation <= left))):
             k.leave(False)
         for pair in survey.members:
@@ -244,6 +246,16 @@ class Groups:
             survey.explore(MAX_STATES)
             self._surveyed.set(leader)
         survey.draw(reader)
+
+    def _disturbance(self) -> Value:
+        """Return about the rate of the slow firings after which the gathered group must be surveyed again."""
+        highest = self.k.variable(0.0)
+        for pair in self._survey.members:
+            rate = self.k.variable(0.0)
+            with self._disturbers.each(pair) as (channel,):
+                rate += self._slow[channel]
+            highest.set(highest.max(rate))
+        return highest.get()
 
     def _leaders(self) -> Iterator[Value]:
         with self.k.range(0, self._size) as pair, self.k.when(self._leader[pair] == pair):

@@ -4,6 +4,7 @@ Which of them are fast depends on values that a user may set, and on the state, 
 """
 
 from collections import defaultdict
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from rxn.compiler.plan.plan import Change, Plan
@@ -85,11 +86,7 @@ class Ties:
 
     def dependents(self) -> list[list[int]]:
         """Return, for each variable, the pairs that have it as an input."""
-        found: list[list[int]] = [[] for _ in range(self.plan.variables)]
-        for pair, inputs in enumerate(self.inputs):
-            for variable in inputs:
-                found[variable].append(pair)
-        return found
+        return transposed(self.inputs, self.plan.variables)
 
     def disturbed(self) -> list[list[int]]:
         """Return, for each channel, the pairs whose counts must be drawn before it fires.
@@ -117,6 +114,15 @@ class Ties:
             for species, by in change:
                 found[species].append((number, by))
         return found
+
+
+def transposed(lists: Iterable[Iterable[int]], size: int) -> list[list[int]]:
+    """Return, for each number below `size`, the indices of the lists that hold it."""
+    found: list[list[int]] = [[] for _ in range(size)]
+    for index, items in enumerate(lists):
+        for item in items:
+            found[item].append(index)
+    return found
 
 
 def _variables_in(expression: Expr) -> set[int]:

@@ -19,8 +19,6 @@ class Separation:
         self.relaxation = k.scalar("relaxation time")
         """A bound on the time of the slowest mode: the sum over pairs of the extent's variance over the flux."""
         self.firing_rate = k.scalar("fast firing rate")
-        self.disturbance = k.scalar("disturbance")
-        """About the rate of the slow firings after which the group must be surveyed again."""
 
     @subroutine(FLAG)
     def holds(self) -> Value:
@@ -48,8 +46,8 @@ class Separation:
 
     def _measure(self) -> None:
         survey, share = self._survey, 1 / self._survey.total
-        for total in (self.relaxation, self.firing_rate, self.disturbance):
-            total.set(0.0)
+        self.relaxation.set(0.0)
+        self.firing_rate.set(0.0)
         for species, _ in survey.species():
             self._mean[species] = survey.origin[species]
         for pair in survey.members:
@@ -64,11 +62,9 @@ class Separation:
     def _turnover(self, species: Value | int) -> Value:
         """Return the rate at which slow reactions make a species, or use it up if that is more."""
         k = self.k
-        gain, loss, firings = k.variable(0.0), k.variable(0.0), k.variable(0.0)
+        gain, loss = k.variable(0.0), k.variable(0.0)
         for channel, by in self._changers.over(species):
             propensity = self._slow[k.value(channel)]
             gain += (propensity * by).max(0.0)
             loss += (propensity * -by).max(0.0)
-            firings += propensity
-        self.disturbance.set(self.disturbance.max(firings))
         return gain.max(loss)

@@ -2,7 +2,7 @@
 
 Reactions fire exactly within each voxel. At fixed intervals all molecules of a species jump at once, which leaves
 every other voxel of a lattice empty around a point source. Smoothing moves half of them twice as often instead,
-and fewer still where the run would otherwise have few intervals.
+and fewer still where a sample would otherwise come after few intervals.
 """
 
 from rxn.compiler.driver.run import Run
@@ -51,4 +51,5 @@ class MultiParticle(OperatorSplitting):
     def _interval(self, jump: Value) -> Value:
         """Return the time between two bulk moves of a jump."""
         fastest = self.fastest(jump)
-        return (0.5 / fastest).min(self.run.time_scale / _MIN_INTERVALS) if self._smooth else 1 / fastest
+        elapsed = self.run.horizon - self.run.start_time
+        return (0.5 / fastest).min(elapsed / _MIN_INTERVALS) if self._smooth else 1 / fastest

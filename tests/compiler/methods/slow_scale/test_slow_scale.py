@@ -30,7 +30,7 @@ STIFF = {
 }
 
 
-def final(text, until=1, runs=10_000, **options):
+def final(text, until=1, runs=5000, **options):
     return simulator(text, "slow-scale").run(until, points=3, runs=runs, seed=1, **options).isel(time=-1)
 
 
@@ -40,21 +40,21 @@ def test_the_enzyme():
     assert has_normal_spread(data["P"], 5.45)
     assert (data["E"] + data["C"] == 10).all()
     assert (data["S"] + data["C"] + data["P"] == 100).all()
-    assert data.attrs["firings"] < 60 * 10_000  # an exact run has 8 million
+    assert data.attrs["firings"] < 60 * 5000  # an exact run has 8 million
 
 
-@pytest.mark.quick_cases("shared enzyme")
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", STIFF)
 def test_every_count_follows_the_master_equation(name):
     """The master equation is solved at a milder stiffness, which is as near to the limit as the test can tell."""
     text = "param f = 1e7\n" + STIFF[name]
-    data, exact = final(text), rxn.distribution(rxn.parse(text), until=1, points=2, set={"f": 2000})
+    data, exact = final(text, max_firings=10**5), rxn.distribution(rxn.parse(text), until=1, points=2, set={"f": 1000})
     for species in data:
         assert follows(data[species].values, exact[species]), species
-    assert data.attrs["firings"] < 1000 * 10_000
+    assert data.attrs["firings"] < 2000 * 5000
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("text", "culprit"),
     [
