@@ -45,6 +45,7 @@ SPACES = {
     "Well mixed": "volume 2 [fL]",
     "Space": DIFFUSING + 'space mesh "round_cell.msh"',
     "Refined": DIFFUSING + "space lattice 4 x 4, spacing 1; region left = x < 1; refine left by 2",
+    "Membranes": DIFFUSING + "space lattice 3 x 3; region left = x < 1; membrane m around left; diffuse U @ 1 across m",
     "Bodies": DIFFUSING + "space lattice 6 x 6, spacing 1; body Rock radius 0.6, diffusion 0.2; place 2 Rock",
 }
 
@@ -72,7 +73,7 @@ def beside_the_mesh(monkeypatch):
 def test_all_features_at_once_in_a_sweep_on_an_executor(name, space):
     method = METHODS[name]
     if not accepts(method, SPACES[space]):
-        with pytest.raises(rxn.ModelError, match=r"(?s)(a space|cannot support bodies).*use auto"):
+        with pytest.raises(rxn.ModelError, match=r"(?s)(a space|cannot support (bodies|membranes)).*use auto"):
             compile_model(model_of(SPACES[space]), method.name, {})
         return
     features = [feature for feature in OPTIONAL.values() if accepts(method, SPACES[space], feature.text)]

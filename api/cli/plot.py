@@ -21,6 +21,7 @@ class Kind(StrEnum):
     phase = "phase"
     sweep = "sweep"
     map = "map"
+    kymograph = "kymograph"
 
 
 def plot(

@@ -98,9 +98,9 @@ def _split_unit(text: str) -> tuple[str, str]:
 
 def _last_rows(data: Any) -> Iterator[str]:
     """Yield a table of each point of the sweep at the last time, without the species in space."""
-    from rxn.runtime.storage.layout import dimensions, tables_of
+    from rxn.runtime.storage.layout import dimensions, patch_names, tables_of
 
-    last = data.drop_dims(dimensions(data)[1]).isel(time=[-1])
+    last = data.drop_dims([*dimensions(data)[1], *patch_names(data)[:1]]).isel(time=[-1])
     yield from terminal.short_table(next(tables_of(last)), shutil.get_terminal_size().columns, from_top=True)
     yield "(at the last time; -o FILE.csv writes all times)"
 

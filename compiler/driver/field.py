@@ -189,7 +189,7 @@ class Field:
                 found = self._destination_in_bulk(voxel, share)
                 target.set((found == len(self.voxels)).select(self.outside, found) if self.voxels.absorbs else found)
             with if_patch:
-                target.set(self.patches.destination(voxel, share * self.exits(voxel)))
+                target.set(self.patches.destination(voxel, share))
         return target.get()
 
     def _destination_in_bulk(self, voxel: Value, share: Value) -> Value:

@@ -4,9 +4,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rxn.compiler.ir import Builder, Value
 from rxn.compiler.plan.plan import Plan, SpacePlan
+from rxn.compiler.space.voxels import Voxels
 
 
 class PatchTables:
@@ -25,9 +27,10 @@ class PatchTables:
                 [*[0] * plan.counts, *(1 + link.side for link in space.links)],
             ],
         )
-        graph, start = geometry.voxels, geometry.voxels.starts[self.first]
-        self._starts = k.table("first jumps of patches", graph.starts[self.first :] - start)
-        self._targets, self._rates = k.columns("jumps of patches", [graph.targets[start:], graph.rates[start:]])
+        targets, thresholds = _padded_jumps(geometry.voxels, self.first)
+        self._degree = targets.shape[1]
+        self._targets = k.table("targets of patches", targets.ravel())
+        self._thresholds = k.table("thresholds of patches", thresholds.ravel())
 
         read = {index for channel in plan.channels for index in channel.reads} & self._links.keys()
         readers = np.full((2, plan.counts), -1)
@@ -57,12 +60,22 @@ class PatchTables:
             with self.k.when(index >= 0):
                 yield self._touching[n], index
 
-    def destination(self, patch: Value, point: Value) -> Value:
-        """Return the target of a jump from a patch, for a uniform point below the sum of its rates."""
-        k = self.k
-        edge, rest = k.variable(self._starts[patch - self.first]), k.variable(point)
-        with k.loop() as loop:
-            rest -= self._rates[edge]
-            loop.exit_if((rest < 0) | (edge + 1 == self._starts[patch - self.first + 1]))
-            edge += 1
-        return self._targets[edge]
+    def destination(self, patch: Value, share: Value) -> Value:
+        """Return the target of a jump from a patch, chosen by its rate with the uniform random number `share`."""
+        first, passed = (patch - self.first) * self._degree, self.k.variable(0)
+        with self.k.range(0, self._degree - 1) as jump:  # counting needs no branch, where a search would mispredict
+            passed += self._thresholds[first + jump] <= share
+        return self._targets[first + passed]
+
+
+def _padded_jumps(graph: Voxels, first: int) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+    """Return the targets of the patches' jumps and their cumulative shares, in rows of one length."""
+    degrees = np.diff(graph.starts[first:])
+    is_jump = np.arange(max(degrees.max(), 1)) < degrees[:, None]
+    targets, rates = (
+        np.broadcast_to(np.arange(first, len(graph))[:, None], is_jump.shape).copy(),
+        np.zeros(is_jump.shape),
+    )
+    targets[is_jump], rates[is_jump] = graph.targets[graph.starts[first] :], graph.rates[graph.starts[first] :]
+    sums = rates.cumsum(axis=1)
+    return targets, np.divide(sums, sums[:, -1:], out=np.ones(sums.shape), where=sums[:, -1:] > 0)

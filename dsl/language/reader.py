@@ -85,7 +85,7 @@ class _Reader:
             for warning in doubled_reactants(reaction):
                 self.report.add(warning)
         if self.names.has_units and not self.report.failed:
-            model = convert_units(model, self.report)
+            model = replace(convert_units(model, self.report), time_unit="s")
         defaults = Defaults(*map(self.settings.get, ("until", "points", "runs", "method")))
         return replace(model, defaults=defaults, warnings=self.report.finish())
 

@@ -80,6 +80,7 @@ class Model(ModelInterface):
         in_file_units: whether amounts are in the units of an SBML file and rates are fluxes, as only `ode` takes them.
         inputs: the tables of the inputs, each with a `name`, whether it is `stepwise`, and a `series` of `times` and
             `values`. A formula of the same name reads each.
+        time_unit: the unit of time, such as `s`, if the source gives units, and otherwise an empty string.
         volume_position: where the source gives the volume, for error messages.
 
     Example:
@@ -112,6 +113,7 @@ class Model(ModelInterface):
     variables: tuple[ContinuousVariable, ...] = ()
     compartments: tuple[str, ...] = ()
     inputs: tuple[Input, ...] = ()
+    time_unit: str = field(default="", compare=False)
     _as_read: Model | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from rxn.runtime.plots.figures import panels, set_title
+from rxn.runtime.plots.figures import labelled, panels, set_title
 
 Path = tuple[NDArray[Any], NDArray[Any]]
 """Times, and the value that holds from each."""
@@ -19,10 +19,14 @@ def band(stats: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
 
 
 def draw_lines(
-    title: str, times: NDArray[Any], runs: Mapping[str, Sequence[NDArray[Any]]], stats: Mapping[str, NDArray[Any]]
+    title: str,
+    times: NDArray[Any],
+    runs: Mapping[str, Sequence[NDArray[Any]]],
+    stats: Mapping[str, NDArray[Any]],
+    unit: str,
 ) -> Figure:
     """Draw some runs of each name over time. `stats` has a name's mean, sd, min and max if there are several runs."""
-    figure = draw_paths(title, {name: [(times, run) for run in each] for name, each in runs.items()})
+    figure = draw_paths(title, {name: [(times, run) for run in each] for name, each in runs.items()}, unit)
     for number, (panel, name) in enumerate(zip(figure.axes, runs, strict=True)):
         if name in stats:
             panel.fill_between(times, *band(stats[name]), color=f"C{number % 10}", alpha=0.2, linewidth=0)
@@ -30,7 +34,7 @@ def draw_lines(
     return figure
 
 
-def draw_paths(title: str, paths: Mapping[str, Sequence[Path]]) -> Figure:
+def draw_paths(title: str, paths: Mapping[str, Sequence[Path]], unit: str) -> Figure:
     """Draw a panel for each name, with paths that each have their own times."""
     figure, axes = panels(len(paths))
     for number, (panel, (name, each)) in enumerate(zip(axes, paths.items(), strict=True)):
@@ -39,6 +43,6 @@ def draw_paths(title: str, paths: Mapping[str, Sequence[Path]]) -> Figure:
             are_counts = (values == values.round()).all()
             panel.plot(times, values, drawstyle="steps-post" if are_counts else "default", **style)
         set_title(panel, name)
-    figure.supxlabel("time", fontsize="medium")
+    figure.supxlabel(labelled("time", unit), fontsize="medium")
     figure.suptitle(title, parse_math=False)
     return figure

@@ -18,9 +18,19 @@ from rxn.runtime.execution.request import body_features
 from rxn.runtime.plots import MAX_MAPS, MAX_PANELS, MAX_RUNS, charts, lines, maps
 from rxn.runtime.plots.charts import Curve
 from rxn.runtime.plots.discs import Discs
+from rxn.runtime.plots.figures import instant, labelled
+from rxn.runtime.plots.kymographs import Spread, draw_kymographs
 from rxn.runtime.results.moments import Moments
 from rxn.runtime.results.stopping import STOPPED, titled
-from rxn.runtime.storage.layout import dimensions, firing_keys, is_named, is_of_bodies
+from rxn.runtime.storage.layout import (
+    dimensions,
+    firing_keys,
+    is_named,
+    is_of_bodies,
+    is_of_patches,
+    patch_names,
+    spread,
+)
 from rxn.runtime.storage.provenance import stored_recipe
 
 _MAX_CURVES = 10
@@ -86,7 +96,7 @@ def _firings(data: xarray.Dataset, title: str, kind: str | None, names: list[str
     paths = {name: [(times[rows], data[name].values[rows]) for rows in shown] for name in names}
     for name in [] if names else _few(sorted(set(reactions.tolist())), MAX_PANELS, "reactions"):
         paths[f"firings of {name}"] = [(times[rows], np.cumsum(reactions[rows] == name)) for rows in shown]
-    return lines.draw_paths(title, paths)
+    return lines.draw_paths(title, paths, data.attrs.get("time_unit", ""))
 
 
 class _Result:
@@ -98,7 +108,7 @@ class _Result:
         *self._swept, self._axis, _ = leading
         self._is_summary = data[self._axis].dtype.kind in "OU"
         self._runs = int(data.attrs.get("runs", 0)) if self._is_summary else data.sizes[self._axis]
-        self._has_model = "model_text" in data.attrs
+        self._has_model, self._unit = "model_text" in data.attrs, data.attrs.get("time_unit", "")
         if at is not None and not self._times[0] <= at <= self._times[-1]:
             raise UsageError(f"--at must lie between {self._times[0]:g} and {self._times[-1]:g}")
         self._point = -1 if at is None else int(np.argmin(abs(self._times - at)))
@@ -107,7 +117,7 @@ class _Result:
         if self._swept:
             return "sweep"
         if self._fields():
-            return "map"
+            return "map" if self._has_model or not self._on_surface() or len(self._times) == 1 else "kymograph"
         if len(self._times) == 1 and not self._is_summary:
             return "histogram"
         return "mean" if self._is_summary or self._runs > 1 else "trajectories"
@@ -119,7 +129,9 @@ class _Result:
             return self._family(title, lambda name, p: Curve(self._label(p), self._times, self._rows(name, p, 0)))
         runs = {self._caption(name): self._rows(name, {}, slice(_MAX_CURVES)) for name in self._shown()}
         what = "one run" if self._runs == 1 else f"{min(self._runs, _MAX_CURVES)} of {self._runs:,} runs"
-        return lines.draw_lines(f"{self._title}: {what}", self._times, {n: list(v) for n, v in runs.items()}, {})
+        return lines.draw_lines(
+            f"{self._title}: {what}", self._times, {n: list(v) for n, v in runs.items()}, {}, self._unit
+        )
 
     def mean(self) -> Figure:
         title = f"{self._title}: {self._of_runs('mean ± sd')}"
@@ -127,7 +139,9 @@ class _Result:
             return self._family(title, lambda name, p: _banded(self._label(p), self._times, self._stats(name, p)))
         names = {self._caption(name): name for name in self._shown()}
         runs = {c: [] if self._is_summary else list(self._rows(n, {}, slice(MAX_RUNS))) for c, n in names.items()}
-        return lines.draw_lines(title, self._times, runs, {c: self._stats(name, {}) for c, name in names.items()})
+        return lines.draw_lines(
+            title, self._times, runs, {c: self._stats(name, {}) for c, name in names.items()}, self._unit
+        )
 
     def histogram(self) -> Figure:
         self._require_runs("a histogram")
@@ -165,6 +179,8 @@ class _Result:
     def map(self) -> Figure:
         if self._swept or not self._fields():
             raise UsageError("a map needs species in space, in a result that is not a sweep")
+        if self._on_surface() and not self._has_model:
+            raise UsageError("a CSV file does not hold the shape of a membrane; write .nc, or use --kind kymograph")
         plan = (stored_recipe(self._data.attrs) if self._has_model else self._lattice()).prepared().program.plan
         assert plan.space
         names = _few(self._fields(), MAX_MAPS, "names")
@@ -180,6 +196,29 @@ class _Result:
             fields = {name: v for name, v in fields.items() if np.ptp(v.reshape(len(v), -1), axis=1).any()} or fields
         return maps.draw_maps(f"{self._title}: {self._of_runs('mean')}", *scene, fields)
 
+    def kymograph(self) -> Figure:
+        if self._swept or not self._fields() or len(self._times) < 2:
+            raise UsageError("a kymograph needs species in space at several times, in a result that is not a sweep")
+        spreads = {name: self._spread(name) for name in self._fields()}
+        if not self._has_model:  # as for a map
+            spreads = {name: each for name, each in spreads.items() if np.ptp(each.counts, axis=1).any()} or spreads
+        shown = {name: spreads[name] for name in _few(list(spreads), MAX_MAPS, "names")}
+        return draw_kymographs(f"{self._title}: {self._of_runs('mean')}", self._times, shown, self._unit)
+
+    def _spread(self, name: str) -> Spread:
+        data, counts = self._data, self._stats(name, {}, in_space=True)[0].reshape(len(self._times), -1)
+        if name in self._on_surface():
+            *axes, areas, membranes = (data[coordinate].values for coordinate in patch_names(data)[1:])
+            is_home = np.isin(membranes, membranes[counts.any(axis=0)]) | ~counts.any()
+            return Spread(counts, np.array(axes), areas * is_home, True)
+        keys = [next((key for key in data.coords if is_named(key, axis)), None) for axis in AXES]
+        centres = np.array([spread(data, key, self._space).ravel() for key in keys if key])
+        if volumes := [key for key in data.coords if is_named(key, "voxel_volume")]:
+            return Spread(counts, centres, spread(data, volumes[0], self._space).ravel(), False)
+        if not is_named(self._space[0], *AXES):
+            raise UsageError("a CSV file does not hold the mesh; write .nc or .parquet, or choose another --kind")
+        return Spread(counts, centres, np.full(centres.shape[1], (2 * centres[0, 0]) ** len(centres)), False)
+
     def _lattice(self) -> Recipe:
         """Reconstruct the lattice of a CSV result, which holds only the centres of the voxels."""
         if not is_named(self._space[0], *AXES):
@@ -191,7 +230,7 @@ class _Result:
     def _family(self, title: str, curve: Callable[[str, Point], Curve]) -> Figure:
         points = self._points(self._swept)
         curves = {self._caption(name): [curve(name, point) for point in points] for name in self._shown()}
-        return charts.draw_curves(title, "time", curves, False)
+        return charts.draw_curves(title, labelled("time", self._unit), curves, False)
 
     def _rows(self, name: str, point: Point, rows: int | slice, in_space: bool = False) -> NDArray[Any]:
         variable = self._data.variables[name].isel({**point, self._axis: rows})
@@ -232,18 +271,23 @@ class _Result:
         return _few(self._names, MAX_PANELS, "names")
 
     def _fields(self) -> list[str]:
-        return [name for name in self._names if self._space and self._space[0] in self._data.variables[name].dims]
+        in_volume = [name for name in self._names if self._space and self._space[0] in self._data.variables[name].dims]
+        return [name for name in self._names if name in (*in_volume, *self._on_surface())]
+
+    def _on_surface(self) -> list[str]:
+        return [name for name in self._names if is_of_patches(self._data.variables[name].dims)]
 
     def _caption(self, name: str) -> str:
         if is_of_bodies(self._data.variables[name].dims):
             return f"{name}, mean over bodies"
-        return name + (", in all" if self._has_model else ", mean over voxels") * (name in self._fields())
+        mean = f", mean over {'patches' if name in self._on_surface() else 'voxels'}"
+        return name + (", in all" if self._has_model else mean) * (name in self._fields())
 
     def _of_runs(self, what: str) -> str:
         return "one run" if self._runs == 1 else f"{what} of {self._runs:,} runs" if self._runs else what
 
     def _when(self) -> str:
-        return f"at time {self._times[self._point]:.6g}"
+        return f"at {instant(self._times[self._point], self._unit, 6)}"
 
     def _require_runs(self, what: str) -> None:
         if self._is_summary:

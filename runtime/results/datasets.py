@@ -171,6 +171,8 @@ def dataset(
     }
     if program.plan.model.compartments:
         attributes["compartments"] = json.dumps(contents(program.plan.model))
+    if unit := program.plan.model.time_unit:
+        attributes["time_unit"] = unit
     if program.plan.keeps_tallies:
         attributes |= statistics(program.plan, ensemble.tallies)
     if request.keeps_state and ensemble.recipe and (origin := ensemble.next_origin()):

@@ -168,7 +168,8 @@ class Sweep:
             for name, values in whole.items()
         }
         coordinates: dict[Any, Any] = {**dict(zip(names, self._labels.values(), strict=True)), **layout.coords}
-        kept = [key for key in ("method", "seed", "model_sha256", "rxn_version", "compartments") if key in layout.attrs]
+        common = ("method", "seed", "model_sha256", "rxn_version", "compartments", "time_unit")
+        kept = [key for key in common if key in layout.attrs]
         attributes = {name: layout.attrs[name] for name in kept} | {"runs": request.runs, "firings": self._firings}
         return xarray.Dataset(variables, coordinates, attributes)
 

@@ -16,7 +16,7 @@ from rxn.dsl.errors import Diagnostic, warn
 from rxn.dsl.model.space import AXES
 from rxn.dsl.tables.cells import is_number
 from rxn.dsl.tables.dialect import detect, normalised, parser_options
-from rxn.runtime.execution.request import BODY
+from rxn.runtime.execution.request import BODY, PATCH
 from rxn.runtime.memory import require_memory
 from rxn.runtime.results.stopping import STOPPED
 from rxn.runtime.storage.csv import unguarded
@@ -42,9 +42,37 @@ def _dataset(frame: pandas.DataFrame) -> xarray.Dataset:
     if names[cut:] and is_named(names[cut], "reaction") and table[names[cut]].dtype == object:
         table[names[cut]] = frame[names[cut]].map(unguarded).to_numpy()
         return xarray.Dataset({name: (_free("firing", names), values) for name, values in table.items()})
-    if text := [name for name, values in table.items() if values.dtype == object]:
+    text = [name for name, values in table.items() if values.dtype == object]
+    membrane = text.pop(0) if text and is_named(text[0], f"{PATCH}_membrane") else ""
+    if text:
         raise ValueError(f"the column '{text[0]}' does not hold numbers")
-    return _with_bodies(_with_stats(_gridded(table, names[:cut], names[cut:])))
+    flat = _with_patches(table, names[:cut], membrane) if membrane else _gridded(table, names[:cut], names[cut:])
+    return _with_bodies(_with_stats(flat))
+
+
+def _with_patches(table: Table, keys: list[str], membrane: str) -> xarray.Dataset:
+    """Reshape the rows of the patches and those of any voxels apart, and join the two."""
+    names, end = list(table), list(table).index(membrane)
+    (patch, area), axes = names[end - 2 : end], [name for name in names[len(keys) : end] if is_named(name, *AXES)]
+    is_patch = ~np.isnan(table[patch])
+
+    def part(rows: NDArray[np.bool_], wanted: list[str]) -> Table:
+        """Return the columns that apply to some rows. Those that were floats only for their gaps are whole again."""
+        kept = {name: table[name][rows] for name in wanted}
+        gapped = {name: np.isnan(table[name][~rows]).all() and not rows.all() for name in wanted}
+        kept = {name: values for name, values in kept.items() if gapped[name] or not np.isnan(values).all()}
+        return {name: v.astype(np.int64) if gapped[name] and (v % 1 == 0).all() else v for name, v in kept.items()}
+
+    values, voxels = names[end + 1 :], xarray.Dataset()
+    if not is_patch.all():
+        own = part(~is_patch, [*names[: end - 2], *values])
+        voxels = _gridded(own, keys, list(own)[len(keys) :])
+    own = part(is_patch, [*keys, patch, *(name for name in values if name not in voxels)])
+    whole = voxels.merge(_gridded(own, [*keys, patch], list(own)[len(keys) + 1 :]))
+    described = {f"{PATCH}_{axis}": table[axis] for axis in axes} | {area: table[area], membrane: table[membrane]}
+    whole.coords.update({name: (patch, column[is_patch][: whole.sizes[patch]]) for name, column in described.items()})
+    whole.coords[membrane] = patch, [unguarded(name) for name in whole[membrane].values]
+    return whole[[name for name in values if name in whole]]
 
 
 def _frame(text: bytes) -> pandas.DataFrame:
@@ -88,7 +116,7 @@ def _gridded(table: Table, keys: list[str], others: list[str]) -> xarray.Dataset
         if not (values == (first := values[(0,) * (len(sizes) - 1)])).all():
             raise ValueError(f"the rows are not in the order of the column '{name}'")
         whole.coords[name] = (along, first)
-    within_a_run = dict.fromkeys(list(sizes)[len(keys) - 1 :], 0)
+    within_a_run = dict.fromkeys(list(sizes)[keys.index("time") :], 0)
     stops = [name for name in others if is_named(name.partition("-")[0], "stop_time")]
     for name in [*stops, *(n for n in others[-2:] if len(stops) > 1 and is_named(n.partition("-")[0], STOPPED))]:
         once = whole[name].isel(within_a_run, drop=True)

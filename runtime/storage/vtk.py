@@ -1,4 +1,4 @@
-"""Spatial results for ParaView: the mean over runs of each species' count and density in every voxel."""
+"""Spatial results for ParaView: the mean over runs of each species' count and density in every voxel and patch."""
 
 import io
 import tempfile
@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from rxn.compiler.space.geometry import Geometry
 from rxn.dsl.errors import Error
+from rxn.dsl.model.membranes import membrane_of
 from rxn.dsl.model.space import Mesh
 from rxn.runtime.files import replacing
 
@@ -46,15 +47,31 @@ def _snapshot(geometry: Geometry, means: Mapping[str, NDArray[Any]], point: int,
 
     points, kind, cells = _cells(geometry)
     kept = geometry.is_open
+    blocks, sizes, homes = [(kind, cells[kept])], [geometry.cell_volumes[kept]], [""]
+    for membrane, surface in geometry.patches.surfaces.items() if geometry.patches else ():
+        count, corners, _ = surface.outlines.shape
+        numbers = len(points) + np.arange(count * corners).reshape(count, corners)
+        points = np.vstack([points, surface.outlines.reshape(-1, 3)])
+        blocks.append(({1: "vertex", 2: "line", 3: "triangle"}.get(corners, "polygon"), numbers))
+        sizes.append(surface.areas)
+        homes.append(membrane)
+
+    def only_in(home: str, values: NDArray[Any]) -> list[NDArray[Any]]:
+        return [values if home == each else np.full(len(size), np.nan) for each, size in zip(homes, sizes, strict=True)]
+
     data: dict[str, Any] = {}
     for name, values in means.items():
-        if values.shape[1:] != geometry.shape:  # a feature of bodies
+        home = membrane_of(geometry.model, name)
+        if not home and values.shape[1:] != geometry.shape:  # a feature of bodies
             continue
+        counts = values[point].ravel()[geometry.patches.on(home) if geometry.patches and home else kept]
         # meshio writes names unescaped, and the older format ends one at a space.
-        plain, counts = quote(name, safe="[](),.!~+-"), values[point].ravel()[kept]
-        data |= {plain: [counts], f"{plain}/volume": [counts / geometry.cell_volumes[kept]]}
+        plain, density = quote(name, safe="[](),.!~+-"), counts / sizes[homes.index(home)]
+        data |= {plain: only_in(home, counts), f"{plain}/{'area' if home else 'volume'}": only_in(home, density)}
+    if geometry.patches:
+        data.setdefault("patch_area", [0 * sizes[0], *sizes[1:]])
     with tempfile.TemporaryDirectory() as folder, redirect_stderr(io.StringIO()):
-        meshio.Mesh(points, [(kind, cells[kept])], cell_data=data).write(Path(folder, f"frame{suffix}"))
+        meshio.Mesh(points, blocks, cell_data=data).write(Path(folder, f"frame{suffix}"))
         return Path(folder, f"frame{suffix}").read_bytes()
 
 

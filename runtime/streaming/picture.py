@@ -69,7 +69,7 @@ class Picture:
             title += f"; each body's line is {'that of the first' if runs[features[0]] else 'its mean'}"
         for name in features:
             runs[name] = list((runs[name] or summary.columns[name])[0].T)
-        figure = lines.draw_lines(title, request.times, runs, stats)
+        figure = lines.draw_lines(title, request.times, runs, stats, self._ensemble.program.plan.model.time_unit)
         return maps.still(file, figure) if suffix == ".gif" else figures.save(figure, file, suffix)
 
     def _title(self, of_many: str, summary: Summary) -> str:

@@ -56,7 +56,10 @@ def write_report(ensemble: Ensemble, output: Path) -> None:
     summary.warn_of_unstopped(ensemble)
     pictures = {"The runs over time": _png(lambda file: picture.save(file, ".png", summary))}
     if finals and request.runs >= _HISTOGRAM_RUNS[0]:
-        title = f"{min(request.runs, _HISTOGRAM_RUNS[-1]):,} runs at time {until}" + ", in all" * bool(model.space)
+        title = (
+            f"{min(request.runs, _HISTOGRAM_RUNS[-1]):,} runs at time {until} {model.time_unit}".rstrip()
+            + ", in all" * bool(model.space)
+        )
         figure = charts.draw_histograms(title, {name: {"": np.concatenate(kept)} for name, kept in finals.items()})
         pictures[f"Histograms of {title}"] = _png(lambda file: figures.save(figure, file, ".png"))
     stats = STATS if request.runs > 1 else ("value",)

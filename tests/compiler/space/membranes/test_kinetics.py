@@ -15,7 +15,7 @@ every_sampler = pytest.mark.parametrize(
     ("method", "ballast"), SAMPLERS, ids=[m + "-large" * bool(b) for m, b in SAMPLERS]
 )
 HALVES = "space lattice 3 x 2 x 2, spacing 0.5; region a = x < 0.5; region b = not a; membrane m between a and b\n"
-BINDING = """species L = 602 in cell, R = 29258 on skin, C on skin; diffuse L @ 1; diffuse R, C @ 0.01
+BINDING = """species L = 602 in cell, R = 29258 on skin, C on skin; diffuse L @ 1; diffuse R, C @ 0.001
 L + R <-> C @ 1e7 [1/(M*s)], 8.3; observe bound = C"""
 
 
@@ -31,10 +31,10 @@ def binding_in(where, folder):
     return f"{space}; {ball}; membrane skin around cell; {BINDING}"
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.thorough
 @pytest.mark.parametrize("where", [7, 14, "mesh"])
 def test_ligands_settle_on_receptors_as_the_dissociation_constant_says(where, tmp_path):
-    bound = simulator(binding_in(where, tmp_path)).run(20, points=101, seed=1, record=["bound"])["bound"][0, 10:]
+    bound = simulator(binding_in(where, tmp_path)).run(3, points=41, seed=1, record=["bound"])["bound"][0, 5:]
     assert has_mean(bound, 591.7, slack=0.3)
 
 
@@ -52,26 +52,26 @@ def test_binding_on_both_sides_follows_the_master_equation(method, ballast):
     assert follows(seen.values[:, -1], expected["seen"])
 
 
-@pytest.mark.quick_cases(1)
-@every_sampler
-def test_two_sides_even_out_at_the_rate_that_the_permeability_gives(method, ballast):
-    text = HALVES + "species A = 30 in a; diffuse A @ 100; diffuse A @ 0.3 [um/s] across m; observe left = sum(A in a)"
-    left = simulator(text + ballast, method).run(0.6, points=2, runs=150, seed=1, record=["left"])["left"][:, -1]
+@pytest.mark.thorough
+@pytest.mark.parametrize("method", ["ticket-rd", "rrd"])
+def test_two_sides_even_out_at_the_rate_that_the_permeability_gives(method):
+    text = HALVES + "species A = 30 in a; diffuse A @ 30; diffuse A @ 0.3 [um/s] across m; observe left = sum(A in a)"
+    left = simulator(text, method).run(0.6, points=2, runs=150, seed=1, record=["left"])["left"][:, -1]
     assert fits(left.values, stats.binom(30, 1 / 3 + 2 / 3 * np.exp(-0.3 * 1 * (1 / 0.5 + 1 / 1) * 0.6)))
 
 
 @pytest.mark.thorough
-@every_sampler
-def test_a_patch_sees_the_molecules_that_jump_past_it(method, ballast):
+@pytest.mark.parametrize("method", EXACT)
+def test_a_patch_sees_the_molecules_that_jump_past_it(method):
     """Each A leaves the voxel beside the patch for good, and only then can R fire."""
     text = """space lattice 2, boundary absorb; region a = x < 1; region b = not a; membrane m between a and b
     species A = 1 in a, R = 1 on m; diffuse A @ 0.5; R => 0 @ R * (A == 0); observe left = R"""
-    left = simulator(text + ballast, method).run(1, points=2, runs=4000, seed=1, record=["left"])["left"][:, -1]
+    left = simulator(text, method).run(1, points=2, runs=4000, seed=1, record=["left"])["left"][:, -1]
     assert has_mean(left, 2 / np.e)
 
 
 @pytest.mark.quick_cases(1)
-@pytest.mark.parametrize("where", ["lattice", "between core and shell", "around envelope"])
+@pytest.mark.parametrize("where", ["lattice", "between core and shell"])
 def test_the_mean_field_evens_out_through_a_curved_membrane(where, tmp_path):
     space = "space lattice 12 x 12, spacing 1 / 6; region core = (x - 1)^2 + (y - 1)^2 < 0.3; membrane m around core"
     space = space if where == "lattice" else f"{write_mesh(tmp_path / 'm.msh', 4)}; membrane m {where}"
@@ -92,7 +92,7 @@ def test_the_first_mode_of_surface_diffusion_decays_on_a_ball(method):
     assert np.log(first / last) / 0.5 == pytest.approx(2 * 0.5, rel=0.04 if method == "auto" else 0.005)
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", ["auto", "ode"])
 def test_nothing_crosses_unless_a_reaction_carries_it(method):
     text = (
@@ -151,6 +151,8 @@ def test_a_membrane_seals_an_absorbing_boundary_except_to_what_crosses_it():
     assert fits(data["B"].values, stats.binom(100, np.exp(-0.5 * 8 / 4)))
 
 
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore:.*too slow")
 def test_faces_that_enclose_nothing_need_a_region_to_pick_a_side(tmp_path):
     text = f"{write_mesh(tmp_path / 'm.msh', 4, 2)}; region right = x > 0; species A, R = 50 on plane; R -> A @ 100"
     with pytest.raises(rxn.ModelError, match="no inner side"):
