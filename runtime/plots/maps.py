@@ -100,7 +100,7 @@ def animate(
         figure.set_layout_engine("none")
     # With a palette for each frame, one density would flicker between colours.
     sampled = [np.asarray(frames[index]) for index in _spread(len(frames), _SNAPSHOTS)]
-    palette = Image.fromarray(np.vstack(sampled)).quantize(method=Image.Quantize.MAXCOVERAGE)
+    palette = Image.fromarray(np.vstack(sampled)).quantize()
     frames = [frame.quantize(palette=palette, dither=Image.Dither.NONE) for frame in frames]
     frames[0].save(file, "GIF", save_all=True, append_images=frames[1:], duration=_MILLISECONDS_A_FRAME, loop=0)
 

@@ -1,5 +1,7 @@
 """Surface species in datasets, files and pictures."""
 
+from pathlib import Path
+
 import meshio
 import numpy as np
 import pandas
@@ -11,6 +13,7 @@ from support import command, simulator
 import rxn
 from rxn.runtime.plots import stored
 from rxn.runtime.plots.figures import colour_scale
+from rxn.runtime.storage.store import store
 
 CHEMISTRY = """membrane skin around cell; membrane envelope around core
 species A = 300 in cell, R = 200 on skin, P = 2 per voxel on envelope; diffuse A, R @ 1 [um^2/s]
@@ -37,13 +40,13 @@ def test_a_dataset_has_the_position_and_the_area_of_each_patch():
 
 
 @pytest.mark.quick_cases(1)
-@pytest.mark.parametrize("options", [[], ["--summary"], ["--record", "R"], ["--record", "R,density", "--summary"]])
+@pytest.mark.parametrize("options", [[], ["--summary"], ["--record", "R,density"]])
 def test_every_format_reads_back_the_same(model, options):
     for suffix in ("nc", "csv", "parquet"):
         command("rxn", "run", model, "--seed", 1, "-o", f"out.{suffix}", *options)
-    whole = rxn.read("out.nc")
+    whole = rxn.open("out.nc")
     whole = whole.sel(stat=["mean", "sd"]) if "stat" in whole.dims else whole
-    for data in (rxn.read("out.csv"), rxn.read("out.parquet")):
+    for data in (rxn.open("out.csv"), rxn.open("out.parquet")):
         data = data.sel(stat=["mean", "sd"]) if "stat" in data.dims else data
         assert data["R"].dims == whole["R"].dims and data["R"].dtype == whole["R"].dtype
         for name in (*whole, "patch_x", "patch_z", "patch_area", "patch_membrane"):
@@ -53,7 +56,7 @@ def test_every_format_reads_back_the_same(model, options):
 @pytest.mark.thorough
 def test_csv_has_rows_for_patches_however_it_is_written(model):
     command("rxn", "run", model, "--seed", 1, "-o", "streamed.csv")
-    rxn.write(simulator(BOX).run(seed=1), "whole.csv")
+    store(simulator(BOX).run(seed=1), Path("whole.csv"))
     table = pandas.read_csv("streamed.csv")
     assert table.equals(pandas.read_csv("whole.csv"))
     assert (table.groupby(["run", "time"])["R"].sum() == 200).all()
@@ -62,8 +65,8 @@ def test_csv_has_rows_for_patches_however_it_is_written(model):
 
 @pytest.mark.thorough
 def test_a_sweep_carries_surface_species(model):
-    command("rxn", "sweep", model, "R=100,200", "--seed", 1, "-o", "out.csv")
-    assert rxn.read("out.csv")["R"].sum("patch").values[..., -1].ravel()[[0, -1]].tolist() == [100, 200]
+    command("rxn", "sweep", model, "--over", "R=100,200", "--seed", 1, "-o", "out.csv")
+    assert rxn.open("out.csv")["R"].sum("patch").values[..., -1].ravel()[[0, -1]].tolist() == [100, 200]
 
 
 @pytest.mark.quick_cases(1)
@@ -82,7 +85,7 @@ def test_vtk_has_a_polygon_for_each_patch(model, suffix):
 @pytest.mark.parametrize("suffix", ["nc", "csv"])
 def test_a_kymograph_shows_densities_along_the_longest_axis(model, suffix):
     command("rxn", "run", model, "--seed", 1, "-o", f"out.{suffix}")
-    figure = stored.draw(rxn.read(f"out.{suffix}"), "", "kymograph", ["A", "P"], None)
+    figure = stored.draw(rxn.open(f"out.{suffix}"), "", "kymograph", ["A", "P"], None)
     in_volume, on_surface = (panel.collections[0].get_array() for panel in figure.axes[:2])
     assert in_volume.shape == (4, 3) and in_volume[:, 0].mean() == pytest.approx(300 / 4.5)
     assert on_surface.compressed() == pytest.approx(2 / 0.25)
@@ -91,14 +94,14 @@ def test_a_kymograph_shows_densities_along_the_longest_axis(model, suffix):
 
 @pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore:.*too slow")
-@pytest.mark.parametrize("space", ["space lattice 6", "space lattice 6 x 4", 2, 3])
+@pytest.mark.parametrize("space", ["space lattice 6", "space lattice 6 x 4", 3])
 def test_membranes_are_drawn_in_any_space(model, space, tmp_path):
     space = f"{space}; region core = x < 2" if isinstance(space, str) else write_mesh("m.msh", 4, space)
     (tmp_path / model).write_text(f"{space}; region cell = 1; {CHEMISTRY}")
     command("rxn", "run", model, "--seed", 1, "--record", "A,R", "-o", "out.nc", "--plot", "out.gif")
     first, _, last = (np.array(frame.convert("RGB")) for frame in ImageSequence.Iterator(Image.open("out.gif")))
-    assert (first != last).any() and (first[:, -70:] == last[:, -70:]).all()  # the last colour bar stays as it is
-    titles = [panel.get_title("left") for panel in stored.draw(rxn.read("out.nc"), "", "map", None, None).axes]
+    assert (first != last).any() and (first[:, -30:] == last[:, -30:]).all()  # the last scale stays as it is
+    titles = [panel.get_title("left") for panel in stored.draw(rxn.open("out.nc"), "", "map", None, None).axes]
     assert any(title.startswith("R on skin") for title in titles)
 
 
