@@ -6,10 +6,12 @@ from functools import reduce
 from operator import or_
 
 from rxn.compiler.plan.draws import DrawSites
-from rxn.compiler.plan.plan import Semantics, auxiliary, constant, continuous, count
+from rxn.compiler.plan.plan import Link, Semantics, auxiliary, constant, continuous, count
 from rxn.compiler.plan.tabulated import plan_input
+from rxn.compiler.space.membranes.patches import INNER, OUTER
 from rxn.dsl.model.checks import Dependence
 from rxn.dsl.model.expressions import ONE, ZERO, Expr, apply, fold, rebuild, symbol
+from rxn.dsl.model.membranes import species_beside_membranes
 from rxn.dsl.model.model import Formula, Model
 
 
@@ -60,6 +62,9 @@ class Values:
         self.derived: dict[int, Expr] = {}
         self.draws = DrawSites(model, semantics is Semantics.DISCRETE)
         self._variable_leaf = count if semantics is Semantics.DETERMINISTIC else continuous
+        beside = [(self.index[name], side) for name in species_beside_membranes(model) for side in (INNER, OUTER)]
+        self.links = {key: Link(self.add_auxiliary().value, *key) for key in beside}
+        """By species and side. They stand for counts, and so come before any other auxiliary."""
         for variable in model.variables:
             self.index[variable.name] = self.add_auxiliary(symbol(variable.name)).value
         self.tabulated = {each.name: plan_input(each.stepwise, self.add_auxiliary) for each in model.inputs}

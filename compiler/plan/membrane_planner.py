@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rxn.compiler.plan.indexing import Values
-from rxn.compiler.plan.plan import Change, Link, count
+from rxn.compiler.plan.plan import Change, count
 from rxn.compiler.space.geometry import Geometry
 from rxn.compiler.space.membranes.patches import INNER, OUTER
 from rxn.dsl.errors import Diagnostic, error_at
@@ -35,19 +35,13 @@ class AtMembrane(NamedTuple):
 
 
 class MembranePlanner:
-    """Gives each count that a patch reads or changes beside it an index, as a `Link`."""
+    """Works out where on the membranes each reaction and permeation takes place, and which counts it reaches."""
 
     def __init__(self, values: Values, geometry: Geometry, tabulate: Tabulate) -> None:
         assert geometry.patches
         self._values, self._model, self._tabulate = values, values.model, tabulate
         self._geometry, self._patches = geometry, geometry.patches
         self.warnings: list[Diagnostic] = []
-        wanted = [(each.species, side) for each in geometry.space.permeabilities for side in (INNER, OUTER)]
-        for reaction in self._model.reactions:
-            if site := site_of(self._model, reaction):
-                wanted += [(name, self._side(reaction, site)) for name in self._in_volume(reaction)]
-        keys = dict.fromkeys((values.index[name], side) for name, side in wanted)
-        self.links = {key: Link(values.add_auxiliary().value, *key) for key in keys}
 
     def home(self, membrane: str, region: str) -> NDArray[np.bool_]:
         """Return a mask of the patches of a membrane, or with none of the voxels, that are in a region."""
@@ -66,7 +60,7 @@ class MembranePlanner:
         volume = self._tabulate(f"volume beside {name}", self._volumes_beside(side), here)
         area = self._tabulate(VOXEL_VOLUME.value, self._geometry.voxels.volumes, here)
         indices = (self._values.index[name] for name in self._in_volume(reaction))
-        leaves = {count(index): count(self.links[index, side].value) for index in indices}
+        leaves = {count(index): count(self._values.links[index, side].value) for index in indices}
         leaves |= {VOLUME: volume, VOXEL_VOLUME: volume, PATCH_AREA: area}
         return AtMembrane(self._tabulate(name, here.astype(float), None), leaves, site.scale(volume, area))
 
@@ -79,7 +73,9 @@ class MembranePlanner:
         if not (is_open | is_drained).any():
             message = f"nothing can cross '{membrane}'{f' in {region!r}' * bool(region)}: it has no voxel on one side"
             raise error_at(position, message, "a reaction can take molecules out of the space, or bring them in")
-        inner, outer = (self.links[self._values.index[permeability.species], side].value for side in (INNER, OUTER))
+        inner, outer = (
+            self._values.links[self._values.index[permeability.species], side].value for side in (INNER, OUTER)
+        )
         ways = [(is_open, INNER, (inner, outer)), (is_open, OUTER, (outer, inner)), (is_drained, INNER, (inner,))]
         for way, (where, side, ends) in enumerate(ways):
             if where.any():

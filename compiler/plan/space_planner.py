@@ -119,7 +119,7 @@ class SpacePlanner:
             wholes,
             bodies,
             (*self._warnings, *(self.membranes.warnings if self.membranes else ())),
-            tuple(self.membranes.links.values()) if self.membranes else (),
+            tuple(self._values.links.values()),
             self._at_membranes(),
         )
 

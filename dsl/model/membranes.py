@@ -49,6 +49,14 @@ def site_of(model: Model, reaction: Reaction) -> Site | None:
     return Site(found[0], on_surface, reaction.order - on_surface)
 
 
+def species_beside_membranes(model: Model) -> list[str]:
+    """Return the species of the volume that cross a membrane, or are involved in a reaction at one."""
+    names = [permeability.species for permeability in model.space.permeabilities] if model.space else []
+    if model.space and model.space.membranes:
+        names += [name for each in model.reactions if site_of(model, each) for name in species_involved(model, each)]
+    return [name for name in dict.fromkeys(names) if not membrane_of(model, name)]
+
+
 def check_membranes(model: Model, space: Space, report: Report) -> None:
     """Add the faults in a model's use of membranes to `report`."""
     for message, position, hint in _faults(model, space):
