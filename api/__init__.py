@@ -5,12 +5,14 @@ from rxn.analysis.benchmarking.timing import Timing
 from rxn.analysis.benchmarking.tuning import Tuning
 from rxn.analysis.comparison.comparison import Comparison
 from rxn.analysis.estimators.estimate import Estimate
+from rxn.analysis.fitting.fit import Fit
 from rxn.comparison import bench, compare, distribution, tune
 from rxn.compiler.methods.info import MethodInfo
 from rxn.dsl import editing as _editing
 from rxn.dsl.errors import Error, ModelError, ModelWarning, SimulationError, UsageError
 from rxn.dsl.model.model import Model
 from rxn.estimation import mean, probability, sensitivity
+from rxn.fitting import fit, likelihood
 from rxn.runtime.simulator import Simulator
 from rxn.runtime.version import VERSION as __version__
 from rxn.simulation import compile, load, methods, open, parse
@@ -19,6 +21,7 @@ __all__ = [
     "Comparison",
     "Error",
     "Estimate",
+    "Fit",
     "MethodInfo",
     "Model",
     "ModelError",
@@ -33,6 +36,8 @@ __all__ = [
     "compare",
     "compile",
     "distribution",
+    "fit",
+    "likelihood",
     "load",
     "mean",
     "methods",

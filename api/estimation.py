@@ -68,8 +68,8 @@ def mean(
     """
     from rxn.analysis.estimators import means, multilevel, terms
 
-    _check_choice("estimator", estimator, ("plain", "antithetic", "mlmc"))
-    _check_choice("allotment", allot, multilevel.ALLOTMENTS)
+    check_choice("estimator", estimator, ("plain", "antithetic", "mlmc"))
+    check_choice("allotment", allot, multilevel.ALLOTMENTS)
     if estimator != "mlmc" and (not exact or steps is not None or allot != "variance"):
         raise UsageError("exact, steps and allot belong to the estimator 'mlmc'")
     goal = terms.Goal.read(tolerance, runs)
@@ -117,7 +117,7 @@ def probability(
     """
     from rxn.analysis.estimators import problem, rare_events
 
-    _check_choice("estimator", estimator, rare_events.ESTIMATORS)
+    check_choice("estimator", estimator, rare_events.ESTIMATORS)
     if not isinstance(target, str) or not isinstance(level, str | None):
         raise UsageError("a target or a level is one expression, given as text")
     if unknown := options.keys() & {"points", "times"}:
@@ -173,28 +173,33 @@ def sensitivity(
     """
     from rxn.analysis.estimators import sensitivities, terms
 
-    _check_choice("estimator", estimator, sensitivities.ESTIMATORS)
+    check_choice("estimator", estimator, sensitivities.ESTIMATORS)
     goal = terms.Goal.read(tolerance, runs)
     problem = _problem(model, method, expression, until=until, points=points, times=times, **options)
     return sensitivities.sensitivity(problem, wrt, goal, estimator, step)
 
 
-def _check_choice(what: str, name: object, known: Sequence[str]) -> None:
+def check_choice(what: str, name: object, known: Sequence[str]) -> None:
     if not isinstance(name, str) or name not in known:
         raise UsageError(f"unknown {what} '{name}'; {nearest(str(name), known) or 'choose from ' + ', '.join(known)}")
 
 
-def _problem(
-    model: Subject | CompiledModel, method: str | None, expressions: str | Sequence[str], **options: Any
-) -> "EstimationProblem":
-    from rxn.analysis.estimators.problem import EstimationProblem  # these imports would slow the start of every command
-
-    if isinstance(model, CompiledModel):  # from a command
-        return EstimationProblem(model, expressions, **options)
+def compiled(model: Subject | CompiledModel, method: str | None) -> CompiledModel:
+    """Return the compiled model for an estimator's first argument, which is one already if a command gives it."""
+    if isinstance(model, CompiledModel):
+        return model
     if isinstance(model, str | os.PathLike) and is_archive(Path(model)) and method is None:
         model = Simulator(open_archive(Path(model)))
     if not isinstance(model, Simulator):
         model = compile_model(model if isinstance(model, Model) else load(model), method, {})
     elif method is not None:
         raise UsageError("a Simulator has its method already; give a Model to choose another")
-    return EstimationProblem(compiled_model(model), expressions, **options)
+    return compiled_model(model)
+
+
+def _problem(
+    model: Subject, method: str | None, expressions: str | Sequence[str], **options: Any
+) -> "EstimationProblem":
+    from rxn.analysis.estimators.problem import EstimationProblem  # these imports would slow the start of every command
+
+    return EstimationProblem(compiled(model, method), expressions, **options)

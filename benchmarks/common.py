@@ -15,7 +15,7 @@ import rxn
 
 HERE = Path(__file__).parent
 MODELS = HERE.parent / "models"
-PEERS = ["rebop", "gillespy2", "scons", "bngsim", "ecell4-base", "strengths", "libroadrunner"]
+PEERS = ["rebop", "gillespy2", "scons", "bngsim", "ecell4-base", "strengths", "libroadrunner", "smfsb", "pyabc"]
 REPEATS = 3
 
 warnings.simplefilter("ignore", rxn.ModelWarning)

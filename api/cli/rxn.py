@@ -7,14 +7,21 @@ from typing import Annotated
 
 import typer
 
-from rxn.cli import comparison, estimation, plot, run, sweep, terminal
+from rxn.cli import comparison, estimation, fitting, plot, run, sweep, terminal
 from rxn.cli.common import application, execute
 from rxn.compiler.methods.registry import METHODS
 from rxn.dsl.errors import UsageError, nearest
 
 app = application("Run stochastic simulations of reaction networks.")
 
-for command in (*run.COMMANDS, *sweep.COMMANDS, *estimation.COMMANDS, *comparison.COMMANDS, *plot.COMMANDS):
+for command in (
+    *run.COMMANDS,
+    *sweep.COMMANDS,
+    *estimation.COMMANDS,
+    *fitting.COMMANDS,
+    *comparison.COMMANDS,
+    *plot.COMMANDS,
+):
     app.command()(command)
 
 

@@ -181,7 +181,8 @@ class Driver:
             with self.k.when(job.final_states != 0):
                 self.states.save()
         if self.method.evidence:
-            self.method.evidence.write(job.evidence, run.number)
+            with self.k.when(job.evidence != 0):
+                self.method.evidence.write(job.evidence, run.number)
         run.live.set(0)
         job.firings += self.limits.firings
         job.finished += 1

@@ -36,7 +36,7 @@ def time_column(table: Table) -> Column:
 
 def seconds_per_unit(table: Table) -> float:
     """Return the factor that turns the table's times into seconds, which is 1 if its header names no unit."""
-    unit = time_column(table).unit
+    unit = _time_unit(table)
     for spelling in (unit or "s", unit.lower()):
         if spelling == "s":
             return 1.0
@@ -50,9 +50,13 @@ def time_warnings(table: Table, position: Position | None = None) -> list[Diagno
     """Return what to tell the user of a model with no units, whose own times may not be in seconds."""
     if seconds_per_unit(table) == 1:
         return []
-    message = f"the times in {table.name} are converted from [{time_column(table).unit}] to seconds"
+    message = f"the times in {table.name} are converted from [{_time_unit(table)}] to seconds"
     hint = "the model has no units; give it some, or take the unit out of the header to keep the numbers as they are"
     return [Diagnostic(message, position, hint, "warning")]
+
+
+def _time_unit(table: Table) -> str:
+    return (table.find("time") or time_column(table)).unit
 
 
 def known_unit(unit: str) -> Quantity | None:
