@@ -21,7 +21,7 @@ _MAX_CHARACTERS = 200
 def explain(choice: Choice, initial: Mapping[Expr, Any], max_items: int | None) -> Iterator[str]:
     """Yield the lines of the text. `initial` has the value of every name at time 0."""
     plan, model = choice.plan, choice.plan.model
-    custom = len({channel.reaction for channel in plan.channels if channel.law})
+    custom = len({channel.reaction for channel in plan.channels if channel.law} & set(range(len(model.reactions))))
     size = f"{len(model.species):,} species, {len(model.reactions):,} reactions"
     yield f"{model.name}: {size} ({custom:,} with custom laws)"
     if plan.space:

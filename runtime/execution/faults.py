@@ -18,6 +18,7 @@ from rxn.dsl.language.printer import equation_text, event_text
 from rxn.dsl.model.distributions import out_of_range
 from rxn.dsl.model.expressions import TIME, Expr, evaluate
 from rxn.dsl.model.model import COUNT_HINT, Model
+from rxn.dsl.model.space import Permeability
 
 _MAX_CHARACTERS = 60
 _OF_ONE_VOXEL = (
@@ -176,7 +177,8 @@ def rate_of(model: Model, number: int) -> tuple[str, Position | None]:
     """Return the words for the rate of a reaction, and its position. Jumps are numbered after the reactions."""
     if model.space and number >= len(model.reactions):
         diffusion = model.space.transports[number - len(model.reactions)]
-        return f"the diffusion of '{diffusion.species}'", diffusion.position
+        what = "permeability" if isinstance(diffusion, Permeability) else "diffusion"
+        return f"the {what} of '{diffusion.species}'", diffusion.position
     return f"the rate of '{equation_text(model.reactions[number])}'", model.reactions[number].position
 
 

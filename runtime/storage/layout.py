@@ -94,7 +94,8 @@ def tables_of(dataset: xarray.Dataset) -> Iterator[Table]:
             each = {f"{name}[{body}]": values[..., body] for body in range(values.shape[-1])}
         if stat and stat in variable.dims:
             stats = {which: dataset[stat].values.tolist().index(which) for which in ("mean", "sd")}
-            each = {f"{stem}-{which}": v[..., index] for stem, v in each.items() for which, index in stats.items()}
+            across = (slice(None),) * len(over)
+            each = {f"{stem}-{which}": v[(*across, n)] for stem, v in each.items() for which, n in stats.items()}
         columns |= each
         on_surface |= each if is_of_patches(variable.dims) else {}
         in_volume += each if space and space[0] in variable.dims else ()

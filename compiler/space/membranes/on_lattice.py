@@ -46,7 +46,8 @@ def lattice_surface(
         return None
     steps = np.eye(axes)[:, directions // 2] * (directions % 2 * 2 - 1)
     starts = np.array(np.unravel_index(sides[0], lattice.shape)) + 0.5
-    points = starts + steps * _crossings(is_inside, starts, steps).round(9)
+    shares = _crossings(is_inside, starts, steps).round(9)
+    points, probes = starts + steps * shares, (starts + steps * (shares + by).clip(0, 1) for by in (-_PROBE, _PROBE))
     normals, squareness = _normals(is_inside, points, steps)
     padding = [(0, 0), (0, 3 - axes)]
     periods = np.append(shape * is_periodic, np.ones(3 - axes))
@@ -60,7 +61,7 @@ def lattice_surface(
         _in_own_axes(cells.outlines, sites.normals[chosen], axes) * spacing,
         cells.pairs,
         cells.conductances * spacing ** (axes - 3.0),
-        np.stack([wrapped((points + sign * _PROBE * normals)[:, chosen]) * spacing for sign in (-1, 1)]),
+        np.stack([wrapped(probe[:, chosen]) * spacing for probe in probes]),
     )
 
 

@@ -39,7 +39,7 @@ def test_a_dataset_has_the_position_and_the_area_of_each_patch():
     assert data["A"][0, 0].sum() == 300
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.thorough
 @pytest.mark.parametrize("options", [[], ["--summary"], ["--record", "R,density"]])
 def test_every_format_reads_back_the_same(model, options):
     for suffix in ("nc", "csv", "parquet"):
@@ -64,12 +64,13 @@ def test_csv_has_rows_for_patches_however_it_is_written(model):
 
 
 @pytest.mark.thorough
-def test_a_sweep_carries_surface_species(model):
-    command("rxn", "sweep", model, "--over", "R=100,200", "--seed", 1, "-o", "out.csv")
-    assert rxn.open("out.csv")["R"].sum("patch").values[..., -1].ravel()[[0, -1]].tolist() == [100, 200]
+@pytest.mark.parametrize("options", [[], ["--summary"]])
+def test_a_sweep_carries_surface_species(model, options):
+    command("rxn", "sweep", model, "--over", "R=100,200", "--seed", 1, "-o", "out.csv", *options)
+    assert rxn.open("out.csv")["R"].sum("patch").values[:, 0, -1].tolist() == [100, 200]
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.thorough
 @pytest.mark.parametrize("suffix", ["vtu", "vtk"])
 def test_vtk_has_a_polygon_for_each_patch(model, suffix):
     command("rxn", "run", model, "--seed", 1, "-o", f"out.{suffix}")
@@ -81,7 +82,7 @@ def test_vtk_has_a_polygon_for_each_patch(model, suffix):
     assert drawn == pytest.approx(areas[36:])
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.thorough
 @pytest.mark.parametrize("suffix", ["nc", "csv"])
 def test_a_kymograph_shows_densities_along_the_longest_axis(model, suffix):
     command("rxn", "run", model, "--seed", 1, "-o", f"out.{suffix}")

@@ -70,7 +70,7 @@ def test_a_patch_sees_the_molecules_that_jump_past_it(method):
     assert has_mean(left, 2 / np.e)
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.thorough
 @pytest.mark.parametrize("where", ["lattice", "between core and shell"])
 def test_the_mean_field_evens_out_through_a_curved_membrane(where, tmp_path):
     space = "space lattice 12 x 12, spacing 1 / 6; region core = (x - 1)^2 + (y - 1)^2 < 0.3; membrane m around core"

@@ -9,6 +9,7 @@ from scipy import sparse
 
 import rxn
 from rxn.compiler.space.geometry import Geometry
+from rxn.compiler.space.membranes.patches import OUTER
 from rxn.compiler.space.simplices import components
 
 AROUND, BETWEEN = "membrane m around a", "region b = not a; membrane m between a and b"
@@ -56,7 +57,7 @@ def slowest_rate(geometry):
     return max(sparse.linalg.eigsh(symmetric.tocsc(), 2, sigma=-1e-3, v0=np.cos(np.arange(jumps.shape[0])))[0])
 
 
-@pytest.mark.quick_cases("ball", "whole space", "box", "dome", "nesting", "periodic strip", "interval")
+@pytest.mark.quick_cases("ball", "box", "nesting", "periodic strip")
 @pytest.mark.parametrize("shape", SHAPES)
 def test_a_lattice_gives_the_true_area_and_rate_of_diffusion(shape):
     text, area, rate, tolerance = SHAPES[shape]
@@ -64,6 +65,12 @@ def test_a_lattice_gives_the_true_area_and_rate_of_diffusion(shape):
     assert geometry.patches.area("m") == pytest.approx(area, rel=tolerance)
     assert rate is None or slowest_rate(geometry) == pytest.approx(rate, rel=tolerance)
     assert geometry.voxels.exits[len(geometry.bulk) :].max() < 6 / geometry.spacing**2  # no patch is stiff
+
+
+def test_the_outside_of_a_region_is_on_the_outer_side_even_at_its_tips():
+    tips = "region a = abs(x - 4.5) + abs(y - 4.5) + 2 * abs(z - 4.5) <= 4; region b = not a"
+    patches = geometry_of(f"{CUBE}; {tips}; {AROUND}").patches
+    assert patches.side("m", "b") == OUTER and patches.contains("b").all()
 
 
 def test_a_region_takes_its_true_share_of_a_membrane():
