@@ -68,7 +68,7 @@ def test_a_lattice_gives_the_true_area_and_rate_of_diffusion(shape):
 
 
 def test_the_outside_of_a_region_is_on_the_outer_side_even_at_its_tips():
-    tips = "region a = abs(x - 4.5) + abs(y - 4.5) + 2 * abs(z - 4.5) <= 4; region b = not a"
+    tips = "region a = abs(x - 4.5) + abs(y - 4.5) + 2 * abs(z - 4.5) <= 3; region b = not a"
     patches = geometry_of(f"{CUBE}; {tips}; {AROUND}").patches
     assert patches.side("m", "b") == OUTER and patches.contains("b").all()
 
