@@ -133,6 +133,7 @@ class Driver:
         if self.states:
             with k.when(job.initial_states != 0):
                 self.states.restore_counts()
+        self.method.reseeded()
 
     @subroutine()
     def act(self) -> None:

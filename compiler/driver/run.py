@@ -175,6 +175,9 @@ class Method(ABC):
         self.evidence: Evidence | None = None
         """An approximate method that watches its assumptions sets this."""
 
+    def reseeded(self) -> None:  # noqa: B027
+        """Emit any code that is to run once for each new run, after the draws of its initial values."""
+
     def sampled(self, is_last: Value) -> None:  # noqa: B027
         """Emit any code that is to run after each sample, which may add to the `evidence`."""
 

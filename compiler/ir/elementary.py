@@ -24,14 +24,20 @@ def polynomial(x: Value, coefficients: Sequence[Operand]) -> Value:
 
 
 def log_of_normal(x: Value) -> Value:
-    """Return the logarithm of a float that is positive, finite and not subnormal.
+    """Return the logarithm of a float that is positive, finite and not subnormal."""
+    return log_reduced(*reduce_for_log(x))
 
-    With x = m 2^e and m near 1, log x = e log 2 + 2 atanh((m - 1) / (m + 1)).
-    """
+
+def reduce_for_log(x: Value) -> tuple[Value, Value]:
+    """Return e and (m - 1) / (m + 1), where x = m 2^e and m is near 1."""
     shifted = x.bits_as(INT) + (_ONE_BITS - _ROOT_HALF_BITS)
     exponent = ((shifted >> 52) | _TWO_TO_52_BITS).bits_as(REAL) - (2.0**52 + 1023)
     mantissa = ((shifted & _MANTISSA) + _ROOT_HALF_BITS).bits_as(REAL)
-    ratio = (mantissa - 1) / (mantissa + 1)
+    return exponent, (mantissa - 1) / (mantissa + 1)
+
+
+def log_reduced(exponent: Value, ratio: Value) -> Value:
+    """Return the logarithm from what `reduce_for_log` gave, as e log 2 + 2 atanh(ratio)."""
     return exponent * math.log(2) + ratio * polynomial(ratio * ratio, [2 / n for n in range(1, 21, 2)])
 
 

@@ -21,6 +21,19 @@ def scramble(z: Value) -> Value:
     return z ^ (z >> 31)
 
 
+def to_uniform(bits: Value) -> Value:
+    """Return the top 53 of 64 bits as a fraction in [0, 1)."""
+    if bits.width == 1:
+        return (bits >> 11).to(REAL) * 2.0**-53
+    # With the top bit clear LLVM would use a signed conversion, which AVX2 does one element at a time.
+    return Value(bits.k, bits.k.emit.uitofp((bits & -(2**11)).ir, shaped(REAL, bits.width))) * 2.0**-64
+
+
+def to_positive_uniform(bits: Value) -> Value:
+    """Return the top 52 of 64 bits as a fraction in (0, 1)."""
+    return ((bits >> 12) | (0x3FF << 52)).bits_as(REAL) - (1 - 2.0**-53)
+
+
 class Generator:
     """Emits draws from one xoshiro256++ generator, or from one in each lane."""
 
@@ -42,13 +55,11 @@ class Generator:
 
     def uniform(self) -> Value:
         """Return a uniform draw from [0, 1), with 53 random bits."""
-        bits = self.bits() >> 11
-        # Unsigned, since vector units before AVX-512 convert signed integers one by one.
-        return Value(self.k, self.k.emit.uitofp(bits.ir, shaped(REAL, bits.width))) * 2.0**-53
+        return to_uniform(self.bits())
 
     def positive_uniform(self) -> Value:
         """Return a uniform draw from (0, 1)."""
-        return ((self.bits() >> 12) | (0x3FF << 52)).bits_as(REAL) - (1 - 2.0**-53)
+        return to_positive_uniform(self.bits())
 
     def exponential(self) -> Value:
         return -log_of_normal(self.positive_uniform())
