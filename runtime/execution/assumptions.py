@@ -36,6 +36,8 @@ def blank_evidence(choice: Choice) -> NDArray[np.float64]:
 
 def find_violation(choice: Choice, evidence: NDArray[np.float64]) -> Violation | None:
     """Return the first assumption that the summed evidence of some runs shows to be broken, if any."""
+    if not evidence.size:
+        return None
     excess, scale = abs(evidence[:, 0]), evidence[:, 1]
     # Rounded, so that the order in which threads delivered their sums does not decide a tie.
     shares = np.divide(excess, scale, out=np.zeros_like(excess), where=scale > 0).round(6)

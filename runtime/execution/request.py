@@ -8,7 +8,7 @@ import sys
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from decimal import Decimal
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import accumulate, chain
 from typing import Any, NamedTuple, TypedDict
 from weakref import WeakKeyDictionary
@@ -29,6 +29,7 @@ BODY = "body"
 PATCH = "patch"
 """The name of the dimension of the patches of membranes. It prefixes the names of their coordinates."""
 NO_LIMIT = 2**62
+_MAX_CACHED_POINTS = 10_000
 _MAX_THREADS = 1024
 
 
@@ -189,13 +190,20 @@ def _even_grid(start: float, until: Any, points: Any) -> NDArray[np.float64]:
     require_memory(32 * steps, f"{points:,} points", "ask for fewer; --summary and -o save memory only across runs")
     if steps == 0:
         return np.array([float(until)])
+    return (_cached_grid if steps < _MAX_CACHED_POINTS else _grid)(float(start), float(until), steps).copy()
+
+
+def _grid(start: float, until: float, steps: int) -> NDArray[np.float64]:
     # Divide the decimals that were typed, so that a third of 0.3 is 0.1 and not a neighbouring float.
-    (first, below), (last, under) = (Decimal(repr(float(time))).as_integer_ratio() for time in (start, until))
+    (first, below), (last, under) = (Decimal(repr(time)).as_integer_ratio() for time in (start, until))
     whole = first * under * steps, last * below - first * under, below * under * steps
     offset, stride, denominator = (each // math.gcd(*whole) for each in whole)
     if max(abs(offset) + stride * steps, denominator) < 2**53:
         return np.asarray((np.arange(steps + 1.0) * stride + offset) / denominator)
-    return np.linspace(start, float(until), steps + 1)
+    return np.linspace(start, until, steps + 1)
+
+
+_cached_grid = lru_cache(maxsize=16)(_grid)
 
 
 def _given_grid(start: float, times: Any) -> NDArray[np.float64]:

@@ -57,6 +57,7 @@ class Worker:
     def __init__(self, plan: Plan, kernel: LoadedKernel, request: Request, assistants: int) -> None:
         self.plan, self._kernel, self.request = plan, kernel, request
         self._workspace = kernel.workspace.allocate()
+        self._address = self._workspace.ctypes.data
         self.job = self._workspace[: JOB.itemsize].view(JOB)[0]
         self._job_words = self._workspace[: JOB.itemsize].view(np.int64)
         self._queue = np.empty((0, abi.queue_width(plan), kernel.width))
@@ -107,7 +108,7 @@ class Worker:
 
         def assist() -> None:
             while not is_over.is_set():
-                if not self._kernel.bound(ASSIST, self._workspace.ctypes.data)():
+                if not self._kernel.bound(ASSIST, self._address)():
                     is_over.wait(_IDLE_SECONDS)
 
         assistants = [threading.Thread(target=assist, name="rxn") for _ in range(self.job["assistants"])]
@@ -125,7 +126,7 @@ class Worker:
         job = self.job
         while True:
             job["budget"] = BUDGET
-            status = self._kernel(self._workspace.ctypes.data)
+            status = self._kernel(self._address)
             if status == Status.DONE:
                 batch.firings = int(job["firings"])
                 return

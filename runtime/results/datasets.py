@@ -184,7 +184,7 @@ def dataset(
     parts: dict[Any, Any] = {
         name: xarray.Variable(dims, data, fastpath=True) for name, (dims, data) in variables.items()
     }
-    parts |= {name: coordinate.copy(deep=False) for name, coordinate in template.variables.items()}
+    parts |= {name: coordinate._replace() for name, coordinate in template.variables.items()}
     return template._replace(variables=parts, attrs=attributes)
 
 

@@ -13,7 +13,7 @@ MODELS = {
     "events": "param k = 9; species A, B; 0 -> A @ k; 2 A -> B @ 0.1; every 2: k = k + 1; when B > 5: B = 0",
     "drawn start": "param k = uniform(5, 9); species X = poisson(5); 0 -> X @ k; X -> 0 @ 1; stop when X > 14",
     "drawn event": "species X; 0 <-> X @ 9, 1; every 1: X = poisson(3)",
-    "tied events": "species X; 0 <-> X @ 9, 1; when X > 9 priority 1: X = 0; when X > 9 priority 1: X = 4",
+    "tied events": "species X; 0 <-> X @ 9, 1; when X > 9 with priority 1: X = 0; when X > 9 with priority 1: X = 4",
     "division": "species X; 0 -> X @ 9; every 1: divide",
     "delay": "species X; 0 -> X @ 9 after 1; X -> 0 @ 1",
 }
