@@ -6,12 +6,12 @@ import os
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 from rxn.compiler.methods.info import MethodInfo
 from rxn.compiler.methods.registry import METHODS
 from rxn.dsl.errors import UsageError, warn
-from rxn.dsl.formats import read_file, read_text, read_with_overrides
+from rxn.dsl.formats import Overrides, read_file, read_text, read_with_overrides
 from rxn.dsl.model.model import Model
 from rxn.runtime.simulator import Simulator, compile_model, compiled_model, open_archive
 from rxn.runtime.storage.archive import is_archive
@@ -24,14 +24,21 @@ Subject = Model | Simulator | str | os.PathLike[str]
 
 
 def load(
-    path: str | os.PathLike[str], *, define: Mapping[str, float | str] | None = None, scale: float | None = None
+    path: str | os.PathLike[str],
+    *,
+    define: Mapping[str, float | str] | None = None,
+    scale: float | Literal["auto"] | None = None,
+    backward: bool = False,
 ) -> Model:
     """Read a model from a `.rxn`, SBML, Antimony, BNGL, BioNetGen `.net` or `.rxnc` file.
 
     Args:
         path: the file to read.
         define: new values for the `const` declarations of a `.rxn` model: numbers, or text like "2 [min]".
-        scale: the number of molecules for each unit of amount in an SBML model.
+        scale: the number of molecules for each unit of amount in an SBML model. "auto" picks the scale at which the
+            largest initial amount is about 10,000 molecules.
+        backward: whether an SBML reaction whose law cannot be split into two directions fires in reverse while that
+            law is negative. This understates the noise.
 
     Returns:
         The checked model. Anything doubtful in it is also reported as a `ModelWarning`.
@@ -49,20 +56,29 @@ def load(
     if not isinstance(path, str | os.PathLike) or "\n" in str(path):
         raise UsageError("expected the path of a model; rxn.parse reads a model's text")
     if is_archive(Path(path)):
-        model = read_with_overrides(open_archive(Path(path)).source, define, scale)
+        model = read_with_overrides(open_archive(Path(path)).source, Overrides(define, scale, backward))
     else:
-        model = read_file(Path(path), define, scale)
+        model = read_file(Path(path), Overrides(define, scale, backward))
     warn(model.warnings)
     return model
 
 
-def parse(text: str, *, define: Mapping[str, float | str] | None = None, scale: float | None = None) -> Model:
+def parse(
+    text: str,
+    *,
+    define: Mapping[str, float | str] | None = None,
+    scale: float | Literal["auto"] | None = None,
+    backward: bool = False,
+) -> Model:
     """Read a model from text.
 
     Args:
         text: the model in the `.rxn` language, in SBML, Antimony or BNGL, or in BioNetGen's `.net` format.
         define: new values for the `const` declarations of a `.rxn` model: numbers, or text like "2 [min]".
-        scale: the number of molecules for each unit of amount in an SBML model.
+        scale: the number of molecules for each unit of amount in an SBML model. "auto" picks the scale at which the
+            largest initial amount is about 10,000 molecules.
+        backward: whether an SBML reaction whose law cannot be split into two directions fires in reverse while that
+            law is negative. This understates the noise.
 
     Returns:
         The checked model. Anything doubtful in it is also reported as a `ModelWarning`.
@@ -78,7 +94,7 @@ def parse(text: str, *, define: Mapping[str, float | str] | None = None, scale: 
     """
     if not isinstance(text, str):
         raise UsageError("expected the text of a model; rxn.load reads a file")
-    model = read_text(text, "<text>", define, scale)
+    model = read_text(text, "<text>", Overrides(define, scale, backward))
     warn(model.warnings)
     return model
 

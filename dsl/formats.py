@@ -4,9 +4,9 @@ import json
 import math
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from numbers import Real
 from pathlib import Path
 from typing import Literal
@@ -17,7 +17,7 @@ from rxn.dsl.language.printer import model_text
 from rxn.dsl.language.reader import read_rxn
 from rxn.dsl.language.values import defined_value, has_unit, read_quantity
 from rxn.dsl.model import serialisation
-from rxn.dsl.model.model import Model, as_read
+from rxn.dsl.model.model import Formula, Model, as_read
 from rxn.dsl.model.validation import validate
 from rxn.dsl.net.reader import read_net
 from rxn.dsl.source import ORIGINAL, Format, Source, clean, decode
@@ -36,6 +36,17 @@ SUFFIXES: dict[str, Format | Translated] = {
 }
 
 _MAX_PRINTED_PARTS = 20_000_000
+_SCALE_IS_FOR_SBML = "a scale applies to SBML models only"
+
+
+@dataclass(frozen=True)
+class Overrides:
+    """What the user asks a model to be read with, in place of what its source has."""
+
+    define: Mapping[str, float | str] | None = None
+    scale: float | str | None = None
+    """A number, or "auto"."""
+    backward: bool = False
 
 
 def read_bytes(path: Path) -> bytes:
@@ -51,21 +62,19 @@ def read_bytes(path: Path) -> bytes:
         raise ModelError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
 
 
-def read_file(path: Path, define: Mapping[str, float | str] | None = None, scale: float | None = None) -> Model:
-    return read_text(decode(read_bytes(path)), str(path), define, scale)
+def read_file(path: Path, overrides: Overrides | None = None) -> Model:
+    return read_text(decode(read_bytes(path)), str(path), overrides)
 
 
-def read_text(
-    text: str, name: str, define: Mapping[str, float | str] | None = None, scale: float | None = None
-) -> Model:
-    source = source_of(text, name)
+def read_text(text: str, name: str, overrides: Overrides | None = None) -> Model:
+    source, overrides = source_of(text, name), overrides or Overrides()
     try:
-        return read_with_overrides(source, define, scale)
+        return read_with_overrides(source, overrides)
     except ModelError:
         # A line of Antimony may be one of .rxn too, so text is taken for Antimony only once it has failed as that.
         if source.format != "rxn" or not antimony.looks_like(source.text):
             raise
-    return read_with_overrides(_translated(source, "antimony"), define, scale)
+    return read_with_overrides(_translated(source, "antimony"), overrides)
 
 
 def source_of(text: str, name: str) -> Source:
@@ -90,18 +99,36 @@ def _check_is_text(source: Source) -> None:
         raise ModelError(f"{source.name} is empty")
 
 
-def read_with_overrides(source: Source, define: Mapping[str, float | str] | None, scale: float | None) -> Model:
-    """Read `source` with these constants and this scale in place of its own."""
-    for key, value in (define or {}).items():
+def read_with_overrides(source: Source, overrides: Overrides) -> Model:
+    """Read `source` with these overrides. The model's source keeps the number that a scale of "auto" picks."""
+    define, scale = overrides.define or {}, overrides.scale
+    for key, value in define.items():
         number = read_quantity(value).value if has_unit(value) else value
         if not isinstance(number, Real) or not math.isfinite(number):
             raise UsageError(f"the constant '{key}' must be defined as a number, not {value!r}")
-    if scale is not None and not (isinstance(scale, Real) and 0 < scale < math.inf):
-        raise UsageError(f"scale must be a positive number, not {scale!r}")
-    constants = dict(source.define) | {str(key): defined_value(value) for key, value in (define or {}).items()}
-    return read_source(
-        replace(source, define=tuple(sorted(constants.items())), scale=float(scale) if scale else source.scale)
-    )
+    is_auto = isinstance(scale, str) and scale == "auto"
+    if not (scale is None or is_auto or (isinstance(scale, Real) and 0 < scale < math.inf)):
+        raise UsageError(f"scale must be a positive number or 'auto', not {scale!r}")
+    if overrides.backward not in (True, False):
+        raise UsageError(f"backward must be True or False, not {overrides.backward!r}")
+    constants = dict(source.define) | {str(key): defined_value(value) for key, value in define.items()}
+    backward = source.backward or bool(overrides.backward)
+    source = replace(source, define=tuple(sorted(constants.items())), backward=backward)
+    if is_auto:
+        return _read_at_automatic_scale(source)
+    return read_source(replace(source, scale=float(scale)) if scale else source)
+
+
+def _read_at_automatic_scale(source: Source) -> Model:
+    if source.format != "sbml":
+        raise ModelError(_SCALE_IS_FOR_SBML)
+    from rxn.dsl.sbml.reader import pick_scale
+
+    _check_is_text(source)
+    with collector_paused():
+        scale, notice = pick_scale(source)
+    model = read_source(replace(source, scale=scale))
+    return as_read(replace(model, warnings=(notice, *model.warnings), _as_read=None))
 
 
 @collector_paused()
@@ -111,7 +138,10 @@ def read_source(source: Source) -> Model:
     if source.define and source.format != "rxn":
         raise ModelError(f"cannot define '{source.define[0][0]}': only .rxn models have constants; use --set")
     if source.scale is not None and source.format != "sbml":
-        raise ModelError("a scale applies to SBML models only")
+        raise ModelError(_SCALE_IS_FOR_SBML)
+    if source.backward and source.format != "sbml":
+        message = "--backward (backward=True) applies to SBML models only"
+        raise error_at(None, message, "write a reaction for each direction, at max(law, 0) and max(-law, 0)")
     if source.format == "json":
         return _read_json(source)
     if source.format == "sbml":
@@ -181,6 +211,15 @@ def in_own_units(model: Model) -> Model:
         message = "the model is edited, so 'ode' solves it in molecules, and not in the units of its SBML file"
         warn([Diagnostic(message, hint="'set' changes a value and keeps the file's units", severity="warning")])
     return model
+
+
+def able_to_record(model: Model, names: Iterable[str]) -> Model:
+    """Return `model`, or an SBML file read again if `names` has ids that it leaves out, such as those of reactions."""
+    if model.source.format != "sbml":
+        return model
+    found = ((name, model.declarations.get(name)) for name in names if isinstance(name, str))
+    lacking = [name for name, known in found if known is None or (isinstance(known, Formula) and not known.observed)]
+    return read_source(replace(model.source, observed=tuple(lacking))) if lacking and not model.is_edited else model
 
 
 def _format(text: str, name: str) -> Format | Translated:

@@ -15,6 +15,9 @@ Format = Literal["rxn", "net", "sbml", "json"]
 ORIGINAL = "<original>"
 """The name of the attachment that holds the user's own text, if the text of a source is a translation of that."""
 
+SCALE_HINT = "--scale auto or --scale N (scale= in rxn.load) sets the molecules for each unit of amount"
+BACKWARD_HINT = "--backward (backward=True in rxn.load) fires a reaction in reverse while its law is negative"
+
 _MARKS = [  # UTF-32 first: its little-endian mark starts like that of UTF-16
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -34,6 +37,10 @@ class Source:
     scale: float | None = None
     attachments: tuple[tuple[str, bytes], ...] = field(default=(), repr=False)
     """The files that the text names, such as a mesh."""
+    backward: bool = False
+    """Whether a kinetic law that is negative fires its reaction in reverse."""
+    observed: tuple[str, ...] = ()
+    """The ids of an SBML file that are computed only on request, such as reactions. They do not change the hash."""
 
     @property
     def original(self) -> str | None:
@@ -48,8 +55,9 @@ class Source:
 
     @cached_property
     def sha256(self) -> str:
-        """The hash of the text, the constants, the scale and the attached files."""
+        """The hash of the text and of all that it is read with."""
         settings = json.dumps([self.define, self.scale]) if self.define or self.scale else ""
+        settings += "backward" * self.backward
         attached = b"".join(content for _, content in self.attachments)
         return hashlib.sha256((self.text + settings).encode() + attached).hexdigest()
 

@@ -1,7 +1,7 @@
 """The compiled model behind a `Simulator`, which the commands and the analyses use directly."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
@@ -9,7 +9,7 @@ from typing import Any, Self
 from rxn.compiler import cpu_levels, pipeline
 from rxn.compiler.methods.choice import WELL_MIXED
 from rxn.dsl.errors import warn
-from rxn.dsl.formats import exact_source, read_source
+from rxn.dsl.formats import able_to_record, exact_source, read_source
 from rxn.dsl.model.model import Model
 from rxn.dsl.model.validation import validate
 from rxn.runtime import stages
@@ -61,8 +61,13 @@ class CompiledModel:
         refuse_unknown(options, ["until", *RunOptions.__annotations__])
         origin = stages.read_start(start, self.recipe.model)
         program, inputs, recipe = self.program, self.inputs, self.recipe
+        if isinstance(record := options.get("record"), Iterable):
+            options["record"] = [record] if isinstance(record, str) else list(record)
+            if (model := able_to_record(recipe.model, options["record"])) is not recipe.model:
+                recipe = replace(recipe, model=model)
         if options.get("keep_state") or not origin.is_default:
             recipe = replace(recipe, rewrite=stages.with_negative_times if origin.time < 0 else stages.with_states)
+        if recipe is not self.recipe:
             program, inputs, _ = recipe.prepared()
         arguments = (program, inputs, make_request(inputs, origin=origin, **options), progress, recipe)
         return Ensemble(*arguments) if (pool := as_executor(executor)) is None else RemoteEnsemble(*arguments, pool)

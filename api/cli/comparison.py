@@ -17,9 +17,10 @@ from rxn.analysis.benchmarking import timing, tuning
 from rxn.analysis.comparison import comparison
 from rxn.cli import terminal
 from rxn.cli.common import tell
-from rxn.cli.model_files import find_model, open_model
+from rxn.cli.model_files import find_model, load_model, open_model
 from rxn.cli.options import (
     AsJson,
+    Backward,
     Compiling,
     Defines,
     ModelPath,
@@ -31,7 +32,6 @@ from rxn.cli.options import (
     Threads,
     Until,
     WellMixed,
-    constants,
     pairs,
     recorded,
 )
@@ -42,7 +42,6 @@ from rxn.dsl.model.model import Model
 from rxn.runtime.files import refuse_overwriting, replacing
 from rxn.runtime.storage.csv import write_csv
 from rxn.runtime.storage.store import checked_form
-from rxn.simulation import load
 
 _MAX_ROWS = 20
 
@@ -58,6 +57,7 @@ def bench(
     settings: Settings = None,
     define: Defines = None,
     scale: Scale = None,
+    backward: Backward = False,
     as_json: AsJson = False,
 ) -> None:
     """Time every method that fits the model, on one thread.
@@ -66,7 +66,7 @@ def bench(
     """
     if (search and not tune) or (tune and (runs is not None or method not in (None, ["rssa"]))):
         raise UsageError("--tune is for rssa alone, and takes --search but not --runs; --search needs --tune")
-    loaded, given = _load(model, define, scale), pairs("--set", settings)
+    loaded, given = _load(model, Compiling(define=define, scale=scale, backward=backward)), pairs("--set", settings)
     if tune:
         found = tuning.tune(loaded, search, TUNE_SECONDS if seconds is None else seconds, until, set=given)
         print(json.dumps(asdict(found)) if as_json else "\n".join(_advice(found)))
@@ -77,11 +77,11 @@ def bench(
     print(json.dumps([asdict(each) for each in timings]) if as_json else "\n".join(_timing_lines(timings)))
 
 
-def _load(path: Path | None, define: list[str] | None, scale: float | None) -> Model:
+def _load(path: Path | None, how: Compiling) -> Model:
     """Load a model. For a `.rxnc` file whose source has changed, the source is used."""
     if (path := path or find_model()).suffix.lower() == ".rxnc":
-        return open_model(path, Compiling(define=define, scale=scale)).model
-    return load(path, define=constants(define), scale=scale)
+        return open_model(path, how).model
+    return load_model(path, how)
 
 
 def _advice(found: tuning.Tuning) -> Iterator[str]:
@@ -121,6 +121,7 @@ def compare(
     settings: Settings = None,
     define: Defines = None,
     scale: Scale = None,
+    backward: Backward = False,
     well_mixed: WellMixed = False,
     record: Record = None,
     threads: Threads = None,
@@ -132,7 +133,7 @@ def compare(
     Example: rxn compare gene.rxn -m tau --option epsilon=0.1 --plot tau.png
     """
     path = model or find_model()
-    tested = open_model(path, Compiling(method, option, define, scale, well_mixed))
+    tested = open_model(path, Compiling(method, option, define, scale, well_mixed, backward=backward))
     with ExitStack() as stack:
         if plot:
             refuse_overwriting(plot, path)
@@ -178,6 +179,7 @@ def distribution(
     settings: Settings = None,
     define: Defines = None,
     scale: Scale = None,
+    backward: Backward = False,
     record: Record = None,
     tolerance: Annotated[float, typer.Option(metavar="E", help="The most probability to lose.")] = TOLERANCE,
     max_states: Annotated[int | None, typer.Option(metavar="N", help="Up to a million by default.")] = None,
@@ -190,7 +192,7 @@ def distribution(
     """
     from rxn.analysis.fsp import marginals
 
-    loaded = _load(path := model or find_model(), define, scale)
+    loaded = _load(path := model or find_model(), Compiling(define=define, scale=scale, backward=backward))
     if output:
         refuse_overwriting(output, path)
         checked_form(output, (".csv",))

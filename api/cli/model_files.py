@@ -5,12 +5,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from rxn.cli.options import Compiling, constants, pairs
+from rxn.cli.options import Compiling, pairs
 from rxn.compiler.methods.choice import WELL_MIXED
 from rxn.dsl.errors import Diagnostic, UsageError, warn
 from rxn.dsl.formats import SUFFIXES, read_file, read_with_overrides
+from rxn.dsl.model.model import Model
 from rxn.dsl.source import decode
 from rxn.runtime.compiled_model import CompiledModel
+from rxn.runtime.simulator import open_archive
 from rxn.runtime.storage import archive
 
 _SNIFFED_BYTES = 2**14
@@ -41,6 +43,16 @@ def _is_source(path: Path) -> bool:
         return "sbml" in decode(file.read(_SNIFFED_BYTES))
 
 
+def load_model(path: Path, how: Compiling) -> Model:
+    """Read a model file for a command that compiles it later, or not at all."""
+    if archive.is_archive(path):
+        model = read_with_overrides(open_archive(path).source, how.overrides)
+    else:
+        model = read_file(path, how.overrides)
+    warn(model.warnings)
+    return model
+
+
 def open_model(path: Path, how: Compiling, **more_options: object) -> CompiledModel:
     """Open a model file for a command.
 
@@ -49,7 +61,7 @@ def open_model(path: Path, how: Compiling, **more_options: object) -> CompiledMo
     chosen: dict[str, Any] = {**pairs("--option", how.option), **more_options}
     chosen |= {WELL_MIXED: True} if how.well_mixed else {}
     if not archive.is_archive(path):
-        model = read_file(path, constants(how.define), how.scale)
+        model = read_file(path, how.overrides)
         warn(model.warnings)
         return CompiledModel.from_model(model, how.method, chosen, how.cpu)
     stored = archive.read(path)
@@ -60,7 +72,7 @@ def open_model(path: Path, how: Compiling, **more_options: object) -> CompiledMo
         warn([Diagnostic(message, hint="'rxnc compile' brings the compiled file up to date", severity="notice")])
     elif how == Compiling(cpu=how.cpu) and not more_options:
         return CompiledModel(stored)
-    model = read_with_overrides(changed or stored.source, constants(how.define), how.scale)
+    model = read_with_overrides(changed or stored.source, how.overrides)
     warn(model.warnings)
     same_method = how.method in (None, stored.method)
     return CompiledModel.from_model(

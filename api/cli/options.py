@@ -14,6 +14,7 @@ import typer
 from rxn.cli import terminal
 from rxn.compiler.methods.registry import METHODS
 from rxn.dsl.errors import UsageError
+from rxn.dsl.formats import Overrides
 from rxn.dsl.language.values import defined_value
 from rxn.runtime.execution.cluster import connected
 
@@ -30,7 +31,10 @@ MethodName = Annotated[
 ]
 Options = Annotated[list[str] | None, typer.Option("--option", metavar="NAME=VALUE", help="An option of the method.")]
 Defines = Annotated[list[str] | None, typer.Option("--define", metavar="NAME=VALUE", help="Override a const.")]
-Scale = Annotated[float | None, typer.Option(metavar="N", help="Molecules for each unit of amount in an SBML model.")]
+Scale = Annotated[
+    str | None, typer.Option(metavar="N|auto", help="Molecules for each unit of amount in an SBML model.")
+]
+Backward = Annotated[bool, typer.Option("--backward", help="Fire an SBML reaction in reverse if its law is negative.")]
 WellMixed = Annotated[bool, typer.Option("--well-mixed", help="Run a spatial model's chemistry in its whole volume.")]
 Cpu = Annotated[
     str | None,
@@ -65,6 +69,16 @@ class Compiling:
     scale: Scale = None
     well_mixed: WellMixed = False
     cpu: Cpu = None
+    backward: Backward = False
+
+    @property
+    def overrides(self) -> Overrides:
+        """What the model is read with."""
+        try:
+            scale = None if self.scale is None else float(self.scale)
+        except ValueError:
+            return Overrides(constants(self.define), self.scale, self.backward)
+        return Overrides(constants(self.define), scale, self.backward)
 
 
 @dataclass(frozen=True)

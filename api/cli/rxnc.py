@@ -10,10 +10,9 @@ from typing import Annotated
 
 import typer
 
-import rxn
 from rxn.cli.common import application, execute, tell
-from rxn.cli.model_files import find_model, open_model
-from rxn.cli.options import Compiling, Defines, MethodName, ModelPath, Scale, constants, with_groups
+from rxn.cli.model_files import find_model, load_model, open_model
+from rxn.cli.options import Backward, Compiling, Defines, MethodName, ModelPath, Scale, with_groups
 from rxn.compiler import cpu_levels, pipeline
 from rxn.compiler.explain import explain
 from rxn.dsl.errors import Diagnostic, Report, UsageError, warn
@@ -89,13 +88,13 @@ def compile_command(
 
 
 @app.command()
-def check(model: ModelPath = None, define: Defines = None, scale: Scale = None) -> None:
+def check(model: ModelPath = None, define: Defines = None, scale: Scale = None, backward: Backward = False) -> None:
     """Report every error and warning in a model.
 
     Example: rxnc check gene.rxn
     """
     path = model or find_model()
-    compiled = open_model(path, Compiling(define=define, scale=scale))
+    compiled = open_model(path, Compiling(define=define, scale=scale, backward=backward))
     _check_start(compiled)
     print(f"{path}: {len(compiled.model.species):,} species, {len(compiled.model.reactions):,} reactions, no errors")
 
@@ -106,13 +105,14 @@ def explain_command(
     method: MethodName = None,
     define: Defines = None,
     scale: Scale = None,
+    backward: Backward = False,
     everything: Annotated[bool, typer.Option("--all", help=f"List more than {_MAX_EXPLAINED} of each.")] = False,
 ) -> None:
     """Show propensities, their bounds, conservation laws, and the method chosen.
 
     Example: rxnc explain gene.rxn
     """
-    compiled = open_model(model or find_model(), Compiling(method, define=define, scale=scale))
+    compiled = open_model(model or find_model(), Compiling(method, define=define, scale=scale, backward=backward))
     program, initial = compiled.program, compiled.inputs.start({}).known
     for line in explain(program.choice, initial, None if everything else _MAX_EXPLAINED):
         print(line)
@@ -124,6 +124,7 @@ def convert(
     output: Annotated[Path, typer.Argument(metavar="OUT", help="A .rxn file, or an SBML one (.xml, .sbml).")],
     define: Defines = None,
     scale: Scale = None,
+    backward: Backward = False,
 ) -> None:
     """Write a model as .rxn or as SBML.
 
@@ -133,7 +134,7 @@ def convert(
     if form not in ("rxn", "sbml"):
         raise UsageError(f"cannot convert to {output}: the name must end in .rxn, .xml or .sbml")
     refuse_overwriting(output, source)
-    model = rxn.load(source, define=constants(define), scale=scale)
+    model = load_model(source, Compiling(define=define, scale=scale, backward=backward))
     if form == "sbml":
         from rxn.dsl.sbml.writer import sbml_text  # libsbml is slow to import
 

@@ -7,7 +7,7 @@ from functools import reduce
 from typing import NamedTuple
 
 from rxn.compiler.plan.plan import count
-from rxn.dsl.model.expressions import ONE, Expr, apply, product
+from rxn.dsl.model.expressions import ONE, ZERO, Expr, apply, product
 
 Needs = Sequence[tuple[int, int]]
 """Indices of counts, and how many of each a firing takes."""
@@ -42,10 +42,10 @@ def combinatorial(rate: Expr, needs: Needs, volume: Expr) -> MassAction:
     return MassAction(rate, factors)
 
 
-def guarded(law: Expr, needs: Needs, is_real: bool = False) -> Expr:
-    """Return `law`, made 0 when a reactant is missing. Of a real amount, any part of the last molecule is enough."""
+def guarded(law: Expr, needs: Needs, is_real: bool = False, otherwise: Expr = ZERO) -> Expr:
+    """Return `law`, or `otherwise` when a reactant is missing. Of a real amount, any part of the last will do."""
     present = [apply(">", count(i), needed - 1) if is_real else apply(">=", count(i), needed) for i, needed in needs]
-    return apply("if", reduce(lambda a, b: apply("and", a, b), present), law, 0) if present else law
+    return apply("if", reduce(lambda a, b: apply("and", a, b), present), law, otherwise) if present else law
 
 
 def recognise(law: Expr, needs: Needs, is_constant: Callable[[Expr], bool]) -> MassAction | None:

@@ -5,6 +5,7 @@ from functools import cached_property
 
 from rxn.compiler.plan import kinetics
 from rxn.compiler.plan.body_planner import BodyPlanner
+from rxn.compiler.plan.cancellation import without_negative_rounding
 from rxn.compiler.plan.continuous import VariablePlanner
 from rxn.compiler.plan.draws import drawn_names, with_randomness
 from rxn.compiler.plan.indexing import Values, Varies
@@ -74,7 +75,7 @@ class _Planner:
         self._divides = any(event.division for event in model.events)
         self._share = self.values.add_auxiliary().value if self._divides else -1
         self._changeable = {species.name: index for index, species in enumerate(model.species) if not species.fixed}
-        self._laws: dict[tuple[Expr, Side, bool, str, Expr], MassAction | Expr] = {}
+        self._laws: dict[tuple[Expr, Side, bool, str, Expr, bool], MassAction | Expr] = {}
 
     @cached_property
     def time_bounds(self) -> TimeBounds:
@@ -180,7 +181,10 @@ class _Planner:
             law = apply("if", flag, law, 0)
         if self.semantics is not Semantics.DISCRETE:
             return kinetics.guarded(law, needs * (self.semantics is Semantics.LANGEVIN), is_real=True)
-        return kinetics.recognise(law, needs, values.is_constant) or kinetics.guarded(law, needs)
+        if recognised := kinetics.recognise(law, needs, values.is_constant):
+            return recognised
+        law = without_negative_rounding(law, values.varies)
+        return kinetics.guarded(law, needs, otherwise=apply("min", law, 0) if reaction.is_net else ZERO)
 
     def _change(self, reaction: Reaction) -> Change:
         index = self._changeable
@@ -188,7 +192,7 @@ class _Planner:
 
     def _add_reaction(self, index: int, reaction: Reaction) -> None:
         volume = mass_action_volume(self.model, reaction)
-        key = (reaction.rate, reaction.reactants, reaction.mass_action, reaction.region, volume)
+        key = (reaction.rate, reaction.reactants, reaction.mass_action, reaction.region, volume, reaction.is_net)
         change = self._change(reaction)
         if at := self.space.membranes.reaction(reaction) if self.space and self.space.membranes else None:
             law, change = self._law(reaction, at), tuple((at.index_of(species), by) for species, by in change)

@@ -84,6 +84,8 @@ class Reaction:
     """The compartment whose volume the rate uses, if the reaction names one."""
     bursts: tuple[tuple[str, Expr], ...] = ()
     """More products, each with a coefficient that is evaluated in the state just before each firing."""
+    is_net: bool = False
+    """Whether the law may be a net rate, so that a negative value is a fault even where the reactants are missing."""
 
     @property
     def order(self) -> int:

@@ -2,11 +2,11 @@
 
 import math
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from fractions import Fraction
 from typing import NamedTuple
 
-from rxn.dsl.model.expressions import ONE, ZERO, Expr, fold, never_negative, product, symbol, total
+from rxn.dsl.model.expressions import ONE, ZERO, Expr, apply, fold, names_in, never_negative, product, symbol, total
 from rxn.dsl.model.model import MAX_ORDER, Side
 from rxn.dsl.model.operations import OPERATIONS
 from rxn.dsl.sbml.constants import Constants
@@ -110,10 +110,7 @@ def directions(law: Expr, taken: list[str], made: list[str], constants: Constant
     """
     inlined = constants.inlined(law)
     coefficient, powers = factorise(inlined)
-    unexplained = dict(powers)
-    for base in filter(constants.is_species, powers):
-        take_falling(unexplained, base)
-    signed = [base for base, power in unexplained.items() if power and not _is_never_negative(base, constants)]
+    signed = _signed_factors(powers, constants, _is_taken_as_positive)
     if not signed:
         return (law, ZERO) if coefficient > 0 else None
     found = []
@@ -134,6 +131,42 @@ def directions(law: Expr, taken: list[str], made: list[str], constants: Constant
     return found[0] if len(found) == 1 else None
 
 
+def may_be_net(law: Expr, taken: list[str], made: list[str], constants: Constants) -> bool:
+    """Return whether the products may make `law` negative when the reactants are gone."""
+    inlined = constants.inlined(law)
+    if set(made).isdisjoint(names_in(inlined)) or vanishes_without(inlined, taken):
+        return False
+    return bool(_signed_factors(factorise(inlined).powers, constants, _is_taken_as_positive))
+
+
+def by_sign(forward: Expr, backward: Expr, constants: Constants) -> tuple[Expr, Expr]:
+    """Return rates with the same difference, in which whatever is negative counts for the other direction."""
+
+    def parts(rate: Expr) -> tuple[Expr, Expr]:
+        coefficient, powers = factorise(constants.inlined(rate))
+        if coefficient > 0 and not _signed_factors(powers, constants, constants.stays_positive):
+            return rate, ZERO
+        return apply("max", rate, 0), apply("max", -rate, 0)
+
+    (ahead, ahead_reversed), (back, back_reversed) = parts(forward), parts(backward)
+    return ahead + back_reversed, back + ahead_reversed
+
+
+def _signed_factors(powers: dict[Expr, int], constants: Constants, is_positive: Callable[[Expr], bool]) -> list[Expr]:
+    """Return the factors that may be negative. `is_positive` says of a name or a constant that it never turns so."""
+    unexplained = dict(powers)
+    for base in filter(constants.is_species, powers):
+        take_falling(unexplained, base)
+    return [
+        base for base, power in unexplained.items() if power and not _is_never_negative(base, constants, is_positive)
+    ]
+
+
+def _is_taken_as_positive(name: Expr) -> bool:
+    """A law is split as its author meant it, and one that turns out negative stops the run."""
+    return True
+
+
 def _terms(difference: Expr) -> list[Expr]:
     """Return the terms of a sum, with nested sums flattened."""
     terms, stack = list[Expr](), [difference]
@@ -146,14 +179,14 @@ def _terms(difference: Expr) -> list[Expr]:
     return terms
 
 
-def _is_never_negative(expr: Expr, constants: Constants) -> bool:
+def _is_never_negative(expr: Expr, constants: Constants, is_positive: Callable[[Expr], bool]) -> bool:
     """Return whether the form of `expr`, with the file's parameter values, shows that it is never negative."""
 
     def visit(node: Expr, args: list[bool]) -> bool:
         if not constants.varies(node):
-            return constants.at_start(node) >= 0
+            return constants.at_start(node) >= 0 and is_positive(node)
         if node.op in ("log", "log10"):
             return node.args[0].op == "+" and ONE in node.args[0].args and args[0]
-        return node.op in ("symbol", "time") or never_negative(node, args)
+        return is_positive(node) if node.op == "symbol" else node.op == "time" or never_negative(node, args)
 
     return fold(expr, visit)

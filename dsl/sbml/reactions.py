@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 from rxn.dsl.errors import Diagnostic, Position, error_at
@@ -18,10 +19,10 @@ from rxn.dsl.model.model import (
     side,
 )
 from rxn.dsl.sbml import laws
-from rxn.dsl.sbml.amounts import SCALE_HINT
 from rxn.dsl.sbml.constants import Constants
 from rxn.dsl.sbml.document import Part
 from rxn.dsl.sbml.symbols import Symbols, references, written_value
+from rxn.dsl.source import BACKWARD_HINT, SCALE_HINT
 
 _ODE_HINT = "the method 'ode' takes it"
 
@@ -47,7 +48,7 @@ class SbmlReaction(NamedTuple):
     participants: list[Participant]
     reversible: bool
     declarations: list[Declaration]
-    """Its local parameters, and its own rate if a formula reads that."""
+    """Its local parameters, and its own rate if that is read or recorded."""
     position: Position
 
 
@@ -76,7 +77,7 @@ def read_reaction(reaction: Part, symbols: Symbols) -> SbmlReaction:
         local[own] = symbol(declarations[-1].name)
     law = symbols.formula(kinetics, local) or ZERO
     if sid in symbols.quantities:
-        declarations.append(Formula(symbols.name(sid), law, position=at(reaction)))
+        declarations.append(Formula(symbols.name(sid), law, sid in symbols.document.source.observed, at(reaction)))
     participants = [_participant(reference, n >= reaction.getNumReactants(), symbols) for n, reference in changed]
     return SbmlReaction(sid, law, participants, reaction.getReversible(), declarations, at(reaction))
 
@@ -124,25 +125,40 @@ def fluxes(written: SbmlReaction, symbols: Symbols) -> Iterator[Reaction]:
         yield Reaction((), ((name, 1),), (by if is_product else -by) * written.law, False, label, position=position)
 
 
-def discrete_reactions(written: SbmlReaction, symbols: Symbols, constants: Constants) -> list[Reaction]:
-    """Return the discrete form: a reaction for each direction. Raise `NotDiscrete` if there is none."""
+class Discrete(NamedTuple):
+    """The discrete form of a reaction."""
+
+    directions: list[Reaction]
+    follows_sign: bool
+    """Whether the sign of a net rate decides the direction."""
+
+
+def discrete_reactions(written: SbmlReaction, symbols: Symbols, constants: Constants) -> Discrete:
+    """Return the discrete form of a reaction, or raise `NotDiscrete` if there is none."""
     extent = _extent(written, symbols)
     taken, made = _sides(written, extent, symbols, constants)
     rates: tuple[Expr, Expr] | None = written.law, ZERO
     if written.reversible:
         before, after = Counter(dict(taken)), Counter(dict(made))
         rates = laws.directions(written.law, list(before - after), list(after - before), constants)
+    follows_sign = False
+    if symbols.document.source.backward:
+        stated = rates or (written.law, ZERO)
+        rates = laws.by_sign(*stated, constants) if written.participants else (ZERO, ZERO)
+        follows_sign = rates != stated and bool(written.participants)
     if rates is None:
         message = (
             f"the law of the reversible reaction '{written.id}' cannot be split into a forward and a backward rate"
         )
-        hint = f"write it as two reactions, or set reversible='false' if it is never negative; {_ODE_HINT} as it is"
+        hint = f"{BACKWARD_HINT}; or write it as two reactions; {_ODE_HINT} as it is"
         raise NotDiscrete(Diagnostic(message, written.position, hint))
     reactions = [_discrete_reaction(taken, made, extent * rates[0], written.id, written.position, constants)]
+    if rates[1] is ZERO and taken and laws.may_be_net(rates[0], list(dict(taken)), list(dict(made)), constants):
+        reactions[0] = replace(reactions[0], is_net=True)
     if rates[1] is not ZERO:
         label = symbols.fresh(f"{written.id}_reverse")
         reactions.append(_discrete_reaction(made, taken, extent * rates[1], label, written.position, constants))
-    return reactions
+    return Discrete(reactions, follows_sign)
 
 
 def _extent(written: SbmlReaction, symbols: Symbols) -> float:

@@ -6,8 +6,9 @@ from pathlib import PurePath
 
 from rxn.dsl.errors import Diagnostic, Report
 from rxn.dsl.model.checks import check
+from rxn.dsl.model.expressions import ONE, symbol
 from rxn.dsl.model.model import ContinuousVariable, Event, Formula, Model, Parameter, Reaction, Species
-from rxn.dsl.sbml import events, reactions
+from rxn.dsl.sbml import events, reactions, scaling
 from rxn.dsl.sbml.amounts import Amounts, own_units
 from rxn.dsl.sbml.constants import Constants
 from rxn.dsl.sbml.document import Document
@@ -25,6 +26,18 @@ def read_sbml(source: Source, continuous: bool = False) -> Model:
     if model.not_discrete:
         return replace(_read(source, True), not_discrete=model.not_discrete)
     return model
+
+
+def pick_scale(source: Source) -> tuple[float, Diagnostic]:
+    """Return the scale that "auto" stands for, and a notice of it."""
+    reader = _Reader(_document(source), continuous=True)
+    model, symbols = reader.model(), reader.symbols
+    # A species that no formula reads may lack the size of its compartment.
+    sizes = {sid: symbol(symbols.name(part.getCompartment())) for sid, part in symbols.species.items()}
+    sizes = {
+        sid: size for sid, size in sizes.items() if symbols.is_concentration(sid) and size.value in model.declarations
+    }
+    return scaling.automatic_scale(model, {symbols.name(sid): sizes.get(sid, ONE) for sid in symbols.species})
 
 
 def is_in_molecules(source: Source) -> bool:
@@ -56,7 +69,10 @@ class _Reader:
 
     def model(self) -> Model:
         declared = self._read_parts()
-        constants = Constants(declared, {name for written in self.events for name in written.targets})
+        is_scaled = self.document.source.scale and not self.continuous
+        reservoirs = scaling.reservoirs(declared, self.events) if is_scaled else {}
+        declared = scaling.with_real_amounts(declared, reservoirs)
+        constants = Constants(declared, (written.event for written in self.events), reservoirs)
         converted, added = events.converted_events(self.events, self.symbols, constants)
         model = replace(
             declared,
@@ -110,10 +126,21 @@ class _Reader:
         return [flux for written in self.reactions for flux in reactions.fluxes(written, self.symbols)]
 
     def _discrete_reactions(self, constants: Constants) -> list[Reaction]:
-        found = []
+        found, by_sign = [], []
         for written in self.reactions:
             try:
-                found += reactions.discrete_reactions(written, self.symbols, constants)
+                discrete = reactions.discrete_reactions(written, self.symbols, constants)
             except reactions.NotDiscrete as reason:
                 self.not_discrete += reason.args
+                continue
+            found += discrete.directions
+            by_sign += [written] * discrete.follows_sign
+        if by_sign:
+            others = f" and {len(by_sign) - 1} more" * (len(by_sign) > 1)
+            message = (
+                f"with --backward, the reaction '{by_sign[0].id}'{others} may fire in reverse, by the sign of a net "
+                "rate; this understates the noise"
+            )
+            hint = "for the full noise, write each direction as a reaction of its own"
+            self.report.add(Diagnostic(message, by_sign[0].position, hint, "notice"))
         return found

@@ -191,6 +191,7 @@ class Symbols:
     def _index_quantities(self) -> None:
         model = self.document.model
         used = self.document.mentioned | self._ruled | self._event_targets | self._initial_assignments.keys()
+        used |= set(self.document.source.observed)
         reactions = list(model.getListOfReactions())
         named = [part for reaction in reactions for part in references(reaction) if part.isSetId()]
         always = [*model.getListOfCompartments(), *model.getListOfParameters(), *model.getListOfSpecies()]
@@ -240,6 +241,7 @@ class Symbols:
         per_size = self.is_concentration(sid) if is_assigned else part.isSetInitialConcentration()
         amount = value * self.amounts.scales[sid] * (self.size(sid) if per_size and value is not ZERO else ONE)
         rounded = per_size or sid in self.amounts.molar or (sid in self._event_targets and self.is_concentration(sid))
+        rounded |= bool(self.document.source.scale) and not self.amounts.continuous
         fixed = part.getBoundaryCondition() or part.getConstant()
         return Species(self.name(sid), amount, fixed, rounded, self.document.at(part))
 

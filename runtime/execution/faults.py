@@ -19,6 +19,7 @@ from rxn.dsl.model.distributions import out_of_range
 from rxn.dsl.model.expressions import TIME, Expr, evaluate
 from rxn.dsl.model.model import COUNT_HINT, Model
 from rxn.dsl.model.space import Permeability
+from rxn.dsl.source import BACKWARD_HINT, SCALE_HINT
 
 _MAX_CHARACTERS = 60
 _OF_ONE_VOXEL = (
@@ -115,7 +116,12 @@ def _explain(
             subject, position = rate_of(model, number)
             hint = "it is multiplied by the mean of each burst, so check their sizes and arguments too"
             has_bursts = not plan.is_discrete and any(each.bursts for each in model.reactions[number : number + 1])
-            return f"{subject} is {_describe_value(rate)}", position, hint * has_bursts
+            may_reverse = rate < 0 and _is_from_sbml(model) and not model.source.backward
+            return (
+                f"{subject} is {_describe_value(rate)}",
+                position,
+                BACKWARD_HINT if may_reverse else hint * has_bursts,
+            )
         case Status.BAD_DELAY:
             formula = next(firing.delay for firing in plan.deferred_firings if firing.reaction == culprit)
             delay = witness[0] if plan.randomness.sites else evaluate(formula, known)
@@ -135,7 +141,8 @@ def _explain(
             if index >= plan.counts:
                 wanted = "finite" if index < plan.variables else "a number"
                 return f"{subject} gives a value that is not {wanted}", event.position, ""
-            return f"{subject} gives '{model.species[index].name}' a value that is no count", event.position, COUNT_HINT
+            hint = COUNT_HINT + f"; {SCALE_HINT}" * (_is_from_sbml(model) and not model.source.scale)
+            return f"{subject} gives '{model.species[index].name}' a value that is no count", event.position, hint
         case Status.BAD_SHARE:
             event = model.events[culprit]
             return f"the share of '{event_text(event, _MAX_CHARACTERS)}' is not from 0 to 1", event.position, ""
@@ -147,7 +154,11 @@ def _explain(
             species = model.species[culprit]
             producer = _fastest_producer(plan, culprit, known)
             source = f" through '{equation_text(model.reactions[producer])}'" if producer is not None else ""
-            return f"the count of '{species.name}' passed 2^52{source}", species.position, ""
+            return (
+                f"the count of '{species.name}' passed 2^52{source}",
+                species.position,
+                SCALE_HINT * _is_from_sbml(model),
+            )
         case Status.OUTPUT_TOO_LARGE:
             name = list(plan.outputs)[culprit]
             return f"the observable '{name}' passed 2^63", model.declarations[name].position, ""
@@ -166,11 +177,8 @@ def _explain(
         case Status.NO_WINDOW:
             hint = "a rate or trigger is undefined there, grows without limit, or sits exactly on its threshold"
             return "the formulas of time cannot be bounded over any span", None, hint
-    return (
-        f"the run went past the limit of {max_firings:,} firings",
-        None,
-        "raise --max-firings (max_firings= in Python)",
-    )
+    hint = "raise --max-firings (max_firings= in Python)" + ", or lower --scale" * bool(model.source.scale)
+    return f"the run went past the limit of {max_firings:,} firings", None, hint
 
 
 def rate_of(model: Model, number: int) -> tuple[str, Position | None]:
@@ -180,6 +188,10 @@ def rate_of(model: Model, number: int) -> tuple[str, Position | None]:
         what = "permeability" if isinstance(diffusion, Permeability) else "diffusion"
         return f"the {what} of '{diffusion.species}'", diffusion.position
     return f"the rate of '{equation_text(model.reactions[number])}'", model.reactions[number].position
+
+
+def _is_from_sbml(model: Model) -> bool:
+    return model.source.format == "sbml" and not model.in_file_units
 
 
 def _describe_value(value: float) -> str:

@@ -16,6 +16,7 @@ from rxn.dsl.model.checks import Dependence
 from rxn.dsl.model.expressions import TIME, Expr, evaluate, names_in, symbol
 from rxn.dsl.model.inputs import Input, reading
 from rxn.dsl.model.model import MAX_MOLECULES, Species
+from rxn.dsl.source import SCALE_HINT
 from rxn.runtime.execution.input_tables import InputTables
 from rxn.runtime.execution.rounding import (
     AssignedAmounts,
@@ -189,7 +190,7 @@ class Start:
         if species.name in self._settings:
             return Diagnostic(f"cannot set '{species.name}' to {value:.10g}: the count {problem}")
         if self._model.source.format == "sbml" and hint:
-            hint = "--scale N (scale= in rxn.load) sets the molecules for each unit of amount"
+            hint = SCALE_HINT
         return Diagnostic(f"the initial count of '{species.name}', {value:.10g}, {problem}", species.position, hint)
 
     def _check_conditions(self) -> None:

@@ -238,6 +238,7 @@ def _columns(plan: Plan, record: Iterable[str] | None) -> _Columns:
     features = body_features(plan)
     if record is None:
         observed = (formula.name for formula in model.formulas if formula.observed)
+        observed = (name for name in observed if name not in model.source.observed)
         molecules = (species.name for species in model.species if not species.is_counter)
         record = [*molecules, *(variable.name for variable in model.variables), *observed, *features]
     groups = {BODY: list(features)} if features and BODY not in model.declarations else {}

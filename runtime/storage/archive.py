@@ -19,7 +19,7 @@ from rxn.runtime.files import refuse_overwriting, replacing
 from rxn.runtime.version import VERSION
 
 FORMAT_VERSION = 2
-"""Version 2 adds edited models. Any other model is written as version 1, which release 0.1 reads."""
+"""Version 2 adds edited models and `backward`. Any other model is written as version 1, which release 0.1 reads."""
 _MANIFEST, _CHECKSUM, _MODEL, _CODE = "manifest.json", "manifest.sha256", "model.txt", "code/"
 _ATTACHED = "attached/"
 _LARGEST = 2**30
@@ -48,7 +48,7 @@ class Archive:
         ):
             return None
         if self.source.original:
-            return replace(source_of(text, str(self.origin)), scale=self.source.scale)
+            return replace(source_of(text, str(self.origin)), scale=self.source.scale, backward=self.source.backward)
         return replace(self.source, text=text, name=str(self.origin), attachments=())
 
 
@@ -64,7 +64,7 @@ def write(path: Path, archive: Archive) -> None:
     members |= {f"{_ATTACHED}{number}": content for number, (_, content) in enumerate(source.attachments)}
     manifest = {
         "format": "rxnc",
-        "format_version": FORMAT_VERSION if source.format == "json" else 1,
+        "format_version": FORMAT_VERSION if source.format == "json" or source.backward else 1,
         "rxn_version": VERSION,
         "cpu": machine.host().cpu,
         "cpu_level": archive.cpu,
@@ -74,6 +74,7 @@ def write(path: Path, archive: Archive) -> None:
             "format": source.format,
             "define": dict(source.define),
             "scale": source.scale,
+            "backward": source.backward,
             "attached": [name for name, _ in source.attachments],
         },
         "method": archive.method,
@@ -118,7 +119,8 @@ def _unpack(path: Path, zipped: zipfile.ZipFile) -> Archive:
     define = tuple((name, defined_value(value)) for name, value in model["define"].items())
     scale = model["scale"] and float(model["scale"])
     attached = tuple((str(name), members[f"{_ATTACHED}{number}"]) for number, name in enumerate(model["attached"]))
-    source = Source(str(model["name"]), members[_MODEL].decode(), model["format"], define, scale, attached)
+    text, backward = members[_MODEL].decode(), bool(model.get("backward"))
+    source = Source(str(model["name"]), text, model["format"], define, scale, attached, backward)
     code = {name.removeprefix(_CODE): content for name, content in members.items() if name.startswith(_CODE)}
     origin = path.parent / model["path"] if model["path"] else None
     # Code for a level that this CPU lacks is passed over, like any other code for another CPU.

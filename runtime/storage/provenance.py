@@ -29,7 +29,7 @@ def provenance(ensemble: Ensemble, flags: Sequence[str] = (), verb: str = "run")
     recipe = _recipe(ensemble)
     source = readable_source(recipe.model)
     attached = {name: base64.b64encode(content).decode() for name, content in source.attachments}
-    loading = {"define": dict(source.define), "scale": source.scale}
+    loading = {"define": dict(source.define), "scale": source.scale} | ({"backward": True} if source.backward else {})
     found = {
         "model_file": Path(source.name).name,
         "model_format": source.format,
@@ -50,6 +50,7 @@ def stored_recipe(attributes: Mapping[str, Any]) -> Recipe:
         tuple(options["load"]["define"].items()),
         options["load"]["scale"],
         tuple((name, base64.b64decode(text)) for name, text in attached.items()),
+        options["load"].get("backward", False),
     )
     return Recipe(read_source(source), options["compile"].pop("method"), options["compile"])
 
@@ -113,6 +114,7 @@ def _arguments(ensemble: Ensemble, source: Source) -> list[str]:
     }
     words += [word for flag, pairs in named.items() for pair in pairs.items() for word in (flag, "=".join(pair))]
     words += ["--scale", number_text(source.scale)] if source.scale else []
+    words += ["--backward"] * source.backward
     if list(request.columns) != list(make_request(ensemble.inputs, times=[0], runs=1).columns):
         words += ["--record", ",".join(map(name_text, request.columns))] if request.columns else []
     return words + (["--max-firings", str(request.max_firings)] if request.max_firings < NO_LIMIT else [])
