@@ -16,6 +16,7 @@ import statistics
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
@@ -32,8 +33,6 @@ RTOL = 1e-8
 AGREEMENT = 1e-3
 """The largest difference that counts as agreement, as a share of a variable's peak."""
 SWEPT = 1000
-MAX_FIRINGS = 10**7
-"""A stochastic run is cut short here. Some would take 10^12 firings, which says nothing of whether they can run."""
 CONVERGING, CONVERGING_RUNS, CONVERGING_FIRINGS = 20, 16, 10**5
 """How many models to follow, with how many runs, and the most firings that one may take at the automatic scale."""
 
@@ -124,12 +123,12 @@ def swept_parameter(model: rxn.Model, peer: Peer) -> str | None:
     )
 
 
-def simulate(path: Path) -> Iterator[Result]:
+def simulate(path: Path, max_firings: int) -> Iterator[Result]:
     """Yield the figures of one stochastic run."""
     model = rxn.load(path, scale="auto", backward=True)
     simulator = rxn.compile(model)
     yield {"scale": model.source.scale, "method": simulator.method}
-    data = simulator.run(UNTIL, points=POINTS, seed=1, max_firings=MAX_FIRINGS)
+    data = simulator.run(UNTIL, points=POINTS, seed=1, max_firings=max_firings)
     yield {"firings": data.attrs["firings"]}
 
 
@@ -197,8 +196,8 @@ def share(count: int, total: int) -> str:
     return f"{count} of {total} ({count / max(total, 1):.1%})"
 
 
-def ode(paths: list[Path], seconds: int) -> None:
-    results = tabulate(solve, paths, seconds, "distance", "load", "ms", "their ms", "run", "sweep")
+def ode(paths: list[Path], args: argparse.Namespace) -> None:
+    results = tabulate(solve, paths, args.seconds, "distance", "load", "ms", "their ms", "run", "sweep")
     print(f"rxn runs {share(sum('runs' in result for result in results), len(results))}")
     distances = [result["distance"] for result in results if "distance" in result]
     print(f"of those that both run, {share(sum(each <= AGREEMENT for each in distances), len(distances))} agree")
@@ -207,20 +206,22 @@ def ode(paths: list[Path], seconds: int) -> None:
             print(f"median {what}: {statistics.median(values):.3g}")
 
 
-def stochastic(paths: list[Path], seconds: int) -> None:
-    results = tabulate(simulate, paths, seconds, "scale", "method", "firings")
+def stochastic(paths: list[Path], args: argparse.Namespace) -> None:
+    results = tabulate(
+        partial(simulate, max_firings=args.max_firings), paths, args.seconds, "scale", "method", "firings"
+    )
     ended = sum("firings" in result for result in results)
-    cut = sum(f"limit of {MAX_FIRINGS:,} firings" in result.get("note", "") for result in results)
+    cut = sum(f"limit of {args.max_firings:,} firings" in result.get("note", "") for result in results)
     print(f"{share(ended + cut, len(results))} run: {ended} to the end, and {cut} until they are cut short")
 
 
-def convergence(paths: list[Path], seconds: int) -> None:
+def convergence(paths: list[Path], args: argparse.Namespace) -> None:
     """Follow the first models that have firings, and few enough of them to run at 100 times the scale."""
     found: list[list[float]] = []
 
     def rows() -> Iterator[list[Any]]:
         for path in paths:
-            if len(found) < CONVERGING and (errors := isolated(converge, path, seconds).get("errors")):
+            if len(found) < CONVERGING and (errors := isolated(converge, path, args.seconds).get("errors")):
                 found.append(errors)
                 yield [path.stem, *errors]
 
@@ -235,6 +236,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
     parser.add_argument("--models", nargs="+", default=[""], help="the ends of the files' names, without the suffix")
     parser.add_argument("--seconds", type=int, default=60, help="the CPU time that one model may take")
+    parser.add_argument("--max-firings", type=int, default=10**8, help="where to cut a stochastic run short")
     args = parser.parse_args()
     paths = [path for path in sorted(args.folder.glob("*.xml")) if path.stem.endswith(tuple(args.models))]
     roadrunner.Logger.setLevel(roadrunner.Logger.LOG_FATAL)
@@ -243,7 +245,7 @@ def main() -> None:
         importlib.import_module("rxn.dsl.sbml.reader")  # the times of loading leave out the imports
         rxn.compile(rxn.parse("species X = 1; X -> 0 @ 1"), "ode").run(1)
         for name in args.only:
-            parts[name](paths, args.seconds)
+            parts[name](paths, args)
 
 
 if __name__ == "__main__":

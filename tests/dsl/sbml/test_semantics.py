@@ -65,6 +65,7 @@ def final(model, until=1, method="ode", record=None):
         ("and_of_one_number", "x", 1),
         ("resize_then_concentration", "S", 6),
         ("carriage_return", "x", 6),
+        ("arctan_parameter", "x", 0.7853981634),
     ],
 )
 @pytest.mark.filterwarnings("ignore:(?s).*notice")

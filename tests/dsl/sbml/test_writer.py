@@ -52,7 +52,10 @@ def test_kinetic_laws(reaction, law):
 @pytest.mark.parametrize("path", sorted((ROOT / "models").glob("*.rxn")), ids=lambda path: path.stem)
 def test_the_examples_are_valid(path):
     model = rxn.load(path, define={"N": 4} if "const N" in path.read_text() else None)
-    if model.inputs:
+    if path.stem in ("dividing_cell", "epidemic"):
+        with pytest.raises(rxn.ModelError, match=r"cannot say (the burst|'firings)"):
+            sbml_text(model)
+    elif model.inputs:
         with pytest.raises(rxn.ModelError, match="cannot hold the input"):
             sbml_text(model)
     elif model.space or any(event.kind == "stop" for event in model.events):
