@@ -11,7 +11,6 @@ import argparse
 import importlib
 import multiprocessing
 import os
-import resource
 import statistics
 import tempfile
 import time
@@ -152,8 +151,6 @@ def isolated(job: Callable[[Path], Iterator[Result]], path: Path, seconds: int) 
     """Return all that a job yields in a process of its own, with a note of an error, a crash or a lack of time."""
 
     def work(pipe: Connection) -> None:
-        resource.setrlimit(resource.RLIMIT_CPU, (seconds, seconds + 1))
-        resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
         os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # CVODE prints its warnings
         try:
             for figures in job(path):
@@ -170,12 +167,15 @@ def isolated(job: Callable[[Path], Iterator[Result]], path: Path, seconds: int) 
     writer.close()
     result: Result = {}
     try:
-        while True:
+        while reader.poll(seconds):  # a limit on CPU time would make the CPU clock too coarse
             result |= reader.recv()
+        process.kill()
+        result["note"] = f"a step took over {seconds} s"
     except EOFError:
-        process.join()
+        pass
+    process.join()
     if process.exitcode:
-        result["note"] = f"ended by signal {-process.exitcode}; the limit is {seconds} s of CPU time"
+        result.setdefault("note", f"crashed with the status {process.exitcode}")
     return result
 
 
@@ -235,7 +235,7 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
     parser.add_argument("--models", nargs="+", default=[""], help="the ends of the files' names, without the suffix")
-    parser.add_argument("--seconds", type=int, default=60, help="the CPU time that one model may take")
+    parser.add_argument("--seconds", type=int, default=120, help="the time that one step of a model may take")
     parser.add_argument("--max-firings", type=int, default=10**8, help="where to cut a stochastic run short")
     args = parser.parse_args()
     paths = [path for path in sorted(args.folder.glob("*.xml")) if path.stem.endswith(tuple(args.models))]
