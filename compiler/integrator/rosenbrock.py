@@ -33,6 +33,7 @@ _EMBEDDED_WEIGHT, _DEFECT_WEIGHT = 0.1, 0.05
 _RESIDUAL_SHARE = 1e-3
 """Of the tolerance, which an iterative solution of a stage may leave. The stages enter with weights of up to 100."""
 _MAX_SHORT_STEPS = 128
+_REJECTION_WEIGHT, _MAX_SETBACKS, _HOP_GROWTH = 3, 256, 32.0
 STALL_STEPS = 100_000
 _STALL_SHARE = 1e-6
 """The solver gives up when `STALL_STEPS` attempts cover less than this share of the run."""
@@ -57,6 +58,7 @@ class Rosenbrock:
         """The right-hand side at the start of the last step."""
         self._next_span, self._is_hop = k.scalar("ode next span"), k.scalar("ode hop", np.int64)
         self._short_steps = k.scalar("ode short steps", np.int64)
+        self._setbacks = k.scalar("ode setbacks", np.int64)
         self._attempts, self._checked_at = k.scalar("ode attempts", np.int64), k.scalar("ode checked at")
 
         fluxes, triggers = system.autonomous(vectors.length)
@@ -98,6 +100,7 @@ class Rosenbrock:
         self.failure.set(Failure.NONE)
         self._is_hop.set(0)
         self._short_steps.set(0)
+        self._setbacks.set(0)
         with self.k.when(is_first):
             self._next_span.set(_FIRST_STEP * (until - time))
             self._first_time.set(time)
@@ -137,12 +140,12 @@ class Rosenbrock:
         time_scale = self._time_scale(until)
         shortest = 2.0**-46 * (abs(start) + 1e-12 * time_scale)
         is_hop = self._is_hop != 0
-        wanted = is_hop.select(2 * shortest, self._next_span).min(stop - start)
+        wanted = is_hop.select(self._next_span.max(2 * shortest), self._next_span).min(stop - start)
         span = (wanted > shortest).select((start + wanted) - start, wanted)
         dense.span.set(span)
 
         self._take_stages(is_active, span)
-        error = self._set_dense_output(is_hop, span)
+        error = self._set_dense_output(is_hop, span, span <= 4 * shortest)
         overreach = self._guard.overreach(span <= 1e3 * shortest) if self._guard else k.value(0.0)
         is_accepted = (error <= 1) & (overreach <= 1) & (self.failure == Failure.NONE)
         self._keep_or_discard(is_accepted, span)
@@ -150,9 +153,11 @@ class Rosenbrock:
 
         root = k.intrinsic("sqrt", k.intrinsic("sqrt", error))  # near enough to the fifth root that the order calls for
         factor = (_SAFETY / root).min(_MAX_FACTOR).min((0.8 / overreach).min(math.inf)).max(_MIN_FACTOR)
-        self._next_span.set(span * (error < math.inf).select(factor, 0.25))
+        is_held = self._is_held(is_accepted)
+        self._next_span.set(span * is_held.select(_HOP_GROWTH, (error < math.inf).select(factor, 0.25)))
         # A rate may be undefined just past a switch, which no stage can then reach. One Euler step gets there.
-        self._is_hop.set(((~(error < math.inf) & (span <= shortest)) | self._is_stuck(span <= shortest)) & ~is_hop)
+        is_blocked = ~(error < math.inf) & (span <= shortest)
+        self._is_hop.set((is_blocked | self._is_stuck(span <= shortest) | is_held) & ~is_hop)
         self._check_progress(time_scale)
         dense.sum_totals()
         if self._crossings:
@@ -224,7 +229,7 @@ class Rosenbrock:
                 at(self._residual_limits, index).set(_RESIDUAL_SHARE * at(self._tolerances.allowed, index))
         (self._iteration or matrix).factor()
 
-    def _set_dense_output(self, is_hop: Value, span: Value) -> Value:
+    def _set_dense_output(self, is_hop: Value, span: Value, is_instant: Value) -> Value:
         """Set the terms of the dense output, and return the largest ratio of an error to its tolerance."""
         k, at, length = self.k, self._vectors.at, self._vectors.length
         worst = self._vectors.variable(0.0)
@@ -237,7 +242,9 @@ class Rosenbrock:
             for number, (array, term) in enumerate(zip(self.dense.terms, terms, strict=True)):
                 at(array, index).set(is_hop.select(0.0 if number else euler, term))
             embedded, defect = (abs(at(self._stages, row * length + index)) for row in (STAGES - 1, STAGES))
-            error = is_hop.select(euler, (_EMBEDDED_WEIGHT * embedded).max(_DEFECT_WEIGHT * defect) + 0 * terms[0])
+            # An unknown at 0 has next to no tolerance, and would forbid even the hop of an instant.
+            hop = (is_instant & (at(self.dense.initial, index) == 0)).select(0 * euler, euler)
+            error = is_hop.select(hop, (_EMBEDDED_WEIGHT * embedded).max(_DEFECT_WEIGHT * defect) + 0 * terms[0])
             ratio = self._tolerances.ratio(index, error, at(self.dense.terms[0], index))
             worst.set((ratio == ratio).select(ratio.max(worst), math.inf))
         return self._vectors.largest(worst)
@@ -259,6 +266,16 @@ class Rosenbrock:
             return self.k.value(False)
         self._short_steps.set(is_short.select(self._short_steps + 1, 0))
         return (self._short_steps + 1) % _MAX_SHORT_STEPS == 0
+
+    def _is_held(self, is_accepted: Value) -> Value:
+        """Return whether over a quarter of the steps have long been rejected, so that a longer Euler step is due.
+
+        That happens where a rate leaves 0 like a root of an unknown, and only steps too short to show in it pass.
+        The Euler step is accepted only if it changes nothing by more than its tolerance.
+        """
+        setbacks = is_accepted.select((self._setbacks - 1).max(0), self._setbacks + _REJECTION_WEIGHT)
+        self._setbacks.set((setbacks > _MAX_SETBACKS).select(0, setbacks))
+        return setbacks > _MAX_SETBACKS
 
     def _check_progress(self, time_scale: Value) -> None:
         self._attempts += 1

@@ -22,18 +22,29 @@ class DrawSites:
         self._is_discrete = is_discrete
         self.sites: list[DrawSite] = []
         self.declared: dict[str, Expr] = {}
-        """The declarations that hold draws, with a leaf for each draw."""
+        """The declarations that depend on draws, with a leaf for each draw."""
         self._drawn: dict[Expr, Expr] = {}
+        self._amounts = {symbol(s.name): Expr("amount", value=s.name) for s in model.species if s.rounded and is_discrete}
         declarations = model.declarations.values()
-        for each in declarations if draws_in(*{each.value for each in declarations}) else ():
-            if draws_in(each.value):
-                self.declared[each.name] = self._as_leaves(self.numbered(each.value, each.position, is_kept=True))
+        drawn = drawn_names(model) if draws_in(*{each.value for each in declarations}) else frozenset()
+        for each in (each for each in declarations if each.name in drawn):
+            self.declared[each.name] = self._as_leaves(self.numbered(each.value, each.position, is_kept=True))
+
+    def unrounded(self, value: Expr) -> Expr:
+        """Return part of a declaration with a leaf for the amount of each species before it is rounded to a count."""
+
+        def visit(node: Expr, args: list[Expr]) -> Expr:
+            return node if node.op == "draw" else self._amounts.get(node) or rebuild(node, args)
+
+        return fold(value, visit)
 
     def numbered(self, expr: Expr, position: Position | None, is_kept: bool = False) -> Expr:
         """Return `expr` with a new site for each of its draws."""
 
         def planned(name: str, *args: Expr) -> Expr:
             self.sites.append(DrawSite(name, position, is_kept))
+            if is_kept:  # binomial trials are whole molecules
+                args = tuple(arg if (name, n) == ("binomial", 0) else self.unrounded(arg) for n, arg in enumerate(args))
             second = _geometric_scale(args[0]) if name == "geometric" else args[-1]
             return Expr("draw", (DISTRIBUTIONS[name].is_valid(*args), args[0], second), len(self.sites) - 1)
 
@@ -121,15 +132,23 @@ class _StartPlanner:
 
     def _operands(self, node: Expr) -> tuple[Expr, ...]:
         if node.op == "symbol":
-            return (self._sites.declared.get(node.value) or self._model.declarations[node.value].value,)
+            drawn = self._sites.declared.get(node.value)
+            return (self._sites.unrounded(drawn) if drawn else self._model.declarations[node.value].value,)
+        if node.op == "amount":
+            value = self._sites.declared.get(node.value) or self._model.declarations[node.value].value
+            return symbol(node.value), self._sites.unrounded(value)
         return (self._sites.draw_of(node),) if node.op == "drawn" else node.args
 
     def _visit(self, node: Expr, found: list[Expr | None]) -> Expr | None:
-        if node.op != "draw" and not any(found):
+        if node.op not in ("draw", "amount") and not any(found):
             return None
         args = [value or self._input(operand) for value, operand in zip(found, self._operands(node), strict=True)]
         if node.op == "symbol":
             return self._declare(node.value, args[0])
+        if node.op == "amount":
+            is_set = self._input(Expr("pinned", value=node.value))
+            self._steps.append(StartStep(index := self._new_value(), apply("if", is_set, *args)))
+            return constant(index)
         if node.op == "initial":  # it is kept, since a later stage may set what it is computed from
             self._kept.append(index := self._new_value())
             is_restored = apply("==", constant(index), constant(index))

@@ -295,3 +295,21 @@ def test_a_later_stage_keeps_what_was_drawn():
     assert (last["start"] == began["start"]).all() and (last["D"] == 3 * ended["made"]).all()
     with pytest.raises(rxn.ModelError, match="the time after 'at' cannot be changed"):
         sim.run(7, start=first, set={"T": 1})
+
+
+@pytest.mark.quick_cases(1)
+@pytest.mark.parametrize("amount", ["2.4", "uniform(2.4, 2.4)"])
+def test_a_drawn_declaration_reads_an_amount_before_rounding_as_others_do(amount):
+    sim = simulator(f"""rounded species A = {amount}, B = 2 * A
+        species plain = 1000 * B, drawn = binomial(1, 1) * 1000 * B, trials = binomial(A, 1)
+        variable inner = uniform(A, A)""")
+    start = sim.run(times=[0], seed=1)
+    assert [start[name].item() for name in ("A", "B", "plain", "drawn", "trials", "inner")] == [
+        2,
+        5,
+        4800,
+        4800,
+        2,
+        2.4,
+    ]
+    assert sim.run(times=[0], seed=1, set={"A": 3})["drawn"].item() == 6000

@@ -117,6 +117,22 @@ def test_an_amount_that_runs_out_in_finite_time(law):
     assert solve(f"species X = 4, Y; X => Y @ {law}", [2, 10])["Y"].values == pytest.approx([3, 4])
 
 
+@pytest.mark.quick_cases(1)
+@pytest.mark.parametrize(
+    ("rest", "made"),
+    [
+        ("0 => X @ sqrt(max(0, Y - 700))", 2 / 3 * 300**1.5),
+        ("0 => X @ sqrt(max(0, time - 700))", 2 / 3 * 300**1.5),
+        ("0 => X @ 1e9 * max(0, Y - 999999)^0.1; at 990: Y = 999998", 1e9 * 9**1.1 / 1.1),
+        ("0 => X @ sqrt(max(0, Y * (Y - 700)) / max(Y, 1))", 2 / 3 * 300**1.5),
+        ("0 => X @ 1 + sqrt(max(0, -time))", 1000),
+        ("0 => X @ 1 + sqrt(max(0, -Y)); at 5: Y = 0", 1000),
+    ],
+)
+def test_a_rate_that_leaves_zero_like_a_root(rest, made):
+    assert solve(f"species X, Y; 0 -> Y @ 1; {rest}", [1000])["X"].item() == pytest.approx(made)
+
+
 def test_a_transient_too_fast_for_the_clock():
     data = solve("species A, B, C; A -> B @ 1e15; A -> C @ 3e15; at 1e6: A = 8", [1e6 + 1])
     assert (data["B"].item(), data["C"].item()) == pytest.approx((2, 6))
