@@ -54,6 +54,11 @@ def outcomes(plan: Plan, expressions: list[Expr], leaves: dict[Expr, Any], state
 
     A draw whose arguments are out of range has the one outcome NaN.
     """
+    if states > 1 and not any(map(np.ndim, leaves.values())):  # every state has the same outcomes
+        _, once, chances = outcomes(plan, expressions, leaves, 1)
+        require_memory(80 * states * len(chances), "the outcomes of the draws", _REMEDY)
+        rows = np.repeat(np.arange(states), len(chances))
+        return Outcomes(rows, [np.tile(each, states) for each in once], np.tile(chances, states))
     rows, probabilities = np.arange(states), np.ones(states)
     for draw in sorted(draws_in(*expressions), key=lambda draw: draw.value):  # inner draws are numbered first
         known = dict(leaves)

@@ -173,9 +173,11 @@ class States:
         size = idle + int(max(_FIRST_SIZE, _GROWTH * (len(self) - idle)))
         if len(self) < 0.9 * self._max_states:  # one try just short of the limit
             size = min(size, int(0.9 * self._max_states) + 1)
+        # Bursts lead to many states that stay open, so there it is the closed ones that count.
+        closed = max(_FIRST_SIZE, idle + _GROWTH * (len(self._closed) - idle)) if self._has_bursts.any() else np.inf
         while len(frontier := self._unexplored(frontier)):
             frontier = self._close(self._unexplored(self._ahead(frontier, size - len(self))))
-            if len(self) >= size:
+            if len(self) >= size or len(self._closed) >= closed:
                 break
 
     def _unexplored(self, states: Numbers) -> Numbers:
