@@ -22,7 +22,7 @@ def explain(choice: Choice, initial: Mapping[Expr, Any], max_items: int | None) 
     """Yield the lines of the text. `initial` has the value of every name at time 0."""
     plan, model = choice.plan, choice.plan.model
     custom = len({channel.reaction for channel in plan.channels if channel.law} & set(range(len(model.reactions))))
-    size = f"{len(model.species):,} species, {len(model.reactions):,} reactions"
+    size = f"{sum(not each.is_counter for each in model.species):,} species, {len(model.reactions):,} reactions"
     yield f"{model.name}: {size} ({custom:,} with custom laws)"
     if plan.space:
         geometry = plan.space.geometry

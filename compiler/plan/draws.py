@@ -24,7 +24,9 @@ class DrawSites:
         self.declared: dict[str, Expr] = {}
         """The declarations that depend on draws, with a leaf for each draw."""
         self._drawn: dict[Expr, Expr] = {}
-        self._amounts = {symbol(s.name): Expr("amount", value=s.name) for s in model.species if s.rounded and is_discrete}
+        self._amounts = {
+            symbol(s.name): Expr("amount", value=s.name) for s in model.species if s.rounded and is_discrete
+        }
         declarations = model.declarations.values()
         drawn = drawn_names(model) if draws_in(*{each.value for each in declarations}) else frozenset()
         for each in (each for each in declarations if each.name in drawn):

@@ -1,11 +1,15 @@
 """Takes the `TimeSeries` of an input from a table, whose first column is the time."""
 
+import re
+
 import numpy as np
 
 from rxn.dsl.errors import Diagnostic, ModelError, Position, error_at
 from rxn.dsl.model.inputs import TimeSeries
 from rxn.dsl.model.units.quantities import DURATION, Quantity, quantity
 from rxn.dsl.tables.table import Column, Table
+
+_UNIT_IN_NAME = re.compile(r"(?:time|t)(?:[ _]in)?[ _/,]+(\w+)", re.IGNORECASE)
 
 
 def time_series(table: Table, column: Column, path: str = "") -> TimeSeries:
@@ -56,7 +60,12 @@ def time_warnings(table: Table, position: Position | None = None) -> list[Diagno
 
 
 def _time_unit(table: Table) -> str:
-    return (table.find("time") or time_column(table)).unit
+    """Return the unit in the header of the times, which may also be part of the name, as in `t/min` or `time_h`."""
+    clock = table.find("time") or time_column(table)
+    found = None if clock.unit else _UNIT_IN_NAME.fullmatch(clock.name)
+    if found and (one := known_unit(found[1].lower())) and one.dimension == DURATION:
+        return found[1]
+    return clock.unit
 
 
 def known_unit(unit: str) -> Quantity | None:

@@ -7,6 +7,7 @@ import pytest
 import rxn
 from rxn.dsl.tables import reader
 from rxn.dsl.tables.reader import parse_table, read_table
+from rxn.dsl.tables.series import time_series
 
 
 def numbers(content, name="light"):
@@ -86,3 +87,12 @@ def test_too_many_rows_are_refused(tmp_path, monkeypatch, rows):
     path.write_text("time,x\n" + "0,1\n" * rows)
     with pytest.raises(rxn.ModelError, match="more than 10 rows"):
         read_table(path)
+
+
+@pytest.mark.parametrize(
+    ("heading", "seconds"),
+    [("time/min", 60), ("t / h", 3600), ("Time_min", 60), ("time in hours", 3600), ("time_point", 1), ("t_m", 1)],
+)
+def test_the_name_of_the_time_may_hold_its_unit(heading, seconds):
+    table = parse_table("t.csv", f"{heading},light\n0,1\n1,2\n".encode(), ["light"])
+    assert time_series(table, table.column("light")).times.tolist() == [0, seconds]
