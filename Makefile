@@ -7,7 +7,7 @@ FOLDERS := grammar dsl compiler runtime analysis models
 # Byte code is written as it is needed, which halves the time of installing.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-thorough test-all lint types
+.PHONY: demo test test-thorough test-all lint types wheel test-arm test-windows test-lowest
 
 $(INSTALLED): pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -34,3 +34,18 @@ lint: $(LINKS)
 
 types: $(LINKS)
 	cd $(LINKS) && ../bin/mypy --strict --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache -p rxn
+
+# These three are slow to set up, and are no part of the usual CI run.
+wheel: $(LINKS)
+	$(BIN)/pip install --quiet uv
+	rm -rf build/wheel build/lib && $(BIN)/pip wheel --quiet --no-deps --wheel-dir build/wheel .
+
+test-arm test-windows: test-%: wheel
+	.ci/$*
+	RXN_OTHER_PYTHON=$(CURDIR)/build/$*/python $(BIN)/pytest --quiet tests/test_other_machines.py
+
+test-lowest: wheel
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python build/lowest
+	$(BIN)/uv pip install --quiet --python build/lowest --resolution lowest-direct -r pyproject.toml --extra parquet --extra cluster
+	$(BIN)/uv pip install --quiet --python build/lowest build/wheel/*.whl hypothesis pytest pytest-xdist
+	build/lowest/bin/pytest --quiet --numprocesses auto -m "not thorough"

@@ -1,6 +1,6 @@
 """rxn compiles a chemical reaction network into its own stochastic simulator."""
 
-from rxn import compatibility
+from rxn import compatibility, startup  # noqa: F401  (startup must come before the slow imports)
 from rxn.analysis.benchmarking.timing import Timing
 from rxn.analysis.benchmarking.tuning import Tuning
 from rxn.analysis.comparison.comparison import Comparison

@@ -7,6 +7,7 @@ import re
 import unicodedata
 from dataclasses import dataclass, field
 from functools import cached_property
+from pathlib import PurePath
 from typing import Literal
 
 Format = Literal["rxn", "net", "sbml", "json"]
@@ -53,6 +54,11 @@ class Source:
         is_translated = any(name == ORIGINAL for name, _ in self.attachments)
         return f"{self.name} (as {'SBML' if self.format == 'sbml' else '.net'})" if is_translated else self.name
 
+    @property
+    def stem(self) -> str:
+        """The name of the file without its folder and suffix, which names a model that does not name itself."""
+        return printable(PurePath(self.name).stem)
+
     @cached_property
     def sha256(self) -> str:
         """The hash of the text and of all that it is read with."""
@@ -82,3 +88,8 @@ def clean(text: str) -> str:
     """Return `text` with one spelling of line ends and accents, and no byte-order mark or end-of-file character."""
     text = re.sub("\r\n?|[\x85\u2028\u2029]", "\n", text.lstrip("\ufeff").rstrip("\x1a\0"))
     return unicodedata.normalize("NFC", text.encode(errors="replace").decode())
+
+
+def printable(text: str) -> str:
+    """Return a text that may hold a file's name, with a mark in place of any bytes in it that are not UTF-8."""
+    return text.encode(errors="surrogateescape").decode(errors="replace")

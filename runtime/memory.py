@@ -1,6 +1,7 @@
 """Refuses work that cannot fit in memory, before any is allocated."""
 
 import os
+import sys
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -9,20 +10,20 @@ from rxn.dsl.errors import SimulationError
 
 _USABLE = 0.8
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
-_ASSUMED = 2**36
-"""The bytes of memory that are assumed where the system does not report them."""
 
 
 @cache
 def usable_memory() -> int:
     """Return the bytes that rxn may use, which are a fraction of the machine's memory or the container's limit."""
-    limits = []
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    if sys.platform == "win32":
+        import psutil
+
+        return int(_USABLE * psutil.virtual_memory().total)
+    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
     for path in _CONTAINER_LIMITS:
         with suppress(ValueError, OSError):
             limits.append(int(Path(path).read_text()))
-    return int(_USABLE * min(limits, default=_ASSUMED))
+    return int(_USABLE * min(limits))
 
 
 def require_memory(size: int, what: str, remedy: str) -> None:

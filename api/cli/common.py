@@ -7,9 +7,8 @@ from typing import Annotated
 import typer
 
 import rxn
+from rxn import startup
 from rxn.dsl.errors import UsageError
-
-INTERRUPTED = 130
 
 
 def application(summary: str) -> typer.Typer:
@@ -45,6 +44,7 @@ def execute(app: typer.Typer, name: str) -> None:
             reconfigure(errors="backslashreplace")
     warnings.showwarning = lambda message, *_, **__: tell(message)
     try:
+        startup.finish()
         app(arguments, prog_name=name)
     except BaseException as error:
         if isinstance(error, SystemExit) or "--debug" in sys.argv[1:]:
@@ -54,7 +54,7 @@ def execute(app: typer.Typer, name: str) -> None:
 
 def _report(error: BaseException) -> int:
     if isinstance(error, KeyboardInterrupt):
-        return INTERRUPTED
+        return startup.INTERRUPTED
     if isinstance(error, rxn.Error):
         text = str(error)
         tell(text if "error: " in text else f"error: {text}")

@@ -8,7 +8,7 @@ import typer
 
 from rxn import fitting
 from rxn.cli import terminal
-from rxn.cli.common import INTERRUPTED, tell
+from rxn.cli.common import tell
 from rxn.cli.model_files import find_model, open_model
 from rxn.cli.options import Cluster, Compiling, Seed, Settings, Threads, pairs, with_groups
 from rxn.dsl.errors import UsageError
@@ -16,6 +16,7 @@ from rxn.runtime.execution.cluster import connected
 from rxn.runtime.files import require_writable
 from rxn.runtime.plots import PICTURES
 from rxn.runtime.storage.store import checked_form
+from rxn.startup import INTERRUPTED
 
 Count = int | None
 

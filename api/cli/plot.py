@@ -9,6 +9,7 @@ import typer
 
 from rxn.cli.common import tell
 from rxn.cli.options import recorded
+from rxn.dsl.source import printable
 from rxn.runtime.files import replacing
 from rxn.runtime.plots import PICTURES
 from rxn.runtime.storage.store import checked_form, fetch
@@ -48,7 +49,9 @@ def plot(
     form = checked_form(output, PICTURES)
     # Only the names to be drawn are read. Whether "a,b" is one name or two is for the file to say.
     with fetch(result, record and [*record, *(recorded(record, ()) or ())], if_held=True) as data:
-        figure = stored.draw(data, result.stem, kind and kind.value, recorded(record, list(map(str, data))), at)
+        figure = stored.draw(
+            data, printable(result.stem), kind and kind.value, recorded(record, list(map(str, data))), at
+        )
     with replacing(output) as file:
         figures.save(figure, file, form)
     tell(f"wrote {output}")

@@ -39,14 +39,17 @@ def sweep(
     output: Annotated[
         Path | None, typer.Option("--output", "-o", metavar="OUT.csv", help="Write the result: .csv, .parquet or .nc.")
     ] = None,
+    resume: Annotated[bool, typer.Option("--resume", help="Carry on a sweep with -o that was cut short.")] = False,
 ) -> None:
     """Simulate a model at every combination of some values, with one compile.
 
     Example: rxn sweep gene.rxn --over k=0.1,0.2,0.5 --over G=1..5:5 --runs 100 --summary -o sweep.csv
     """
     from rxn.runtime.results.sweeps import Sweep
+    from rxn.runtime.storage.checkpoint import saved_seed
     from rxn.runtime.storage.provenance import provenance
-    from rxn.runtime.storage.store import checked_form, store
+    from rxn.runtime.storage.store import checked_form
+    from rxn.runtime.streaming.sweeps import stream_sweep
 
     path, axes = model or find_model(prefer_compiled=True), pairs("--over", over)
     if len(axes) < len(over):
@@ -56,21 +59,26 @@ def sweep(
         sampling.protect_start(output)
         checked_form(output)
     compiled = open_model(path, compiling)
-    is_shown = not output and sys.stdout.isatty()
+    is_shown = not output and not resume and sys.stdout.isatty()
     sampled = sampling.keywords(compiled.model.declarations)
     values = {name: _values(name, text) for name, text in axes.items()}
+    if resume and output and running.seed is None:
+        sampled["seed"] = saved_seed(output)
     with running.under_way() as keywords:
-        data = Sweep(compiled, values, summary or is_shown, **keywords, **sampled).dataset()
-    if running.seed is None:
-        tell(f"seed {data.attrs['seed']}")
-    if is_shown:
-        print("\n".join(_last_rows(data)))
-    else:
-        flags = [word for text in over for word in ("--over", text)] + ["--summary"] * summary
-        unswept = compiled.ensemble(**sampled | running.keywords() | {"seed": data.attrs["seed"]})
-        if any(map(has_unit, (given := running.keywords()["set"]).values())):  # their counts may differ between points
-            unswept.request = replace(unswept.request, settings=given)
-        store(data, output or sys.stdout.buffer, provenance(unswept, flags, "sweep"))
+        job = Sweep(compiled, values, summary or is_shown, **keywords | sampled)
+        if running.seed is None:
+            tell(f"seed {job.first.request.seed}")
+        shown = list(_last_rows(job.dataset())) if is_shown else []
+        if not is_shown:
+            flags = [word for text in over for word in ("--over", text)] + ["--summary"] * summary
+            sampled |= running.keywords() | {"seed": job.first.request.seed}
+            unswept = compiled.ensemble(**sampled)
+            if any(map(has_unit, (given := keywords["set"]).values())):  # their counts may differ between points
+                unswept.request = replace(unswept.request, settings=given)
+            settings = {"--over": values, "--summary": summary}
+            stream_sweep(job, output or sys.stdout.buffer, provenance(unswept, flags, "sweep"), settings, resume)
+    if shown:
+        print("\n".join(shown))
     sys.stdout.flush()
 
 

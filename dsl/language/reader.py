@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from pathlib import PurePath
 from typing import Any, cast
 
 from lark import Token, Tree
@@ -112,7 +111,7 @@ class _Reader:
                 self._statement(node, scope)
         model = Model(
             self.space.source,
-            self.settings.get("model", PurePath(self.source.name).stem),
+            self.settings.get("model", self.source.stem),
             tuple(item for item in declared if isinstance(item, Parameter)),
             tuple(item for item in declared if isinstance(item, Species)),
             tuple(item for item in declared if isinstance(item, Formula)),

@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from pathlib import PurePath
 from typing import Any, NamedTuple
 
 from rxn.dsl.errors import Diagnostic, Position, Report, decimal_comma_hint, error_at, nearest
@@ -82,7 +81,7 @@ class _Reader:
         declared += self._tables.formulas
         model = Model(
             self._tables.source,
-            PurePath(self.source.name).stem,
+            self.source.stem,
             tuple(item for item in declared if isinstance(item, Parameter)),
             tuple(item for item in declared if isinstance(item, Species)),
             tuple(item for item in declared if isinstance(item, Formula)),

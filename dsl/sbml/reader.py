@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import lru_cache
-from pathlib import PurePath
 
 from rxn.dsl.errors import Diagnostic, Report
 from rxn.dsl.model.checks import check
@@ -112,7 +111,7 @@ class _Reader:
                 self.constraints += filter(None, [events.read_constraint(part, self.symbols)])
         model = Model(
             source,
-            sbml.getId() or PurePath(source.name).stem,
+            sbml.getId() or source.stem,
             tuple(item for item in declared if isinstance(item, Parameter)),
             tuple(item for item in declared if isinstance(item, Species)),
             tuple(item for item in declared if isinstance(item, Formula)),

@@ -7,8 +7,10 @@ by their values and not by chance. Points with few runs share an ensemble, which
 from __future__ import annotations
 
 import math
+import time
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -22,7 +24,7 @@ from rxn.dsl.model.compartments import compartment_of
 from rxn.dsl.model.expressions import symbol
 from rxn.dsl.model.model import Parameter, Species
 from rxn.runtime.compiled_model import CompiledModel
-from rxn.runtime.execution.assumptions import Violation, describe_violation, find_violation
+from rxn.runtime.execution.assumptions import describe_violation, find_violation
 from rxn.runtime.execution.ensemble import Ensemble
 from rxn.runtime.execution.request import Request
 from rxn.runtime.execution.scheduler import Progress, subrange
@@ -38,6 +40,7 @@ if TYPE_CHECKING:
 
 _MAX_SHARED_RUNS = 4096
 _MAX_SHARED_BYTES = 2**26
+_PACE_SECONDS = 1.0
 
 Arrays = dict[str, NDArray[Any]]
 
@@ -95,13 +98,15 @@ class Sweep:
         self._shape = tuple(map(len, self._axes.values()))
         self._size, self._firings = math.prod(self._shape), 0
         self._given, self._options = given, options
-        self._violations: dict[int, Violation] = {}
+        self._violations: list[int] = []
+        self._first_evidence = self._evidence = np.zeros(0)
+        """The evidence of the first point that broke an assumption, and of the runs so far at an unfinished one."""
         self._first = self._ensemble(0, None)
         self._request = request = self._first.request
         self._options = {**options, "seed": request.seed, "start": request.origin}
-        rows = len(summaries.STATS) if summary else request.runs
-        size = 8 * self._size * rows * len(request.times) * sum(math.prod(c.shape) for c in request.columns.values())
-        require_memory(size, "the result", "use summary (--summary), or fewer values, names or points")
+        self.shape = (*self._shape, len(summaries.STATS) if summary else request.runs)
+        """The sizes of the swept dimensions, and then of `run` or `stat`. Their combinations are the *rows*."""
+        self._stopped = np.ones(self._size * (summary and self._first.program.plan.has_stop))
 
     def _read_labels(self, name: str, given: Mapping[str, Any]) -> NDArray[np.float64]:
         """Return the coordinate of a swept name, in molecules, seconds and micrometres.
@@ -132,46 +137,96 @@ class Sweep:
 
     def _check_assumptions(self, point: int, evidence: NDArray[np.float64]) -> None:
         """Judge each point by its own runs, so that many good points cannot hide a bad one."""
-        if violation := find_violation(self._compiled.program.choice, evidence):
-            self._violations[point] = violation
+        if find_violation(self._compiled.program.choice, evidence):
+            self._violations.append(point)
+            self._first_evidence = evidence if len(self._violations) == 1 else self._first_evidence
 
     def _warn_of_violations(self) -> None:
-        if self._violations:
-            first, share = min(self._violations), f"{len(self._violations):,} of {self._size:,}"
-            where = f" at {share} points of the sweep, such as {self._label(first)}"
-            warn([describe_violation(self._compiled.program.choice, self._violations[first], where)])
+        choice = self._compiled.program.choice
+        if self._violations and (violation := find_violation(choice, self._first_evidence)):
+            share = f"{len(self._violations):,} of {self._size:,}"
+            where = f" at {share} points of the sweep, such as {self._label(self._violations[0])}"
+            warn([describe_violation(choice, violation, where)])
 
     def _ensemble(self, point: int, progress: Progress | None) -> Ensemble:
         options: dict[str, Any] = {**self._options, "set": {**self._given, **self._point(point)}}
         return self._compiled.ensemble(progress, **options)
 
+    @property
+    def first(self) -> Ensemble:
+        """The ensemble of the first point."""
+        return self._first
+
+    @property
+    def values_per_row(self) -> int:
+        return len(self._request.times) * sum(math.prod(column.shape) for column in self._request.columns.values())
+
     def dataset(self) -> xarray.Dataset:
         """Simulate every point, and return the result of `Simulator.sweep`."""
+        remedy = "use summary (--summary), or let 'rxn sweep -o' write the runs to a file"
+        require_memory(8 * math.prod(self.shape) * self.values_per_row, "the result", remedy)
+        whole, done = Arrays(), 0
+        for count, arrays in self.rows():
+            for name, values in arrays.items():
+                if name not in whole:
+                    whole[name] = np.empty((math.prod(self.shape), *values.shape[1:]), values.dtype)
+                whole[name][done : done + count] = values
+            done += count
+        return self.block([range(size) for size in self.shape], whole)
+
+    def rows(self, first: int = 0, paced: bool = False) -> Iterator[tuple[int, Arrays]]:
+        """Simulate from row `first` on, and yield counts of rows with each variable's values in them.
+
+        If `paced`, some come every few seconds where runs are short enough, as checkpoints need.
+        """
+        request, (point, run) = self._request, divmod(first, self.shape[-1])
+        most = min(_MAX_SHARED_RUNS, _MAX_SHARED_BYTES // max(request.bytes_per_run, 1)) // request.runs
+        most = 1 if self._options.get("executor") or self._first.program.plan.keeps_tallies else max(most, 1)
+        shared = 1 if paced else most
+        while point < self._size:
+            points, began = range(point, min(point + shared, self._size)), time.monotonic()
+            for count, arrays in self._rows_of(points, run, paced):
+                if self._stopped.size:
+                    shares = arrays[datasets.free_name(STOPPED, self._first)][:: self.shape[-1]]
+                    self._stopped[first // self.shape[-1] :][: len(shares)] = shares
+                first += count
+                yield count, arrays
+            point, run = points.stop, 0
+            shared = min(most, 4 * shared if time.monotonic() < began + _PACE_SECONDS else shared)
+        self._warn_of_violations()
+        if self._stopped.size:
+            self._warn_of_unstopped(self._stopped)
+
+    def block(self, ranges: Sequence[range], arrays: Arrays) -> xarray.Dataset:
+        """Return the result over a range of each dimension of `shape`, given the rows of that block."""
         import xarray  # slow to import
 
-        request, whole = self._request, Arrays()
-        shared = min(_MAX_SHARED_RUNS, _MAX_SHARED_BYTES // max(request.bytes_per_run, 1)) // request.runs
-        shared = 1 if self._options.get("executor") or self._first.program.plan.keeps_tallies else max(shared, 1)
-        for first in range(0, self._size, shared):
-            points = range(first, min(first + shared, self._size))
-            for part, arrays in self._parts(points):
-                for name, values in arrays.items():
-                    if name not in whole:
-                        whole[name] = np.empty((self._size, *values.shape[1:]), values.dtype)
-                    whole[name][part.start : part.stop] = values
-        self._warn_of_violations()
-        if self._summary and self._first.program.plan.has_stop:
-            self._warn_of_unstopped(whole[datasets.free_name(STOPPED, self._first)][:, 0])
-        layout, names = self._layout, self._dimensions()
+        axis, labels = ("stat", np.array(summaries.STATS)) if self._summary else ("run", np.array(ranges[-1]))
+        columns, blank = {name: arrays[name][: len(labels)] for name in self._request.columns}, np.zeros(len(labels))
+        layout = datasets.dataset(self._first, axis, labels, columns, blank, 0, blank if self._summary else None)
+        names, shape = self._dimensions(layout), list(map(len, ranges))
         variables = {
-            name: ((*names, *layout[name].dims), values.reshape(*self._shape, *values.shape[1:]))
-            for name, values in whole.items()
+            name: ((*names, *layout[name].dims), values.reshape(*shape, *values.shape[1:]))
+            for name, values in arrays.items()
         }
-        coordinates: dict[Any, Any] = {**dict(zip(names, self._labels.values(), strict=True)), **layout.coords}
+        swept = (values[span.start : span.stop] for values, span in zip(self._labels.values(), ranges, strict=False))
+        coordinates: dict[Any, Any] = {**dict(zip(names, swept, strict=True)), **layout.coords}
         common = ("method", "seed", "model_sha256", "rxn_version", "compartments", "time_unit")
-        kept = [key for key in common if key in layout.attrs]
-        attributes = {name: layout.attrs[name] for name in kept} | {"runs": request.runs, "firings": self._firings}
-        return xarray.Dataset(variables, coordinates, attributes)
+        attributes = {name: layout.attrs[name] for name in common if name in layout.attrs}
+        return xarray.Dataset(
+            variables, coordinates, attributes | {"runs": self._request.runs, "firings": self._firings}
+        )
+
+    def state(self) -> Arrays:
+        """Return what the sweep has gathered besides its rows, for a checkpoint."""
+        counts = {"firings": np.array(self._firings), "violations": np.array(self._violations, np.int64)}
+        return counts | {"stopped": self._stopped, "first_evidence": self._first_evidence, "evidence": self._evidence}
+
+    def restore(self, state: Arrays) -> None:
+        self._firings, self._violations = int(state["firings"]), state["violations"].tolist()
+        self._stopped, self._first_evidence, self._evidence = (
+            state[name] for name in ("stopped", "first_evidence", "evidence")
+        )
 
     def _warn_of_unstopped(self, shares: NDArray[np.float64]) -> None:
         """Warn once, of the point at which the fewest runs stopped, unless none did there and some did elsewhere."""
@@ -179,36 +234,45 @@ class Sweep:
         where = f" at {self._label(point)} (some did not at {(shares < 1).sum():,} of {len(shares):,} points)"
         warn_of_unstopped(shares[point], self._request.times[-1], where=where)
 
-    def _dimensions(self) -> list[str]:
+    def _dimensions(self, layout: xarray.Dataset) -> list[str]:
         """Return the name of each swept dimension, with an underscore unless it is a parameter that is not recorded."""
         declared, names = self._compiled.model.declarations, list[str]()
         for name in self._axes:
-            is_taken = name in self._layout.variables or not isinstance(declared[name], Parameter)
-            names.append(datasets.free_name(name, self._first, {*names, *map(str, self._layout)}) if is_taken else name)
+            is_taken = name in layout.variables or not isinstance(declared[name], Parameter)
+            names.append(datasets.free_name(name, self._first, {*names, *map(str, layout)}) if is_taken else name)
         return names
 
-    def _parts(self, points: range) -> Iterator[tuple[range, Arrays]]:
-        """Simulate `points`, and yield ranges of them with their arrays, whose first axis is the point."""
+    def _rows_of(self, points: range, first_run: int, paced: bool) -> Iterator[tuple[int, Arrays]]:
         if len(points) > 1:
-            try:
-                yield points, self._together(points)
+            # After an error the points are run again one by one, so that it names the right point and run.
+            with suppress(SimulationError):
+                yield len(points) * self.shape[-1], self._together(points)
                 return
-            except SimulationError:
-                pass  # the points are run again one by one, so that the error names the right point and run
         for point in points:
-            yield range(point, point + 1), self._alone(point)
+            try:
+                yield from self._alone(point, first_run, paced)
+            except SimulationError as error:
+                raise SimulationError(f"{error}\n    in the sweep at {self._label(point)}") from None
 
-    def _alone(self, point: int) -> Arrays:
+    def _alone(self, point: int, first_run: int, paced: bool) -> Iterator[tuple[int, Arrays]]:
         """Simulate one point as an ensemble of its own."""
-        try:
-            ensemble = self._ensemble(point, self._reporter(point, 1))
-            ensemble.judges_evidence, ensemble.stiffness = False, self._first.stiffness
-            data = summaries.summarise(ensemble).dataset(ensemble) if self._summary else datasets.trajectories(ensemble)
-        except SimulationError as error:
-            raise SimulationError(f"{error}\n    in the sweep at {self._label(point)}") from None
-        self._check_assumptions(point, ensemble.evidence)
-        self._layout, self._firings = data, self._firings + data.attrs["firings"]
-        return {str(name): variable.values[None] for name, variable in data.items()}
+        ensemble = self._ensemble(point, self._reporter(point, 1))
+        ensemble.judges_evidence, ensemble.stiffness = False, self._first.stiffness
+        if self._summary:
+            data = summaries.summarise(ensemble).dataset(ensemble)
+            self._check_assumptions(point, ensemble.evidence)
+            self._firings += data.attrs["firings"]
+            yield self.shape[-1], {str(name): variable.values for name, variable in data.items()}
+            return
+        ensemble.evidence += self._evidence if first_run else 0
+        with ensemble.running(first=first_run, paced=paced) as batches:
+            for batch in batches:
+                self._firings, self._evidence = self._firings + batch.firings, ensemble.evidence
+                if batch.first + len(batch.samples) == self._request.runs:
+                    self._check_assumptions(point, ensemble.evidence)
+                stops = {datasets.free_name("stop_time", ensemble): batch.stop_times}
+                arrays = datasets.columns_of(batch, ensemble.request)
+                yield len(batch.samples), arrays | stops if ensemble.program.plan.has_stop else arrays
 
     def _together(self, points: range) -> Arrays:
         """Simulate several points as one ensemble."""
@@ -232,11 +296,9 @@ class Sweep:
             stopped = [stopped_stats(int(np.isfinite(times).sum()), runs) for times in arrays.get(stops, ())]
             arrays = {name: np.stack([_stats(rows, name == stops) for rows in v]) for name, v in arrays.items()}
             arrays |= {datasets.free_name(STOPPED, ensemble): np.stack(stopped)} if stopped else {}
-        axis, labels = ("stat", np.array(summaries.STATS)) if self._summary else ("run", np.arange(runs))
-        columns = {name: arrays[name][0] for name in request.columns}
-        blank = np.zeros(len(labels))
-        self._layout = datasets.dataset(ensemble, axis, labels, columns, blank, 0, blank if self._summary else None)
-        return arrays
+        return {
+            name: values.reshape(len(points) * self.shape[-1], *values.shape[2:]) for name, values in arrays.items()
+        }
 
     def _reporter(self, done: int, points: int) -> Progress | None:
         return subrange(self._progress, done / self._size, (done + points) / self._size)

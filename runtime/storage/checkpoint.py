@@ -1,34 +1,31 @@
 """Saves a job's finished runs in a folder beside its output, so that an interrupted job can resume.
 
-The folder holds two files. Finished runs are appended to `spool`, as CSV rows or as NumPy arrays. `state` is replaced
-atomically, and records which job this is, how many bytes of the spool are valid, and any summary so far. Run i depends
-only on the seed and i, so no random number generator needs saving.
+The folder holds a lock and two files. Finished runs are appended to `spool`, as CSV rows or as NumPy arrays. `state` is
+replaced atomically, and records which job this is, how many bytes of the spool are valid, and any summary so far. Run i
+depends only on the seed and i, so no random number generator needs saving.
 
-Later releases resume these checkpoints. A change to the spool, the state or `_identity` must still read the old form.
+Later releases resume these checkpoints. A change to the spool, the state or an identity must still read the old form.
 """
 
 import hashlib
 import json
 import os
+import sys
 import time
 import zlib
-from collections.abc import Iterable, Iterator, Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rxn.compiler import machine
-from rxn.compiler.abi import StateLayout
-from rxn.compiler.ir.memory import compact
-from rxn.compiler.methods.registry import METHODS
 from rxn.dsl.errors import Diagnostic, Error, warn
 from rxn.runtime.execution.ensemble import Ensemble
-from rxn.runtime.execution.states import States
-from rxn.runtime.execution.worker import Batch
 from rxn.runtime.files import real, replacing, settle, writing
-from rxn.runtime.results.summaries import Summariser
 from rxn.runtime.storage.provenance import running
 from rxn.runtime.version import VERSION
 
@@ -39,6 +36,7 @@ _MAX_TIME_SAVING = 0.05
 _MAX_DISCARDED_SECONDS = 60
 """A checkpoint that holds more work than this is not discarded just because --resume was forgotten."""
 _STATE, _SPOOL, _NEW_STATE, _PARTIAL = _FILES = ("state", "spool", "state.part", "output.part")
+_LOCK = "lock"
 
 
 def folder_of(output: Path) -> Path:
@@ -51,28 +49,72 @@ def saved_seed(output: Path) -> int | None:
     return int(saved[0]["seed"]) if saved else None
 
 
-class Checkpoint:
-    """The saved progress of one job. `runs` is the number of runs that are safely on disk."""
+class Checkpoint(ABC):
+    """The saved progress of one job. `runs` is the number of runs that are safely on disk.
 
-    def __init__(self, folder: Path, spool: IO[bytes], ensemble: Ensemble, summariser: Summariser | None) -> None:
-        self._folder, self.spool, self._ensemble, self._summariser = folder, spool, ensemble, summariser
-        self.partial = folder / _PARTIAL
+    A subclass says what else a job must save. `settings` are any further options that affect the output.
+    """
+
+    spool: IO[bytes]
+
+    def __init__(self, output: Path, ensemble: Ensemble, total: int, settings: Mapping[str, object]) -> None:
+        self._output, self._folder, self.ensemble, self._total = output, folder_of(output), ensemble, total
+        self.partial = self._folder / _PARTIAL
         """The temporary file in which the output is assembled."""
         self.runs = self._length = self._checksum = 0
-        self._first_release = VERSION
+        self.first_release, self._identity = VERSION, _identity(ensemble, settings)
         self._began = time.monotonic()
         self._due = self._began + _INTERVAL_SECONDS
 
-    def begin(self, settings: Mapping[str, object], resume: bool) -> None:
-        """Restore the saved progress if `resume` is set, and otherwise start from the first run."""
-        self._identity, folder = _identity(self._ensemble, settings), self._folder
-        saved = _read_state(folder)
+    @abstractmethod
+    def state(self, runs: int) -> dict[str, Any]:
+        """Return the arrays that the job needs, besides the spool, to go on after this many runs."""
+
+    @abstractmethod
+    def restore(self, arrays: dict[str, Any]) -> None:
+        """Take back what `state` gave."""
+
+    def may_differ(self, identity: Mapping[str, str], arrays: dict[str, Any]) -> Collection[str]:
+        """Return the parts in which a saved job may differ from this one."""
+        return ()
+
+    @contextmanager
+    def opened(self, resume: bool) -> Iterator[Self]:
+        """Restore the saved progress if `resume` is set, and otherwise start from the first run.
+
+        The folder is removed when the job ends, unless it ends early with some runs saved.
+        """
+        folder, has_begun = self._folder, False
+        with writing(self._output):
+            folder.mkdir(exist_ok=True)
+            try:
+                with _locked(folder / _LOCK, self._output):
+                    if not (folder / _SPOOL).exists():  # a job was killed just after it renamed the spool to the output
+                        (folder / _STATE).unlink(missing_ok=True)
+                    try:
+                        (folder / _SPOOL).touch()
+                        with open(folder / _SPOOL, "r+b") as self.spool:
+                            self._begin(resume)
+                            has_begun = True
+                            yield self
+                            self.runs = 0
+                    finally:  # after the spool is closed, since Windows cannot remove an open file
+                        if has_begun and self.runs:
+                            _notice(f"{self.runs:,} runs are kept in {folder}, for --resume")
+                        for name in _FILES if has_begun and not self.runs else ():
+                            (folder / name).unlink(missing_ok=True)
+            finally:
+                with suppress(OSError):  # it holds saved runs, or files that someone has put in it
+                    folder.rmdir()
+
+    def _begin(self, resume: bool) -> None:
+        saved = _read_state(folder := self._folder)
         if saved and resume:
             self._restore(*saved)
-            _notice(f"resuming after {self.runs:,} of {self._ensemble.request.runs:,} runs")
-            if self._first_release != VERSION:
+            _notice(f"resuming after {self.runs:,} of {self._total:,} runs")
+            if self.first_release != VERSION:
                 _notice(
-                    f"this job was begun by rxn {self._first_release}; its finished runs are kept, "
+                    f"this job was begun by rxn {self.first_release}; its finished runs are kept, "
                     f"and rxn {VERSION} makes the rest",
                     "a seed may give other runs in another release; for a result from one release, start afresh",
                 )
@@ -85,64 +127,45 @@ class Checkpoint:
         self.spool.seek(self._length)
 
     def reached(self, runs: int) -> None:
-        """Save the state if a save is due. The spool and the summariser must hold exactly `runs` runs."""
+        """Save the state if a save is due. The spool and the job's `state` must hold exactly `runs` runs."""
         if time.monotonic() < self._due:
             return
         settle(self.spool)
         self._extend_checksum(self.spool.tell())
         began = time.monotonic()
-        header = {"format_version": FORMAT_VERSION, "identity": self._identity, "seed": self._ensemble.request.seed}
+        header = {"format_version": FORMAT_VERSION, "identity": self._identity, "seed": self.ensemble.request.seed}
         header |= {"runs": runs, "seconds": began - self._began, "length": self._length, "checksum": self._checksum}
-        header |= {"rxn_version": self._first_release}
-        arrays: dict[str, Any] = self._summariser.partial() if self._summariser else {}
-        arrays |= {"tallies": self._ensemble.tallies, "evidence": self._ensemble.evidence}
-        if self._ensemble.final_states:
-            arrays["final_states"] = States.joined(self._ensemble.final_states).rows[:runs]
+        header |= {"rxn_version": self.first_release}
         with replacing(self._folder / _STATE, self._folder / _NEW_STATE) as file:
-            np.savez(file, header=json.dumps(header), **arrays)
+            np.savez(file, header=json.dumps(header), **self.state(runs))
         self.runs = runs
         self._due = began + max(_INTERVAL_SECONDS, (time.monotonic() - began) / _MAX_TIME_SAVING)
 
-    def following(self, batches: Iterable[Batch]) -> Iterator[Batch]:
-        """Yield the batches, and save after each. The caller writes a batch to the spool before it takes the next."""
-        for batch in batches:
-            yield batch
-            self.reached(batch.first + len(batch.samples))
+    def append(self, arrays: Iterable[NDArray[Any]]) -> None:
+        """Write arrays to the spool."""
+        for array in arrays:
+            # np.save would hide the cause of a failed write, such as a full disk.
+            header = {"descr": array.dtype.str, "fortran_order": False, "shape": array.shape}
+            np.lib.format.write_array_header_1_0(self.spool, header)
+            self.spool.write(array.tobytes())
 
-    def spooling(self, batches: Iterable[Batch]) -> Iterator[Batch]:
-        """Yield the saved batches, then spool and yield the new ones, for a format that cannot be appended to."""
-        request = self._ensemble.request
-        is_real = np.zeros(request.row_length, bool)
-        for place, whole, shape in (column[:3] for column in request.columns.values() if column.offset >= 0):
-            is_real[place : place + int(np.prod(shape))] = not whole
+    def saved_arrays(self) -> Iterator[NDArray[Any]]:
+        """Yield the arrays that the job had safely appended before it was resumed."""
         self.spool.seek(0)
         while self.spool.tell() < self._length:
-            (first, firings), stops, counts, reals = (np.load(self.spool, allow_pickle=False) for _ in range(4))
-            samples = np.empty((*counts.shape[:2], len(is_real)), np.int64)
-            samples[:, :, ~is_real], samples[:, :, is_real] = counts, reals
-            yield Batch(
-                int(first), self._ensemble.start(range(first, first + len(stops))), samples, stops, int(firings)
-            )
-        for batch in self.following(batches):
-            counts, reals = compact(batch.samples[:, :, ~is_real]), batch.samples[:, :, is_real]
-            for array in (np.array([batch.first, batch.firings]), batch.stop_times, counts, reals):
-                # np.save would hide the cause of a failed write, such as a full disk.
-                np.lib.format.write_array_header_1_0(self.spool, _array_header(array))
-                self.spool.write(array.tobytes())
-            yield batch
+            yield np.load(self.spool, allow_pickle=False)
 
-    def publish_spool(self, output: Path) -> None:
-        """Rename the spool to `output`, for a format in which the spool is the finished file."""
+    def publish_spool(self) -> None:
+        """Rename the spool to the output, for a format in which the spool is the finished file."""
         settle(self.spool)
-        (self._folder / _SPOOL).replace(real(output))
+        self.spool.close()  # Windows cannot rename an open file
+        (self._folder / _SPOOL).replace(real(self._output))
 
     def _restore(self, header: dict[str, Any], arrays: dict[str, Any]) -> None:
-        self._first_release = header.get("rxn_version", "0.1.0")  # the one release that did not record it
-        others = [name for name, digest in self._identity.items() if header["identity"].get(name) != digest]
-        if "method" in others and self._auto_chose_otherwise(header, arrays):
-            others = [name for name in others if name not in ("method", "options")]
-        others += [name for name in ("start", "keep_state") if name in header["identity"].keys() - self._identity]
-        if others:
+        self.first_release = header.get("rxn_version", "0.1.0")  # the one release that did not record it
+        saved, excused = header["identity"], self.may_differ(header["identity"], arrays)
+        names = dict.fromkeys(("start", "keep_state", "--over")) | self._identity  # some jobs have none of the first
+        if others := [name for name, own in names.items() if saved.get(name) != own and name not in excused]:
             raise Error(
                 f"{self._folder} is from a job that differs in its {', '.join(others)}; "
                 "repeat that job's command, or delete the folder to start afresh"
@@ -150,56 +173,14 @@ class Checkpoint:
         self._extend_checksum(header["length"])
         if (self._length, self._checksum) != (header["length"], header["checksum"]):
             raise _damaged(self._folder, "the runs in it fail their checksum")
-        self._ensemble.tallies += arrays["tallies"]
-        self._ensemble.evidence += arrays.get("evidence", 0.0)  # release 0.1.0 kept none
-        if (rows := arrays.pop("final_states", None)) is not None:
-            self._ensemble.final_states.append(States(StateLayout.of(self._ensemble.program.plan), rows))
-        if self._summariser:
-            self._summariser.absorb(arrays)
+        self.restore(arrays)
         self.runs, self._began = header["runs"], self._began - header["seconds"]
-
-    def _auto_chose_otherwise(self, header: dict[str, Any], arrays: dict[str, Any]) -> bool:
-        """Return whether another release may have picked another exact method for `auto`. Such runs can be pooled."""
-        recipe, exact = self._ensemble.recipe, [_digest(name) for name, method in METHODS.items() if method.exact]
-        is_auto = self._first_release != VERSION and recipe is not None and recipe.method == "auto"
-        has_same_stats = len(arrays["tallies"]) == len(self._ensemble.tallies)
-        return is_auto and has_same_stats and header["identity"]["method"] in exact
 
     def _extend_checksum(self, length: int) -> None:
         """Extend the checksum to the first `length` bytes of the spool."""
         self.spool.seek(self._length)
         while piece := self.spool.read(min(2**22, length - self._length)):
             self._length, self._checksum = self._length + len(piece), zlib.crc32(piece, self._checksum)
-
-
-@contextmanager
-def checkpointed(
-    output: Path, ensemble: Ensemble, summariser: Summariser | None, settings: Mapping[str, object], resume: bool
-) -> Iterator[Checkpoint]:
-    """Open the checkpoint of `output`. It is removed when the job ends, unless it ends early with some runs saved.
-
-    `settings` are any options that affect the output and that the ensemble does not know of.
-    """
-    folder = folder_of(output)
-    with writing(output):
-        folder.mkdir(exist_ok=True)
-        if not (folder / _SPOOL).exists():  # a job was killed just after it renamed the spool to the output
-            (folder / _STATE).unlink(missing_ok=True)
-        with open(os.open(folder / _SPOOL, os.O_RDWR | os.O_CREAT, 0o666), "r+b") as spool:
-            _lock(spool, output)
-            checkpoint = Checkpoint(folder, spool, ensemble, summariser)
-            checkpoint.begin(settings, resume)
-            try:
-                yield checkpoint
-                checkpoint.runs = 0
-            finally:
-                if checkpoint.runs:
-                    _notice(f"{checkpoint.runs:,} runs are kept in {folder}, for --resume")
-                else:
-                    for name in _FILES:
-                        (folder / name).unlink(missing_ok=True)
-                    with suppress(OSError):  # someone has put other files in it
-                        folder.rmdir()
 
 
 def _identity(ensemble: Ensemble, settings: Mapping[str, object]) -> dict[str, str]:
@@ -213,10 +194,10 @@ def _identity(ensemble: Ensemble, settings: Mapping[str, object]) -> dict[str, s
         **running(ensemble.request),
         **settings,
     }
-    return {name: _digest(part) for name, part in parts.items()}
+    return {name: digest(part) for name, part in parts.items()}
 
 
-def _digest(value: object) -> str:
+def digest(value: object) -> str:
     return hashlib.sha256(json.dumps(value).encode()).hexdigest()
 
 
@@ -235,19 +216,29 @@ def _read_state(folder: Path) -> tuple[dict[str, Any], dict[str, Any]] | None:
     return header, arrays
 
 
-def _array_header(array: Any) -> dict[str, Any]:
-    return {"descr": array.dtype.str, "fortran_order": False, "shape": array.shape}
-
-
-def _lock(file: IO[bytes], output: Path) -> None:
+@contextmanager
+def _locked(path: Path, output: Path) -> Iterator[None]:
     """Keep other jobs from writing `output`. The system releases the lock even if the process is killed."""
-    with suppress(ImportError, OSError):  # not every system or file system has locks
-        import fcntl
-
+    with open(path, "ab") as file:
         try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
+            if sys.platform == "win32":
+                import msvcrt
+
+                msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+            else:
+                import fcntl
+
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except (BlockingIOError, PermissionError):
             raise Error(f"another job is writing {output}") from None
+        except OSError:  # not every file system has locks
+            pass
+        try:
+            yield
+        finally:
+            file.close()
+            with suppress(OSError):
+                path.unlink()
 
 
 def _damaged(folder: Path, reason: object) -> Error:

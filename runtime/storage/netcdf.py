@@ -1,7 +1,8 @@
 """Results as netCDF-4, with the dimensions of the Dataset."""
 
 import io
-from collections.abc import Collection, Hashable, Iterable, Mapping
+import math
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import IO, Any
 
@@ -9,6 +10,7 @@ import h5py
 import numpy as np
 import xarray
 
+from rxn.dsl.source import printable
 from rxn.runtime.storage.layout import VERSION_KEY, check_version, dimensions
 
 _CHUNK = 2**12
@@ -18,29 +20,31 @@ _USE = np.dtype([("dataset", h5py.ref_dtype), ("dimension", np.uint32)], align=T
 
 
 class Writer:
-    """Writes a Dataset in parts along its first dimension, whose `length` may be None if it is the only dimension."""
+    """Writes a Dataset in parts, as `store.storing` describes."""
 
-    def __init__(self, file: IO[bytes], length: int | None) -> None:
-        self._guard, self._length, self._written = _Guarded(file), length, 0
+    def __init__(self, file: IO[bytes], sizes: Sequence[int]) -> None:
+        self._guard, self._sizes, self._written = _Guarded(file), sizes, 0
         self._file = h5py.File(self._guard, "w", track_order=True)
         self._arrays: dict[Hashable, Any] = {}
 
     def write(self, part: xarray.Dataset) -> None:
-        axis, is_first = dimensions(part)[0][0], not self._arrays
+        axes, is_first = dimensions(part)[0][: len(self._sizes) or 1], not self._arrays
         if is_first:
-            self._declare(part, axis)
-        runs = slice(self._written, self._written + part.sizes[axis])
-        self._written = runs.stop
-        for array in self._arrays.values() if self._length is None else ():
-            array.resize(runs.stop, axis=0)
+            self._declare(part, axes)
+        corner: Any = np.unravel_index(self._written, self._sizes) if len(self._sizes) > 1 else [self._written]
+        block = {axis: slice(first, first + part.sizes[axis]) for axis, first in zip(axes, corner, strict=True)}
+        self._written += math.prod(part.sizes[axis] for axis in axes)
+        for array in () if self._sizes else self._arrays.values():
+            array.resize(self._written, axis=0)
         for name, variable in part.variables.items():
-            if variable.size and (is_first or axis in variable.dims):
-                index = tuple(runs if dimension == axis else slice(None) for dimension in variable.dims)
+            if variable.size and (is_first or block.keys() & variable.dims):
+                index = tuple(block.get(str(dimension), slice(None)) for dimension in variable.dims)
                 self._arrays[name][index] = variable.values.astype(_stored_type(variable.dtype), copy=False)
         self._guard.check()
 
     def finish(self, attributes: Mapping[str, Any]) -> None:
         for name, value in attributes.items():
+            value = printable(value) if isinstance(value, str) else value
             self._file.attrs[name] = int(value) if isinstance(value, bool) else value
         self.close()
         self._guard.check()
@@ -48,16 +52,17 @@ class Writer:
     def close(self) -> None:
         self._file.close()
 
-    def _declare(self, part: xarray.Dataset, axis: str) -> None:
+    def _declare(self, part: xarray.Dataset, axes: list[str]) -> None:
         """Create the arrays and their netCDF dimensions, which are HDF5 scales.
 
         The scales are attached by hand, because the library takes time that is quadratic in the number of variables.
         """
-        sizes, arrays = {**part.sizes, axis: self._length or 0}, self._arrays
+        sizes, arrays = dict(part.sizes), self._arrays
+        sizes.update(zip(axes, self._sizes or [0], strict=True))
         bare = {name: xarray.Variable(name, np.empty(0, np.float32)) for name in sizes if name not in part.variables}
         names = _stored_names(map(str, {**sizes, **part.variables}))
         for name, variable in {**bare, **part.variables}.items():
-            growing = {"maxshape": (None,), "chunks": (_CHUNK,)} if self._length is None else {}
+            growing = {} if self._sizes else {"maxshape": (None,), "chunks": (_CHUNK,)}
             shape, kind = [sizes[dimension] for dimension in variable.dims], _stored_type(variable.dtype)
             arrays[name] = self._file.create_dataset(names[str(name)], shape, kind, track_order=True, **growing)
             arrays[name].attrs[_TRUE_NAME] = name

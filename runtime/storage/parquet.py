@@ -5,7 +5,7 @@ import io
 import json
 import math
 import zlib
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
@@ -31,8 +31,8 @@ _ATTRIBUTES, _LAYOUT = "rxn", "rxn_layout"
 class Writer:
     """Writes a Dataset in parts. Row groups have a fixed size, so the bytes do not depend on how the runs arrive."""
 
-    def __init__(self, file: IO[bytes], length: int | None) -> None:
-        self._file = file
+    def __init__(self, file: IO[bytes], sizes: Sequence[int]) -> None:
+        self._file, self._sizes = file, sizes
         self._writer: Any = None
         self._waiting: list[Any] = []
 
@@ -44,8 +44,9 @@ class Writer:
         if self._writer is None:
             self._writer = pq.ParquetWriter(self._file, table.schema, compression="zstd", store_schema=False)
             self._layout, self._axis = _layout(part, rows, columns), rows[0]
+            self._layout["sizes"] |= zip(rows, self._sizes, strict=False)
             self._group = max(1, _GROUP_VALUES // sum(math.prod(v.shape[len(rows) :]) for v in columns.values()))
-        else:
+        elif not self._sizes:
             self._layout["sizes"][self._axis] += part.sizes[self._axis]
         self._waiting.append(table)
         self._write_groups(self._group)

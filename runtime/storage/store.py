@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import signal
 import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from importlib import import_module
 from pathlib import Path
@@ -54,8 +54,9 @@ def store(dataset: xarray.Dataset, path: Target, provenance: Mapping[str, Any] |
 
 def store_in(file: IO[bytes], form: str, dataset: xarray.Dataset, provenance: Mapping[str, Any] | None) -> None:
     """Write a whole Dataset to an open file, in the format of the suffix `form`."""
-    length = dataset.sizes[dimensions(dataset)[0][0]]
-    with storing(file, form, length, lambda: {**dataset.attrs, **(provenance or {})}) as write:
+    with storing(
+        file, form, [dataset.sizes[dimensions(dataset)[0][0]]], lambda: {**dataset.attrs, **(provenance or {})}
+    ) as write:
         write(dataset)
 
 
@@ -71,9 +72,13 @@ def opened(target: Target, partial: Path | None = None) -> Iterator[IO[bytes]]:
 
 @contextmanager
 def storing(
-    file: IO[bytes], form: str, length: int | None, attributes: Callable[[], Mapping[str, Any]]
+    file: IO[bytes], form: str, sizes: Sequence[int], attributes: Callable[[], Mapping[str, Any]]
 ) -> Iterator[Callable[[xarray.Dataset], None]]:
-    """Yield a function that writes a Dataset's parts along its first dimension. `attributes` is called at the end."""
+    """Yield a function that writes a Dataset in parts. `attributes` is called at the end.
+
+    The parts are blocks of the first dimensions, in C order, and `sizes` has the full size of each of those. It is
+    empty if there is one dimension, whose size is not known yet.
+    """
     if form == ".csv":
         has_header = False
 
@@ -87,7 +92,7 @@ def storing(
     module = format_module(form)
     with ExitStack() as stack:
         with _uninterrupted():
-            writer = module.Writer(file, length)
+            writer = module.Writer(file, sizes)
             stack.callback(_uninterrupted()(writer.close))
         yield _uninterrupted()(writer.write)
         with _uninterrupted():

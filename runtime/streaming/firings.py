@@ -57,7 +57,7 @@ def stream_firings(ensemble: Ensemble, output: Target | None) -> Table | None:
         logging.stream(lambda table: tables.append(table) if not (tables and len(tables[-1]["time"])) else None)
         return tables[-1]
     axis, attributes = free_name("firing", ensemble), provenance(ensemble, ["--every-firing"])
-    with opened(output) as file, storing(file, form, None, lambda: logging.attributes | attributes) as write:
+    with opened(output) as file, storing(file, form, [], lambda: logging.attributes | attributes) as write:
         logging.stream(lambda table: write(xarray.Dataset({name: (axis, values) for name, values in table.items()})))
     return None
 

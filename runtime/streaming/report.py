@@ -15,7 +15,7 @@ from pygments.lexers import TextLexer
 from rxn.dsl.language.html_table import MAX_ROWS, model_html
 from rxn.dsl.language.lexer import RxnLexer
 from rxn.dsl.model.expressions import symbol
-from rxn.dsl.source import ORIGINAL
+from rxn.dsl.source import ORIGINAL, printable
 from rxn.runtime.execution.ensemble import Ensemble
 from rxn.runtime.files import replacing
 from rxn.runtime.plots import MAX_PANELS, charts, figures
@@ -89,7 +89,7 @@ def write_report(ensemble: Ensemble, output: Path) -> None:
         style="\n".join(formatter.get_token_style_defs("#model")),  # type: ignore[no-untyped-call]
     )
     with replacing(output) as file:
-        file.write(page.encode())
+        file.write(printable(page).encode())
 
 
 def _starting(ensemble: Ensemble) -> list[_Table]:

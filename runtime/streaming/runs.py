@@ -17,14 +17,14 @@ from rxn.runtime.plots import MAX_RUNS, PICTURES
 from rxn.runtime.results.datasets import columns_of, dataset, totals_of
 from rxn.runtime.results.summaries import Summariser, Summary, summarising
 from rxn.runtime.storage import vtk
-from rxn.runtime.storage.checkpoint import Checkpoint, checkpointed
 from rxn.runtime.storage.csv import write_csv
 from rxn.runtime.storage.provenance import provenance
 from rxn.runtime.storage.store import SUFFIXES, Target, checked_form, opened, store_in, storing
 from rxn.runtime.storage.tables import Table, run_tables, summary_tables
 from rxn.runtime.streaming.picture import Picture, mean_fields
+from rxn.runtime.streaming.run_checkpoint import RunCheckpoint
 
-_MIN_BYTES = {".csv": 2, ".parquet": 1, ".nc": 9}
+MIN_BYTES = {".csv": 2, ".parquet": 1, ".nc": 9}
 """The fewest bytes that a value takes on disk, the checkpoint included."""
 _PART_A_NAME, _LARGEST_PART = 2**16, 2**25
 
@@ -47,7 +47,7 @@ def stream_runs(
     streams_runs = bool(output) and form in SUFFIXES and not summary
     if path and streams_runs and not resume:
         values = sum(math.prod(column.shape) for column in request.columns.values() if column.offset >= 0)
-        require_writable(path, request.runs * len(request.times) * values * _MIN_BYTES[form])
+        require_writable(path, request.runs * len(request.times) * values * MIN_BYTES[form])
     summariser = Summariser(request) if plot or (output and not streams_runs) else None
     totaller = None if output else Summariser(request, of_totals=True)
     summarisers = [each for each in (summariser, totaller) if each]
@@ -55,7 +55,9 @@ def stream_runs(
     last: deque[Batch] = deque(maxlen=1)
     with ExitStack() as stack:
         settings = {"--summary": not streams_runs, "--plot": bool(summariser) and streams_runs, "format": form}
-        checkpoint = stack.enter_context(checkpointed(path, ensemble, summariser, settings, resume)) if path else None
+        checkpoint = None
+        if path:
+            checkpoint = stack.enter_context(RunCheckpoint(path, ensemble, summariser, settings).opened(resume))
         first = checkpoint.runs if checkpoint else 0
         if streams_runs or not (summary or output or (request.runs > 1 and not plot)):
             if picture and first:
@@ -87,7 +89,7 @@ def stream_runs(
 
 
 def _write_runs(
-    batches: Iterator[Batch], ensemble: Ensemble, output: Target, form: str, checkpoint: Checkpoint | None
+    batches: Iterator[Batch], ensemble: Ensemble, output: Target, form: str, checkpoint: RunCheckpoint | None
 ) -> None:
     def tables(batches: Iterable[Batch]) -> Iterator[Table]:
         return (table for batch in batches for table in run_tables(batch, ensemble))
@@ -97,11 +99,11 @@ def _write_runs(
             write_csv(file, tables(batches))
     elif form == ".csv":
         write_csv(checkpoint.spool, tables(checkpoint.following(batches)), has_header=bool(checkpoint.runs))
-        checkpoint.publish_spool(output)
+        checkpoint.publish_spool()
     else:
         attributes: dict[str, Any] = {"firings": 0}
         with replacing(output, checkpoint.partial) as file:
-            with storing(file, form, ensemble.request.runs, lambda: attributes | provenance(ensemble)) as write:
+            with storing(file, form, [ensemble.request.runs], lambda: attributes | provenance(ensemble)) as write:
                 for batch in _joined(checkpoint.spooling(batches), ensemble):
                     runs, columns = batch.first + np.arange(len(batch.samples)), columns_of(batch, ensemble.request)
                     part = dataset(ensemble, "run", runs, columns, batch.stop_times, batch.firings)

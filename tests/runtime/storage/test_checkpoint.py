@@ -17,6 +17,7 @@ from rxn.runtime.execution import ensemble
 from rxn.runtime.simulator import compiled_model
 from rxn.runtime.storage import checkpoint
 from rxn.runtime.storage.provenance import stored_recipe
+from rxn.runtime.streaming.run_checkpoint import RunCheckpoint
 from rxn.runtime.streaming.runs import stream_runs
 
 TEXT = """const N = 2; param k = 5; species X = N, `a/b`; 0 -> X @ k; X -> `a/b` @ 1; observe third = X / 3
@@ -118,7 +119,7 @@ def test_kill_9_and_resume_with_the_seed_that_was_drawn(folder):
 
 def test_two_jobs_cannot_write_one_file(folder):
     first = compiled_model(simulator(TEXT, stats=True)).ensemble()
-    with checkpoint.checkpointed(folder / "r.csv", first, None, {}, False):
+    with RunCheckpoint(folder / "r.csv", first, None, {}).opened(False):
         with pytest.raises(rxn.Error, match="another job is writing"):
             job(folder / "r.csv")
 
