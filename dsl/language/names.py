@@ -4,6 +4,7 @@ Each rule is a generator that yields the resolutions it needs, so nesting costs 
 """
 
 import math
+import re
 from collections.abc import Generator, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import reduce
@@ -341,6 +342,8 @@ class Resolver:
             hint = ""  # it would never be shown, and the search is slow
         elif members := [other for other in self.declared if other.startswith(family + "[")]:
             hint = f"the family runs from {members[0]} to {members[-1]}"
+        elif spaced := self._brackets_after_name(token):
+            hint = f"if [{spaced}] is a unit, it must follow a number or round brackets, as in (2 * k) [{spaced}]"
         elif name in self.functions:
             hint = f"it is a function: write {name}({', '.join(self.functions[name][0])})"
         else:
@@ -348,6 +351,13 @@ class Resolver:
             hint = hint or ("the clock is called 'time'" if name == "t" else fallback)
         with self.report:
             raise error_at(self.at(token), f"unknown name '{name}'", hint)
+
+    def _brackets_after_name(self, token: Token) -> str:
+        """Return the text of square brackets around `token` that stand apart from a name, as in `k [1/s]`."""
+        text, at = self.statements.source.text, self.at(token).offset
+        opened = max(text.rfind("[", 0, at), 1)
+        found = re.match(r"\s\[([^\]\n]*)\]", text[opened - 1 : at + 80])
+        return found[1] if found and opened + found.end() > at + 1 else ""
 
 
 def _reduced(name: str, terms: list[Expr]) -> Expr:

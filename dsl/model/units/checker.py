@@ -123,8 +123,9 @@ class Checker:
         if need.is_amount:
             expected = "[1/s], or [M/s]" if wanted.time else "a count or a concentration, such as [nM]"
         advice = _fraction_hint(min(term.fractions, key=lambda p: p.offset)) if term.fractions else need.advice
+        plain = "a parameter with no unit is a pure number here" * (Has.PARAMETER in term.has)
         message = f"{need.what} cannot have the unit [{term.dimension.conventional}]"
-        return error_at(self.position, message, f"expected {expected}" + f"; {advice}" * bool(advice))
+        return error_at(self.position, message, "; ".join(filter(None, [f"expected {expected}", plain, advice])))
 
     def require_whole(self, term: Term) -> None:
         """Raise an error if the value of a term rests on a conversion that nothing completes."""
@@ -315,6 +316,8 @@ class Checker:
         if sign < 0 and b.mixed_sum:
             raise ModelError(b.mixed_sum)
         result = a.times(b, sign, apply(op, a.expr, b.expr))
+        if sign < 0 and Has.PARAMETER in b.has:
+            result = replace(result, has=result.has | Has.DIVISOR)
         more = result.must_read() - result.read
         if not more or self.model.compartments:  # there, only the whole product shows whose volume is needed
             return result
@@ -402,7 +405,11 @@ class Checker:
             mixed_sum = mixed_sum or term.mixed_sum or fault
         has = lead.has if all(Has.NUMBER in term.has for term in stated) else lead.has & ~Has.NUMBER
         left = min(counts, key=abs) if lead.dimension.concentration else max(counts, key=abs)
-        powers = lead.powers._replace(counts=left + lead.powers.counts - lead.free_counts)
+        # `time - 5 [min]` is still a time that a plain factor may cancel, and `x - 2 [um]` a coordinate.
+        alike = [term.powers for term in terms if Has.UNIT not in term.has and term.dimension == lead.dimension]
+        powers = next((p for p in alike if p.implied_time or p.implied_length), lead.powers)
+        powers = lead.powers._replace(implied_time=powers.implied_time, implied_length=powers.implied_length)
+        powers = powers._replace(counts=left + lead.powers.counts - lead.free_counts)
         lead = replace(lead, dimension=lead.dimension._replace(amount=0)) if left else lead
         lead = replace(lead, homes=added_homes(operands, powers.counts), summed=dict.fromkeys(summed, 1))
         return replace(lead, powers=powers, has=has, compared=compared, mixed_sum=mixed_sum), [o.expr for o in operands]
@@ -459,7 +466,7 @@ def _plain_sum(terms: list[Term]) -> Term:
     if any(term.dimension[:2] != lead.dimension[:2] for term in terms):
         has |= Has.NUMBER
     elif any(Has.NUMBER not in term.has for term in terms):  # `leak + hill(...)` is a pure number, as `hill` is
-        has &= ~(Has.NUMBER | Has.PARAMETER)
+        has &= ~(Has.NUMBER | Has.PARAMETER | Has.DIVISOR)
     raised = max((t.powers.raised for t in terms if Has.VARIABLE_POWER not in t.has), key=abs, default=0)
     has = has & ~Has.VARIABLE_POWER if raised else has
     return Term(lead.expr, lead.dimension, lead.powers._replace(raised=raised), has)

@@ -250,6 +250,13 @@ class _Conversion:
         is_unit_volume = units.volume is ONE and not self.model.compartments
         if not order and is_unit_volume and not rate.dimension.length:  # per volume and in all are the same
             return units.fit(rate, need._replace(dimension=RATE)).expr
+        if order > 1 and Has.DIVISOR in rate.has and rate.dimension == RATE and not rate.powers.counts:
+            advice = "if the divisor is a number of molecules or individuals, declare it in [molecule]"
+            if is_unit_volume and not self.model.volume_position:  # as in an epidemic's beta / N
+                message = "the plain divisor of this rate is read as a count"
+                self.report.add(Diagnostic(message, units.position, advice, "notice"))
+                return rate.expr
+            need = need._replace(advice=advice)
         if Has.AMOUNT_RATE in rate.has and rate.dimension.amount and not rate.powers.counts and not site:
             raise units.mismatch(rate, need)
         constant, volume_power = units.fit(rate, need)

@@ -27,6 +27,8 @@ class Has(Flag):
     """A plain number, or a parameter with no unit."""
     PARAMETER = auto()
     """A parameter with no unit."""
+    DIVISOR = auto()
+    """Such a parameter below the line."""
     UNIT = auto()
     TIME_UNIT = auto()
     AMOUNT_RATE = auto()

@@ -102,6 +102,8 @@ def test_a_unit_that_could_belong_to_two_things_is_refused(text, message):
         ("X -> P @ k * G * K / (K + B)", 0.3 * K / (K + B)),
         ("X -> P @ v / (K + A)", V / (K + A)),
         ("X -> P @ k * time / 10", 0.03),
+        ("X -> P @ k * exp(-f * (time - 2 [s]))", 0.1 * math.exp(-0.6)),
+        ("X -> P @ k * exp(-(time - tau)^2 / (2 * 100^2))", 0.1 * math.exp(-(1.17**2) / 2)),
         ("X => P @ 2 [1/s] + v", 2 + 7 * V),
         ("X => P @ if A > K then 0 else v", 7 * V),
         ("0 -> P @ d * K", 0.3 * K),
@@ -167,6 +169,10 @@ def test_a_plain_number_does_not_make_a_propensity_a_constant():
         ("0 -> P @ v + k", "[1/s]", "expected [M/s] on both sides"),
         ("X -> P @ k * hill(A, K + 5, 2)", "a plain number", "write it as in 5 [M]"),
         ("X => P @ v * A / (K + f)", "a plain number", "expected [M] on both sides"),
+        ("X + Y -> P @ k / n", "[1/s]", "declare it in [molecule]"),
+        ("X -> P @ 1 [um^2/s] / f^2", "[um^2/s]", "a parameter with no unit is a pure number"),
+        ("species R = 10^-n [M]", "if [M] is a unit", "round brackets"),
+        ("X -> P @ f [1/s]", "if [1/s] is a unit", "round brackets"),
         ("X -> P @ k * K^n", "nothing cancels its unit", "(A / K)^n"),
     ],
 )
@@ -209,6 +215,18 @@ def test_draws_and_variables_carry_their_units(text, written):
 )
 def test_every_place_for_a_value_is_checked(text, message):
     assert message in error_of(CELL + text)
+
+
+def test_a_population_divides_a_rate_where_there_is_no_volume():
+    epidemic = "param R0 = 2, g = 15 [1/min], beta = R0 * g, N = 1000; species S = 990, I = 10\n"
+    value, said = read(epidemic + "S + I -> 2 I @ beta / N")
+    assert (value, "read as a count" in said) == (pytest.approx(5e-4), True)
+    assert read(epidemic + "3 I -> 0 @ g / N^2")[0] == pytest.approx(0.25e-6)
+    assert "expected [1/(M*s)]" in error_of(epidemic + "S + I -> 2 I @ beta * N")
+
+
+def test_a_plain_width_cancels_a_distance_from_a_point():
+    rxn.parse("space lattice 4, spacing 1; param w = 2; species A; 0 => A @ exp(-(x - 500 [nm])^2 / w^2)")
 
 
 def test_a_density_on_a_plane_is_no_rate_of_a_source():
