@@ -10,9 +10,10 @@ from numpy.typing import NDArray
 from rxn.compiler.space.geometry import Geometry
 from rxn.compiler.space.leaks import Reals, depths, find_leak
 from rxn.dsl.errors import Diagnostic, Report
-from rxn.dsl.model.expressions import Expr, walk
+from rxn.dsl.model.expressions import Expr, evaluate, fold, rebuild, symbol, walk
+from rxn.dsl.model.operations import CONDITIONS, OPERATIONS
 from rxn.dsl.model.space import AXES, Lattice, inside, voxel_property
-from rxn.dsl.model.space_checks import operands_or_definition, reached
+from rxn.dsl.model.space_checks import finder, operands_or_definition, reached
 
 _THICKER = "make it thicker than a voxel, or the voxels smaller"
 
@@ -23,7 +24,7 @@ def check_coverage(geometry: Geometry) -> tuple[Diagnostic, ...]:
     Raise `ModelError` instead if molecules or bodies are to be put in such a region, since they would be lost.
     """
     report = Report()
-    for diagnostic in _empty_regions(geometry):
+    for diagnostic in (*_empty_regions(geometry), *_empty_conditions(geometry)):
         report.add(diagnostic)
     for wall in geometry.space.walls:
         if not np.any(geometry.value(wall.condition)):
@@ -57,6 +58,39 @@ def _empty_regions(geometry: Geometry) -> Iterator[Diagnostic]:
                 yield Diagnostic(f"{message}, so this {what} has no effect", at, hint, "warning")
         elif name in positions and not (cells.any() and inside(name) in shaping):  # it may be there to name a wall
             yield Diagnostic(message, position, hint, "warning")
+
+
+def _empty_conditions(geometry: Geometry) -> Iterator[Diagnostic]:
+    """Yield a warning for each rate or amount with a condition on coordinates alone that no voxel meets."""
+    model = geometry.model
+    if geometry.has_bodies:  # they divide voxels as they move
+        return
+    centres = dict(zip(map(voxel_property, AXES), geometry.voxels.centres, strict=False))
+    assigned = {symbol(name) for event in model.events for name, _ in event.assignments}
+    is_placed = finder(model, centres.__contains__)
+    written_out: dict[Expr, Expr | None] = {}
+
+    def write_out(node: Expr, args: list[Expr | None]) -> Expr | None:
+        """Return a part in terms of numbers and coordinates, or None if it can change during a run."""
+        if not args:
+            return node if node.op == "number" or node in centres else None
+        fixed = [arg for arg in args if arg is not None]
+        if len(fixed) < len(args) or node in assigned or node.op not in (*OPERATIONS, "symbol"):
+            return None
+        return rebuild(node, fixed) if node.args else fixed[0]
+
+    def is_never_met(node: Expr) -> bool:
+        if node.op not in CONDITIONS or not is_placed(node):
+            return False
+        condition = fold(node, write_out, written_out, partial(operands_or_definition, model))
+        return condition is not None and not np.any(evaluate(condition, dict(centres)))
+
+    never_met = finder(model, is_never_met)
+    uses = [(r.rate, r.position) for r in model.reactions] + [(s.value, s.position) for s in model.species]
+    uses += [(value, event.position) for event in model.events for _, value in event.assignments]
+    for position in dict.fromkeys(position for expr, position in uses if never_met(expr)):
+        message = "a condition on coordinates here holds at no voxel's centre"
+        yield Diagnostic(message, position, geometry.extent, "warning")
 
 
 def leaking_walls(geometry: Geometry) -> Iterator[Diagnostic]:

@@ -15,7 +15,7 @@ MESSAGES = {
     Assumption.ABUNDANT: "too few molecules of {subjects} are present for real amounts to stand for counts",
     Assumption.SMOOTH_LAW: "the rate of {subjects} depends on single molecules, which real amounts blur",
     Assumption.SHORT_STEPS: "the fixed step is too long for the lifetime of {subjects}",
-    Assumption.SLOW_REACTIONS: "reactions use up {subjects} too fast for diffusion to be taken in separate steps",
+    Assumption.SLOW_REACTIONS: "reactions make or use up {subjects} too fast to take diffusion in separate steps",
     Assumption.ACCURATE_END: "the errors of its steps add up in {subjects}",
     Assumption.ACCURATE_COURSE: "the errors of its steps add up in {subjects}",
     Assumption.SEPARATE_SCALES: "the time scales are not apart, so {subjects} had to fire one at a time",

@@ -20,6 +20,7 @@ from rxn.compiler.plan.plan import Plan
 from rxn.dsl.errors import Diagnostic, UsageError, error_at, nearest
 from rxn.dsl.model.model import Formula, Model
 from rxn.runtime.execution.inputs import Inputs
+from rxn.runtime.execution.settings import in_seconds
 from rxn.runtime.execution.states import Origin
 from rxn.runtime.memory import require_memory
 
@@ -184,6 +185,7 @@ def _whole(name: str, value: Any, minimum: int, maximum: float) -> int:
 def _even_grid(start: float, until: Any, points: Any) -> NDArray[np.float64]:
     if until is None:
         raise UsageError("no end time: give --until (until= in Python), or write 'simulate until T' in the model")
+    until = in_seconds("until", until)
     if not isinstance(until, int | float | np.number) or not start <= until <= sys.float_info.max:
         raise UsageError(f"until must be a finite time, {start:.15g} or later, not {until!r}")
     steps = _whole("points", points, 1, NO_LIMIT) - 1
@@ -207,6 +209,7 @@ _cached_grid = lru_cache(maxsize=16)(_grid)
 
 
 def _given_grid(start: float, times: Any) -> NDArray[np.float64]:
+    times = in_seconds("times", times)
     try:
         grid = np.array(times, dtype=float, ndmin=1)
     except (TypeError, ValueError, OverflowError):

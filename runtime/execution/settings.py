@@ -23,8 +23,8 @@ from rxn.dsl.model.inputs import TimeSeries
 from rxn.dsl.model.model import ContinuousVariable, Formula, Model, Parameter, Species
 from rxn.dsl.model.space import area
 from rxn.dsl.model.space_checks import reached
-from rxn.dsl.model.units.conversion import check_new_units, plain_number_notice
-from rxn.dsl.model.units.quantities import CONCENTRATION, Dimension
+from rxn.dsl.model.units.conversion import check_new_units, declared_unit, plain_number_notice
+from rxn.dsl.model.units.quantities import CONCENTRATION, DURATION, Dimension
 from rxn.runtime.execution.input_tables import read_series
 from rxn.runtime.execution.rounding import describe_rounding, initial_rounding_notices
 from rxn.runtime.execution.states import Origin
@@ -56,10 +56,12 @@ def read_value(name: str, given: object, runs: int) -> Value:
     if has_unit(given):
         value, dimension, _ = read_quantity(given)
         dimensions = (dimension,)
-    elif hasattr(given, "magnitude") and hasattr(given, "units"):  # NumPy would drop the unit
+    elif _is_quantity(given):
         raise UsageError(f"give the value of '{name}' as text, as in \"5 [nM]\", not as a {type(given).__name__}")
-    elif _may_hold_text(given) and any(map(has_unit, given)):  # type: ignore[call-overload]
-        each = [read_value(name, entry, 1) for entry in given]  # type: ignore[attr-defined]
+    elif (seconds := in_seconds(f"'{name}'", given)) is not given:
+        value, dimensions = seconds, (DURATION,)
+    elif _may_hold_text(given) and any(map(has_unit, given)):
+        each = [read_value(name, entry, 1) for entry in given]
         value, dimensions = [entry.number for entry in each], tuple(entry.dimensions[0] for entry in each)
     try:
         array = np.array(value.replace("−", "-") if isinstance(value, str) else value, dtype=float)
@@ -71,6 +73,21 @@ def read_value(name: str, given: object, runs: int) -> Value:
     if np.isnan(array).any():
         raise UsageError(f"'{name}' must be set to a number, not {given!r}")
     return Value(array if array.ndim else float(array), dimensions)
+
+
+def in_seconds(name: str, given: Any) -> Any:
+    """Return durations of NumPy, pandas or pint in seconds, and anything else as it is. NumPy would drop their unit."""
+    if _is_quantity(given):
+        if not given.check("[time]"):
+            raise UsageError(f"{name} needs a unit of time, not {given.units}")
+        return given.m_as("s")
+    try:
+        array = np.asarray(given)
+    except (TypeError, ValueError):  # the caller refuses what is not a number
+        return given
+    if array.dtype.kind == "M":
+        raise UsageError(f"{name} cannot take dates; subtract the date at which the run starts")
+    return array / np.timedelta64(1, "s") if array.dtype.kind == "m" else given
 
 
 def is_concentration(dimension: Dimension | None) -> bool:
@@ -104,7 +121,7 @@ class SettingsReader:
             if None in value.dimensions and (unit := self._unit_of(declared)):
                 notices.append(plain_number_notice(name, verb, unit))
             for dimension in filter(None, set(value.dimensions)):
-                _check_unit(self._model, declared, dimension)
+                _check_unit(self._model, declared, dimension, self._written)
                 if isinstance(declared, Species):
                     amounts[name] = value
                 else:
@@ -238,7 +255,7 @@ class SettingsReader:
         return _plain(volume)
 
 
-def _check_unit(model: Model, declared: Settable, dimension: Dimension) -> None:
+def _check_unit(model: Model, declared: Settable, dimension: Dimension, written: Model) -> None:
     if isinstance(declared, Species) and declared.membrane and model.space:
         density = str(Dimension(length=1 - model.space.grid.axes))
         fits = str(dimension) in ("1", density)
@@ -249,11 +266,17 @@ def _check_unit(model: Model, declared: Settable, dimension: Dimension) -> None:
     elif declared.name in model.compartments:
         fits, hint = dimension == Dimension(length=3), "expected a volume, such as [fL]"
     elif declared.unit:
-        fits, hint = str(dimension) == declared.unit, f"expected [{declared.unit}]"
+        fits = str(dimension) == declared.unit
+        own = None if fits else declared_unit(written, declared.name)
+        hint = f"expected [{own.conventional if own else declared.unit}]"
     else:
         fits, hint = not dimension.length, "it has no unit in the model; give it one there"
     if not fits:
         raise error_at(declared.position, f"'{declared.name}' cannot be set in [{dimension.conventional}]", hint)
+
+
+def _is_quantity(given: object) -> bool:
+    return hasattr(given, "magnitude") and hasattr(given, "units")
 
 
 def _may_hold_text(given: object) -> bool:

@@ -46,10 +46,10 @@ class SplittingWatch:
             leaper.take_moments(lambda channel: True)
             with k.range(0, len(method.jumps)) as jump:
                 species, _, region = method.jump(jump)
-                loss = leaper.loss[species]
-                with k.when((loss > 0) & field.is_inside(voxel, region)):
+                flux = leaper.loss[species] + leaper.drift[species].max(0.0)  # the larger of loss and gain
+                with k.when((flux > 0) & field.is_inside(voxel, region)):
                     speed, arriving, leaving = method.exchange(voxel, jump)
-                    rate = loss.min(speed * abs(arriving - leaving))
-                    turnover = (rate * self._intervals[jump] / leaper.counts[species]).min(1.0)
-                    self._evidence.add(Assumption.SLOW_REACTIONS, species, turnover * loss * elapsed, loss * elapsed)
+                    rate = flux.min(speed * abs(arriving - leaving))
+                    turnover = (rate * self._intervals[jump] / leaper.counts[species].max(1.0)).min(1.0)
+                    self._evidence.add(Assumption.SLOW_REACTIONS, species, turnover * flux * elapsed, flux * elapsed)
         method.run.spend(field.size * 2 * method.network.cost)

@@ -432,9 +432,10 @@ class Checker:
             return 0, None
         if power is not None and self._with_plain_factor(term, Need("this term", wanted), power) is not None:
             return power, None
-        found = "a plain number" if term.is_plain else f"[{term.dimension.conventional}]"
+        plain = "a count" if term.powers.counts else "a plain number"
+        found = plain if term.is_plain else f"[{term.dimension.conventional}]"
         hint = f"expected [{wanted.conventional}] on both sides"
-        hint += f"; write it as in 5 [{wanted.conventional}]" * term.is_plain
+        hint += f"; write it as in 5 [{wanted.conventional}]" * (term.is_plain and not term.powers.counts)
         fault = Diagnostic(f"cannot add or compare [{wanted.conventional}] and {found}", self.position, hint)
         is_count = is_number or (0 in term.lengths and term.takes_time(wanted.time))
         if is_count and (wanted.length, wanted.concentration) == (-3, 1):

@@ -91,6 +91,11 @@ def check_new_units(written: Model, units: Collection[tuple[str, Dimension]], po
             raise error_at(position, message, f"give {choices}, or change the unit where it is declared")
 
 
+def declared_unit(written: Model, name: str) -> Dimension | None:
+    """Return the unit that a name has in a model whose units are not yet converted, if it has one."""
+    return _declared_unit(Checker(written, Report()), name) if name in written.declarations else None
+
+
 def _declared_unit(units: Checker, name: str) -> Dimension | None:
     term = units.measure(symbol(name))
     return term.dimension if Has.UNIT in term.has else None

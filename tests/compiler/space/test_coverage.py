@@ -36,6 +36,9 @@ def test_a_wall_between_two_centres(method):
         (LINE + "region w = x > 8; wall w; refine w by 2", "in walls, so this refinement has no effect"),
         (LINE + "region end = x > 8; wall x > 7; observe n = sum(A in end)", "all its cells are in walls"),
         (LINE + "refine bodies by 2", "no bodies"),
+        (LINE + "param w = 0.1; 0 => A @ 100 * (5 - w < x < 5 + w)", "condition on coordinates here holds at no voxel"),
+        (LINE + "let edge = x < 0.2 or x > 9; species B = 100 * edge per voxel", "holds at no voxel"),
+        (LINE + "at 1: A = if x == 5 then 9 else A per voxel", "holds at no voxel"),
         (LINE + "wall x < 1 or abs(x - 4.93) < 1e-4", "leaks: at (4.93)"),
         (SQUARE + "wall x > 10.1 and x < 10.12 + (y > 12)", "leaks"),
         (SQUARE + "region slant = abs(x - 0.6 * y - 4) < 0.3; wall slant", "leaks"),
@@ -59,6 +62,8 @@ def test_a_warning(text, message):
     "text",
     [
         LINE + "region w = x > 8; wall w",
+        LINE + "param w = 0; at 1: w = 5; 0 => A @ (x < w) + (x < time) + (x < A) + (x < 1)",
+        LINE + "region end = x < 1; refine end by 4; 0 -> A @ x < 0.2",
         SQUARE + RADIUS + "wall r < 5.52",
         SQUARE + RADIUS + "wall r > 9.3 or r < 3.51",
         SQUARE + RADIUS + "wall 5.7 < r < 6.8",

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from functools import cache
 
 import numpy as np
+import pint
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -220,3 +221,22 @@ def test_a_step_is_read_as_a_setting_is():
     assert "'k' is stepped by a plain number, which is read in 1/s" in str(said)
     assert slope("k", "3 [1/min]").details["between"]["k"] == pytest.approx([0.05, 0.15])
     assert slope("V", "0.5 [fL]", set={"A": "2 [uM]"}).value == 1807 - 602
+
+
+def test_a_duration_keeps_its_unit():
+    sim, minutes = simulator("param T = 1 [s]; species A; observe t = T"), np.array([1, 2], "timedelta64[m]")
+    assert sim.run(times=minutes).time.values.tolist() == [60, 120]
+    assert sim.run(times=pint.Quantity([1, 2], "min")).time.values.tolist() == [60, 120]
+    data = sim.run(until=minutes[1], points=1, runs=2, set={"T": minutes})
+    assert (data.time.item(), data["t"].values.ravel().tolist()) == (120, [60, 120])
+    with pytest.raises(rxn.UsageError, match="dates"):
+        sim.run(times=np.array(["2020-01-01"], "datetime64[D]"))
+    with pytest.raises(rxn.UsageError, match="times"):
+        sim.run(times=pint.Quantity([1, 2], "m"))
+
+
+def test_the_unit_that_an_error_offers_is_accepted():
+    inputs = inputs_of("volume 2 [fL]; param K = 50 [nM]; species A = K")
+    with pytest.raises(rxn.ModelError, match=r"expected \[M\]"):
+        start_of(inputs, {"K": "300 [molecule]"})
+    start_of(inputs, {"K": "1e-7 [M]"})

@@ -56,9 +56,15 @@ def test_cle_goes_on_where_noise_carries_a_law_below_zero():
 
 @pytest.mark.thorough
 def test_gmp_warns_where_reactions_are_as_fast_as_jumps():
-    with warns_once("reactions use up 'A' too fast.*spatial-tau"):
+    with warns_once("use up 'A' too fast.*spatial-tau"):
         final(SOURCE, "gmp", 20, 10, set={"k": 2})
     final(SOURCE, "gmp", 20, 10, set={"k": 0.05})
+
+
+@pytest.mark.thorough
+def test_gmp_warns_of_a_source_that_a_sink_drains():
+    with warns_once("reactions make or use up 'A' too fast"):
+        final("space lattice 2, spacing 1, boundary absorb; species A; diffuse A @ 1; 0 -> A @ 50", "gmp", 40, 10)
 
 
 @pytest.mark.thorough
