@@ -1,8 +1,8 @@
 """Approximate Bayesian computation by sequential Monte Carlo (ABC-SMC; Toni and others, 2009).
 
 Each generation perturbs points of the last, simulates a data set for each, and keeps those that come within a smaller
-distance of the measured data. With the default summaries, the later generations keep that tolerance and narrow a
-second one, on summaries that are learnt by regression.
+distance of the measured data. With the default summaries, each later generation keeps the tolerances so far and adds
+one, on summaries that are learnt by regression on the last.
 """
 
 import math
@@ -27,8 +27,9 @@ from rxn.runtime.execution.scheduler import Cancellation
 DEFAULT_SIZE = 1000
 _KEPT = 0.4
 """The fraction of a generation that lies within the next tolerance."""
-_LEARN_BELOW, _STOP_BELOW, _GIVE_UP_BELOW = 0.05, 0.012, 0.001
-"""Rates of acceptance at which the summaries are learnt, the last generation is reached, and one is abandoned."""
+_PLAIN_GENERATIONS = 2
+_STOP_BELOW, _GIVE_UP_BELOW = 0.012, 0.001
+"""Rates of acceptance at which the last generation is reached, and one is abandoned."""
 _MAX_GENERATIONS, _TASK_WORK, _TASK_VALUES = 40, 5e6, 2**19
 
 
@@ -40,11 +41,11 @@ class Population:
     """The scores as [point][parameter]."""
     weights: Vector
     distances: Vector
-    """As [point][measure]: the plain distance, and once there is a regression, the distance between its estimates."""
+    """As [point][measure]: the plain distance, and then that between the estimates of each regression."""
     tolerances: Vector
     scales: Vector
-    projection: Vector
-    """The matrix of the regression, which is empty until it is learnt."""
+    projections: Sequence[Vector]
+    """The matrix of each regression so far."""
     limit: int
     work: float
     """The mean work of a run."""
@@ -64,7 +65,7 @@ def begin(simulation: Simulation, measure: Distance, context: Context, size: int
     """Return the first generation, which is drawn from the prior. Raise `Unsuitable` if nothing can be simulated."""
     empty, limit, tally = np.zeros((0, 0)), context.max_firings or simulation.problem.firing_limit, Tally()
     for factor in (1, 30, 1000):
-        nothing = Population(empty, empty, empty, np.array([math.inf]), np.ones(1), empty, factor * limit, limit)
+        nothing = Population(empty, empty, empty, np.array([math.inf]), np.ones(1), [], factor * limit, limit)
         first = _generation(nothing, simulation, measure, context, size, 20 * size)
         tally = tally.plus([first.tally])
         if not first.is_last:
@@ -127,18 +128,17 @@ def _generation(
         generation=last.generation + 1,
         tally=last.tally.plus([tally]),
     )
-    if measure.is_default and not last.projection.size and found.acceptance < _LEARN_BELOW:
-        projection = regression(features(summaries, measure.target), points)
-        found = replace(found, projection=projection, tolerances=np.append(found.tolerances, math.inf))
-    else:
-        found = replace(found, is_last=found.acceptance < _STOP_BELOW)
+    found = replace(found, is_last=found.acceptance < _STOP_BELOW)
+    if measure.is_default and found.generation > _PLAIN_GENERATIONS and not found.is_last:
+        projections = [*last.projections, regression(features(summaries, measure.target), points)]
+        found = replace(found, projections=projections, tolerances=np.append(found.tolerances, math.inf))
     return replace(found, distances=_distances(found, measure, summaries))
 
 
 def _distances(population: Population, measure: Distance, summaries: Vector) -> Vector:
     measures = [measure.distances(summaries, population.scales)]
-    if population.projection.size:
-        measures.append(np.linalg.norm(features(summaries, measure.target) @ population.projection, axis=1))
+    inputs = features(summaries, measure.target) if population.projections else summaries
+    measures += [np.linalg.norm(inputs @ projection, axis=1) for projection in population.projections]
     return np.column_stack(measures)
 
 

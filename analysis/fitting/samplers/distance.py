@@ -48,7 +48,8 @@ class Distance:
         With the user's own distance, the one summary is that distance.
         """
         if self.is_default:
-            return np.hstack([self._of_column(sets[..., n], n) for n in range(sets.shape[-1])])
+            plain = [self._of_column(sets[..., n], n) for n in range(sets.shape[-1])]
+            return np.hstack([*plain, *(_dynamics(sets[:, rows][..., columns]) for rows, columns in self._long_series)])
         found = [self._own_summary(np.where(np.isnan(self.measured), math.nan, values)) for values in sets]
         if self.distance:
             measured = self._own_summary(self.measured)
@@ -89,6 +90,17 @@ class Distance:
             found.append((np.setdiff1d(rows, np.concatenate([rows[:0], *sets])), sets))
         return found
 
+    @cached_property
+    def _long_series(self) -> list[tuple[Indices, list[int]]]:
+        """The rows of each long series, with the columns that are observed in just those rows."""
+        found = []
+        for span in self.data.spans if len(self.data.spans) < _MANY else ():
+            is_seen = ~np.isnan(self.measured[span]).T
+            for columns in groups(group_numbers(len(is_seen), *is_seen.T)):
+                if len(rows := span.start + np.flatnonzero(is_seen[columns[0]])) >= _MANY:
+                    found.append((rows, columns[:_MANY].tolist()))
+        return found
+
     def _of_column(self, values: Vector, column: int) -> Vector:
         """Return the summaries of one column, in units of its spread in the measured data."""
         (single, sets), measured = self._groups[column], self.measured[:, column]
@@ -99,6 +111,18 @@ class Distance:
             parts += [ordered.mean(axis=1, keepdims=True), ordered.std(axis=1, keepdims=True), quantiles]
         measured = measured[~np.isnan(measured)]
         return np.hstack(parts) / ((measured.std() or np.abs(measured).max() or 1) if len(measured) else 1)
+
+
+def _dynamics(series: Vector) -> Vector:
+    """Return the level and spread of each column, and the correlations of all pairs at short lags, as [set][summary].
+
+    Runs with the right parameters drift out of phase with the data, but keep these.
+    """
+    means, spreads = series.mean(axis=1, keepdims=True), series.std(axis=1, keepdims=True)
+    scaled, rows = (series - means) / np.where(spreads > 0, spreads, 1), series.shape[1]
+    lagged = (np.einsum("sri,srj->sij", scaled[:, lag:], scaled[:, : rows - lag]) / rows for lag in range(3))
+    parts = [np.arcsinh(means), np.arcsinh(spreads), *lagged]
+    return np.hstack([part.reshape(len(series), -1) for part in parts])
 
 
 def features(summaries: Vector, target: Vector) -> Vector:
