@@ -116,12 +116,7 @@ def _explain(
             subject, position = rate_of(model, number)
             hint = "it is multiplied by the mean of each burst, so check their sizes and arguments too"
             has_bursts = not plan.is_discrete and any(each.bursts for each in model.reactions[number : number + 1])
-            may_reverse = rate < 0 and _is_from_sbml(model) and not model.source.backward
-            return (
-                f"{subject} is {_describe_value(rate)}",
-                position,
-                BACKWARD_HINT if may_reverse else hint * has_bursts,
-            )
+            return f"{subject} is {_describe_value(rate)}", position, hint * has_bursts or _sbml_rate_hint(model, rate)
         case Status.BAD_DELAY:
             formula = next(firing.delay for firing in plan.deferred_firings if firing.reaction == culprit)
             delay = witness[0] if plan.randomness.sites else evaluate(formula, known)
@@ -188,6 +183,15 @@ def rate_of(model: Model, number: int) -> tuple[str, Position | None]:
         what = "permeability" if isinstance(diffusion, Permeability) else "diffusion"
         return f"the {what} of '{diffusion.species}'", diffusion.position
     return f"the rate of '{equation_text(model.reactions[number])}'", model.reactions[number].position
+
+
+def _sbml_rate_hint(model: Model, rate: float) -> str:
+    """Return the flag that may cure a faulty rate, if the model is from SBML."""
+    if not _is_from_sbml(model):
+        return ""
+    if rate < 0:
+        return BACKWARD_HINT * (not model.source.backward)
+    return "the law may divide by a count of 0; a larger --scale (scale= in rxn.load) keeps small amounts above that"
 
 
 def _is_from_sbml(model: Model) -> bool:

@@ -58,6 +58,12 @@ def test_a_scaled_count_is_rounded_with_a_notice(sbml):
         rxn.compile(rxn.parse(text)).run(times=[0])
 
 
+def test_a_division_by_an_amount_that_is_rounded_away_names_the_scale(sbml):
+    text = sbml().species("A", 1).species("B", 1e-6).reaction("A -> B", "A / B").text()
+    with pytest.raises(rxn.SimulationError, match="a larger --scale"):
+        rxn.compile(rxn.parse(text, scale="auto")).run(until=1)
+
+
 def test_a_scarce_boundary_species_keeps_its_amount(sbml):
     file = sbml().species("A", 1).species("P", 0).species("E", 3e-5, boundaryCondition=True)
     file.species("dose", 0, boundaryCondition=True).event("time >= 1", dose="2e-5")
