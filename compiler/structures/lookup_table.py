@@ -1,6 +1,6 @@
 """A time series laid out so that generated code finds a row, or bounds many, in a time that does not grow with it.
 
-The span of the times is cut into as many equal buckets as there are rows, and a search looks within one bucket.
+The span of the times is cut into equal buckets, one for each row, and a search looks within one bucket.
 Above the values stands a pyramid, whose level L has the least and the greatest of each block of 2^L rows.
 """
 
@@ -38,7 +38,7 @@ def lay_out(times: NDArray[np.float64], values: NDArray[np.float64]) -> NDArray[
     matters[1] = True
     times, values = np.pad(times, 1, constant_values=(-math.inf, math.inf))[matters], values[matters]
     count, first = len(times) - 2, float(times[1])
-    scale = count / max(float(times[-2]) - first, 1e-290)
+    scale = max(count - 1, 1) / max(float(times[-2]) - first, 1e-290)
     with np.errstate(all="ignore"):
         bucket_of = np.fmin((times[1:-1] - first) * scale, count - 1).astype(np.int64)
     buckets = np.bincount(bucket_of + 1, minlength=count + 1).cumsum(dtype=np.int64)
@@ -81,14 +81,18 @@ class LookupTable:
         """Return the last row that is not after `time`. There is always one more."""
         k, reals, integers = self.k, self._reals, self._integers
         bucket = ((time - reals[_Header.FIRST_TIME]) * reals[_Header.BUCKETS_PER_TIME]).max(0.0)
-        entry = integers[_Header.BUCKETS] + bucket.min(reals[_Header.LAST_BUCKET]).to(INT)
-        low, high = k.variable(integers[entry]), k.variable(integers[entry + 1])
-        with k.loop() as loop:
-            middle = (low + high + 1) >> 1
-            is_past = self.time(middle) > time
-            high.set(is_past.select(middle - 1, high))
-            low.set(is_past.select(low, middle))
-            loop.exit_if(low >= high)
+        bucket = bucket.min(reals[_Header.LAST_BUCKET]).to(INT)
+        low = k.variable(bucket + 1)  # right if the rows are evenly spaced, which spares a large table a cache miss
+        with k.when((self.time(low.get()) > time) | (self.time(low + 1) <= time)):
+            entry = integers[_Header.BUCKETS] + bucket
+            low.set(integers[entry])
+            high = k.variable(integers[entry + 1])
+            with k.loop() as loop:
+                middle = (low + high + 1) >> 1
+                is_past = self.time(middle) > time
+                high.set(is_past.select(middle - 1, high))
+                low.set(is_past.select(low, middle))
+                loop.exit_if(low >= high)
         return low.get()
 
     def extremes(self, first: Value, last: Value) -> tuple[Value, Value]:
