@@ -2,7 +2,7 @@
 
 from rxn.compiler.methods.info import BODIES, DELAYS, EPSILON, FIXED_STEP, MEMBRANES, TRIGGERS, Feature, MethodInfo
 from rxn.compiler.methods.options import Option
-from rxn.compiler.methods.spatial import gmp, nsm, spatial_tau, ticket_rd, tree_rd
+from rxn.compiler.methods.spatial import gmp, nsm, rrd, spatial_tau, ticket_rd, tree_rd
 from rxn.compiler.methods.spatial.operator_splitting import MAX_CHANNELS_AND_SPECIES
 
 _HUGE = Feature(
@@ -12,8 +12,8 @@ _HUGE = Feature(
 
 SPATIAL = [
     MethodInfo("nsm", "the next sub-volume method", nsm.NextSubvolume, spatial=True),
-    MethodInfo("tree-rd", "a tree of sums over the voxels", tree_rd.tree_rd, spatial=True),
-    MethodInfo("rrd", "the same tree over bounds, with rejection", tree_rd.rrd, spatial=True),
+    MethodInfo("tree-rd", "a tree of sums over the voxels", tree_rd.TreeRd, spatial=True),
+    MethodInfo("rrd", "the same tree over bounds, with rejection", rrd.Rrd, spatial=True),
     MethodInfo(
         "ticket-rd", "rejection from a list, at one cost for any number of voxels", ticket_rd.TicketRd, spatial=True
     ),

@@ -6,6 +6,8 @@ from collections.abc import Callable
 from itertools import compress
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from rxn.compiler.abi import Tally
 from rxn.compiler.driver.field import Field
 from rxn.compiler.driver.limits import is_rate
@@ -17,6 +19,7 @@ from rxn.compiler.methods.exact.direct import running_sums
 from rxn.compiler.plan.plan import Plan, count
 from rxn.compiler.space.voxels import is_even
 from rxn.compiler.structures.blocks import BlockSums
+from rxn.compiler.structures.prefix_trees import PrefixTrees
 from rxn.dsl.model.expressions import Expr, number, substitute, walk
 
 MAX_UNROLLED = 32
@@ -138,19 +141,21 @@ class _Laws(NamedTuple):
         return lower(self.field.k, self.laws, lambda leaf: load(leaf.op, leaf.value), rates=True)
 
 
-class Stored(Rates):
-    """Keeps every propensity, and evaluates those that read a changed count."""
+class Tabled(Rates):
+    """Keeps a number for every channel in every voxel, and evaluates those that read a changed count."""
 
     def __init__(self, run: Run) -> None:
         super().__init__(run)
         self.table = run.expressions("voxel laws", self.laws, rates=True)
-        self.weights = BlockSums(self.k, "voxel weights", len(self.laws), self.field.size)
         self.reads = [[part.value for part in walk(law) if part.op == "count"] for law in self.laws]
         readers: list[list[int]] = [[] for _ in range(run.plan.reachable)]
         for channel, species in ((channel, species) for channel, read in enumerate(self.reads) for species in read):
             readers[species].append(channel)
         self.readers = self.k.lists("voxel readers", readers)
-        self.cost += 8 * self.weights.block_size
+
+    @abstractmethod
+    def evaluate(self, voxel: Value, channel: Value) -> None:
+        """Emit code that works out and keeps the number for one channel."""
 
     def refresh(self, voxel: Value) -> None:
         with self.k.range(0, len(self.laws)) as channel:
@@ -160,6 +165,15 @@ class Stored(Rates):
     def update(self, voxel: Value, species: Value) -> None:
         with self.readers.each(species) as (channel,):
             self.evaluate(voxel, channel)
+
+
+class Stored(Tabled):
+    """Keeps every propensity."""
+
+    def __init__(self, run: Run) -> None:
+        super().__init__(run)
+        self.weights = BlockSums(self.k, "voxel weights", len(self.laws), self.field.size)
+        self.cost += 8 * self.weights.block_size
 
     @subroutine(inline=True)
     def evaluate(self, voxel: Value, channel: Value) -> None:
@@ -175,18 +189,20 @@ class Stored(Rates):
         return self.weights.find(self.k.variable(point), voxel)
 
 
-class Bounded(Stored):
+class Bounded(Tabled):
     """Keeps upper bounds over a box of counts, and accepts a candidate by its propensity (Thanh, 2013, section 5.2)."""
 
     def __init__(self, run: Run) -> None:
         super().__init__(run)
         self._width = run.plan.reachable
-        self._low, self._high = self.k.records(
-            "boxes", self.field.size * self._width, [("low", float), ("high", float)]
-        )
+        self._stride = self.field.size | 1
+        self._low, self._high = self.k.records("boxes", self._stride * self._width, [("low", float), ("high", float)])
         self._reads = self.k.lists("voxel reads", self.reads)
-        self._totals = self.k.array("voxel ceilings", self.field.size)
-        """The cached sum of each voxel's upper bounds, or a negative number if it is out of date."""
+        self._first_read = self.k.table("first reads", [min(reads, default=0) for reads in self.reads])
+        self.ceilings = PrefixTrees(self.k, "voxel ceilings", len(self.laws), self.field.size)
+        self.has_changed = self.k.scalar("a ceiling has changed", np.int64)
+        """Is set with each new upper bound, for a method that looks up candidates ahead."""
+        self.cost += 20 * self.ceilings.depth
 
     def refresh(self, voxel: Value) -> None:
         with self.k.range(0, self._width) as species:
@@ -194,7 +210,7 @@ class Bounded(Stored):
         super().refresh(voxel)
 
     def update(self, voxel: Value, species: Value) -> None:
-        count, at = self.field.load(voxel)("count", species), voxel * self._width + species
+        count, at = self.field.load(voxel)("count", species), self._at(voxel, species)
         with self.k.when((count < self._low[at]) | (count > self._high[at])):
             self._centre(voxel, species, MARGIN)
             super().update(voxel, species)
@@ -202,49 +218,63 @@ class Bounded(Stored):
     @subroutine()
     def evaluate(self, voxel: Value, channel: Value) -> None:
         """Emit code that bounds a propensity. If it may be invalid somewhere in the box, the box shrinks to a point."""
-        k, first, exact = self.k, voxel * self._width, self.field.load(voxel)
+        k, exact = self.k, self.field.load(voxel)
 
         def load(op: str, index: Any) -> Value:
-            return (
-                (self._low if op == "low" else self._high)[first + index] if op in ("low", "high") else exact(op, index)
-            )
+            ends = {"low": self._low, "high": self._high}
+            return ends[op][self._at(voxel, index)] if op in ends else exact(op, index)
 
         low, high, undefined = self.table.bounds(channel, load)
         ceiling = k.variable(high)
         with k.when(~((low >= 0) & is_rate(high) & (undefined == 0)), rarely=True):
             with self._reads.each(channel) as (species,):
+                at = self._at(voxel, species)
                 # Intersect, so that a count that has already left its box is still found outside it.
-                self._low[first + species] = self._low[first + species].max(exact("count", species))
-                self._high[first + species] = self._high[first + species].min(exact("count", species))
+                self._low[at] = self._low[at].max(exact("count", species))
+                self._high[at] = self._high[at].min(exact("count", species))
             propensity = self._propensity(voxel, channel)
             ceiling.set((propensity < 0).select(math.nan, propensity))
-        self.weights.set(channel, ceiling, voxel)
-        self._totals[voxel] = -1.0
+        self.ceilings.set(channel, ceiling, voxel)
+        self.has_changed.set(1)
         self.run.spend(15)
         self.run.tally(Tally.BOUND_UPDATES)
 
     def total(self, voxel: Value) -> Value:
-        with self.k.when(self._totals[voxel] < 0):
-            self._totals[voxel] = super().total(voxel)
-        return self._totals[voxel]
+        return abs(self.ceilings.total(voxel))
 
     def choose(self, voxel: Value, point: Value) -> Value:
-        k, rest = self.k, self.k.variable(point)
-        channel = self.weights.find(rest, voxel)
-        propensity = self._propensity(voxel, channel)
-        is_accepted = rest < propensity
-        with k.when(~is_accepted & (propensity < _POOR_ACCEPTANCE * self.weights.get(channel, voxel)), rarely=True):
+        rest = self.k.variable(point)
+        return self.test(voxel, self.ceilings.find(rest, voxel), rest)
+
+    def test(self, voxel: Value, channel: Value, point: Value) -> Value:
+        """Return a candidate if `point`, which is uniform below its ceiling, accepts it, and else `len(self.laws)`."""
+        k, propensity = self.k, self.table.value(channel, self.field.load(voxel))
+        is_accepted = point < propensity
+        with k.when(~is_accepted), k.when(propensity < _POOR_ACCEPTANCE * self.ceilings.get(channel, voxel), True):
             with self._reads.each(channel) as (species,):
                 self._centre(voxel, species, 0.0)
             self.evaluate(voxel, channel)
         return is_accepted.select(channel, len(self.laws))
 
+    def prefetch(self, voxel: Value, channel: Value, direction: Value) -> None:
+        """Emit prefetches of a count that a candidate reads and of its interval, at both ends if it is a jump."""
+        field, species, ends = self.field, self._first_read[channel], [voxel]
+        if field.voxels.degree and not field.obstacles and not field.patches:
+            ends.append((channel < len(field.space.jumps)).select(field.destination(voxel, direction), voxel))
+        for end in ends:
+            field.records.prefetch(end * field.stride + species)
+            self._low.prefetch(self._at(end, species))
+
     @subroutine(REAL)
     def _propensity(self, voxel: Value, channel: Value) -> Value:
         return self.table.value(channel, self.field.load(voxel))
 
+    def _at(self, voxel: Value, species: Value | int) -> Value:
+        """Return the position of an interval. Those of a species lie together, so the busy ones fill few pages."""
+        return species * self._stride + voxel
+
     def _centre(self, voxel: Value, species: Value, margin: float) -> None:
-        count, at = self.field.load(voxel)("count", species), voxel * self._width + species
+        count, at = self.field.load(voxel)("count", species), self._at(voxel, species)
         room = self.k.intrinsic("floor", margin * count)
         self._low[at], self._high[at] = count - room, count + room
 

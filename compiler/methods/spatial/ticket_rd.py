@@ -19,19 +19,21 @@ from rxn.compiler.abi import Tally
 from rxn.compiler.driver.run import Run
 from rxn.compiler.ir import INT, Value, subroutine
 from rxn.compiler.ir.random import Streams
+from rxn.compiler.methods.spatial.candidates import CAPACITY, Candidates
 from rxn.compiler.methods.spatial.exact import ExactSpatialMethod
 from rxn.compiler.methods.spatial.rates import Bounded, is_small, unrolled
 from rxn.compiler.plan.plan import Plan
 from rxn.compiler.structures.sum_tree import SumTree
 from rxn.dsl.model.membranes import species_read
 
-BATCH = 64
+BATCH = CAPACITY
 TICKETS_PER_VOXEL = 6
 _SPARE_SHARE = 1 / 16
 _PATCH_SHARE = 1 / 32
 """One ticket for each patch weighs at least this share of the voxels', since a patch's rate leaps as molecules pass."""
 _MAX_TAKEN_AT_ONCE = 16
 _CACHED_VOXELS = 2**14
+_CACHED_CHANNELS = 2**16
 _MARGIN = 1 + 2.0**-20
 """Tickets weigh this much extra, so that rounding never gives a lone molecule a second ticket."""
 
@@ -69,6 +71,7 @@ class TicketRd(ExactSpatialMethod):
         self._waits, self._picks, self._points, self._directions = (
             k.array(f"ticket {name}", BATCH) for name in ("waits", "picks", "points", "directions")
         )
+        self._coming = Candidates(self.rates) if isinstance(self.rates, Bounded) else None
         self._done = k.scalar("tickets done", np.int64)
 
     def start(self) -> None:
@@ -203,7 +206,7 @@ class TicketRd(ExactSpatialMethod):
             weight, spare_count = self._weight.at(which), self._spare_count.at(which)
             point = self._points[trial] * (field.spare(here) * weight + excess)
             with k.when(point < self.unchecked_total(here)):
-                channel = self.rates.choose(here, point)
+                channel = self._coming.choose(trial, here, point) if self._coming else self.rates.choose(here, point)
                 self.fire(here, channel, self._directions[trial])
                 self._wasted_trials.set((self._wasted_trials - 2).max(0))
             total = self.total(here)
@@ -246,9 +249,24 @@ class TicketRd(ExactSpatialMethod):
                 uniforms.store(first, streams.uniform(), Streams.COUNT)
         self._done.set(0)
         self.run.spend(BATCH * self.rates.cost)
-        if field.size <= _CACHED_VOXELS * (2 if self.obstacles else 1):  # about half of a pool lies idle
-            return
-        # Each pass fetches what the next one reads, so that the misses of a batch overlap.
+        if self._coming and field.size * len(self.rates.laws) > _CACHED_CHANNELS:
+            self._look_ahead(self._coming)
+        elif field.size > _CACHED_VOXELS * (2 if self.obstacles else 1):  # about half of a pool lies idle
+            self._prefetch_voxels()
+
+    def _look_ahead(self, coming: Candidates) -> None:
+        """Emit code that looks up the candidates of a batch, as they will be if no ticket changes hands."""
+        k, field = self.k, self.field
+        with k.range(0, BATCH) as trial:
+            voxel = coming.voxels[trial] = self._holder[self._ticket(self._picks[trial])].min(field.size - 1)
+            coming.points[trial] = self._points[trial] * (field.spare(voxel) * self._weight[self._list_of(voxel)])
+            coming.directions[trial] = self._directions[trial]
+        self.rates.total(k.value(0))  # brings the trees up to date
+        coming.look_up(BATCH)
+
+    def _prefetch_voxels(self) -> None:
+        """Emit passes that each fetch what the next one reads, so that the misses of a batch overlap."""
+        k, field = self.k, self.field
         with k.range(0, BATCH) as trial:
             self._holder.prefetch(self._ticket(self._picks[trial]))
         with k.range(0, BATCH) as trial:

@@ -1,31 +1,19 @@
-"""TreeRD and RRD (Thanh, 2013, chapter 5): a tree of sums finds the voxel.
-
-The tree's leaves are total propensities in TreeRD. In RRD they are upper bounds, which seldom change.
-"""
+"""TreeRD (Thanh, 2013, chapter 5): a tree of sums over the voxels' total propensities finds the voxel."""
 
 import math
 
 import numpy as np
 
-from rxn.compiler.abi import Tally
-from rxn.compiler.driver.run import Method, Run
+from rxn.compiler.driver.run import Run
 from rxn.compiler.ir import Value
 from rxn.compiler.methods.spatial.exact import ExactSpatialMethod
-from rxn.compiler.methods.spatial.rates import Bounded, Rates, exact_rates
+from rxn.compiler.methods.spatial.rates import exact_rates
 from rxn.compiler.structures.sum_tree import SumTree
 
 
-def tree_rd(run: Run) -> Method:
-    return VoxelTree(exact_rates(run))
-
-
-def rrd(run: Run) -> Method:
-    return VoxelTree(Bounded(run))
-
-
-class VoxelTree(ExactSpatialMethod):
-    def __init__(self, rates: Rates) -> None:
-        super().__init__(rates)
+class TreeRd(ExactSpatialMethod):
+    def __init__(self, run: Run) -> None:
+        super().__init__(exact_rates(run))
         self._tree = SumTree(self.k, "voxel sums", self.field.size)
         self._is_drawn = self.k.scalar("voxel is drawn", np.int64)
 
@@ -55,6 +43,5 @@ class VoxelTree(ExactSpatialMethod):
             voxel = tree.find(run.random.uniform() * tree.total)
             self.fire(voxel, self.rates.choose(voxel, run.random.uniform() * tree[voxel]), run.random.uniform())
             self.update_total(voxel)
-            run.tally(Tally.TRIALS, isinstance(self.rates, Bounded))
             run.spend(self.rates.cost + 100)
             loop.exit_if(self.must_return())
