@@ -1,13 +1,13 @@
 """What the estimators gain over plain runs at equal standard error, and how often their intervals hold the truth.
 
-python benchmarks/estimators.py [--seeds 200] [--tolerance 2] [gains] [time] [coverage]
+python benchmarks/estimators.py [--seeds 200] [--tolerance 2] [gains] [time] [pairs] [coverage]
 """
 
 import argparse
 import math
 from functools import partial
 
-from common import MODELS, print_table, timed
+from common import MODELS, print_table, side_by_side, timed
 
 import rxn
 
@@ -68,6 +68,20 @@ def time(tolerance: float) -> None:
     print_table(["dimer_expression", "mean of D", f"seconds to ± {tolerance:g}", "times faster than plain"], rows)
 
 
+def pairs() -> None:
+    def cost(ask: partial[rxn.Estimate], estimator: str) -> float:
+        seconds, found = timed(partial(ask, estimator=estimator), 1)
+        return 1e9 * seconds / found.firings
+
+    rows = []
+    for name, expression in (PAIRED | {"gene_expression": "P", "vilar": "R", "linear_chain": "S[1]"}).items():
+        ask = partial(rxn.mean, rxn.compile(MODELS / f"{name}.rxn", "rssa"), expression, seed=1, threads=1)
+        ask = partial(ask, runs=max(4, 2 * round(1e7 / ask(runs=4).firings)))
+        plain, paired = side_by_side(partial(cost, ask, "plain"), partial(cost, ask, "antithetic"))
+        rows.append((name, plain, paired, paired / plain))
+    print_table(["ns a firing", "`rssa`", "AV-RSSA", "ratio"], rows)
+
+
 def coverage(seeds: int) -> None:
     channel, dimer = partial(rxn.mean, CHANNEL, "S1", tolerance=0.3), partial(rxn.mean, DIMER, "D", estimator="mlmc")
     cases = {"plain": (channel, 81.135)}
@@ -91,10 +105,11 @@ def coverage(seeds: int) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["gains", "time", "coverage"])
+    parser.add_argument("parts", nargs="*", default=["gains", "time", "pairs", "coverage"])
     parser.add_argument("--seeds", type=int, default=200)
     parser.add_argument("--tolerance", type=float, default=2)
     given = parser.parse_args()
-    parts = {"gains": gains, "time": partial(time, given.tolerance), "coverage": partial(coverage, given.seeds)}
+    parts = {"gains": gains, "time": partial(time, given.tolerance), "pairs": pairs}
+    parts["coverage"] = partial(coverage, given.seeds)
     for part in given.parts:
         parts[part]()

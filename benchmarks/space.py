@@ -53,7 +53,9 @@ def among_ourselves() -> Iterator[tuple[str, str]]:
     one, two = (one_run(shared, 1, threads=threads)[0] for threads in (1, 2))
     yield "one run of `spatial-tau` at 32 x 32 x 32, two threads against one", f"{one / two:.2f} times as fast"
     model = rxn.load(MODELS / "multiscaled_space.rxn", define={"M": 500, "width": 20, "depth": 10})
-    nsm, rrd, auto = (marginal_cost(rxn.compile(model, method), 0.005) for method in ("nsm", "rrd", "auto"))
+    ends = {"nsm": 0.001, "rrd": 0.02, "auto": 0.02}
+    costs = (partial(marginal_cost, rxn.compile(model, method), until) for method, until in ends.items())
+    nsm, rrd, auto = side_by_side(*costs, rounds=2)
     what = "against `nsm`, on multiscaled_space with 500 slow species and 4,000 voxels"
     yield f"`rrd` and `auto` {what}", f"{nsm / rrd:.1f} and {nsm / auto:.1f} times as fast"
 

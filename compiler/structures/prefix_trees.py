@@ -54,7 +54,7 @@ class PrefixTrees:
         return index
 
     def find_many(self, count: Operand, points: Array, found: Array, rows: Array | None = None) -> None:
-        """Emit `find` for the first `count` of `points`, a level at a time for all of them, so that cache misses overlap."""
+        """Emit `find` for the first `count` of `points`, a level at a time, so that cache misses overlap."""
         for level in range(self.depth):
             with self.k.range(0, count) as n:
                 row = rows[n] if rows else 0

@@ -139,8 +139,7 @@ class Factored:
         k, run = self.k, self.run
         with k.loop() as loop:
             with k.when(self._is_drawn == 0):
-                with k.when(self._peak * self._updates > MAX_ROUNDING * self._total, rarely=True):
-                    self.rebuild()
+                self._rebuild_if_inexact()
                 is_sound = (self._total < math.inf) & (self.box.faulty == 0)
                 run.next.set(is_sound.select(run.time + run.random.exponential() / abs(self._total), math.nan))
             self._is_drawn.set(1)
@@ -151,6 +150,10 @@ class Factored:
             run.tally(Tally.TRIALS)
             self._trial()
             loop.exit_if((run.firings_left <= 0) | run.watched() | should_switch())
+
+    def _rebuild_if_inexact(self) -> None:
+        with self.k.when(self._peak * self._updates > MAX_ROUNDING * self._total, rarely=True):
+            self.rebuild()
 
     @subroutine(inline=True)
     def _trial(self) -> None:

@@ -42,12 +42,19 @@ def build(run: Run, search: str = "auto", **intervals: Any) -> Method:
 class Rssa(Method):
     """RSSA with the alias search, the factored search, or whichever of them has lately done less work for a firing."""
 
-    def __init__(self, run: Run, search: str = "auto", widths: Widths | None = None) -> None:
+    def __init__(
+        self,
+        run: Run,
+        search: str = "auto",
+        widths: Widths | None = None,
+        searches: tuple[Factored, Alias] | None = None,
+    ) -> None:
+        """Take the two `searches`, which share a box, in place of the usual ones."""
         super().__init__(run)
         k = self.k
         self._search = search
-        self._box = Box(Channels(run))
-        self._factored, self._alias = Factored(self._box, widths), Alias(self._box, widths)
+        self._box = searches[0].box if searches else Box(Channels(run))
+        self._factored, self._alias = searches or (Factored(self._box, widths), Alias(self._box, widths))
         self._rebuild_cost = self._alias.table.cost
         self._is_alias, self._is_outdated = k.scalar("is alias", np.int64), k.scalar("is outdated", np.int64)
         self._work, self._firings = k.scalar("turn work", np.int64), k.scalar("turn firings", np.int64)

@@ -2,6 +2,7 @@ import math
 
 import numpy as np
 import pytest
+from scipy.stats import poisson
 from support import simulator
 
 import rxn
@@ -56,6 +57,20 @@ def test_shared_bounds_hold_for_a_law_with_a_peak_and_one_that_would_go_negative
     assert agrees(found, [3 * (1 - math.exp(-1.5)), 0.3 * rates.mean()])
     with pytest.raises(rxn.SimulationError, match=r"'0 => X' is negative"):
         rxn.mean(model, ["X", "P"], until=1, estimator="antithetic", set={"X": 4})
+
+
+@pytest.mark.quick_cases(1)
+@pytest.mark.parametrize("level", [0.5, 400])
+def test_shared_bounds_keep_the_distribution_of_scarce_and_of_plentiful_counts(agrees, level):
+    """The first is left to the factored search, and the second mostly to the alias search."""
+    model = simulator("param a = 1; species X, Y; 0 -> X @ 20 * a; X -> Y @ 20; Y => 0 @ 10 * Y", "rssa")
+    times, means = np.array([0.1, 2]), {}
+    means["X"], means["Y"] = level * (1 - np.exp(-20 * times)), 2 * level * (1 - np.exp(-10 * times)) ** 2
+    cuts = [(name, cut) for name in means for cut in np.unique(poisson.ppf([0.1, 0.5, 0.9], means[name][:, None]))]
+    questions = [f"{name} <= {cut:g}" for name, cut in cuts]
+    runs = 1000 if level > 1 else 40_000
+    found = rxn.mean(model, questions, times=times, runs=runs, estimator="antithetic", set={"a": level}, seed=1)
+    assert agrees(found, [poisson.cdf(cut, means[name]) for name, cut in cuts], 1e-3)
 
 
 @pytest.mark.quick_cases(1)
