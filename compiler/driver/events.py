@@ -14,6 +14,7 @@ from rxn.compiler.driver.limits import as_count
 from rxn.compiler.driver.pending import PendingEvents
 from rxn.compiler.driver.placement import Placer
 from rxn.compiler.ir import FLAG, INT, Value, subroutine
+from rxn.compiler.ir.elementary import next_up
 
 MAX_EVENT_CHAIN = 100_000
 """The number of events allowed at one instant, beyond one for each event of the model."""
@@ -37,6 +38,7 @@ class Events:
         self.pending = PendingEvents(self.run)
         self._staged = k.array("staged", len(assignments))
         self._triggers = self.run.expressions("triggers", [planned.trigger for planned in events])
+        self._thresholds = self.run.expressions("thresholds", plan.thresholds) if plan.thresholds else None
         self._right_sides = RandomTable(self.run, "right sides", [value for _, value in assignments])
         self._kind, self._memory, self._stages_early, self._cancellable = k.columns(
             "events",
@@ -85,6 +87,16 @@ class Events:
             run.fail_if(self._chain > MAX_EVENT_CHAIN // (1 + count // 100) + count, Status.ENDLESS_EVENTS, event)
             self._carry_out(event, position)
             run.leave_if_failed()
+        self._await_thresholds()
+
+    def _await_thresholds(self) -> None:
+        """Emit code that has the driver return at the next threshold, or just after one that is now."""
+        if self._thresholds:
+            now = self.run.time.get()
+            with self.k.range(0, len(self.run.plan.thresholds)) as n:
+                threshold = self._thresholds.value(n)
+                due = (threshold >= now).select(threshold.max(next_up(now)), math.inf)
+                self.next_due.set(self.next_due.min(due))
 
     def _test(self, event: Value) -> None:
         """Emit code that queues an event if its time has come, or if its condition has become true."""

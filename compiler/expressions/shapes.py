@@ -1,7 +1,8 @@
 """Compiles many expressions into few pieces of code.
 
 Expressions of one shape share their code, and differ by a row of a table that says where each leaf is.
-A long sum becomes a loop over rows of its own. So the code grows with the number of shapes, not of expressions.
+A long sum becomes a loop over rows of its own, and a very large shape a loop over its pieces.
+So the code grows with the number of shapes, not of expressions.
 """
 
 from collections.abc import Callable, Sequence
@@ -10,8 +11,9 @@ from typing import Any
 
 from rxn.compiler.expressions.intervals import Interval, bounds
 from rxn.compiler.expressions.lowering import POWERS, is_multiplied, lower
-from rxn.compiler.ir import Builder, Value
-from rxn.dsl.model.expressions import ZERO, Expr, fold, walk
+from rxn.compiler.expressions.pieces import SLOT, Pieces, cut
+from rxn.compiler.ir import Array, Builder, Value
+from rxn.dsl.model.expressions import TIME, ZERO, Expr, fold, walk
 
 Load = Callable[[str, Any], Value]
 """A function that emits the load of a leaf, given its operation and its index."""
@@ -19,18 +21,28 @@ Load = Callable[[str, Any], Value]
 _MAX_UNROLLED_TERMS = 16
 _MAX_INLINED_PARTS = 200
 _MAX_LOOP_DEPTH = 3
+_MAX_WRITTEN_PARTS = 1000
+"""A larger shape is cut into pieces, since LLVM takes more than linear time over one block of code."""
 
 
 def size(*roots: Expr, limit: int) -> int:
-    """Return the number of distinct parts, counted no further than just past `limit`."""
-    return sum(1 for _ in islice(walk(*roots), limit + 1))
+    """Return the number of distinct parts and repeated terms of long sums, counted no further than past `limit`."""
+    return sum(
+        1 + (len(part.args) - len(set(part.args)) if len(part.args) > _MAX_UNROLLED_TERMS else 0)
+        for part in islice(walk(*roots), limit + 1)
+    )
 
 
 class ExpressionTable:
     """A list of expressions, any of which generated code can evaluate or bound by its index."""
 
-    def __init__(self, k: Builder, name: str, expressions: Sequence[Expr], load: Load, rates: bool = False) -> None:
-        self.k, self._expressions, self._load, self._rates = k, expressions, load, rates
+    def __init__(
+        self, k: Builder, name: str, expressions: Sequence[Expr], load: Load, rates: bool = False, pieces: bool = False
+    ) -> None:
+        self.k, self._name, self._expressions, self._load, self._rates = k, name, expressions, load, rates
+        self._holds_pieces = pieces
+        self._literal = "piece literal" if pieces else "literal"  # pieces read their table's literals as well
+        self._pieces: dict[tuple[Expr, ...], tuple[Pieces, list[ExpressionTable], list[Array]]] = {}
         self._templates: dict[tuple[Any, ...], Expr] = {}
         self._numbers: dict[Expr, int] = {}
         self._entries: list[int] = []
@@ -74,12 +86,15 @@ class ExpressionTable:
     def _lower(self, templates: Sequence[Expr], row: Value, load: Load) -> list[Value]:
         k = self.k
 
+        def at(op: str, position: Any) -> Value:
+            entry = self._rows[row + position]
+            return self._literals[entry] if op == self._literal else load(op, entry)
+
         def leaf(node: Expr) -> Value:
             if node.op == "time":
                 return load("time", None)
             if node.op != "sum":
-                entry = self._rows[row + node.value]
-                return self._literals[entry] if node.op == "literal" else load(node.op, entry)
+                return at(node.op, node.value)
             position, term, width = node.value
             start = self._rows[row + position]
             running = k.variable(k.in_lanes(0.0))
@@ -87,7 +102,32 @@ class ExpressionTable:
                 running += self._lower([term], start + 1 + n * width, load)[0]
             return running.get()
 
+        if size(*templates, limit=_MAX_WRITTEN_PARTS) > _MAX_WRITTEN_PARTS and not self._holds_pieces:
+            return self._lower_in_pieces(tuple(templates), leaf, at)
         return lower(k, templates, leaf, self._rates)
+
+    def _lower_in_pieces(self, templates: tuple[Expr, ...], leaf: Callable[[Expr], Value], at: Load) -> list[Value]:
+        """Emit a loop over the pieces of very large templates. `at` loads a leaf by its position in the row."""
+        k = self.k
+        if templates not in self._pieces:
+            name, pieces = f"{self._name} pieces {len(self._pieces)}", cut(templates, self._rates)
+            groups = [[piece.expr if piece.is_fragile == kind else ZERO for piece in pieces.steps] for kind in (0, 1)]
+            tables = [ExpressionTable(k, f"{name} {n}", each, at, n == 0, True) for n, each in enumerate(groups)]
+            steps = k.columns(name, zip(*((piece.slot, piece.is_fragile) for piece in pieces.steps), strict=True))
+            self._pieces[templates] = pieces, tables, steps
+        pieces, tables, (slot_of, is_fragile) = self._pieces[templates]
+        width = k.in_lanes(0.0).width
+        slots = k.local(f"{self._name} slots", pieces.slots * width)
+
+        def load(op: str, index: Any) -> Value:
+            return slots.load(index * width, width) if op == SLOT else leaf(TIME) if op == "time" else at(op, index)
+
+        for slot, long_sum in enumerate(pieces.given):
+            slots.store(slot * width, leaf(long_sum), width)
+        with k.range(0, len(pieces.steps)) as step:
+            for kind in k.cases(is_fragile[step], len(tables)):
+                slots.store(slot_of[step] * width, tables[kind].value(step, load), width)
+        return [slots.load(slot * width, width) for slot in pieces.results]
 
     def _abstract(self, expr: Expr, depth: int) -> tuple[Expr, list[int]]:
         """Return the template of `expr`, whose leaves hold positions in a row, and that row."""
@@ -102,7 +142,7 @@ class ExpressionTable:
             if literal or leaf is ZERO or leaf.op == "time":
                 return leaf
             row.append(self._numbers.setdefault(leaf, len(self._numbers)) if leaf.op == "number" else leaf.value)
-            return ("literal" if leaf.op == "number" else leaf.op, len(row) - 1)
+            return (self._literal if leaf.op == "number" else leaf.op, len(row) - 1)
 
         def visit(node: Expr, args: list[Any]) -> Any:
             if is_loop(node):

@@ -295,6 +295,8 @@ class Plan:
     outputs: dict[str, Output] = field(default_factory=dict)
     """Continuous variables, observables, and parameters that change or are drawn."""
     events: tuple[PlannedEvent, ...] = ()
+    thresholds: tuple[Expr, ...] = ()
+    """The constants that triggers compare the time with. The driver tests the triggers at each, and just after."""
     deferred_firings: tuple[DeferredFiring, ...] = ()
     signal: int = -1
     window: Window | None = None
@@ -448,6 +450,7 @@ class Plan:
             channels=tuple(c._replace(law=change(c.law)) if c.law else c for c in self.channels),
             outputs={name: output._replace(value=change(output.value)) for name, output in self.outputs.items()},
             events=tuple(map(event, self.events)),
+            thresholds=tuple(map(change, self.thresholds)),
             deferred_firings=tuple(
                 d._replace(chance=change(d.chance), delay=change(d.delay), bursts=pairs(d.bursts))
                 for d in self.deferred_firings

@@ -24,7 +24,7 @@ from rxn.compiler.plan.plan import (
     Window,
 )
 from rxn.compiler.plan.space_planner import SpacePlanner
-from rxn.compiler.plan.time_bounds import TimeBounds
+from rxn.compiler.plan.time_bounds import TimeBounds, time_thresholds
 from rxn.dsl.errors import ModelError, error_at
 from rxn.dsl.gc_pause import collector_paused
 from rxn.dsl.model.compartments import mass_action_volume
@@ -72,6 +72,7 @@ class _Planner:
         self.channels: list[tuple[int, Change, MassAction | Expr]] = []
         self.deferred_firings: list[DeferredFiring] = []
         self.watched: list[Expr] = []
+        self.thresholds: dict[Expr, None] = {}
         self._divides = any(event.division for event in model.events)
         self._share = self.values.add_auxiliary().value if self._divides else -1
         self._changeable = {species.name: index for index, species in enumerate(model.species) if not species.fixed}
@@ -130,6 +131,7 @@ class _Planner:
             rate_constants=rate_constants,
             outputs=outputs,
             events=events,
+            thresholds=tuple(self.thresholds),
             deferred_firings=tuple(self.deferred_firings),
             signal=self.signal if self.deferred_firings else -1,
             window=window,
@@ -253,10 +255,12 @@ class _Planner:
         memory = self.values.add_auxiliary(number(event.skip_start and event.kind == "when"))
         if event.kind in ("when", "stop"):
             trigger = trigger if trigger.op in CONDITIONS else apply("!=", trigger, 0)
-            is_timed = self._needs_window(trigger)
-            self.watched.append(
-                self.time_bounds.may_change(trigger, memory) if is_timed else apply("!=", trigger, memory)
-            )
+            thresholds = time_thresholds(trigger, self.values) if self._needs_window(trigger) else []
+            if thresholds is None:
+                self.watched.append(self.time_bounds.may_change(trigger, memory))
+            elif not thresholds or Varies.WITH_STATE in self.values.varies(trigger):
+                self.watched.append(apply("!=", trigger, memory))
+            self.thresholds |= dict.fromkeys(thresholds or ())
         return trigger, memory.value
 
     def _right_sides(self, event: Event) -> list[Expr]:

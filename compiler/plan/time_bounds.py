@@ -13,6 +13,7 @@ from rxn.compiler.plan.indexing import Values, Varies
 from rxn.compiler.plan.plan import Window
 from rxn.compiler.plan.tabulated import InputField
 from rxn.dsl.model.expressions import INFINITY, NAN, TIME, ZERO, Expr, apply, fold, rebuild, total, walk
+from rxn.dsl.model.operations import COMPARISONS
 
 MAX_CANDIDATES = 1.0
 """Expected in one window. A wider window wastes candidates, and a narrower one is opened more often."""
@@ -29,6 +30,28 @@ class Envelope(NamedTuple):
     gap: Expr
     """Not a number if the window must be narrowed."""
     chance: Expr
+
+
+def time_thresholds(trigger: Expr, values: Values) -> list[Expr] | None:
+    """Return the constants that a trigger compares the time with, or None if it depends on time in any other way.
+
+    Such a trigger needs no window, since time changes it only at those instants.
+    """
+    found = []
+
+    def is_threshold(node: Expr) -> bool:
+        return node.op in COMPARISONS and TIME in node.args and any(map(values.is_constant, node.args))
+
+    def is_timed(node: Expr, args: list[bool]) -> bool:
+        if is_threshold(node):
+            found.extend(arg for arg in node.args if arg is not TIME)
+            return False
+        return any(args) if args else Varies.WITH_TIME in values.varies(node)
+
+    def operands(node: Expr) -> tuple[Expr, ...]:
+        return () if is_threshold(node) or Varies.WITH_TIME not in values.varies(node) else node.args
+
+    return None if fold(trigger, is_timed, operands=operands) else found
 
 
 class TimeBounds:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rxn.dsl.errors import Position, error_at
-from rxn.dsl.model.expressions import Expr, evaluate, number, walk
+from rxn.dsl.model.expressions import Expr, evaluate, walk
 from rxn.dsl.model.model import MAX_REACTIONS
 
 MAX_TRIED = 200_000_000
@@ -15,6 +15,7 @@ MAX_TRIED = 200_000_000
 _ROWS = 1 << 16
 
 Table = dict[Expr, NDArray[np.float64]]
+Variables = dict[str, NDArray[np.float64]]
 
 
 class Range(NamedTuple):
@@ -38,6 +39,8 @@ Clause = Range | Where
 
 
 def is_whole(value: Any) -> bool:
+    if isinstance(value, float):  # many times faster than NumPy
+        return abs(value) < 2**53 and abs(value - round(value)) <= 1e-9
     with np.errstate(invalid="ignore"):
         return bool(np.all((np.abs(value - np.rint(value)) <= 1e-9) & (np.abs(value) < 2**53)))
 
@@ -51,13 +54,12 @@ def count(clauses: Sequence[Clause]) -> int:
     return sum(rows for rows, _ in _tables(clauses))
 
 
-def combinations(clauses: Sequence[Clause]) -> Iterator[dict[str, Expr]]:
-    """Yield the values of the loop variables for each member of a family."""
+def combinations(clauses: Sequence[Clause]) -> Iterator[Variables]:
+    """Yield the values of the loop variables for the members of a family, some thousands at a time."""
     count(clauses)  # refuses before the first one is used
     ranges = [clause for clause in clauses if isinstance(clause, Range)]
     for _, table in _tables(clauses):
-        for row in zip(*(table[span.variable].tolist() for span in ranges), strict=True):
-            yield {span.name: number(value) for span, value in zip(ranges, row, strict=True)}
+        yield {span.name: table[span.variable] + 0.0 for span in ranges}
 
 
 def _tables(clauses: Sequence[Clause]) -> Iterator[tuple[int, Table]]:

@@ -6,19 +6,22 @@ Each rule is a generator that yields the resolutions it needs, so nesting costs 
 import math
 import re
 from collections.abc import Generator, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import reduce
-from itertools import chain, pairwise
+from graphlib import CycleError, TopologicalSorter
+from itertools import chain
 from typing import Any
 
 from lark import Token
 
 from rxn.dsl.errors import MAX_SHOWN, Diagnostic, ModelError, Position, Report, decimal_comma_hint, error_at, nearest
 from rxn.dsl.language import families, literals
+from rxn.dsl.language.columns import Columns, Member
+from rxn.dsl.language.operators import ascii_signs, combine, reduced, signs_of
 from rxn.dsl.language.statements import Node, Statements, locate, unquote
 from rxn.dsl.model.distributions import DISTRIBUTIONS, draw
 from rxn.dsl.model.draw_checks import NOT_IN_SPACE
-from rxn.dsl.model.expressions import NAN, TIME, Expr, apply, number, symbol, total
+from rxn.dsl.model.expressions import NAN, TIME, Expr, apply, number, symbol
 from rxn.dsl.model.firings import FIRINGS_IN_SPACE, firings
 from rxn.dsl.model.operations import FUNCTIONS
 from rxn.dsl.model.space import area, within
@@ -30,14 +33,10 @@ MAX_PARTS = 1_000_000
 Scope = Mapping[str, Expr]
 Steps = Generator[Any, Any, Expr]
 
-_SIGNS = {"−": "-", "–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">=", "≠": "!="}
-_ASCII = str.maketrans(_SIGNS)
 _OTHER_NAMES = {"ln": "log", "pow": "the operator ^"}
 _REDUCTIONS = ("sum", "min", "max")
-
-
-def ascii_signs(text: str) -> str:
-    return text.translate(_ASCII)
+_MIN_FOR_COLUMNS = 8
+"""Fewer members are resolved sooner one by one."""
 
 
 @dataclass
@@ -76,6 +75,8 @@ class Resolver:
 
     def expression(self, node: Node, scope: Scope) -> Expr:
         """Return the expression of `node`. An unknown name is reported and read as NaN, so the rest is checked too."""
+        if isinstance(scope, Member) and (plain := scope.columns.expression(node, scope.row)):
+            return plain
         stack, steps = [self._resolve(node, scope)], 0
         result: Any = None
         outer_draws, self._draws = self._draws, 0
@@ -88,7 +89,7 @@ class Resolver:
                     result = done.value
                     stack.pop()
                 if steps > MAX_PARTS:
-                    raise error_at(self.at(node), f"written out, this expression has over {MAX_PARTS:,} parts")
+                    raise self._too_large(node)
         finally:
             self._draws = outer_draws
             for unfinished in stack:
@@ -103,6 +104,8 @@ class Resolver:
 
     def target(self, ref: Node, scope: Scope) -> str:
         """Return the declared name that a reaction or an event refers to."""
+        if isinstance(scope, Member) and (plain := scope.columns.target(ref, scope.row)):
+            return plain
         token, indices = ref.children
         name = self.member(token, indices.children if indices else [], scope)
         if name in scope and scope[name].op == "content":
@@ -163,10 +166,36 @@ class Resolver:
 
     def scopes(self, loops: Node, scope: Scope) -> Iterator[Scope]:
         """Yield `scope` with each combination of the loop variables in turn."""
-        for values in families.combinations(self.clauses(loops, scope)[0]):
-            yield {**scope, **values}
+        for variables in families.combinations(self.clauses(loops, scope)[0]):
+            rows = list(zip(*(map(number, values.tolist()) for values in variables.values()), strict=True))
+            columns = Columns(self, scope, variables) if len(rows) >= _MIN_FOR_COLUMNS else None
+            for row, values in enumerate(rows):
+                inner = Member(scope) if columns else dict(scope)
+                inner.update(zip(variables, values, strict=True))
+                if columns and isinstance(inner, Member):
+                    inner.columns, inner.row = columns, row
+                yield inner
+
+    def refuse_oversized_functions(self) -> None:
+        """Refuse a function whose nested calls would pass `MAX_PARTS`, without writing any of them out."""
+        sizes: dict[str, int] = {}
+        calls = {name: map(_called, body.iter_subtrees()) for name, (_, body) in self.functions.items()}
+        with suppress(CycleError):  # it is reported when the function is expanded
+            for name in filter(self.functions.__contains__, TopologicalSorter(calls).static_order()):
+                body, longest = self.functions[name][1], dict[int, int]()
+                for node in body.iter_subtrees():  # from the leaves up
+                    inner = max((longest.get(id(child), 0) for child in node.children), default=0)
+                    longest[id(node)] = inner + sizes.get(_called(node), 0) + (node.data != "arguments")
+                sizes[name] = longest[id(body)]
+                if sizes[name] > MAX_PARTS:
+                    raise self._too_large(body)
+
+    def _too_large(self, node: Node) -> ModelError:
+        return error_at(self.at(node), f"written out, this expression has over {MAX_PARTS:,} parts")
 
     def _resolve(self, node: Node, scope: Scope) -> Steps:
+        if isinstance(scope, Member) and (plain := scope.columns.expression(node, scope.row)):
+            return plain
         parts, source = node.children, self.statements.source
         if measured := literals.split_unit(source, node):
             value: Expr = yield self._resolve(measured[0], scope)
@@ -187,7 +216,6 @@ class Resolver:
             case "within":
                 inner = {**scope, **self.bodies.get(unquote(parts[2]), {})}
                 return self._within(node, (yield self._resolve(parts[1], inner)))
-        signs = [ascii_signs(part) for part in parts if isinstance(part, Token)]
         args = []
         fractions = literals.fractions(source, node) if node.data == "product" else {}
         for index, part in enumerate(parts):
@@ -195,7 +223,7 @@ class Resolver:
                 arg = yield self._resolve(part, scope)
                 is_fraction = index in fractions and arg.op == "quantity"
                 args.append(arg.value._replace(fraction=fractions[index]).leaf if is_fraction else arg)
-        return _combine(node.data, signs, args)
+        return combine(node.data, signs_of(node), args)
 
     def _number(self, digits: Token, unit: Token | None = None) -> Expr:
         value = float(ascii_signs(digits))
@@ -251,7 +279,7 @@ class Resolver:
             return value
         # A value cannot be called, so a species named `exp` leaves the function within reach.
         if name in _REDUCTIONS and len(args) >= 2:
-            return _reduced(name, args)
+            return reduced(name, args)
         if name in FUNCTIONS:
             self._check_arity(token, list(FUNCTIONS[name]), len(args))
             return apply(name, *args)
@@ -291,7 +319,7 @@ class Resolver:
             terms.append((yield self._resolve(term, inner)))
         if not terms and token != "sum":
             raise error_at(self.at(node), f"this '{token}' has no terms")
-        return _reduced(token, terms)
+        return reduced(token, terms)
 
     def _area(self, node: Node) -> Expr:
         _, written, *region = node.children
@@ -360,23 +388,6 @@ class Resolver:
         return found[1] if found and opened + found.end() > at + 1 else ""
 
 
-def _reduced(name: str, terms: list[Expr]) -> Expr:
-    return total(terms) if name == "sum" else reduce(lambda a, b: apply(name, a, b), terms)
-
-
-def _combine(rule: str, signs: list[str], args: list[Expr]) -> Expr:
-    match rule:
-        case "sum":
-            return total(-arg if sign == "-" else arg for sign, arg in zip(["+", *signs], args, strict=True))
-        case "signed":
-            return -args[0] if signs == ["-"] else args[0]
-        case "product":
-            result = args[0]
-            for sign, arg in zip(signs, args[1:], strict=True):
-                result = apply(sign, result, arg)
-            return result
-        case "comparison":
-            return _reduced("and", [apply(sign, *pair) for sign, pair in zip(signs, pairwise(args), strict=True)])
-        case "expr" | "conjunction":
-            return _reduced("or" if rule == "expr" else "and", args)
-    return apply({"power": "^", "inverse": "not", "choice": "if"}[rule], *args)
+def _called(node: Node) -> str:
+    """Return the name of the function that a node calls, or an empty string."""
+    return unquote(node.children[0]) if node.data == "call" else ""

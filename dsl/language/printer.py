@@ -72,7 +72,8 @@ def _write(node: Expr, args: list[tuple[str, int]]) -> tuple[str, int]:
     if op == "within":
         return f"sum({args[0][0]} in {name_text(node.value)})", _ATOM
     if op == "+":
-        terms = [operand(0, _SUM)]
+        is_nested = node.args[0].op == "+" != node.args[0].args[0].op  # a long sum, which brackets keep whole
+        terms = [operand(0, _PRODUCT if is_nested else _SUM)]
         for index, term in enumerate(node.args[1:], 1):
             text = operand(index, _PRODUCT)
             negative = term.op == "neg" or (term.op == "number" and -math.inf < term.value < 0)

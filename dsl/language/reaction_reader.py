@@ -8,7 +8,8 @@ from lark import Token, Tree
 from rxn.dsl.errors import Diagnostic, ModelError, decimal_comma_hint, error_at, nearest
 from rxn.dsl.language.compartment_reader import read_compartment
 from rxn.dsl.language.families import is_whole
-from rxn.dsl.language.names import Resolver, Scope, ascii_signs
+from rxn.dsl.language.names import Resolver, Scope
+from rxn.dsl.language.operators import ascii_signs
 from rxn.dsl.language.space_reader import SpaceReader
 from rxn.dsl.language.statements import Node, misspelt_keyword, unquote
 from rxn.dsl.model.expressions import NAN, Expr, number, walk

@@ -95,6 +95,7 @@ class _Reader:
                 self._declare_inlined(node)
                 self.space.declare(node, self._take_name)
                 self.inputs.declare(node, self._take_name)
+        self.names.refuse_oversized_functions()
         self._define_constants()
         self._refuse_oversized()
         listed = list(self._declare_members())

@@ -6,7 +6,8 @@ from functools import lru_cache
 from typing import TypeGuard
 
 from rxn.dsl.errors import Position, Report, error_at
-from rxn.dsl.language.names import Resolver, ascii_signs
+from rxn.dsl.language.names import Resolver
+from rxn.dsl.language.operators import ascii_signs
 from rxn.dsl.language.statements import Statements, parse_expression
 from rxn.dsl.model.units.conversion import constant_quantity
 from rxn.dsl.model.units.quantities import Quantity, quantity

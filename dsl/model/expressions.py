@@ -10,7 +10,7 @@ import math
 import threading
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from typing import Any, TypeVar
-from weakref import WeakValueDictionary
+from weakref import ref
 
 import numpy as np
 
@@ -18,8 +18,26 @@ from rxn.dsl.model.operations import OPERATIONS
 
 T = TypeVar("T")
 
-_known: WeakValueDictionary[Hashable, Expr] = WeakValueDictionary()
-_lock = threading.Lock()
+_MAX_EXTENDED = 256
+"""A sum that has this many terms is not copied to add more, or adding terms one by one would take quadratic time."""
+
+
+class _Entry(ref["Expr"]):
+    """A weak reference that knows its key. A `WeakValueDictionary` of them would take twice as long."""
+
+    __slots__ = ("key",)
+    key: Hashable
+
+
+_known: dict[Hashable, _Entry] = {}
+_lock = threading.RLock()  # an expression may die, and be forgotten, while another is made
+
+
+def _forget(entry: _Entry, known: dict[Hashable, _Entry] = _known, lock: Any = _lock) -> None:
+    """Remove the entry of an expression that has died. The defaults outlast the module's names as Python exits."""
+    with lock:
+        if known.get(entry.key) is entry:
+            del known[entry.key]
 
 
 class Expr:
@@ -34,13 +52,16 @@ class Expr:
     value: Any
 
     def __new__(cls, op: str, args: tuple[Expr, ...] = (), value: Hashable = None) -> Expr:
-        # Keyed by id, so that the table keeps no operand alive.
-        key = (op, "nan" if value != value else value, *map(id, args))
+        key = (op, "nan" if value != value else value, args)
+        if (entry := _known.get(key)) and (self := entry()):
+            return self
         with _lock:
-            self = _known.get(key)
-            if self is None:
-                self = _known[key] = super().__new__(cls)
-                self.op, self.args, self.value = op, args, value
+            if (entry := _known.get(key)) and (self := entry()):  # another thread has just made it
+                return self
+            self = object.__new__(cls)
+            self.op, self.args, self.value = op, args, value
+            entry = _Entry(self, _forget)
+            entry.key, _known[key] = key, entry
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -84,11 +105,11 @@ Operand = Expr | float
 
 
 def number(value: float) -> Expr:
-    return Expr("number", value=float(value) + 0.0)  # adding 0.0 turns -0.0 into 0.0
+    return Expr("number", (), float(value) + 0.0)  # adding 0.0 turns -0.0 into 0.0
 
 
 def symbol(name: str) -> Expr:
-    return Expr("symbol", value=name)
+    return Expr("symbol", (), name)
 
 
 ZERO, ONE, INFINITY, NAN = number(0), number(1), number(math.inf), number(math.nan)
@@ -104,7 +125,7 @@ def total(terms: Iterable[Operand]) -> Expr:
     kept = [term for term in map(_expr, terms) if term is not ZERO]
     if all(term.op == "number" for term in kept):
         return number(OPERATIONS["+"].evaluate(0.0, *(term.value for term in kept)))
-    if kept[0].op == "+":
+    if kept[0].op == "+" and len(kept[0].args) < _MAX_EXTENDED:
         kept[:1] = kept[0].args
     return kept[0] if len(kept) == 1 else Expr("+", tuple(kept))
 
@@ -148,24 +169,32 @@ def fold(
     root: Expr,
     visit: Callable[[Expr, list[T]], T],
     memo: dict[Expr, T] | None = None,
-    operands: Callable[[Expr], Iterable[Expr]] = lambda node: node.args,
+    operands: Callable[[Expr], Iterable[Expr]] | None = None,
 ) -> T:
-    """Visit each distinct part from the leaves up, passing `visit` the results for its operands."""
+    """Visit each distinct part from the leaves up, passing `visit` the results for its `args`, or its `operands`."""
     memo = {} if memo is None else memo
     if root in memo:
         return memo[root]
-    stack: list[tuple[Expr, tuple[Expr, ...] | None]] = [(root, None)]
-    while stack:
-        node, needed = stack.pop()
-        if needed is not None:
-            memo[node] = visit(node, [memo[arg] for arg in needed])
-        elif node not in memo:
-            if needed := tuple(operands(node)):
-                stack.append((node, needed))
-                stack += [(arg, None) for arg in reversed(needed) if arg not in memo]
+    stack: list[tuple[Expr, Iterator[Expr], list[T]]] = []
+    results: list[T] = []
+    node, left = root, iter(operands(root) if operands else root.args)
+    while True:
+        for arg in left:
+            if arg in memo:
+                results.append(memo[arg])
+            elif needed := operands(arg) if operands else arg.args:
+                stack.append((node, left, results))
+                node, left, results = arg, iter(needed), []
+                break
             else:
-                memo[node] = visit(node, [])
-    return memo[root]
+                memo[arg] = result = visit(arg, [])
+                results.append(result)
+        else:
+            memo[node] = result = visit(node, results)
+            if not stack:
+                return result
+            node, left, results = stack.pop()
+            results.append(result)
 
 
 def walk(*roots: Expr) -> Iterator[Expr]:

@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 from rxn.runtime.storage.tables import Table
 
 _VALUES_AT_A_TIME = 2**16
+_MIN_ROWS_AT_A_TIME = 32
+"""With fewer, a wide table's time goes into slicing its columns."""
 _FORMATS = {"i": "%d", "u": "%d", "b": "%d", "f": "%r"}
 _ACTIVE = tuple("=+-@'")
 """A spreadsheet runs a cell that starts with one of these signs, unless an apostrophe comes first."""
@@ -21,7 +23,7 @@ def write_csv(file: IO[bytes], tables: Iterable[Table], has_header: bool = False
             file.write(f"{','.join(map(_cell, table))}\n".encode())
         columns = list(table.values())
         line = ",".join(_FORMATS.get(column.dtype.kind, "%s") for column in columns) + "\n"
-        step = max(1, _VALUES_AT_A_TIME // len(columns))
+        step = max(_MIN_ROWS_AT_A_TIME, _VALUES_AT_A_TIME // len(columns))
         for first in range(0, len(columns[0]), step):
             rows = zip(*(_listed(column[first : first + step]) for column in columns), strict=True)
             file.write("".join(map(line.__mod__, rows)).encode())

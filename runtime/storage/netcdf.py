@@ -3,12 +3,14 @@
 import io
 import math
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from functools import cache
 from pathlib import Path
 from typing import IO, Any
 
 import h5py
 import numpy as np
 import xarray
+from numpy.typing import NDArray
 
 from rxn.dsl.source import printable
 from rxn.runtime.storage.layout import VERSION_KEY, check_version, dimensions
@@ -16,6 +18,7 @@ from rxn.runtime.storage.layout import VERSION_KEY, check_version, dimensions
 _CHUNK = 2**12
 _TRUE_NAME = "long_name"
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable."
+_TEXT, _SCALES = h5py.string_dtype(), h5py.vlen_dtype(h5py.ref_dtype)
 _USE = np.dtype([("dataset", h5py.ref_dtype), ("dimension", np.uint32)], align=True)
 
 
@@ -26,20 +29,26 @@ class Writer:
         self._guard, self._sizes, self._written = _Guarded(file), sizes, 0
         self._file = h5py.File(self._guard, "w", track_order=True)
         self._arrays: dict[Hashable, Any] = {}
+        # HDF5's own calls, with types and shapes made once, are several times faster than h5py's classes.
+        self._types, self._space = cache(_types), cache(_space)
 
     def write(self, part: xarray.Dataset) -> None:
         axes, is_first = dimensions(part)[0][: len(self._sizes) or 1], not self._arrays
         if is_first:
             self._declare(part, axes)
         corner: Any = np.unravel_index(self._written, self._sizes) if len(self._sizes) > 1 else [self._written]
-        block = {axis: slice(first, first + part.sizes[axis]) for axis, first in zip(axes, corner, strict=True)}
+        starts = dict(zip(axes, map(int, corner), strict=True))
         self._written += math.prod(part.sizes[axis] for axis in axes)
         for array in () if self._sizes else self._arrays.values():
-            array.resize(self._written, axis=0)
+            array.set_extent((self._written,))
+        selections: dict[Hashable, tuple[Any, Any]] = {}
         for name, variable in part.variables.items():
-            if variable.size and (is_first or block.keys() & variable.dims):
-                index = tuple(block.get(str(dimension), slice(None)) for dimension in variable.dims)
-                self._arrays[name][index] = variable.values.astype(_stored_type(variable.dtype), copy=False)
+            if variable.size and (is_first or starts.keys() & variable.dims):
+                if variable.dims not in selections:
+                    selections[variable.dims] = _selection(self._arrays[name], variable, starts)
+                kind = _stored_type(variable.dtype)
+                values = np.asarray(variable.values, kind, order="C")
+                self._arrays[name].write(*selections[variable.dims], values, self._types(kind)[1])
         self._guard.check()
 
     def finish(self, attributes: Mapping[str, Any]) -> None:
@@ -61,44 +70,84 @@ class Writer:
         sizes.update(zip(axes, self._sizes or [0], strict=True))
         bare = {name: xarray.Variable(name, np.empty(0, np.float32)) for name in sizes if name not in part.variables}
         names = _stored_names(map(str, {**sizes, **part.variables}))
+        settings, links = _creation_settings(is_growing=not self._sizes)
         for name, variable in {**bare, **part.variables}.items():
-            growing = {} if self._sizes else {"maxshape": (None,), "chunks": (_CHUNK,)}
-            shape, kind = [sizes[dimension] for dimension in variable.dims], _stored_type(variable.dtype)
-            arrays[name] = self._file.create_dataset(names[str(name)], shape, kind, track_order=True, **growing)
-            arrays[name].attrs[_TRUE_NAME] = name
+            space = self._space(tuple(sizes[dimension] for dimension in variable.dims), not self._sizes)
+            kind = self._types(_stored_type(variable.dtype))[0]
+            arrays[name] = h5py.h5d.create(self._file.id, names[str(name)].encode(), kind, space, settings, links)
+            self._attach(name, _TRUE_NAME, np.array(name, _TEXT))
             if variable.dtype == bool:
-                arrays[name].attrs["dtype"] = "bool"
+                self._attach(name, "dtype", np.array("bool", _TEXT))
         numbers = {name: np.int32(number) for number, name in enumerate(sizes)}
+        references = {name: h5py.h5r.create(array, b".", h5py.h5r.OBJECT) for name, array in arrays.items()}
         uses: dict[Hashable, list[Any]] = {name: [] for name in sizes}
         for name, variable in part.variables.items():
-            arrays[name].attrs["_Netcdf4Coordinates"] = [numbers[dimension] for dimension in variable.dims]
+            self._attach(name, "_Netcdf4Coordinates", np.array([numbers[dimension] for dimension in variable.dims]))
             if name not in sizes:
-                scales = np.empty(variable.ndim, h5py.vlen_dtype(h5py.ref_dtype))
+                scales = np.empty(variable.ndim, _SCALES)
                 for index, dimension in enumerate(variable.dims):
-                    scales[index] = np.array([arrays[dimension].ref], h5py.ref_dtype)
-                    uses[dimension].append((arrays[name].ref, index))
-                arrays[name].attrs["DIMENSION_LIST"] = scales
+                    scales[index] = np.array([references[dimension]], h5py.ref_dtype)
+                    uses[dimension].append((references[name], index))
+                self._attach(name, "DIMENSION_LIST", scales)
         for name, number in numbers.items():
-            arrays[name].make_scale(_BARE_DIMENSION if name in bare else names[str(name)])
-            arrays[name].attrs["_Netcdf4Dimid"] = number
+            scale = h5py.Dataset(arrays[name])
+            scale.make_scale(_BARE_DIMENSION if name in bare else names[str(name)])
+            scale.attrs["_Netcdf4Dimid"] = number
             if uses[name]:
-                arrays[name].attrs["REFERENCE_LIST"] = np.array(uses[name], _USE)
+                scale.attrs["REFERENCE_LIST"] = np.array(uses[name], _USE)
         if others := [names[str(name)] for name in part.coords if name not in sizes]:
             self._file.attrs["coordinates"] = " ".join(others)
 
+    def _attach(self, array: Hashable, name: str, values: NDArray[Any]) -> None:
+        """Give an array an attribute."""
+        # NumPy takes all types of objects to be equal, so the name tells them apart.
+        stored, in_memory = self._types(values.dtype, name)
+        attribute = h5py.h5a.create(self._arrays[array], name.encode(), stored, self._space(values.shape))
+        attribute.write(values, in_memory)
+
+
+def _types(dtype: Any, use: str = "") -> tuple[Any, Any]:
+    """Return HDF5's types for a NumPy type, in the file and in memory."""
+    return h5py.h5t.py_create(dtype, logical=True), h5py.h5t.py_create(dtype)
+
+
+def _space(shape: tuple[int, ...], is_growing: bool = False) -> Any:
+    return h5py.h5s.create_simple(shape, (h5py.h5s.UNLIMITED,) if is_growing else None)
+
+
+def _selection(array: Any, part: xarray.Variable, starts: Mapping[str, int]) -> tuple[Any, Any]:
+    """Return HDF5's descriptions of a part in memory, and of its place in the array."""
+    place = array.get_space()
+    if part.dims:
+        place.select_hyperslab(tuple(starts.get(str(dimension), 0) for dimension in part.dims), part.shape)
+    return _space(part.shape), place
+
+
+def _creation_settings(is_growing: bool) -> tuple[Any, Any]:
+    """Return HDF5's properties for a new array and for its name."""
+    settings, links = h5py.h5p.create(h5py.h5p.DATASET_CREATE), h5py.h5p.create(h5py.h5p.LINK_CREATE)
+    settings.set_obj_track_times(False)
+    settings.set_attr_creation_order(h5py.h5p.CRT_ORDER_TRACKED | h5py.h5p.CRT_ORDER_INDEXED)
+    if is_growing:
+        settings.set_chunk((_CHUNK,))
+    links.set_char_encoding(h5py.h5t.CSET_UTF8)
+    return settings, links
+
 
 def _stored_type(dtype: np.dtype[Any]) -> Any:
-    return h5py.string_dtype() if dtype.kind in "OU" else np.int8 if dtype.kind == "b" else dtype
+    return _TEXT if dtype.kind in "OU" else np.dtype(np.int8) if dtype.kind == "b" else dtype
 
 
 def _stored_names(names: Iterable[str]) -> dict[str, str]:
     """Escape the names for storage: HDF5 reads a name as a path, and netCDF separates coordinates with spaces."""
     stored = {name: name for name in names}
+    taken = set(stored)
     for name in stored:
         plain = "%2E" if name == "." else name.replace("/", "%2F").replace(" ", "%20")
-        while plain != name and plain in stored.values():
+        while plain != name and plain in taken:
             plain += "_"
         stored[name] = plain
+        taken.add(plain)
     return stored
 
 

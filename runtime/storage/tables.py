@@ -58,8 +58,11 @@ def _body_by_body(columns: Table, ensemble: Ensemble) -> Table:
 def _flat(leading: Table, columns: Mapping[str, NDArray[Any]], ensemble: Ensemble) -> Iterator[Table]:
     """Flatten arrays into tables. All broadcast to [run][point], and some have the axes of space after those."""
     keys = {**leading, "time": ensemble.request.times[None, :]}
-    shape = np.broadcast_shapes(*(values.shape[:2] for values in (*keys.values(), *columns.values())))
-    every = {name: np.broadcast_to(values, (*shape, *values.shape[2:])) for name, values in {**keys, **columns}.items()}
+    shape = np.broadcast_shapes(*{values.shape[:2] for values in (*keys.values(), *columns.values())})
+    every = {
+        name: values if values.shape[:2] == shape else np.broadcast_to(values, (*shape, *values.shape[2:]))
+        for name, values in {**keys, **columns}.items()
+    }
     space = ensemble.program.plan.space
     if not space or all(values.ndim == 2 for values in every.values()):
         yield {name: values.ravel() for name, values in every.items()}
