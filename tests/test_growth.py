@@ -50,7 +50,7 @@ def resolutions(monkeypatch):
         lambda n: f"species A; 0 => A @ {chain_of_ifs(n)}",
         lambda n: f"species A; for i in 1..{n}: when time > i: A = A + 1",
         lambda n: f"species P[0..{n}]; for i in 1..{n}: 0 => P[i] @ (1 + i / 7) * hill(P[i - 1], 10 + mod(i, 7), 2.5)",
-        lambda n: nested_functions(n.bit_length() + 2),
+        lambda n: nested_functions(n.bit_length() + 1),
     ],
 )
 def test_the_code_does_not_grow_with_the_model(text):

@@ -1,5 +1,6 @@
 """What both commands share: the application, and turning errors into exit statuses."""
 
+import gc
 import sys
 import warnings
 from typing import Annotated
@@ -9,6 +10,9 @@ import typer
 import rxn
 from rxn import startup
 from rxn.dsl.errors import UsageError
+
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
+"""By default the cycle collector would scan the parts of a large model again and again."""
 
 
 def application(summary: str) -> typer.Typer:
@@ -42,6 +46,7 @@ def execute(app: typer.Typer, name: str) -> None:
     for stream in (sys.stdout, sys.stderr):
         if reconfigure := getattr(stream, "reconfigure", None):
             reconfigure(errors="backslashreplace")
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     warnings.showwarning = lambda message, *_, **__: tell(message)
     try:
         startup.finish()

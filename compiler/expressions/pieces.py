@@ -71,7 +71,8 @@ def _pieces(roots: Sequence[Expr], shared: set[Expr], most: int) -> tuple[dict[E
         if sum(arg.operations for arg in args) >= most:
             args = [close(each, arg) if arg.operations else arg for each, arg in zip(part.args, args, strict=True)]
         expr = Expr(part.op, tuple(arg.expr for arg in args), part.value)
-        piece = _Open(expr, sum(arg.operations for arg in args) + bool(args), (part.op, *(arg.shape for arg in args)))
+        own = len(args) - 1 if part.op == "+" else bool(args)
+        piece = _Open(expr, own + sum(arg.operations for arg in args), (part.op, *(arg.shape for arg in args)))
         return close(part, piece) if part in shared and (args or part.op != "number") else piece
 
     memo: dict[Expr, _Open] = {}

@@ -47,6 +47,7 @@ class ExpressionTable:
         self._numbers: dict[Expr, int] = {}
         self._entries: list[int] = []
         self._sums: dict[Expr, list[tuple[Expr, int, int]]] = {}
+        self._terms: dict[tuple[Expr, int], tuple[Expr, list[int]]] = {}
         shapes: dict[Expr, int] = {}
         located: dict[Expr, tuple[int, int]] = {}
         for expr in expressions:
@@ -173,7 +174,9 @@ class ExpressionTable:
         if long_sum not in self._sums:
             groups: dict[Expr, list[list[int]]] = {}
             for term in long_sum.args:
-                template, row = self._abstract(term, depth)
+                if (term, depth) not in self._terms:  # observables have most of their terms in common
+                    self._terms[term, depth] = self._abstract(term, depth)
+                template, row = self._terms[term, depth]
                 groups.setdefault(template, []).append(row)
             self._sums[long_sum] = []
             for template, rows in groups.items():

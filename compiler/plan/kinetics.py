@@ -34,7 +34,7 @@ class MassAction(NamedTuple):
 
 def combinatorial(rate: Expr, needs: Needs, volume: Expr) -> MassAction:
     """Return mass action with the propensity k V^(1 - order) times the number of ways to pick the reactants."""
-    factors = tuple(index for index, needed in needs for _ in range(needed))
+    factors = tuple([index for index, needed in needs for _ in range(needed)])
     if volume is not ONE and len(factors) != 1:
         rate = rate / volume ** (len(factors) - 1) if factors else rate * volume
     if len(factors) > len(needs):
@@ -50,28 +50,31 @@ def guarded(law: Expr, needs: Needs, is_real: bool = False, otherwise: Expr = ZE
 
 def recognise(law: Expr, needs: Needs, is_constant: Callable[[Expr], bool]) -> MassAction | None:
     """Return `law` as mass action if it has that form and is 0 whenever a reactant is missing, or else None."""
-    constant, offsets, stack = ONE, Counter[tuple[int, float]](), [law]
+    constants: list[Expr] = []
+    factors: list[tuple[int, float]] = []
+    stack = [law]
     for _ in range(_MAX_FACTORS):
         if not stack:
             break
         node = stack.pop()
         if is_constant(node):
-            constant *= node
+            constants.append(node)
         elif node.op == "*":
             stack += reversed(node.args)
         elif node.op == "/" and is_constant(node.args[1]):
             stack += [1 / node.args[1], node.args[0]]
         elif node.op == "count":
-            offsets[node.value, 0] += 1
+            factors.append((node.value, 0))
         elif (shifted := _shifted_count(node)) is not None:
-            offsets[shifted] += 1
+            factors.append(shifted)
         else:
             return None
+    offsets = Counter(factors)
     orders = Counter(index for index, _ in offsets.elements())
     falling = Counter((index, -n) for index, order in orders.items() for n in range(order))
     if stack or offsets != falling or any(orders[index] < needed for index, needed in needs):
         return None
-    return MassAction(constant, tuple(orders.elements()))
+    return MassAction(product(constants), tuple(orders.elements()))
 
 
 def _shifted_count(node: Expr) -> tuple[int, float] | None:

@@ -37,7 +37,7 @@ def time_thresholds(trigger: Expr, values: Values) -> list[Expr] | None:
 
     Such a trigger needs no window, since time changes it only at those instants.
     """
-    found = []
+    found: list[Expr] = []
 
     def is_threshold(node: Expr) -> bool:
         return node.op in COMPARISONS and TIME in node.args and any(map(values.is_constant, node.args))

@@ -97,7 +97,7 @@ class Columns:
         name = unquote(ref.children[0])
         if any(ref.children[1:]):
             members = self._declared(ref, depth)
-            return members and list(map(symbol, members))
+            return list(map(symbol, members)) if members else None
         if name in self._scope:
             return self._scope[name]
         if name in self._names.declared:

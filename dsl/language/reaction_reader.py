@@ -54,7 +54,7 @@ def read_reaction(space: SpaceReader, node: Node, scope: Scope) -> Iterator[Reac
 
 def doubled_reactants(reaction: Reaction) -> Iterator[Diagnostic]:
     """Yield a warning for each reactant that a mass-action rate constant names, and so counts twice."""
-    is_multiplied = reaction.mass_action and reaction.reactants
+    is_multiplied = reaction.mass_action and reaction.reactants and reaction.rate.op != "number"
     named = [part.value for part in walk(reaction.rate) if part.op in ("symbol", "content")] if is_multiplied else []
     for name in (name for name, _ in reaction.reactants if name in named):
         message = f"this rate names its own reactant '{name}', and '->' multiplies by the reactants again"

@@ -1,7 +1,8 @@
 """Checks what must hold for every model, whichever reader made it."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from graphlib import CycleError, TopologicalSorter
+from itertools import chain
 
 from rxn.dsl.errors import Diagnostic, Position, Report, error_at
 from rxn.dsl.model.body_checks import check_bodies
@@ -19,7 +20,7 @@ _LONGEST_CYCLE_SHOWN = 12
 def check(model: Model, report: Report) -> None:
     """Add the faults of `model` to `report`. Undeclared names are left to the reader, which knows where they are."""
     others = {name for name, declared in model.declarations.items() if not isinstance(declared, Species)}
-    for reaction in model.reactions:
+    for reaction in () if _are_plainly_sound(model.reactions, others) else model.reactions:
         with report:
             _check_reaction(reaction, others)
     for reaction in (*model.reactions, *(r for body in model.bodies for r in body.reactions)) if model.space else ():
@@ -51,8 +52,14 @@ def check(model: Model, report: Report) -> None:
 
 def in_order(model: Model) -> list[str]:
     """Return the declared names, each after those that its value uses."""
-    uses = {name: names_in(declared.value) for name, declared in model.declarations.items()}
-    return [name for name in TopologicalSorter(uses).static_order() if name in uses]
+    uses = {name: () if d.value.op == "number" else names_in(d.value) for name, d in model.declarations.items()}
+    mentioned = dict.fromkeys(chain.from_iterable((name, *used) for name, used in uses.items()))
+    # Most names of a large model neither use nor are used by another, and need no sorting.
+    linked = {name for name, used in uses.items() if used}.union(*uses.values())
+    sorter = TopologicalSorter({name: () for name in mentioned if name in linked})
+    for name in filter(uses.get, uses):
+        sorter.add(name, *uses[name])
+    return [name for name in mentioned if name in uses and not uses[name]] + [*filter(uses.get, sorter.static_order())]
 
 
 class Dependence:
@@ -81,6 +88,15 @@ def _refuse_cycles(model: Model) -> None:
         shown = cycle if len(cycle) <= _LONGEST_CYCLE_SHOWN else [*cycle[: _LONGEST_CYCLE_SHOWN - 2], "...", cycle[-1]]
         message = f"'{cycle[0]}' is defined in terms of itself: {' -> '.join(shown)}"
         raise error_at(model.declarations[cycle[0]].position, message, "give one of them a value of its own") from None
+
+
+def _are_plainly_sound(reactions: Sequence[Reaction], others: set[str]) -> bool:
+    """Return whether no reaction can fail `_check_reaction`, from their distinct terms, which are far fewer."""
+    taken = [reaction.reactants for reaction in reactions]
+    terms = set(chain(*taken, *(reaction.products for reaction in reactions)))
+    largest = max((count for _, count in terms), default=0)
+    is_small = largest <= MAX_STOICHIOMETRY and largest * max(map(len, taken), default=0) <= MAX_ORDER
+    return is_small and others.isdisjoint(name for name, _ in terms) and not any(each.bursts for each in reactions)
 
 
 def _check_reaction(reaction: Reaction, others: set[str]) -> None:

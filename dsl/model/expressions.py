@@ -141,7 +141,7 @@ def apply(op: str, *operands: Operand) -> Expr:
     """Return `op` applied to the operands, simplified only where that changes no value."""
     if op == "+":
         return total(operands)
-    args = tuple(map(_expr, operands))
+    args = tuple([operand if isinstance(operand, Expr) else number(operand) for operand in operands])
     first, last = args[0], args[-1]
     if first.op == last.op == "number" and all(arg.op == "number" for arg in args):
         with np.errstate(all="ignore"):

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from rxn.runtime.storage.tables import Table
 
 _VALUES_AT_A_TIME = 2**16
-_MIN_ROWS_AT_A_TIME = 32
+_MIN_ROWS_AT_A_TIME = 128
 """With fewer, a wide table's time goes into slicing its columns."""
 _FORMATS = {"i": "%d", "u": "%d", "b": "%d", "f": "%r"}
 _ACTIVE = tuple("=+-@'")
