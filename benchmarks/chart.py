@@ -7,7 +7,7 @@ from matplotlib.ticker import StrMethodFormatter
 
 STYLES = {
     "rxn": ("o", "#c0392b"),
-    "hand-tuned C": ("|", "black"),
+    "rxn, one run": ("|", "#c0392b"),
     "rebop": ("s", "#1f77b4"),
     "gillespy2": ("^", "#2ca02c"),
     "bngsim": ("D", "#9467bd"),

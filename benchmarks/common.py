@@ -15,7 +15,7 @@ import rxn
 
 HERE = Path(__file__).parent
 MODELS = HERE.parent / "models"
-PEERS = ["rebop", "gillespy2", "scons", "bngsim", "ecell4-base", "strengths", "libroadrunner", "smfsb", "pyabc"]
+PEERS = HERE / "peers.txt"
 REPEATS = 3
 
 warnings.simplefilter("ignore", rxn.ModelWarning)
@@ -63,10 +63,10 @@ def peer_environment() -> Path:
     """Return the `bin` folder of a virtual environment that has the peers, making it on first use."""
     folder = HERE.parent / "build" / "peers"
     stamp = folder / "installed"
-    if not stamp.exists() or stamp.read_text() != " ".join(PEERS):
+    if not stamp.exists() or stamp.read_text() != PEERS.read_text():
         subprocess.run([sys.executable, "-m", "venv", folder], check=True)
-        subprocess.run([folder / "bin/pip", "install", "--quiet", *PEERS], check=True)
-        stamp.write_text(" ".join(PEERS))
+        subprocess.run([folder / "bin/pip", "install", "--quiet", "--requirement", PEERS], check=True)
+        stamp.write_text(PEERS.read_text())
     return folder / "bin"
 
 

@@ -1,13 +1,16 @@
-"""Time for each firing on .net files and on a Hill repressilator: rxn beside its peers, and beside hand-tuned C.
+"""Time for each firing, in an ensemble and in a single run: rxn beside its peers, on one thread with 101 sample points.
 
-One thread and 101 sample points. A figure marked ~ is from the first part of a run, where a whole one would take
-too long. The exit status is 1 if a peer's means differ from rxn's.
+The example models need nothing else. For the large networks, give a folder that holds them; docs/performance.md says
+where they are published. A figure marked ~ is from the first part of a run, where a whole one would take too long. The
+exit status is 1 if a peer's means differ from rxn's.
 """
 
 import argparse
 import json
 import math
 import os
+import platform
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -22,8 +25,10 @@ from networks import describe, means_agree, reference
 
 import rxn
 
-HORIZONS = {"gene_expression": 200, "vilar": 200, "multistate": 100, "fully_connected_100": 1, "fceri_gamma2": 100}
-HORIZONS |= {"dimer_expression": 1, "repressilator": 1000}
+EXAMPLES = {"dimer_expression": 1, "gene_expression": 200, "repressilator": 1000, "vilar": 200, "fully_connected": 1}
+PUBLISHED = {"multistate": 100, "multisite2": 10, "egfr_net": 10, "BCR": 10, "fceri_gamma2": 100}
+HORIZONS = EXAMPLES | PUBLISHED | {"fully_connected_100": 1}
+"""The end time of each."""
 PEERS: dict[str, list[dict[str, Any]]] = {
     "rebop": [{}],
     "gillespy2": [{}],
@@ -48,8 +53,8 @@ class Case:
     times: dict[str, float] = field(default_factory=dict)
     horizons: dict[str, float] = field(default_factory=dict)
     c_times: dict[str, float] = field(default_factory=dict)
-    alone: list[float] = field(default_factory=list)
-    """A single run of `direct`, and the scalar yardstick."""
+    alone: float = math.nan
+    """Of one call of `run` for a single run, with its Dataset."""
     agrees: bool = True
 
     @property
@@ -57,19 +62,19 @@ class Case:
         return len(self.simulator.model.reactions)
 
 
-def prepare(path: Path, until: float) -> Case:
+def prepare(path: Path, until: float, cpu: str | None) -> Case:
     def from_cold() -> rxn.Simulator:
         with tempfile.TemporaryDirectory() as os.environ["RXN_CACHE_DIR"]:
             if path.stem == "repressilator":
-                return rxn.compile(rxn.parse(path.read_text().replace("n = 2", "n = 2.5")))
-            return rxn.compile(path)
+                return rxn.compile(rxn.parse(path.read_text().replace("n = 2", "n = 2.5")), cpu=cpu)
+            return rxn.compile(path, cpu=cpu)
 
-    set_up, simulator = timed(from_cold, 2)
+    set_up, simulator = timed(from_cold, 1)
     del os.environ["RXN_CACHE_DIR"]
     return Case(path, HORIZONS.get(path.stem, until), simulator, {"rxn": set_up})
 
 
-def against_c(case: Case, script: Path | None, seconds: float) -> None:
+def time_rxn(case: Case, script: Path | None, seconds: float) -> None:
     def yardstick(kind: str, runs: int) -> float | None:
         command = ["timeout", YARDSTICK_PATIENCE, sys.executable, script, kind, case.path, case.until, runs]
         done = subprocess.run(list(map(str, command)), capture_output=True)
@@ -82,14 +87,17 @@ def against_c(case: Case, script: Path | None, seconds: float) -> None:
     first = {kind: time for kind in kinds if (time := yardstick(kind, runs))}
     kinds = [kind for kind, time in first.items() if time < 2 * min(first.values())]
     ours = partial(nanoseconds_a_firing, simulator, runs, **options)
-    case.times["rxn"], *theirs = side_by_side(ours, *(partial(yardstick, kind, runs) for kind in kinds), rounds=10)
+    case.times["rxn"], *theirs = side_by_side(ours, *(partial(yardstick, kind, runs) for kind in kinds), rounds=5)
     case.c_times = dict(zip(kinds, theirs, strict=True))
-    if is_small and kinds:
-        single = partial(nanoseconds_a_firing, rxn.compile(simulator.model, "direct"), 1, **options)
-        case.alone = side_by_side(single, partial(yardstick, "scalar", 1))
+
+    def single(seed: int) -> float:
+        seconds, data = timed(partial(simulator.run, runs=1, seed=seed, threads=1, **options), 3)
+        return float(1e9 * seconds / data.attrs["firings"])
+
+    case.alone = statistics.median(single(seed) for seed in range(min(runs, 9)))
 
 
-def against_peers(case: Case, seconds: float, patience: float) -> None:
+def against_peers(case: Case, peers: list[str], seconds: float, patience: float) -> None:
     def firings_by(until: float) -> int:
         return int(case.simulator.summary(until, points=2, seed=1).attrs["firings"])
 
@@ -100,7 +108,7 @@ def against_peers(case: Case, seconds: float, patience: float) -> None:
         return until
 
     short = horizon(PEER_WORK / case.size)
-    time_peers(case, list(PEERS), short, seconds, patience)
+    time_peers(case, peers, short, seconds, patience)
     # A firing's cost changes as a run goes on, so the peer that counts gets as much of the run as it has time for.
     if fastest := min(PEERS.keys() & case.times, key=case.times.__getitem__, default=None):
         longer = horizon(1e9 * patience / 3 / case.times[fastest])
@@ -122,43 +130,51 @@ def time_peers(case: Case, peers: list[str], until: float, seconds: float, patie
 
 def speed_row(case: Case) -> list[Any]:
     ours, peers = case.times["rxn"], {peer: case.times.get(peer) for peer in PEERS}
-    lead = min(filter(None, peers.values())) / ours if any(peers.values()) else None
+    fastest = min(filter(None, peers.values()), default=None)
+    leads = [fastest and fastest / time for time in (ours, case.alone)]
     cells = ["~" * (case.horizons.get(peer, case.until) < case.until) + figure(time) for peer, time in peers.items()]
-    return [case.path.stem, f"{case.size:,}", f"`{case.simulator.method}`", ours, *cells, lead]
+    return [case.path.stem, f"{case.size:,}", f"`{case.simulator.method}`", ours, case.alone, *cells, *leads]
 
 
 def yardstick_row(case: Case) -> list[Any]:
     kind = min(case.c_times, key=case.c_times.__getitem__)
-    alone = [case.alone[0], case.alone[0] / case.alone[1]] if case.alone else [None, None]
-    return [case.path.stem, f"{figure(case.c_times[kind])} ({kind})", case.times["rxn"] / case.c_times[kind], *alone]
+    return [case.path.stem, f"{figure(case.c_times[kind])} ({kind})", case.times["rxn"] / case.c_times[kind]]
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("paths", type=Path, nargs="*", help=".net files, or folders of them")
+    parser.add_argument("paths", type=Path, nargs="*", help="a folder with the published networks; further .net files")
+    parser.add_argument("--only", nargs="+", metavar="NAME", help="the networks to time")
+    parser.add_argument("--cpu", default="x86-64-v3" if platform.machine() == "x86_64" else None, help="or native")
+    parser.add_argument("--peers", nargs="*", choices=list(PEERS), default=list(PEERS))
     parser.add_argument("--until", type=float, default=10, help="the horizon of a network that is not a known one")
-    parser.add_argument("--yardstick", type=Path, help="a script that times C: KIND NET UNTIL RUNS gives JSON")
+    parser.add_argument(
+        "--yardstick", type=Path, help="optional; a script that times C: KIND NET UNTIL RUNS gives JSON"
+    )
     parser.add_argument("--seconds", type=float, default=0.5, help="for each timing")
-    parser.add_argument("--patience", type=float, default=45, help="seconds to wait for a peer; 0 skips the peers")
+    parser.add_argument("--patience", type=float, default=45, help="seconds to wait for a peer")
     parser.add_argument("--chart", type=Path, help="a picture to write")
     args = parser.parse_args()
-    paths = [found for path in args.paths for found in (path.glob("*.net") if path.is_dir() else [path])]
+    paths = {name: MODELS / f"{name}.rxn" for name in EXAMPLES}
+    for given in args.paths:
+        found = (each for name in PUBLISHED for each in given.rglob(f"{name}.net")) if given.is_dir() else [given]
+        paths |= {path.stem: path for path in found}
     cases = []
-    for path in (MODELS / "repressilator.rxn", *paths):
+    for path in (path for name, path in paths.items() if name in (args.only or paths)):
         print(f"timing {path.stem}", file=sys.stderr)
-        cases.append(case := prepare(path, args.until))
-        against_c(case, args.yardstick, args.seconds)
-        if args.patience:
-            against_peers(case, args.seconds, args.patience)
+        cases.append(case := prepare(path, args.until, args.cpu))
+        time_rxn(case, args.yardstick, args.seconds)
+        if args.peers:
+            against_peers(case, args.peers, args.seconds, args.patience)
     cases.sort(key=lambda case: case.size)
-    print_table(["Network", "Reactions", "Method", "rxn", *PEERS, "Fastest peer / rxn"], map(speed_row, cases))
-    header = ["Network", "Best C", "rxn / C", "One run alone", "One run / scalar C"]
-    print_table(header, (yardstick_row(case) for case in cases if case.c_times))
+    header = ["Network", "Reactions", "Method", "rxn", "rxn, one run", *PEERS, "Times the fastest peer", "One run"]
+    print_table(header, map(speed_row, cases))
+    if args.yardstick:
+        print_table(["Network", "Best C", "rxn / C"], (yardstick_row(case) for case in cases if case.c_times))
     names = ["rxn", *PEERS]
     print_table(["Set-up, s", *names], ([case.path.stem, *map(case.set_ups.get, names)] for case in cases))
     if args.chart:
-        best_c = {case.path.stem: {"hand-tuned C": min(case.c_times.values())} for case in cases if case.c_times}
-        draw({case.path.stem: case.times | best_c.get(case.path.stem, {}) for case in cases}, args.chart)
+        draw({case.path.stem: case.times | {"rxn, one run": case.alone} for case in cases}, args.chart)
     if differing := [case.path.stem for case in cases if not case.agrees]:
         print(f"A peer's means differ from rxn's on {', '.join(differing)}")
     return int(bool(differing))
