@@ -42,8 +42,9 @@ class Emitter:
         return as_value(self, operand, kind)
 
     def in_lanes(self, operand: Operand) -> Value:
-        """Return `operand` at the width of the code being written."""
-        return as_value(self, operand).spread(self.width if self.lane is None else 1)
+        """Return a scalar `operand` at the width of the code being written. A vector stays as it is."""
+        value = as_value(self, operand)
+        return value if value.width > 1 else value.spread(self.width if self.lane is None else 1)
 
     def intrinsic(self, name: str, *operands: Operand, kind: Kind = REAL) -> Value:
         """Emit a call of the LLVM intrinsic of that name, on operands of one type."""

@@ -4,27 +4,27 @@
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from rxn.compiler.driver.run import Method, Run
-from rxn.compiler.expressions.lowering import lower
+from rxn.compiler.expressions.lowering import is_transcendental, lower
 from rxn.compiler.expressions.shapes import size
-from rxn.compiler.ir import INT, REAL, Operand, Value
+from rxn.compiler.ir import Array, Builder, Operand, Value
 from rxn.compiler.methods.channels import Channels
+from rxn.compiler.methods.exact.change_words import Word, change_words, select
 from rxn.compiler.methods.exact.lane_bursts import BURST, LaneBursts
 from rxn.compiler.methods.exact.lookups import Lookups
 from rxn.compiler.methods.exact.step_draws import StepDraws, can_draw_ahead
 from rxn.compiler.methods.stepping import OneAtATime, tally_search
 from rxn.compiler.plan.plan import Plan
 from rxn.compiler.structures.blocks import BlockSums
+from rxn.dsl.model.expressions import walk
 
 MAX_UNROLLED_CHANNELS = 64
 MAX_UNROLLED_PARTS = 1500
-_FIELD_BITS = 52
-_EXPONENT = 0x7FF << _FIELD_BITS
 _CHAIN = 4
 """Running sums are taken in blocks of this many, so that fewer additions wait for one another."""
 
@@ -42,26 +42,32 @@ def build(run: Run) -> Method:
     return Unrolled(run, can_draw_ahead(run.plan)) if is_small(run.plan) else Tabled(run)
 
 
-class _Field(NamedTuple):
-    """The bits of a packed word that hold a channel's change to one variable, stored as change - `minimum`."""
+class _Doubled:
+    """Some elements of a single run's array, each held in both halves of a vector while a loop goes on.
 
-    variable: int
-    shift: int
-    bits: int
-    minimum: int
+    That costs nothing. It keeps LLVM from using branches and integer registers, which lengthen every step.
+    """
 
-    def added(self, word: Value, amount: Operand) -> Value:
-        """Return a whole `amount` plus the change in `word`. Every operation is exact, whether fused or not."""
-        masked = (word.bits_as(INT) & (_EXPONENT | (2**self.bits - 1) << self.shift)).bits_as(REAL)
-        offset = 2.0 ** (_FIELD_BITS - self.shift) - self.minimum
-        return word.k.intrinsic("fmuladd", masked, 2.0**-self.shift, amount - offset)
+    def __init__(self, k: Builder, array: Array, indices: Iterable[int]) -> None:
+        self._array, self._held = array, {index: k.variable(array[index].spread(2)) for index in indices}
+
+    def __getitem__(self, index: int) -> Value:
+        return self._held[index].get() if index in self._held else self._array[index]
+
+    def __setitem__(self, index: int, value: Operand) -> None:
+        self._held[index].set(value)
+        self._array[index] = self._held[index].element(0)
+
+
+class _State(NamedTuple):
+    """What one step hands to the next: the run's values, and the words of the channel that was drawn."""
+
+    values: Array | _Doubled
+    drawn: Array | _Doubled
 
 
 class Unrolled(Method):
-    """The direct method with every propensity evaluated at each step and no branch, so each SIMD lane holds a run.
-
-    A channel's changes are packed into the bits of a word. Choosing one of those words costs one select a channel.
-    """
+    """The direct method with every propensity evaluated at each step and no branch, so each SIMD lane holds a run."""
 
     def __init__(self, run: Run, draws_ahead: bool = False) -> None:
         """Set `draws_ahead` only if nothing else takes numbers from the run's generator."""
@@ -71,7 +77,10 @@ class Unrolled(Method):
         self._work = (10 + len(self._changes)) * self.k.width
         self._bursts = LaneBursts(run)
         self._with_bursts = [self._bursts.change(channel.change) for channel in self.plan.channels]
-        self._words = _pack([*self._changes, *filter(None, self._with_bursts)])
+        is_plain = not (self._bursts or self.plan.keeps_tallies or any(map(is_transcendental, walk(*self.plan.laws))))
+        self._is_doubled = self.k.width == 1 and is_plain
+        changes = [*self._changes, *filter(None, self._with_bursts)]
+        self._words = change_words(changes, self._is_doubled or self.k.width > 1)
         self._lookups = Lookups(run, self.plan.laws)
         self._drawn = self.k.array("drawn", len(self._words))
         self._is_drawn = self.k.scalar("is drawn", np.int64)
@@ -90,19 +99,19 @@ class Unrolled(Method):
 
     def resume(self) -> None:
         self._is_drawn.set(0)
-        for word, fields in enumerate(self._words):
-            self._drawn[word] = _packed(fields, {})
+        for number, word in enumerate(self._words):
+            self._drawn[number] = word.encode({})
 
     def advance(self) -> None:
         if self._ahead:
             self._advance_in_block(self._ahead)
             return
-        run = self.run
+        run, state = self.run, self._state()
         with self.k.loop() as loop:
             run.firings_left -= self._is_drawn
-            self._fire()
+            self._fire(state)
             wait = run.random.exponential()
-            self._schedule(wait, *self._choose(run.random.uniform()))
+            self._schedule(wait, *self._choose(state, run.random.uniform()))
             run.spend(self._work)
             loop.exit_if(((run.live != 0) & run.must_stop()).any() | (run.job.budget <= 0))
 
@@ -114,11 +123,11 @@ class Unrolled(Method):
         first, is_drawn, is_live = ahead.position.get(), self._is_drawn.get(), run.live != 0
         is_near_limit = (is_live & (run.firings_left < ahead.end - first)).any()
         end = is_near_limit.select(first + 1, ahead.end)
+        state = self._state()
         with k.loop() as loop:
-            self._fire()
-            wait = ahead.waits[ahead.position]
-            total, are_laws_valid = self._choose(ahead.shares[ahead.position])
-            ahead.position += 1
+            self._fire(state)
+            wait, share = ahead.take()
+            total, are_laws_valid = self._choose(state, share)
             run.next.set(run.time + wait / total)
             # A total that is infinite, NaN or -0.0 does not move the clock forwards.
             goes_on = (run.time < run.next) & (run.next <= run.horizon) & are_laws_valid & ~run.watched()
@@ -128,14 +137,25 @@ class Unrolled(Method):
         run.firings_left -= is_drawn + (steps - 1)
         run.spend(self._work * steps)
 
-    def _fire(self) -> None:
+    def _state(self) -> _State:
+        if not self._is_doubled:
+            return _State(self.run.values, self._drawn)
+        changed = [variable for word in self._words for variable in word.variables]
+        return _State(
+            _Doubled(self.k, self.run.values, changed), _Doubled(self.k, self._drawn, range(len(self._words)))
+        )
+
+    def _fire(self, state: _State) -> None:
         run = self.run
-        fields = {field.variable: (field, word) for word, fields in enumerate(self._words) for field in fields}
+        words = [(word, state.drawn[number]) for number, word in enumerate(self._words)]
         if self._bursts:
-            field, word = fields.pop(BURST)
-            self._bursts.make(field.added(self._drawn[word], 0.0))
-        for variable, (field, word) in fields.items():
-            run.values[variable] = field.added(self._drawn[word], run.values[variable])
+            word, drawn = words[0]  # BURST sorts before every variable
+            self._bursts.make(word.added(drawn, [0.0] * len(word.variables))[0])
+        for word, drawn in words:
+            before = [0.0 if variable == BURST else state.values[variable] for variable in word.variables]
+            for variable, after in zip(word.variables, word.added(drawn, before), strict=True):
+                if variable != BURST:
+                    state.values[variable] = after
         run.time.set(run.next)
         if self.plan.keeps_tallies and self._changes:
             run.tally_channel(self._channel, self._is_drawn)
@@ -146,49 +166,32 @@ class Unrolled(Method):
         total = abs(total)  # a total of -0.0 would send the clock backwards
         self.run.next.set((are_laws_valid & (total < math.inf)).select(self.run.time + wait / total, math.nan))
 
-    def _choose(self, share: Value) -> tuple[Value, Value]:
+    def _choose(self, state: _State, share: Value) -> tuple[Value, Value]:
         """Emit code that chooses the next channel. Return the total propensity, and whether no law is negative."""
-        k, run, channels = self.k, self.run, self.plan.channels
+        k, channels = self.k, self.plan.channels
         laws, known = [channel.propensity for channel in channels], self._lookups.values()
-        propensities = lower(k, laws, lambda leaf: run.values[leaf.value], rates=True, known=known)
+        propensities = lower(k, laws, lambda leaf: state.values[leaf.value], rates=True, known=known)
         sums = running_sums(propensities) or [k.in_lanes(0.0)]
         are_laws_valid = k.in_lanes(True)
         for channel, propensity in zip(channels, propensities, strict=True):
             are_laws_valid = are_laws_valid & (propensity >= 0) if channel.law else are_laws_valid
         point = share * sums[-1]
         passed = [partial <= point for partial in sums[:-1]]
-        for word, fields in enumerate(self._words):
-            self._drawn[word] = _select(passed, [self._word(fields, number) for number in range(len(channels))])
+        for number, word in enumerate(self._words):
+            state.drawn[number] = select(passed, [self._encode(word, channel) for channel in range(len(channels))])
         if self.plan.keeps_tallies and channels:
-            self._channel.set(_select(passed, [k.value(number) for number in range(len(channels))]))
-        return sums[-1], are_laws_valid
+            self._channel.set(select(passed, range(len(channels))))
+        total, are_laws_valid = (
+            each.element(0) if each.width > k.width else each for each in (sums[-1], are_laws_valid)
+        )
+        return total, are_laws_valid
 
-    def _word(self, fields: Sequence[_Field], channel: int) -> Value:
-        """Return one word of a channel's packed changes."""
-        plain, with_bursts = _packed(fields, self._changes[channel]), self._with_bursts[channel]
-        if not with_bursts:
-            return self.k.value(plain)
-        return self._bursts.are_valid(with_bursts[BURST]).select(_packed(fields, with_bursts), plain)
-
-
-def _pack(changes: Sequence[dict[int, int]]) -> list[list[_Field]]:
-    """Assign each changed variable a bit field, and return the fields of each word."""
-    words: list[list[_Field]] = []
-    used = _FIELD_BITS
-    for variable in sorted({variable for change in changes for variable in change}):
-        amounts = [0, *(change.get(variable, 0) for change in changes)]
-        bits = (max(amounts) - min(amounts)).bit_length()
-        if used + bits > _FIELD_BITS:
-            words.append([])
-            used = 0
-        words[-1].append(_Field(variable, used, bits, min(amounts)))
-        used += bits
-    return words
-
-
-def _packed(fields: Sequence[_Field], change: dict[int, int]) -> float:
-    """Return the word of a change. It is 2^52 plus its fields, which are thus the low bits of a real."""
-    return 2.0**_FIELD_BITS + sum((change.get(field.variable, 0) - field.minimum) << field.shift for field in fields)
+    def _encode(self, word: Word, channel: int) -> Operand:
+        """Return one word of a channel's changes."""
+        plain, with_bursts = word.encode(self._changes[channel]), self._with_bursts[channel]
+        if not with_bursts or word.encode(with_bursts) == plain:
+            return plain
+        return self._bursts.are_valid(with_bursts[BURST]).select(word.encode(with_bursts), plain)
 
 
 def running_sums(terms: Sequence[Value]) -> list[Value]:
@@ -203,14 +206,6 @@ def running_sums(terms: Sequence[Value]) -> list[Value]:
             block.append(block[-1] + term)
         sums += [sums[-1] + partial for partial in block] if sums else block
     return sums
-
-
-def _select(passed: Sequence[Value], options: Sequence[Value]) -> Value:
-    """Select `options[i]`, where i counts the true entries of `passed`, with a tree of selects and no branch."""
-    if len(options) == 1:
-        return options[0]
-    half = len(options) // 2
-    return passed[half - 1].select(_select(passed[half:], options[half:]), _select(passed[: half - 1], options[:half]))
 
 
 class Tabled(OneAtATime):
