@@ -84,4 +84,7 @@ def widths(choice: Choice, target: Target) -> list[int]:
     """Return the numbers of lanes worth compiling for, narrowest first. All give the same runs."""
     if isinstance(choice, Variant) and choice.width:
         return [choice.width]
-    return [1, VECTORS_IN_FLIGHT * target.vector_width] if choice.has_lanes else [1]
+    if not choice.has_lanes:
+        return [1]
+    # A step of one vector is much the shorter, which serves an exact method when the runs fit in it.
+    return [1, *[target.vector_width] * choice.method.exact, VECTORS_IN_FLIGHT * target.vector_width]

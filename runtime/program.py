@@ -12,6 +12,8 @@ from rxn.runtime import cache
 
 _MIN_RUNS_FOR_LANES = 4
 """The fewest runs per thread for which the SIMD kernel is used. Fewer finish sooner one after another."""
+_MIN_CHANNELS_FOR_TWO_RUNS = 10
+"""With a kernel of one vector, lanes pay from three runs on, and from two if a step has this many channels."""
 
 
 class LoadedKernel:
@@ -75,9 +77,14 @@ class Program:
 
     def prepare(self) -> None:
         """Compile the kernels that a first call is likely to need. A deterministic model is mostly run once."""
-        for width in self.widths[:1] if self.plan.semantics is Semantics.DETERMINISTIC else self.widths:
-            self.kernel(width)
+        self.kernel(self.widths[0])
+        if self.plan.semantics is not Semantics.DETERMINISTIC:
+            self.kernel(self.widths[-1])
 
     def kernel_for(self, runs: int, threads: int) -> LoadedKernel:
         """Return the kernel that finishes this many runs soonest on this many threads."""
+        fewest = 2 if len(self.plan.channels) >= _MIN_CHANNELS_FOR_TWO_RUNS else 3
+        for width in self.widths[1:-1]:
+            if fewest * threads <= runs <= width * threads:
+                return self.kernel(width)
         return self.kernel(self.widths[-1] if runs >= _MIN_RUNS_FOR_LANES * threads else 1)

@@ -127,7 +127,8 @@ class Ensemble:
 
     def add_evidence(self, batch: Batch) -> None:
         """Take in the evidence of a batch. A subclass may keep groups of runs apart."""
-        self.evidence += batch.total_evidence
+        if batch.evidence is not None:
+            self.evidence += batch.total_evidence
 
     def _request_for(self, runs: range) -> Request:
         return replace(self.request, runs=len(runs), settings=self._settings_of(runs), origin=self._origin_of(runs))
@@ -149,15 +150,17 @@ class Ensemble:
             yield batch
 
     def _deliver(self, runs: int, tallies: NDArray[np.float64] | None, alerts: list[Alert]) -> None:
-        self.alerts = first_alerts(self.alerts + alerts)
-        self.tallies += 0 if tallies is None else tallies
+        if alerts:
+            self.alerts = first_alerts(self.alerts + alerts)
+        if tallies is not None:
+            self.tallies += tallies
         self._delivered += runs
         self._report()
 
     def _issue_warnings(self) -> None:
         """Tell what the runs have shown, unless they are part of a larger ensemble, which does that."""
         if not self._is_part:
-            warn(describe_alert(self.program.plan, alert) for alert in self.alerts)
+            warn([describe_alert(self.program.plan, alert) for alert in self.alerts])
             self.stiffness.judge(is_done=True)
             if self.judges_evidence:
                 warn_of_violation(self.program.choice, self.evidence)

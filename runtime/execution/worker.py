@@ -58,8 +58,8 @@ class Worker:
         self.plan, self._kernel, self.request = plan, kernel, request
         self._workspace = kernel.workspace.allocate()
         self._address = self._workspace.ctypes.data
-        self.job = self._workspace[: JOB.itemsize].view(JOB)[0]
-        self._job_words = self._workspace[: JOB.itemsize].view(np.int64)
+        self.job = np.frombuffer(self._workspace, JOB, 1)[0]
+        self._job_words = np.frombuffer(self._workspace, np.int64, len(_JOB_FIELDS))
         self._queue = np.empty((0, abi.queue_width(plan), kernel.width))
         self._final: States | None = None
         self.set_job(

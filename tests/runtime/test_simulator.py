@@ -142,3 +142,11 @@ def test_results_of_one_shape_share_nothing_that_can_change():
     second = sim.run(until=1, runs=2, seed=2)
     second["X"][:], second["X"].attrs["note"], second["time"].attrs["units"], second.attrs["seed"] = 0, "", "s", 0
     assert first.identical(kept) and sim.run(until=1, runs=2, seed=1).identical(kept)
+
+
+def test_results_share_no_attributes():
+    sim = rxn.compile(rxn.parse("species X = 3; X -> 0 @ 1"))
+    first = sim.run(1, seed=1)
+    for variable in first.variables.values():
+        variable.attrs["unit"] = variable.encoding["unit"] = "changed"
+    assert not any(each.attrs or each.encoding for each in sim.run(1, seed=1).variables.values())

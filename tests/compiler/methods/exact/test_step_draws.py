@@ -29,6 +29,7 @@ def test_the_runs_are_those_of_drawing_at_each_step(name):
     ahead = compile_model(model, "direct", {})
     assert ahead.run(30, runs=50, seed=3, threads=1).identical(expected)
     assert ahead.run(30, runs=50, seed=3, threads=50).identical(expected)
+    assert ahead.run(30, runs=3, seed=3, threads=1).equals(expected.isel(run=slice(3)))  # in one vector
 
 
 @pytest.mark.parametrize("runs", [1, 9])
