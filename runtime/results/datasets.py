@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import math
 from collections.abc import Container
+from copy import copy
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
@@ -181,17 +182,11 @@ def dataset(
         return xarray.Dataset(variables, {axis: labels, "time": request.times, **coordinates}, attributes)
     # Making a dataset aligns and merges its parts, which takes longer than a short run. These are known to fit.
     template = _template(axis, tuple(labels.tolist()), request.times.tobytes())
-    parts: dict[Any, Any] = {name: _unchecked(xarray.Variable, *variable) for name, variable in variables.items()}
-    for name, coordinate in template.variables.items():
-        parts[name] = _unchecked(type(coordinate), coordinate.dims, coordinate._data)
+    parts: dict[Any, Any] = {
+        name: xarray.Variable(dims, data, fastpath=True) for name, (dims, data) in variables.items()
+    }
+    parts |= {name: copy(coordinate) for name, coordinate in template.variables.items()}
     return template._replace(variables=parts, attrs=attributes)
-
-
-def _unchecked(kind: type[xarray.Variable], dims: tuple[Any, ...], data: Any) -> xarray.Variable:
-    """Return a variable with no attributes, made without its constructor's checks of data that is known to fit."""
-    variable = object.__new__(kind)
-    variable._dims, variable._data, variable._attrs, variable._encoding = dims, data, None, None
-    return variable
 
 
 @lru_cache(maxsize=16)

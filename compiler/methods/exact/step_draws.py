@@ -13,7 +13,6 @@ from rxn.compiler.ir.elementary import log_reduced, reduce_for_log
 from rxn.compiler.ir.random import to_positive_uniform, to_uniform
 from rxn.compiler.plan.plan import Plan
 
-_MIN_STEPS = 8
 _MIN_WIDTH = 8
 """Logarithms are taken at least this many at a time."""
 
@@ -33,6 +32,7 @@ class StepDraws:
     def __init__(self, run: Run) -> None:
         k = self.k = run.k
         self._random, self._max_steps = run.random, max(32, 128 // k.width)
+        self._width = max(k.width, _MIN_WIDTH)
         self._waits, self._shares, self._exponents = (
             k.array(name, self._max_steps) for name in ("waits", "shares", "exponents of waits")
         )
@@ -46,7 +46,7 @@ class StepDraws:
 
     def reseeded(self) -> None:
         """Emit code that replaces what is left of one lane's block. Blocks stay short while runs start often."""
-        self._next_length.set(_MIN_STEPS)
+        self._next_length.set(self._width // self.k.width)
         if self._is_single:
             self.position.set(0)
             self.end.set(0)
@@ -67,7 +67,7 @@ class StepDraws:
     def refill(self) -> None:
         """Emit code that draws the next block, in loops that are short enough for the CPU to overlap their turns."""
         k, waits, exponents = self.k, self._waits, self._exponents
-        length, width = self._next_length.get(), max(k.width, _MIN_WIDTH)
+        length, width = self._next_length.get(), self._width
         with k.range(self.end if self._is_single else 0, length) as step:
             self._draw_bits(step)
         with k.range(0, length, width // k.width) as step:
