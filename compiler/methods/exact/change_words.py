@@ -72,10 +72,10 @@ class PackedWord(NamedTuple):
 Word = PlainWord | PackedWord
 
 
-def change_words(channels: Sequence[Changes], in_vectors: bool) -> Sequence[Word]:
+def change_words(channels: Sequence[Changes], may_be_plain: bool) -> Sequence[Word]:
     """Return the words that hold these changes at the least cost.
 
-    Scalar code takes packed words, since LLVM makes a branch of scalar selects that share a condition.
+    Scalar code must not take plain words, since LLVM makes a branch of scalar selects that share a condition.
     """
     variables = sorted({variable for changes in channels for variable in changes})
     plain, packed = [PlainWord(variable) for variable in variables], _pack(variables, channels)
@@ -83,7 +83,7 @@ def change_words(channels: Sequence[Changes], in_vectors: bool) -> Sequence[Word
     def selects(words: Sequence[Word]) -> int:
         return sum(a != b for word in words for a, b in pairwise(map(word.encode, channels)))
 
-    return plain if in_vectors and selects(plain) <= selects(packed) + _COST_OF_A_FIELD * len(variables) else packed
+    return plain if may_be_plain and selects(plain) <= selects(packed) + _COST_OF_A_FIELD * len(variables) else packed
 
 
 def _pack(variables: Sequence[int], channels: Sequence[Changes]) -> list[PackedWord]:

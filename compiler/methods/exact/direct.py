@@ -25,6 +25,8 @@ from rxn.dsl.model.expressions import walk
 
 MAX_UNROLLED_CHANNELS = 64
 MAX_UNROLLED_PARTS = 1500
+_AVX512_LANES = 16
+"""With its 32 registers, AVX-512 overlaps the draws with the rest of a step, and its selects cost more than fields."""
 _CHAIN = 4
 """Running sums are taken in blocks of this many, so that fewer additions wait for one another."""
 
@@ -72,7 +74,7 @@ class Unrolled(Method):
     def __init__(self, run: Run, draws_ahead: bool = False) -> None:
         """Set `draws_ahead` only if nothing else takes numbers from the run's generator."""
         super().__init__(run)
-        self._ahead = StepDraws(run) if draws_ahead else None
+        self._ahead = StepDraws(run) if draws_ahead and self.k.width < _AVX512_LANES else None
         self._changes = [dict(channel.change) for channel in self.plan.channels]
         self._work = (10 + len(self._changes)) * self.k.width
         self._bursts = LaneBursts(run)
@@ -80,7 +82,7 @@ class Unrolled(Method):
         is_plain = not (self._bursts or self.plan.keeps_tallies or any(map(is_transcendental, walk(*self.plan.laws))))
         self._is_doubled = self.k.width == 1 and is_plain
         changes = [*self._changes, *filter(None, self._with_bursts)]
-        self._words = change_words(changes, self._is_doubled or self.k.width > 1)
+        self._words = change_words(changes, self._is_doubled or 1 < self.k.width < _AVX512_LANES)
         self._lookups = Lookups(run, self.plan.laws)
         self._drawn = self.k.array("drawn", len(self._words))
         self._is_drawn = self.k.scalar("is drawn", np.int64)

@@ -6,7 +6,7 @@ import pytest
 
 import rxn
 from rxn.compiler.methods.exact import direct
-from rxn.runtime.simulator import compile_model
+from rxn.runtime.simulator import compile_model, compiled_model
 
 MODELS = {
     "short and long runs": "species X = 2, Y; X -> 2 X @ 1.2; X -> Y @ 1; stop when X > 300",
@@ -30,6 +30,15 @@ def test_the_runs_are_those_of_drawing_at_each_step(name):
     assert ahead.run(30, runs=50, seed=3, threads=1).identical(expected)
     assert ahead.run(30, runs=50, seed=3, threads=50).identical(expected)
     assert ahead.run(30, runs=3, seed=3, threads=1).equals(expected.isel(run=slice(3)))  # in one vector
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("width", [2, 4, 8, 16])
+def test_the_width_of_any_vector_unit_gives_the_same_runs(width):
+    simulators = [compile_model(rxn.parse(MODELS["events"]), "direct", {}) for _ in range(2)]
+    compiled_model(simulators[0]).program.widths, compiled_model(simulators[1]).program.widths = [1], [1, width]
+    single, in_lanes = (simulator.run(30, runs=40, seed=3, threads=1) for simulator in simulators)
+    assert in_lanes.identical(single)
 
 
 @pytest.mark.parametrize("runs", [1, 9])
