@@ -35,7 +35,7 @@ def fit(
 ) -> Fit:
     """Fit parameters and initial counts to data, by drawing from their posterior distribution.
 
-    Ctrl-C ends the fit early, with a warning, and returns what was drawn.
+    Once sampling has begun, Ctrl-C ends the fit early, with a warning, and returns what was drawn.
 
     Args:
         model: a `Model`, a path, or a `Simulator`, whose method and options are then used.
@@ -54,7 +54,8 @@ def fit(
         summary: for `abc`, a function from a DataFrame like the data to some numbers.
         distance: for `abc`, a function of a simulated and the measured summary, or of two DataFrames if there is none.
         output: a `.nc` file, which is written as the fit goes on and at its end.
-        resume: a `Fit` or a file to go on from, or True for `output`. All else but `draws` must be as it was.
+        resume: a `Fit` or a file to go on from, or True for `output` if that exists. All else but the `draws` of
+            chains must be as it was.
         options: `seed`, `set`, `threads` and `executor`, as in `Simulator.run`; and `max_firings`, at which a run
             counts as exploded. By default that follows the runs which fit the data.
 

@@ -67,7 +67,7 @@ class Estimate:
 
 def rounded(value: float, stderr: float) -> str:
     """Format a value to the second significant digit of its standard error."""
-    if not value or not stderr:
+    if not (value and stderr and np.isfinite([value, stderr]).all()):
         return f"{value:.10g}"
     digits = min(max(int(np.floor(np.log10(abs(value))) - np.floor(np.log10(stderr))) + 2, 2), 17)
     return f"{value:.{max(digits, len(f'{abs(value):.0f}')) if abs(value) < 1e9 else digits}g}"

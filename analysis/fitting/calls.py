@@ -86,7 +86,11 @@ class Call:
         counts = _count("chains", chains, 1000) or 4, _count("particles", particles, 10**8)
         options = jobs.Options(estimator, self._seed, *counts, self._max_firings, " and a ".join(own))
         draws, path = _count("draws", draws, 10**7), Path(output) if output else None
+        if resume is True and path and not path.exists():
+            resume = False  # as after a kill during the first search
         job = self._resumed(options, path if resume is True else resume) if resume else None
+        if job and job.estimator == "abc" and draws not in (None, size := job.draws.shape[1]):
+            raise UsageError(f"cannot resume: the earlier fit has {size:,} draws, and ABC cannot change their number")
         if path:
             if path.suffix.lower() != ".nc":
                 raise UsageError(f"a fit is written as netCDF, so {path} must end in .nc")
@@ -94,8 +98,8 @@ class Call:
             require_writable(path)
         seed, measure = (job.options if job else options).seed, Distance(self._problem.data, summary, distance)
         context = Context(self._priors, seed, self._max_firings, self._scheduler, self._report)
-        job = job or jobs.begin(self._problem, options, draws, measure, context)
         saved_at = time.monotonic()
+        job = job or jobs.begin(self._problem, options, draws, measure, context)
         try:
             for job, self._fraction in jobs.rounds(job, draws, measure, context):  # noqa: B020
                 self._report()

@@ -83,9 +83,12 @@ def groups(numbers: Indices) -> Iterator[Indices]:
 
 
 def read_data(
-    table: Table, inputs: Inputs, noisy: Collection[str], covariates: Collection[str], snapshots: bool
+    table: Table, inputs: Inputs, noisy: Collection[str], covariates: Mapping[str, list[str]], snapshots: bool
 ) -> Data:
-    """Return the data in a table. `noisy` names the columns that have noise, and `covariates` those that it reads."""
+    """Return the data in a table.
+
+    `noisy` names the columns that have noise. `covariates` has those that it reads, each with the columns that do.
+    """
     model = inputs.model
     time, labelled = table.column("time"), None if snapshots else table.find("series")
     observed = {name: table.column(name) for name in noisy}
@@ -115,7 +118,7 @@ def read_data(
         times[rows],
         {name: column[rows] for name, column in values.items()},
         {name: column[rows] for name, column in given.items()},
-        {name: _complete(table, column, table.numbers(column), rows)[rows] for name, column in read.items()},
+        {name: _covariate(table, read[name], [values[each] for each in covariates[name]])[rows] for name in read},
         numbers,
         [labels[number] for number in present],
         table.where(0).rpartition(" ")[0],
@@ -137,6 +140,13 @@ def _complete(table: Table, column: Column, values: Vector, rows: Any) -> Vector
     for row in rows[~np.isfinite(values[rows])][:1]:
         raise error_at(None, f"{table.where(row)} needs a finite number in the column '{column.name}'")
     return values
+
+
+def _covariate(table: Table, column: Column, readers: list[Vector]) -> Vector:
+    """Return a column that noise reads. It may be empty where its `readers` are, and has its median there."""
+    is_read = ~np.isnan(readers).all(axis=0)
+    values = _complete(table, column, table.numbers(column), np.flatnonzero(is_read))
+    return np.where(is_read, values, np.median(values[is_read]) if is_read.any() else 1)
 
 
 def _observed(table: Table, column: Column, has_noise: bool) -> Vector:

@@ -20,7 +20,7 @@ from rxn.analysis.fitting.samplers import abc, metropolis
 from rxn.analysis.fitting.samplers.abc import Population
 from rxn.analysis.fitting.samplers.distance import Distance
 from rxn.analysis.fitting.samplers.metropolis import LOG_LIKELIHOOD, Chains
-from rxn.analysis.fitting.samplers.search import MAX_SPREAD
+from rxn.analysis.fitting.samplers.pilot import MAX_SPREAD
 from rxn.analysis.fitting.simulated import Simulation
 from rxn.dsl.errors import Diagnostic, SimulationError, warn
 from rxn.dsl.model.expressions import symbol

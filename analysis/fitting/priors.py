@@ -19,7 +19,7 @@ from rxn.dsl.language.queries import read_queries
 from rxn.dsl.language.values import has_unit
 from rxn.dsl.model.densities import log_density
 from rxn.dsl.model.distributions import DISTRIBUTIONS, for_every_distribution
-from rxn.dsl.model.expressions import evaluate, number, symbol
+from rxn.dsl.model.expressions import Expr, evaluate, number, symbol
 from rxn.dsl.model.model import Species
 from rxn.runtime.execution.inputs import Inputs
 
@@ -107,15 +107,23 @@ def read_prior(name: str, text: object, inputs: Inputs) -> Prior:
     family, texts, _, _ = call
     distribution = DISTRIBUTIONS[family]
     arguments = [_argument(name, each, n in distribution.with_unit, inputs) for n, each in enumerate(texts)]
+    plain = [texts[n] for n in distribution.with_unit if arguments[n] and not has_unit(texts[n])]
+    if plain and any(map(has_unit, texts)):
+        raise UsageError(f"in the prior of '{name}', {text}, {plain[0]} needs a unit too")
     if not evaluate(distribution.is_valid(*map(number, arguments)), {}):
         raise UsageError(f"the prior of '{name}', {text}, needs finite arguments with {distribution.requirement}")
-    is_amount = isinstance(declared, Species) or any(each.value is symbol(name) for each in inputs.model.species)
+    is_amount = isinstance(declared, Species) or any(_is_term(name, each.value) for each in inputs.model.species)
     prior = Prior(name, family, arguments, is_amount and inputs.plan.is_discrete)
     if prior.value(-MAX_SCORE) == prior.value(MAX_SCORE):
         raise UsageError(f"the prior of '{name}', {text}, allows one value; give that with --set (set= in Python)")
     if not any(map(has_unit, texts)):
         warn(inputs.settings.read({name: float(prior.value(0.0))}, 1, "given a prior in")[1])
     return prior
+
+
+def _is_term(name: str, value: Expr) -> bool:
+    """Return whether the value is the name, or adds or subtracts it."""
+    return value is symbol(name) or (value.op in ("+", "-", "neg") and any(_is_term(name, each) for each in value.args))
 
 
 def _argument(name: str, text: str, has_own_unit: bool, inputs: Inputs) -> float:

@@ -20,6 +20,7 @@ from rxn.dsl.model.densities import IMPOSSIBLE
 from rxn.dsl.model.distributions import draws_in
 from rxn.dsl.model.expressions import ONE, ZERO, Expr, apply, names_in, symbol, total
 from rxn.dsl.model.model import Model, Parameter, Species
+from rxn.dsl.model.space_checks import reached
 from rxn.dsl.tables.reader import read_table
 from rxn.runtime.compiled_model import CompiledModel
 from rxn.runtime.execution.recipe import Recipe
@@ -129,9 +130,14 @@ def pose(
         raise UsageError("set maps each name to one value; a column of the data sets a parameter for its rows")
     table, model = read_table(source, text=("series",)), compiled.model
 
-    def only_in_noise(names: Collection[str]) -> list[str]:
+    def only_in_noise(names: Collection[str]) -> dict[str, list[str]]:
+        """Return those of the names that the model lacks and noise reads, each with the columns of that noise."""
         new = [name for name in names if name not in model.declarations and name not in (*noise, "time", "series")]
-        return [name for name in new if re.search(rf"(?<!\w){re.escape(name)}(?![\w(])", " ".join(noise.values()))]
+        words = {name: re.compile(rf"(?<!\w){re.escape(name)}(?![\w(])") for name in new}
+        readers = {
+            name: [column for column, text in noise.items() if word.search(text)] for name, word in words.items()
+        }
+        return {name: columns for name, columns in readers.items() if columns}
 
     added = only_in_noise([*fitted, *given])
     covariates = only_in_noise([column.name for column in table.columns if column.name not in added])
@@ -151,6 +157,10 @@ def pose(
     problem = Problem(recipe, data, dict(noise), settings, _read_start(start, data))
     for name in set(added) - set(names_in(*problem.noise.values())):
         raise UsageError(f"the model has no parameter '{name}', and no noise reads one")
+    for name, measured in problem.noise.items() if problem.start == STATIONARY else ():
+        if any(part.op == "initial" for part in reached(problem.model, measured)):
+            message = f"'{name}' reads initial(...), which is the declared value and not that of the stationary start"
+            raise error_at(None, message, "use a parameter in its place, which may be fitted")
     return problem
 
 

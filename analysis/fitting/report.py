@@ -24,7 +24,7 @@ from rxn.analysis.fitting.samplers.metropolis import (
     Chains,
     Mixing,
 )
-from rxn.analysis.fitting.samplers.search import MAX_SPREAD
+from rxn.analysis.fitting.samplers.pilot import MAX_SPREAD
 from rxn.dsl.errors import Diagnostic
 
 _PRESSING = 0.03

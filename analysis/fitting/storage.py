@@ -20,7 +20,7 @@ from rxn.analysis.fitting.problem import Problem
 from rxn.analysis.fitting.samplers.abc import Population
 from rxn.analysis.fitting.samplers.metropolis import Chains
 from rxn.analysis.fitting.samplers.mixture import Mixture
-from rxn.analysis.fitting.samplers.search import Pilot
+from rxn.analysis.fitting.samplers.pilot import Pilot
 from rxn.dsl.errors import Error
 from rxn.dsl.model import serialisation
 from rxn.dsl.model.inputs import TimeSeries

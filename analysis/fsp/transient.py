@@ -101,12 +101,12 @@ class _Course:
 
     def _chain(self, start: float, times: Vector, tolerance: float, is_constant: bool) -> Chain | DrivenChain:
         if not self._states.is_timed or times[-1] == start:
-            return Chain(self._states.rates(), times - start)
+            return Chain(self._states.rates(), times - start, tolerance)
         driven, middle = DrivenChain(self._states, start, times, tolerance), (start + times[-1]) / 2
         if not is_constant or np.isnan(driven.rates(middle)).any():
             return driven
         generator = driven.generator(middle)
-        return Chain(generator - sparse.diags_array(generator.diagonal()), times - start)
+        return Chain(generator - sparse.diags_array(generator.diagonal()), times - start, tolerance)
 
 
 def _padded(probabilities: Vector, states: States) -> Vector:

@@ -26,7 +26,8 @@ _NEGLIGIBLE = 1e-150
 class Chain:
     """The uniformised chain of a rate matrix, advanced by sparse products or, if cheaper, by dense matrix powers."""
 
-    def __init__(self, rates: Any, times: Vector) -> None:
+    def __init__(self, rates: Any, times: Vector, tolerance: float) -> None:
+        self._cutoff = min(max(1e-10 * tolerance, _NEGLIGIBLE), 1e-30)
         leaving = rates.sum(axis=0)
         self._rate = float(leaving.max()) or 1.0
         self._step = (rates / self._rate + sparse.diags_array(1 - leaving / self._rate)).tocsr()
@@ -57,14 +58,14 @@ class Chain:
     def _stride(self, probabilities: Vector, mean: float) -> Vector:
         """Advance by a Poisson number of steps with the given mean.
 
-        The weights that are left out sum to under 1e-30.
+        The weights that are left out sum to under the cutoff.
         """
-        weights = np.cumprod([math.exp(-mean), *(mean / np.arange(1, mean + 12 * math.sqrt(mean) + 25))])
+        weights = np.cumprod([math.exp(-mean), *(mean / np.arange(1, most_steps(mean, self._cutoff)))])
         weights /= weights.sum()
         result: Vector = weights[0] * probabilities
         for weight in weights[1:]:
             probabilities = self._step @ probabilities
-            if weight > 1e-40:
+            if weight > 1e-10 * self._cutoff:
                 result += weight * probabilities
         result[result < _NEGLIGIBLE] = 0
         return result
@@ -83,6 +84,12 @@ class Chain:
                 matrix /= matrix.sum(axis=0)
             self._powers[span] = matrix
         return self._powers[span]
+
+
+def most_steps(mean: float, chance: float) -> float:
+    """Return a number that a Poisson count passes with less than the given chance, by Bernstein's inequality."""
+    third = -math.log(chance) / 3
+    return mean + third + math.sqrt(third**2 + 6 * third * mean)
 
 
 def _rounded(span: float) -> float:

@@ -14,7 +14,7 @@ from rxn.compiler.driver.loop import Driver
 from rxn.compiler.estimators.observables import MethodRequest
 from rxn.compiler.ir import INT, REAL, Array, Value, subroutine
 from rxn.compiler.ir.elementary import exp, log
-from rxn.compiler.ir.random import WORDS, Generator
+from rxn.compiler.ir.random import WORDS, Generator, scramble
 from rxn.compiler.methods.choice import Choice
 from rxn.compiler.pipeline import Variant
 
@@ -72,7 +72,8 @@ class _FilterDriver(Driver):
         length = layout.first_delay + layout.slot_width * job.queue_capacity
         initial, final = k.outside("states", job.initial_states), k.outside("states", job.final_states)
         random = Generator(k, [k.variable(0) for _ in range(WORDS)])
-        random.seed(job.seed, -job.data_rows)  # no particle has a negative number
+        # No particle has a negative number, and each series has a first run of its own.
+        random.seed(job.seed ^ scramble(job.first_run.get()), -job.data_rows)
         offset, spacing = random.uniform(), total / job.runs.to(REAL)
         passed, ancestor, cumulative = k.variable(0), k.variable(0), k.variable(0.0)
         with k.range(0, job.runs) as particle:

@@ -89,7 +89,8 @@ def estimate(problem: Problem, estimator: str, particles: int | None, repeats: i
     values = np.array([each.value for each in found])
     typical = sorted(found, key=lambda each: (each.survivors, -each.row))[len(found) // 2]
     if typical.value == -math.inf:
-        caution(describe_zero(likelihood, typical), "more particles or wider noise may help" * likelihood.is_random)
+        hint = "more particles or wider noise may help" * (likelihood.is_random and typical.exploded < 1)
+        caution(describe_zero(likelihood, typical), hint)
     elif likelihood.is_random and typical.survivors < FEW_SURVIVORS:
         hint = "the value is likely too low; look for an outlier there, or use more particles or wider noise"
         caution(

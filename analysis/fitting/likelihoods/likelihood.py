@@ -94,6 +94,6 @@ def describe_zero(likelihood: Likelihood, found: Evaluation) -> str:
     where = likelihood.problem.data.where(found.row)
     if found.exploded == 1:
         return f"every run explodes before {where}; --max-firings (max_firings= in Python) sets the limit"
-    return (
-        f"the filter collapses at {where}" if likelihood.is_random else f"the model cannot give the values at {where}"
-    )
+    if likelihood.is_random:
+        return f"the filter collapses at {where}"
+    return f"the model cannot give the values at {where}, or they are too improbable to compute"

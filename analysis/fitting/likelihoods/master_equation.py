@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from rxn.analysis.fitting.data import Indices, Vector
 from rxn.analysis.fitting.likelihoods.likelihood import Effort, Evaluation, Evaluator
 from rxn.analysis.fitting.problem import SOFT, STATIONARY, Problem
-from rxn.analysis.fitting.runs import StationaryLaw
+from rxn.analysis.fitting.runs import TOLERANCE, StationaryLaw
 from rxn.analysis.fsp.projection import master_plan
 from rxn.analysis.fsp.states import TooManyStates
 from rxn.compiler.estimators.observables import observable_name
@@ -26,6 +26,13 @@ from rxn.runtime.execution.scheduler import Cancellation
 
 Counts = NDArray[np.int64]
 """As [state][species], for some of the species."""
+
+TOLERANCES = (TOLERANCE, 1e-30, 1e-100)
+"""The next is used while the states that give some row are less than `MARGIN` times as probable as what is left out.
+
+A row that is so even at the last counts as impossible.
+"""
+MARGIN = 1e4
 
 
 @dataclass(frozen=True, eq=False)

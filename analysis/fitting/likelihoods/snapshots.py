@@ -8,16 +8,13 @@ import numpy as np
 
 from rxn.analysis.fitting.data import Indices, Vector, group_numbers, groups
 from rxn.analysis.fitting.likelihoods.likelihood import Effort
-from rxn.analysis.fitting.likelihoods.master_equation import Counts, ExactLikelihood, Solver
+from rxn.analysis.fitting.likelihoods.master_equation import MARGIN, TOLERANCES, Counts, ExactLikelihood, Solver
 from rxn.analysis.fitting.problem import STATIONARY
 from rxn.analysis.fitting.runs import TOLERANCE, StationaryLaw
 from rxn.analysis.fsp.states import States, TooManyStates
 from rxn.analysis.fsp.transient import propagate
 from rxn.dsl.errors import error_at
 
-_TOLERANCES = (TOLERANCE, 1e-30, 1e-100)
-"""A smaller one is used while some row is less than `_MARGIN` times as probable as what is left out."""
-_MARGIN = 1e4
 _PAIRS_AT_A_TIME = 2**20
 
 
@@ -58,17 +55,18 @@ class _Solver(Solver):
         for some in groups(data.condition_numbers[distinct]):
             rows = distinct[some]
             times, time_numbers = np.unique(data.time[rows], return_inverse=True)
-            for tolerance in _TOLERANCES:
+            for tolerance in TOLERANCES:
                 species, counts, laws = self._laws(settings, values, rows[0], times, tolerance)
                 is_accurate = True
                 for law, at in zip(laws, groups(time_numbers), strict=True):
                     terms[some[at]], chances = self._terms(values, rows[at], species, counts[law > 0], law[law > 0])
-                    is_accurate &= bool(chances.min() > _MARGIN * tolerance)
+                    is_accurate &= bool(chances.min() > MARGIN * tolerance)
+                    terms[some[at][(chances > 0) & (chances <= MARGIN * TOLERANCES[-1])]] = -math.inf
                 if is_accurate or self._effort.is_soft:
                     break
             work = max(work, len(counts))
         if self._effort.is_soft:
-            terms[terms == -math.inf] = math.log(TOLERANCE / _MARGIN)
+            terms[terms == -math.inf] = math.log(TOLERANCE / MARGIN)
         return terms[positions], work
 
     def _laws(

@@ -16,18 +16,21 @@ from scipy.special import gammaln
 
 from rxn.analysis.fitting.data import Indices, Vector
 from rxn.analysis.fitting.likelihoods.likelihood import Effort
-from rxn.analysis.fitting.likelihoods.master_equation import Counts, ExactLikelihood, Solver
+from rxn.analysis.fitting.likelihoods.master_equation import MARGIN, TOLERANCES, Counts, ExactLikelihood, Solver
 from rxn.analysis.fitting.problem import STATIONARY
 from rxn.analysis.fitting.runs import StationaryLaw
 from rxn.analysis.fsp.states import TooManyStates
+from rxn.analysis.fsp.uniformisation import most_steps
 from rxn.compiler import machine, pipeline
 from rxn.compiler.estimators.uniformisation import FIELDS, uniformisation_kernel
 from rxn.dsl.errors import SimulationError, error_at
 from rxn.dsl.model.draw_checks import first_draw
 from rxn.runtime.program import LoadedKernel
 
-_ACCURACY, _NEGLIGIBLE = 1e-7, 1e-25
-"""What passes the caps must be this fraction of the probability of the row, or else below the second number."""
+_ACCURACY = 1e-7
+"""What passes the caps on the way to a row must be this fraction of its probability, or else below the tolerance."""
+_TOLERANCES = (1e-18, 1e-60, 1e-250)
+"""Those of a series that starts from one state. They can be smaller than those of a stationary law."""
 _STEPS_PER_STATE = 500
 """A guess, which turns the limit on work into a limit on states before any is solved for."""
 
@@ -41,12 +44,23 @@ class _Stretch(NamedTuple):
     sources: NDArray[np.int32]
     """As [state][move], the state from which the move leads here, or -1. The last move is staying put."""
     is_open: NDArray[np.bool_]
+    is_past: Vector
+    """As [state][species], 1 where the count has passed its cap, which makes the state open."""
     starts: Indices
     """The position of each state that the stretch starts from, or -1 if that cannot lead to the row."""
     ends: Indices
     """The states that agree with the counts that the row gives exactly."""
     depth: int
-    """The most firings that it takes to reach one of the states."""
+    """The most firings that it takes to reach one of the states. A search takes at least as many steps."""
+
+
+class _Pass(NamedTuple):
+    """What the forward algorithm has made of one series."""
+
+    terms: Vector
+    chances: Vector
+    """The probability of each row given those before, with its noise scaled to a highest weight of 1."""
+    low_caps: NDArray[np.bool_]
 
 
 class TimeSeriesLikelihood(ExactLikelihood):
@@ -92,27 +106,45 @@ class _Solver(Solver):
     def __init__(self, likelihood: TimeSeriesLikelihood, effort: Effort) -> None:
         self._likelihood, self._limit, problem = likelihood, effort.limit, likelihood.problem
         self._law = StationaryLaw(problem.model) if problem.start == STATIONARY else None
+        self._is_soft = effort.is_soft
         self._kernel, self._work = _kernel(len(likelihood.changes) + 1), 0.0
         self._job = self._kernel.workspace.allocate()[: 8 * len(FIELDS)].view(np.int64)
 
     def __call__(self, settings: Mapping[str, float], values: Vector) -> tuple[Vector, float]:
-        likelihood, data = self._likelihood, self._likelihood.problem.data
+        data = self._likelihood.problem.data
         terms, self._work = np.zeros(len(data)), 0.0
         for rows in data.spans:
-            counts, law = values[rows.start, likelihood.species].astype(np.int64)[None], np.ones(1)
-            if self._law:
-                _, counts, law = self._law({**settings, **data.condition(rows.start)})
-            caps = 3 * np.maximum(likelihood.seen[rows].max(axis=0), counts.max(axis=0)) // 2 + 10
-            while (passed := self._forward(rows, values, counts, law, caps, terms)).any():
-                caps = caps * (1 + passed)
+            for tolerance in TOLERANCES if self._law else _TOLERANCES:
+                try:
+                    found = self._series(rows, {**settings, **data.condition(rows.start)}, values, tolerance)
+                except TooManyStates:
+                    if np.isfinite(terms[rows]).all():
+                        raise
+                    break
+                terms[rows] = found.terms
+                if self._is_soft or found.chances.min() > MARGIN * tolerance:
+                    break
+            else:
+                terms[rows][found.chances <= MARGIN * tolerance] = -math.inf
             if not np.isfinite(terms[rows]).all():
                 break
         return terms, self._work
 
+    def _series(self, rows: slice, settings: Mapping[str, float], values: Vector, tolerance: float) -> _Pass:
+        """Solve for one series, with caps that are high enough."""
+        likelihood = self._likelihood
+        counts, law = values[rows.start, likelihood.species].astype(np.int64)[None], np.ones(1)
+        if self._law:
+            _, counts, law = self._law(settings, tolerance)
+        caps = 3 * np.maximum(likelihood.seen[rows].max(axis=0), counts.max(axis=0)) // 2 + 10
+        while (found := self._forward(rows, values, counts, law, caps, tolerance)).low_caps.any():
+            caps = caps * (1 + found.low_caps)
+        return found
+
     def _forward(
-        self, rows: slice, values: Vector, counts: Counts, law: Vector, caps: Counts, terms: Vector
-    ) -> NDArray[np.bool_]:
-        """Write the terms of one series, or stop early and return which caps are too low."""
+        self, rows: slice, values: Vector, counts: Counts, law: Vector, caps: Counts, tolerance: float
+    ) -> _Pass:
+        """Go through one series, and stop early if caps are too low or a row is impossible."""
         likelihood, times = self._likelihood, self._likelihood.problem.data.time[rows]
         stretches, max_states = [], min(self._limit // _STEPS_PER_STATE, 2_000_000)
         for seen in likelihood.seen[rows].tolist():
@@ -122,23 +154,30 @@ class _Solver(Solver):
             if sum(len(each.counts) for each in stretches) > 10 * max_states:
                 raise TooManyStates("the master equation needs too many states")
         rates, weights = self._rates_and_weights(stretches, values, rows.start)
-        spans = np.diff(times, prepend=likelihood.problem.start_time)
+        spans, is_whole = np.diff(times, prepend=likelihood.problem.start_time), likelihood.seen[rows].min(1) >= 0
+        found = _Pass(np.zeros(len(times)), np.ones(len(times)), np.zeros(len(caps), bool))
+        lost_before = np.zeros(len(caps))  # it may be just what a later row needs
         for row, stretch in enumerate(stretches):
             present = np.zeros(len(stretch.counts) + 1)
             present[stretch.starts] = law
-            reached = self._advance(stretch, rates[row], present[:-1], spans[row])
-            law, weight = reached[stretch.ends], np.where(reached[stretch.ends] > 0, weights[row], -math.inf)
+            reached = self._advance(stretch, rates[row], present[:-1], spans[row], tolerance)
+            law = reached[stretch.ends]
+            weight = np.where(law > 0, weights[row], -math.inf)
             highest = weight.max(initial=-math.inf)
             law = law * np.exp(weight - highest) if math.isfinite(highest) else 0 * law
-            lost = reached[stretch.is_open]
-            if lost.sum() > max(_ACCURACY * law.sum(), _NEGLIGIBLE):
-                by_species: Vector = lost @ (stretch.counts[stretch.is_open] > caps)
-                return np.asarray(by_species >= by_species.max() / 100)
-            terms[rows.start + row] = highest + math.log(law.sum()) if math.isfinite(highest) else highest
-            if not math.isfinite(highest):
+            chance, lost = law.sum(), reached @ stretch.is_past
+            if not highest < math.inf:
+                found.terms[row] = highest
                 break
-            law /= law.sum()
-        return np.zeros(len(caps), bool)
+            if (at_stake := lost + _ACCURACY * MARGIN * lost_before).sum() > max(
+                _ACCURACY * chance, tolerance / MARGIN
+            ):
+                return found._replace(low_caps=at_stake >= at_stake.max() / 100)
+            found.terms[row], found.chances[row] = highest + math.log(chance) if chance else -math.inf, chance
+            if not chance:
+                break
+            law, lost_before = law / chance, np.maximum(lost_before, lost / chance) * (not is_whole[row])
+        return found
 
     def _rates_and_weights(
         self, stretches: list[_Stretch], values: Vector, first: int
@@ -155,7 +194,7 @@ class _Solver(Solver):
         weights = likelihood.log_weights(values, np.repeat(rows, end_sizes), likelihood.species, ends)
         return np.split(rates, np.cumsum(sizes)[:-1]), np.split(weights, np.cumsum(end_sizes)[:-1])
 
-    def _advance(self, stretch: _Stretch, rates: Vector, present: Vector, span: float) -> Vector:
+    def _advance(self, stretch: _Stretch, rates: Vector, present: Vector, span: float, tolerance: float) -> Vector:
         """Return the probabilities after `span`, by uniformisation."""
         is_faulty = ~((rates >= 0) & (rates < math.inf)).all(axis=1)
         rates[is_faulty] = 0  # harmless unless such a state is reached
@@ -163,8 +202,7 @@ class _Solver(Solver):
         fastest = leaving.max(initial=0)
         result = present
         if mean := fastest * span:
-            steps = max(mean, stretch.depth)
-            steps += 9 * math.sqrt(steps) + 20
+            steps = most_steps(max(mean, stretch.depth * self._is_soft), tolerance)
             self._work += steps * rates.size
             if not self._work <= self._limit:
                 raise TooManyStates("the master equation needs too many steps")
@@ -221,6 +259,7 @@ def _stretch(moves: tuple[Whole, ...], first: bytes, seen: Whole, caps: Whole, m
         return np.where(keys[at] == wanted, at - 1, -1)
 
     sources = positions(keys_of(counts[:, None] - np.vstack([changes, 0 * shape]))).astype(np.int32)
-    is_open = np.asarray((counts > caps).any(axis=1))
+    is_past = (counts > caps).astype(np.float64)
+    is_open = np.asarray(is_past.any(axis=1))
     ends = np.flatnonzero(((counts == target) | (target < 0)).all(axis=1) & ~is_open)
-    return _Stretch(counts, sources, is_open, positions(keys_of(starts)), ends, depth)
+    return _Stretch(counts, sources, is_open, is_past, positions(keys_of(starts)), ends, depth)

@@ -21,7 +21,8 @@ from rxn.analysis.fitting.data import Vector
 from rxn.analysis.fitting.likelihoods.likelihood import Effort, Likelihood, Tally, evaluate_at
 from rxn.analysis.fitting.priors import Prior, log_prior, values_at
 from rxn.analysis.fitting.samplers.mixture import Mixture
-from rxn.analysis.fitting.samplers.search import GRAIN, MAX_SPREAD, Pilot, pilot, search
+from rxn.analysis.fitting.samplers.pilot import GRAIN, MAX_SPREAD, Pilot, pilot
+from rxn.analysis.fitting.samplers.search import search
 from rxn.runtime.execution.scheduler import Cancellation
 
 ENOUGH_DRAWS, MAX_R_HAT = 400, 1.01
@@ -45,6 +46,8 @@ class Chains:
     steps: Vector
     """The covariance of each chain's random steps."""
     mixture: Mixture
+    peaks: Mixture
+    """A component for each peak that the searches found."""
     jump_share: float
     """The fraction of proposals that come from the mixture."""
     effort: Effort
@@ -85,7 +88,7 @@ class Mixing(NamedTuple):
 
 def begin(likelihood: Likelihood, context: Context, chains: int, particles: int | None, guess: Vector) -> Chains:
     """Search for starting points and run the pilot. Raise `Unsuitable` if the likelihood is 0 wherever it looks."""
-    optima, searches, effort, tally = search(likelihood, context, guess)
+    optima, peaks, searches, effort, tally = search(likelihood, context, guess)
     points, covariances = (np.array([each[field] for each in islice(cycle(optima), chains)]) for field in range(2))
     effort, found = effort._replace(particles=particles or 4 * GRAIN), Pilot(1, 0.0, -1, math.inf)
     if likelihood.is_random:
@@ -98,10 +101,10 @@ def begin(likelihood: Likelihood, context: Context, chains: int, particles: int 
             raise Unsuitable.at(likelihood, max(tried, key=lambda each: each.row))
     statistics = np.zeros((chains, 1, len(STATISTICS)))
     statistics[:, :, LOG_LIKELIHOOD] = math.nan
-    mixture = Mixture(np.full(chains, 1 / chains), points, covariances)
+    mixture = Mixture(np.full(len(peaks), 1 / len(peaks)), *(np.array([each[n] for each in peaks]) for n in range(2)))
     steps = covariances * 2 / len(guess)
     facts = tally, particles is not None, (len(optima), searches)
-    return Chains(points[:, None], statistics, steps, mixture, 0.3, effort, found, *facts)
+    return Chains(points[:, None], statistics, steps, mixture, mixture, 0.3, effort, found, *facts)
 
 
 def progress(chains: Chains, draws: int | None) -> float:
@@ -177,13 +180,16 @@ def _adapted(chains: Chains, likelihood: Likelihood, context: Context) -> Chains
     done, size = chains.points.shape[1:]
     points, statistics = chains.points[:, done // 2 :], chains.statistics[:, done // 2 :]
     is_jump, is_accepted = statistics[..., IS_JUMP] > 0, statistics[..., IS_ACCEPTED] > 0
-    steps = []
-    for own, old, jumps, moves in zip(points, chains.steps, is_jump, is_accepted, strict=True):
+    # A step should suit the width of a peak, and not the way to the next.
+    steps, nearest, within = [], chains.peaks.nearest(points), points.copy()
+    for peak in np.unique(nearest):
+        within[nearest == peak] -= points[nearest == peak].mean(axis=0)
+    for own, old, jumps, moves in zip(within, chains.steps, is_jump, is_accepted, strict=True):
         rate = (moves & ~jumps)[-_ROUND:].sum() / max((~jumps)[-_ROUND:].sum(), 1)
         rescaled = old * np.clip(rate / (0.15 if likelihood.is_random else 0.25), 0.2, 3)
         trust = moves.sum() / (moves.sum() + 10 * size) * min(1, 20 * rate)
         steps.append(trust * 2.38**2 / size * np.atleast_2d(np.cov(own.T)) + (1 - trust) * rescaled)
-    mixture = Mixture.fitted(points.reshape(-1, size), int(is_accepted.sum()), np.mean(steps, axis=0))
+    mixture = chains.peaks.refitted(points.reshape(-1, size), int(is_accepted.sum()), np.mean(steps, axis=0))
     jump_rate, step_rate = (is_accepted[which].sum() / max(which.sum(), 1) for which in (is_jump, ~is_jump))
     share = float(np.clip(size * jump_rate / (step_rate + 0.01), 0.15, 0.8))
     effort = chains.effort._replace(limit=context.limit(chains.effort.limit, statistics[..., WORK].max() / 2))

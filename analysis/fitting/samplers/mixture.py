@@ -37,6 +37,26 @@ class Mixture:
         parts, weights = [points, *slices], [0.4, *[0.6 / len(slices)] * len(slices)]
         return cls(np.array(weights), np.array([each.mean(axis=0) for each in parts]), np.array([*map(scale, parts)]))
 
+    def refitted(self, points: Vector, distinct: int, fallback: Vector) -> "Mixture":
+        """Return a mixture that is `fitted` to the points nearest to each component, which stays too if it has rivals.
+
+        So a peak that the chains have left is still proposed.
+        """
+        if len(self.weights) == 1:
+            return self.fitted(points, distinct, fallback)
+        parts, nearest = [(0.2, self)], self.nearest(points)
+        for number in np.flatnonzero(np.bincount(nearest) > 1):
+            share = np.mean(nearest == number)
+            fitted = self.fitted(points[nearest == number], int(share * distinct), self.scales[number])
+            parts.append((0.4 * (share + self.weights[number]), fitted))
+        weights = np.concatenate([weight * part.weights for weight, part in parts])
+        means, scales = (np.concatenate([getattr(part, name) for _, part in parts]) for name in ("means", "scales"))
+        return Mixture(weights / weights.sum(), means, scales)
+
+    def nearest(self, points: Vector) -> Any:
+        """Return for each point the component that is densest there."""
+        return self._log_densities(points).argmax(axis=-1)
+
     @cached_property
     def _factors(self) -> tuple[Any, Any, Any]:
         lower = np.linalg.cholesky(self.scales)
@@ -50,7 +70,10 @@ class Mixture:
 
     def log_density(self, points: Vector) -> Any:
         """Return the log density at a point, or at each of several, up to a constant."""
+        return np.logaddexp.reduce(self._log_densities(points), axis=-1)
+
+    def _log_densities(self, points: Vector) -> Any:
         _, inverse, offsets = self._factors
         squares = (np.einsum("kij,...kj->...ki", inverse, points[..., None, :] - self.means) ** 2).sum(axis=-1)
         power = (_FREEDOM + self.means.shape[1]) / 2
-        return np.logaddexp.reduce(offsets - power * np.log1p(squares / _FREEDOM), axis=-1)
+        return offsets - power * np.log1p(squares / _FREEDOM)

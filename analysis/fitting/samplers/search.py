@@ -1,4 +1,4 @@
-"""Finds where the chains start, by differential evolution (Storn and Price, 1997), and sets the number of particles.
+"""Finds where the chains start, by differential evolution (Storn and Price, 1997).
 
 A chain that started at a random point of a wide prior would be caught by a local optimum or see only collapses.
 """
@@ -14,18 +14,15 @@ from scipy import optimize, special, stats
 
 from rxn.analysis.fitting.context import Context, Unsuitable
 from rxn.analysis.fitting.data import Vector
-from rxn.analysis.fitting.likelihoods.likelihood import Effort, Evaluation, Evaluator, Likelihood, Tally, evaluate_at
+from rxn.analysis.fitting.likelihoods.likelihood import Effort, Evaluation, Evaluator, Likelihood, Tally
 from rxn.analysis.fitting.likelihoods.particle import ParticleLikelihood
 from rxn.analysis.fitting.priors import MAX_SCORE, Prior, log_prior, values_at
+from rxn.analysis.fitting.samplers.pilot import GRAIN, repeat
 from rxn.runtime.execution.scheduler import Cancellation
 
-GRAIN = 16
-"""The number of particles is a multiple of this, which fills the SIMD lanes of any CPU."""
-MAX_SPREAD = 3.0
-"""Beyond this standard deviation of the log-likelihood, chains hardly move."""
-_SEARCH, _COMPARISON, _PILOT = range(3)
-_MAX_PARTICLES, _MAX_PASS_FIRINGS = 50_000, 2e7
-_MAX_GENERATIONS, _PATIENCE, _REPEATS = 150, 8, 32
+_SEARCH, _COMPARISON, _EXPLORATION = 0, 1, 3
+_MAX_GENERATIONS, _PATIENCE = 150, 8
+_SCOUTS, _WAYPOINTS, _MAX_CLIMBS = 4, 6, 3
 _HOPELESS = 1e15
 _LIMIT_GROWTH, _MAX_SEARCHES = (30, 30), 12
 _THRIFTS: tuple[float, ...] = (1, 1 / 3, 1 / 5, 1 / 10)
@@ -41,23 +38,45 @@ class Optimum(NamedTuple):
     point: Vector
     covariance: Vector
     found: Evaluation
+    scouts: Vector
+    """The best of the points that the search began with."""
 
 
 class Survey(NamedTuple):
-    """The optima that are about as good as the best, in order; the number of searches; their effort and tally."""
+    """What the searches have found, and their effort and tally."""
 
     optima: list[Optimum]
+    """Those that are about as good as the best. The first are the `peaks`."""
+    peaks: list[Optimum]
+    """One of the optima for each that a valley parts from the others."""
     searches: int
     effort: Effort
     tally: Tally
 
 
+class _Ranked(NamedTuple):
+    height: float
+    thrift: float
+    optimum: Optimum
+
+
 def search(likelihood: Likelihood, context: Context, guess: Vector) -> Survey:
-    """Make independent searches until two agree on the best. `guess` is among the first points of one."""
+    """Make independent searches until two agree on the best, and then look for other peaks.
+
+    `guess` is among the first points of one search.
+    """
     effort = Effort(GRAIN, context.max_firings or likelihood.first_limit, is_soft=True)
-    tally, thrifts, ranked, growth = Tally(), _THRIFTS, list[tuple[float, float, Optimum]](), iter(_LIMIT_GROWTH)
+    tally, thrifts, ranked, growth = Tally(), _THRIFTS, list[_Ranked](), iter(_LIMIT_GROWTH)
+
+    def rank(optima: Sequence[Optimum], thrifts: Sequence[float]) -> list[_Ranked]:
+        """Add optima to the ranking, and return all that are about as good as the best."""
+        for thrift, each in zip(thrifts, optima, strict=False):
+            ranked.append(_Ranked(_height(likelihood, context, effort, each.point), thrift, each))
+        ranked.sort(key=lambda each: -each.height)
+        return [each for each in ranked if each.height >= ranked[0].height - 6 - len(guess)]
+
     for attempt in count():
-        evolve = partial(_evolve, likelihood, context.priors, effort)
+        evolve = partial(_search, likelihood, context.priors, effort)
         tasks = [
             partial(evolve, thrift, guess * (attempt == n == 0), context.seed_for(_SEARCH, attempt, n))
             for n, thrift in enumerate(thrifts)
@@ -69,21 +88,25 @@ def search(likelihood: Likelihood, context: Context, guess: Vector) -> Survey:
                 raise Unsuitable.at(likelihood, best.found)
             effort = effort._replace(limit=factor * effort.limit)
             continue
-        for thrift, each in zip(thrifts, optima, strict=True):
-            ranked.append((_height(likelihood, context, effort, each.point), thrift, each))
-        ranked.sort(key=lambda each: -each[0])
-        good = [each for height, _, each in ranked if height >= ranked[0][0] - 6 - len(guess)]
-        if len(good) > 1 or len(ranked) >= _MAX_SEARCHES:
+        if len(rank(optima, thrifts)) > 1 or len(ranked) >= _MAX_SEARCHES:
             break
-        thrifts = (ranked[0][1], ranked[0][1], _THRIFTS[1], _THRIFTS[-1] / 3)
-    limit = context.limit(effort.limit, good[0].found.work)
-    return Survey(good, len(ranked), Effort(effort.particles, limit), tally)
+        thrifts = (ranked[0].thrift, ranked[0].thrift, _THRIFTS[1], _THRIFTS[-1] / 3)
+    known, seed = [each.optimum for each in ranked], context.seed_for(_EXPLORATION)
+    ((others, counted),) = context.map([partial(_explore, likelihood, context.priors, effort, known, seed)])
+    good, peaks = rank(others, _THRIFTS), list[Optimum]()
+    for height, _, optimum in good:
+        between = (0.6 * optimum.point + 0.4 * peak.point for peak in peaks)
+        if all(_height(likelihood, context, effort, point) < height - 3 for point in between):
+            peaks.append(optimum)
+    rest = [each.optimum for each in good if not any(each.optimum is peak for peak in peaks)]
+    limit = context.limit(effort.limit, max(peak.found.work for peak in peaks))
+    return Survey(peaks + rest, peaks, len(ranked), Effort(effort.particles, limit), tally.plus([counted]))
 
 
 def _height(likelihood: Likelihood, context: Context, effort: Effort, point: Vector) -> float:
     """Return the log posterior density at an optimum, anew, since the best value of a noisy search is a lucky one."""
     values = [
-        each.value for each in _repeat(likelihood, context, effort._replace(particles=8 * GRAIN), point, 4, _COMPARISON)
+        each.value for each in repeat(likelihood, context, effort._replace(particles=8 * GRAIN), point, 4, _COMPARISON)
     ]
     return float(special.logsumexp(values) + log_prior(point))
 
@@ -94,7 +117,7 @@ def _cost(point: Vector, found: Evaluation) -> float:
     return min(-value, _HOPELESS) if value > -math.inf else _HOPELESS * (1 + 1 / (found.row + 2))
 
 
-def _evolve(
+def _search(
     likelihood: Likelihood,
     priors: Sequence[Prior],
     effort: Effort,
@@ -103,11 +126,24 @@ def _evolve(
     seed: int,
     cancellation: Cancellation,
 ) -> tuple[Optimum, Tally]:
-    """Evolve a population through the stages, each from where the last ended."""
-    random, size, tally = np.random.default_rng(seed), len(priors), Tally()
+    """Evolve a population that is drawn from the prior."""
+    random, size = np.random.default_rng(seed), len(priors)
     population = special.ndtri(stats.qmc.LatinHypercube(size, seed=random).random(min(12 + 6 * size, 120)))
     population[0] = guess
-    for stage in _stages(likelihood, effort, thrift):
+    return _evolve(likelihood, priors, _stages(likelihood, effort, thrift), population, random, cancellation)
+
+
+def _evolve(
+    likelihood: Likelihood,
+    priors: Sequence[Prior],
+    stages: Sequence[Effort],
+    population: Vector,
+    random: np.random.Generator,
+    cancellation: Cancellation,
+) -> tuple[Optimum, Tally]:
+    """Evolve a population through the stages, each from where the last ended."""
+    size, tried = len(priors), list[tuple[Vector, Evaluation]]()
+    for stage in stages:
         objective = _Objective(likelihood.evaluator(stage, cancellation), priors, random)
         # The population is done when it is about as spread out as the posterior, or as noise in the likelihood allows.
         population = optimize.differential_evolution(
@@ -123,9 +159,53 @@ def _evolve(
             polish=False,
             init=population,
         ).population
-        tally = tally.plus(Tally.of(found) for _, found in objective.tried)
+        tried += objective.tried
     point, found = min(objective.tried, key=lambda each: _cost(*each))
-    return Optimum(point, np.atleast_2d(np.cov(population.T)) + 1e-12 * np.eye(size), found), tally
+    scouts = np.array([each for each, _ in sorted(tried[: len(population)], key=lambda each: _cost(*each))[:_SCOUTS]])
+    covariance = np.atleast_2d(np.cov(population.T)) + 1e-12 * np.eye(size)
+    return Optimum(point, covariance, found, scouts), Tally().plus(Tally.of(each) for _, each in tried)
+
+
+def _explore(
+    likelihood: Likelihood,
+    priors: Sequence[Prior],
+    effort: Effort,
+    known: Sequence[Optimum],
+    seed: int,
+    cancellation: Cancellation,
+) -> tuple[list[Optimum], Tally]:
+    """Climb from where the way from a scout to the nearest optimum leads down into a valley.
+
+    A search ends on one peak, however many it has touched, and a few searches often all end on the same.
+    """
+    random, optima, tallies = np.random.default_rng(seed), list(known), []
+    objective = _Objective(likelihood.evaluator(effort, cancellation), priors, random)
+    scouts = list(np.concatenate([each.scouts for each in known[: len(_THRIFTS)]]))
+    lowest = _cost(known[0].point, known[0].found)
+    ways: dict[tuple[int, int], tuple[float, Vector, float]] = {}
+
+    def way(scout: int) -> tuple[float, Vector, float]:
+        """Return the depth of the valley beside the lack of height before it, the point there, and the step."""
+        goal = int(np.argmin([np.linalg.norm(each.point - scouts[scout]) for each in optima]))
+        if (scout, goal) not in ways:
+            points = np.linspace(scouts[scout], optima[goal].point, _WAYPOINTS, endpoint=False)
+            costs = np.array(list(map(objective, points)))
+            depths = (np.maximum.accumulate(costs[::-1])[::-1] - costs) / (np.maximum(costs - lowest, 0) + 10)
+            ways[scout, goal] = depths.max(), points[depths.argmax()], float(np.linalg.norm(points[1] - points[0]))
+        return ways[scout, goal]
+
+    left = list(range(len(scouts)))
+    for _ in range(_MAX_CLIMBS):
+        left.remove(scout := max(left, key=lambda each: way(each)[0]))
+        depth, point, step = way(scout)
+        if depth < 0.5 + likelihood.is_random:
+            break
+        population = point + step / 2 * random.standard_normal((min(6 + 4 * len(point), 80), len(point)))
+        population[0] = point
+        optimum, tally = _evolve(likelihood, priors, [effort], population, random, cancellation)
+        optima.append(optimum)
+        tallies.append(tally)
+    return optima[len(known) :], Tally().plus([*tallies, *(Tally.of(found) for _, found in objective.tried)])
 
 
 def _stages(likelihood: Likelihood, effort: Effort, thrift: float) -> list[Effort]:
@@ -159,46 +239,3 @@ class _Objective:
             len(self._medians) > _PATIENCE
             and self._medians[-1 - _PATIENCE] - median < (median - intermediate_result.fun) / 2
         )
-
-
-def _repeat(
-    likelihood: Likelihood, context: Context, effort: Effort, point: Vector, repeats: int, *stream: int
-) -> list[Evaluation]:
-    seeds = [context.seed_for(*stream, n) for n in range(repeats if likelihood.is_random else 1)]
-    values = values_at(context.priors, point)
-    tasks = [partial(evaluate_at, likelihood, effort, values, seeds[first::4]) for first in range(min(4, len(seeds)))]
-    return [found for some in context.map(tasks) for found in some]
-
-
-class Pilot(NamedTuple):
-    """The number of particles, the standard deviation of the log-likelihood with them, and the weakest row."""
-
-    particles: int
-    spread: float
-    row: int
-    survivors: float
-
-
-def pilot(
-    likelihood: Likelihood, context: Context, effort: Effort, point: Vector, is_fixed: bool, stream: int
-) -> Pilot:
-    """Find the number of particles at which the log-likelihood at `point` has a standard deviation of about 1.
-
-    That gives the most effective draws for the work (Doucet, Pitt, Deligiannidis and Kohn, 2015).
-    """
-    for attempt in range(8):
-        found = _repeat(likelihood, context, effort, point, _REPEATS, _PILOT, stream, attempt)
-        values, rows = np.array([each.value for each in found]), [each.row for each in found]
-        is_finite = values > -math.inf
-        # An estimate of 0 now and then does no harm, but each is a sign of too few particles.
-        variance = values[is_finite].var() + 4 * (1 - is_finite.mean()) if is_finite.mean() > 0.5 else math.inf
-        row = max(rows, key=rows.count)
-        survivors = float(np.median([each.survivors for each in found if each.row == row]))
-        result = Pilot(effort.particles, math.sqrt(variance), row, survivors)
-        firings = max(1.0, max(each.firings for each in found) / effort.particles)
-        most = max(min(_MAX_PARTICLES, _MAX_PASS_FIRINGS / firings), 64 * GRAIN)
-        wanted = GRAIN * math.ceil(min(effort.particles * min(max(variance, 0.25), 6), most) / GRAIN)
-        if is_fixed or 0.7 < wanted / effort.particles < 1.4:
-            break
-        effort = effort._replace(particles=wanted)
-    return result

@@ -68,6 +68,22 @@ def test_ode_with_a_fitted_noise_gives_students_t():
 
 
 @pytest.mark.thorough
+@pytest.mark.parametrize("seed", [1, 3])
+def test_both_peaks_are_found_and_weighed(seed):
+    model, data = rxn.parse("param k = 1; species X; 0 -> X @ k^2"), pandas.DataFrame({"time": [10], "y": [40]})
+    options = {"noise": {"y": "normal(X, 1)"}, "method": "ode", "chains": 2, "draws": 400, "threads": 1}
+    fit = quietly(model, data, {"k": "normal(1, 2)"}, seed=seed, **options)
+    assert (fit.posterior["k"] > 0).mean() == pytest.approx(np.e / (1 + np.e), abs=0.08)
+
+
+@pytest.mark.thorough
+def test_a_parameter_that_is_a_term_of_an_initial_count_is_whole():
+    model, data = rxn.parse("param n = 5; species X = n - 1; X -> 0 @ 1"), pandas.DataFrame({"time": [0], "X": [6]})
+    fit = quietly(model, data, {"n": "uniform(1, 10)"}, estimator="abc", draws=50, seed=1, threads=1)
+    assert (fit.posterior["n"] == 7).all()
+
+
+@pytest.mark.thorough
 def test_an_initial_count_is_fitted():
     model, data = rxn.parse("species X = 1; X -> 0 @ 1"), pandas.DataFrame({"time": [1], "X": [4]})
     fit = rxn.fit(model, data, {"X": "poisson(10)"}, seed=1, threads=1)
@@ -121,7 +137,7 @@ def test_ctrl_c_keeps_the_draws_and_resuming_gives_those_of_one_go(short, folder
             raise KeyboardInterrupt
 
     options = {"estimator": "particle", "particles": 64, "chains": 2, "draws": 100, "output": "fit.nc"}
-    part = quietly(BIRTH, COUNTS, PRIOR, seed=1, threads=2, progress=interrupt, **options)
+    part = quietly(BIRTH, COUNTS, PRIOR, seed=1, threads=2, progress=interrupt, resume=True, **options)
     assert not part.is_complete
     assert part.posterior.equals(short.posterior.isel(draw=slice(50)))
     whole = quietly(BIRTH, COUNTS, PRIOR, resume=True, **options)
@@ -180,6 +196,7 @@ def test_the_command(folder):
         ({"k": "2 * uniform(0, 1)"}, {}, "must be a distribution"),
         ({"k": "loguniform(0, 1)"}, {}, "0 < a <= b"),
         ({"k": "uniform(1, 1)"}, {}, "allows one value"),
+        ({"k": "uniform(0.01, 10 [1/min])"}, {}, "0.01 needs a unit too"),
         ({"k": "uniform(0, X)"}, {}, "must be a number"),
         (PRIOR, {"set": {"k": 1}}, "has a prior and is set"),
         (PRIOR, {"estimator": "fps"}, "did you mean 'fsp'"),

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pandas
 import pytest
-from scipy import linalg, stats
+from scipy import linalg, special, stats
 from support import SHARED, is_within, needs_shared
 
 import rxn
@@ -105,6 +105,39 @@ def test_improbable_data_keep_their_exact_likelihood():
     assert agrees(found, stats.poisson.logpmf([20, 95], 20).sum())
 
 
+def birth_seen_as(y):
+    return special.logsumexp(stats.poisson.logpmf(np.arange(300), 3) + stats.norm.logpdf(y, np.arange(300), 1))
+
+
+@pytest.mark.parametrize("snapshots", [False, True])
+def test_an_outlier_keeps_its_exact_likelihood_or_is_warned_of(snapshots):
+    options = {"noise": {"y": "normal(X, 1)"}, "estimator": "fsp", "snapshots": snapshots}
+    assert agrees(rxn.likelihood(BIRTH, table(time=[1], y=[70]), **options), birth_seen_as(70))
+    assert agrees(
+        rxn.likelihood(BIRTH, table(time=[1], X=[1]), set={"k": 110}, snapshots=snapshots), stats.poisson.logpmf(1, 110)
+    )
+    found = rxn.likelihood(BIRTH_DEATH, table(time=[0], X=[150]), start="stationary", snapshots=snapshots)
+    assert agrees(found, stats.poisson.logpmf(150, 20))
+    with pytest.warns(rxn.ModelWarning, match="too improbable to compute"):
+        assert rxn.likelihood(BIRTH, table(time=[1], y=[250]), **options).value == -math.inf
+
+
+def test_states_that_only_a_later_row_needs_are_kept():
+    data, noise = table(time=[1, 1.001], y=[None, 60], z=[1, None]), {"y": "binomial(X, 0.9)", "z": "normal(0, 1)"}
+    found = rxn.likelihood(BIRTH, data, noise=noise, estimator="fsp")
+    assert agrees(found, stats.poisson.logpmf(60, 2.7 * 1.001) + stats.norm.logpdf(1))
+
+
+def test_a_known_error_may_be_empty_where_its_column_is():
+    data = table(time=[1, 1], series=[1, 2], y=[2, None], error=[1, None], X=[None, 5])
+    found = rxn.likelihood(BIRTH, data, noise={"y": "normal(X, error)"}, estimator="fsp")
+    assert agrees(found, birth_seen_as(2) + stats.poisson.logpmf(5, 3))
+
+
+def test_a_value_with_no_standard_error_prints():
+    assert str(rxn.likelihood(BIRTH_DEATH, NOISY, noise={"y": "normal(X, 2)"}, repeats=1, seed=1)).endswith("± nan")
+
+
 def test_snapshots_with_noise_after_a_stimulus():
     model = rxn.parse("param k = 4; species X; 0 -> X @ k; X -> 0 @ 1; at 0: k = 12")
     data = table(time=[0, 1, 1, 3], y=[1, 6, 2, 7])
@@ -186,6 +219,7 @@ def test_particles_that_explode_are_dropped_and_told_of():
         ({"time": [1], "X": [1]}, {"noise": {"X": "abs(normal(X, 1))"}}, "density of the noise"),
         ({"time": [0], "X": [0]}, {"noise": {"X": "normal(X, X)"}}, "has no spread"),
         ({"time": [1], "X": [1]}, {"start": "stationary", "set": {"k": -1}}, "negative"),
+        ({"time": [1], "X": [1]}, {"start": "stationary", "noise": {"X": "X / initial(X)"}}, "the declared value"),
         ({"time": [1], "X": [1]}, {"start": "steady"}, "start must be"),
     ],
 )
