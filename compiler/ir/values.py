@@ -145,6 +145,12 @@ class Value:
         convert = code.zext if self.kind == FLAG else code.sitofp if kind == REAL else code.fptosi
         return Value(self.k, convert(self.ir, shaped(kind, self.width)))
 
+    def wide_product(self, factor: int) -> tuple[Value, Value]:
+        """Return the high and the low 64 bits of the product of two unsigned integers."""
+        code, wide = self.k.emit, ir.IntType(128)
+        product = code.mul(code.zext(self.ir, wide), wide(factor))
+        return Value(self.k, code.trunc(code.lshr(product, wide(64)), INT)), Value(self.k, code.trunc(product, INT))
+
     def bits_as(self, kind: Kind) -> Value:
         return Value(self.k, self.k.emit.bitcast(self.ir, shaped(kind, self.width)))
 

@@ -3,6 +3,9 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
+from itertools import chain
+
+import numpy as np
 
 from rxn.compiler.driver.run import Run
 from rxn.compiler.expressions.shapes import size
@@ -31,15 +34,14 @@ class Channels:
         """The cost of evaluating one rate law, in roughly nanoseconds."""
         self.pairs = [(*channel.factors, run.one, run.one)[:2] for channel in channels]
         """The two factors of each channel under mass action."""
+        self.factors = first, second = np.fromiter(chain.from_iterable(self.pairs), np.int64).reshape(-1, 2).T
+        """The same, as an array of the first factors and one of the second."""
+        self.rates = np.array([channel.rate for channel in channels], np.int64).clip(0)
+        """The index of each channel's rate constant."""
+        law = np.full(self.count, -1)
+        law[self.with_laws] = range(len(laws))
         self.rate, self.first, self.second, self.same, self.law = self.k.columns(
-            "channels",
-            [
-                [max(channel.rate, 0) for channel in channels],
-                [a for a, _ in self.pairs],
-                [b for _, b in self.pairs],
-                [a == b != run.one for a, b in self.pairs],
-                [self.law_numbers.get(number, -1) for number in range(self.count)],
-            ],
+            "channels", [self.rates, first, second, (first == second) & (first != run.one), law]
         )
 
     @cached_property

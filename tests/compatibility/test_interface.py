@@ -19,6 +19,8 @@ import rxn
 from rxn.compiler.registry import METHODS
 
 OLD, SEEDS = recorded("interface"), recorded("seeds")
+RESEEDED = {"rssa"}
+"""The methods for which CHANGELOG.md says that a seed gives other runs."""
 PARTS = runpy.run_path(RELEASE / "program.py")["PARTS"]
 LINES = [line for line in (RELEASE / "commands.txt").read_text().splitlines() if line.startswith("rxn")]
 OPTIONS = {
@@ -111,7 +113,7 @@ def test_the_examples_that_import_internal_modules():
 
 
 @pytest.mark.quick_cases("direct", "nsm")
-@pytest.mark.parametrize("method", SEEDS)
+@pytest.mark.parametrize("method", [method for method in SEEDS if method not in RESEEDED])
 def test_a_seed_gives_the_counts_that_it_gave(method):
     old = SEEDS[method]
     data = rxn.compile(old["model"], method).run(points=2, runs=9, seed=1, threads=1)

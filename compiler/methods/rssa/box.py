@@ -18,13 +18,14 @@ class Box:
     def __init__(self, channels: Channels) -> None:
         self.k, self.run, self.channels = channels.k, channels.run, channels
         k, plan = self.k, self.run.plan
-        self.low, self.high = k.records("box", self.run.sinks.stop, [("low", float), ("high", float)])
+        self.low, self.high = (k.array(f"box {end}", self.run.sinks.stop) for end in ("low", "high"))
         self.floor, self.ceiling = k.records("law bounds", len(channels.with_laws), [("low", float), ("high", float)])
         self.faulty = k.scalar("faulty", np.int64)
         """Whether the rate of some law is negative or not finite in the present state."""
-        read = [variable for variable, readers in enumerate(plan.readers) if readers]
+        self.law_reads = [plan.channels[number].reads for number in channels.with_laws]
+        read = sorted(set(np.unique(channels.factors).tolist()).union(*self.law_reads) - {self.run.one})
         self.read_count, self.read = len(read), k.table("read variables", read)
-        self.law_variables = k.lists("law variables", [plan.channels[number].reads for number in channels.with_laws])
+        self.law_variables = k.lists("law variables", self.law_reads)
 
     def reset(self) -> None:
         """Make every interval unbounded, so that a variable which no propensity reads never leaves the box."""
@@ -39,8 +40,8 @@ class Box:
             margin = (variable < self.run.plan.counts).select(margin, 0.0)
         self.low[variable], self.high[variable] = value - value.max(0.0).min(margin), value + margin
 
-    def is_outside(self, variable: Value) -> Value:
-        value = self.run.values[variable]
+    def is_outside(self, variable: Value, value: Value | None = None) -> Value:
+        value = self.run.values[variable] if value is None else value
         return ~((value >= self.low[variable]) & (value <= self.high[variable]))
 
     def mass_action_ceiling(self, channel: Value) -> Value:

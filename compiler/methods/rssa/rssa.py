@@ -19,6 +19,7 @@ from rxn.compiler.methods.rssa.alias import Alias
 from rxn.compiler.methods.rssa.box import Box
 from rxn.compiler.methods.rssa.factored import Factored
 from rxn.compiler.methods.rssa.listed import Listed
+from rxn.compiler.methods.rssa.padded import PaddedChanges
 from rxn.compiler.methods.rssa.widths import Widths, given_widths
 
 SEARCHES = ("auto", "linear", "tree", "alias", "factored")
@@ -42,19 +43,13 @@ def build(run: Run, search: str = "auto", **intervals: Any) -> Method:
 class Rssa(Method):
     """RSSA with the alias search, the factored search, or whichever of them has lately done less work for a firing."""
 
-    def __init__(
-        self,
-        run: Run,
-        search: str = "auto",
-        widths: Widths | None = None,
-        searches: tuple[Factored, Alias] | None = None,
-    ) -> None:
-        """Take the two `searches`, which share a box, in place of the usual ones."""
+    def __init__(self, run: Run, search: str = "auto", widths: Widths | None = None) -> None:
         super().__init__(run)
         k = self.k
         self._search = search
-        self._box = searches[0].box if searches else Box(Channels(run))
-        self._factored, self._alias = searches or (Factored(self._box, widths), Alias(self._box, widths))
+        self._box = Box(Channels(run))
+        changes = PaddedChanges(run)
+        self._factored, self._alias = Factored(self._box, changes, widths), Alias(self._box, changes, widths)
         self._rebuild_cost = self._alias.table.cost
         self._is_alias, self._is_outdated = k.scalar("is alias", np.int64), k.scalar("is outdated", np.int64)
         self._work, self._firings = k.scalar("turn work", np.int64), k.scalar("turn firings", np.int64)
@@ -72,12 +67,12 @@ class Rssa(Method):
         self._firings.set(0)
 
     def changed(self, variable: Value) -> None:
-        with self.k.when(self._box.is_outside(variable) & (self._is_outdated == 0)):
+        with self.k.when(self._is_outdated == 0):
             with self.k.either(self._is_alias != 0) as (if_alias, if_factored):
                 with if_alias:
-                    self._is_outdated.set(1)
+                    self._is_outdated.set(self._box.is_outside(variable))
                 with if_factored:
-                    self._factored.recentre(variable)
+                    self._factored.changed(variable)
 
     def resume(self) -> None:
         self._is_outdated.set(self._is_outdated | self._box.faulty)  # the fault may have passed with the state
@@ -141,7 +136,7 @@ class Rssa(Method):
         with self.k.when(credit >= _MAX_SAVED * self._rebuild_cost):
             self._turn.set(_FIRST_TURN * self._rebuild_cost)
         with self.k.when(credit < coming, rarely=True):
-            self._turn.set((4 * self._turn).min(_LONGEST_TURN * self._rebuild_cost))
+            self._turn.set((8 * self._turn).min(_LONGEST_TURN * self._rebuild_cost))
             self._switch()
         return credit < coming
 
