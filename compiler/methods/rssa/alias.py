@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from rxn.compiler.abi import Tally
-from rxn.compiler.ir import INT, REAL, Value, Variable, subroutine
+from rxn.compiler.ir import INT, REAL, Array, Value, Variable, subroutine
 from rxn.compiler.ir.elementary import log_of_normal
 from rxn.compiler.ir.random import Streams
 from rxn.compiler.methods.rssa.alias_table import AliasTable
@@ -209,8 +209,8 @@ class Alias:
         else:
             yield from (value > box.high[variable] for variable, value in changed[: self._gains])
 
-    def _passes(self, first: Value, second: Value, same: Value, test: Value) -> Value:
-        values, high = self.run.values, self.box.high
+    def _passes(self, first: Value, second: Value, same: Value, test: Value, state: Array | None = None) -> Value:
+        values, high = state or self.run.values, self.box.high
         taken = same.to(REAL) if self._has_same else self.k.value(0.0)
         return test * high[first] * (high[second] - taken) < values[first] * (values[second] - taken)
 

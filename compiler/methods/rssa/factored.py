@@ -42,10 +42,12 @@ _BATCH = 32
 class Factored:
     """The trials of the factored search, which `Rssa` drives."""
 
-    def __init__(self, box: Box, changes: PaddedChanges, widths: Widths | None) -> None:
+    def __init__(self, box: Box, changes: PaddedChanges, widths: Widths | None, follows_box: bool = False) -> None:
+        """With `follows_box`, as with the user's `widths`, every ceiling is the top of its count's interval."""
         self.k, self.run, self.box, self.channels = box.k, box.run, box, box.channels
         k, run, channels = self.k, self.run, self.channels
-        self._widths, self._narrows = widths, bool(widths or channels.with_laws)
+        self._widths, self._follows_box = widths, follows_box or bool(widths)
+        self._has_intervals = self._follows_box or bool(channels.with_laws)
         pairs = {n: pair for n, pair in enumerate(channels.pairs) if n not in channels.law_numbers}
         self._rows = factor(pairs, run.one)
         self._law_row = len(self._rows)
@@ -131,7 +133,7 @@ class Factored:
         self._ceiling[self.run.one] = 1.0
         self._set_in_first_row(self.run.one, 1.0)
         with k.range(0, box.read_count) as n:
-            if self._narrows:
+            if self._has_intervals:
                 self._centre(box.read[n])
             self._follow(box.read[n])
         with k.range(0, len(self.channels.with_laws)) as law:
@@ -163,8 +165,7 @@ class Factored:
         k, run = self.k, self.run
         with k.loop() as loop:
             with k.when(self._is_drawn == 0):
-                with k.when(self._peak * self._updates > MAX_ROUNDING * self._total, rarely=True):
-                    self.rebuild()
+                self._rebuild_if_inexact()
                 with k.when(self._used == _BATCH, rarely=True):
                     self._draw_batch()
                 is_sound = (self._total < math.inf) & (self.box.faulty == 0)
@@ -178,6 +179,10 @@ class Factored:
             run.tally(Tally.TRIALS)
             self._trial()
             loop.exit_if((run.firings_left <= 0) | run.watched() | should_switch())
+
+    def _rebuild_if_inexact(self) -> None:
+        with self.k.when(self._peak * self._updates > MAX_ROUNDING * self._total, rarely=True):
+            self.rebuild()
 
     @subroutine()
     def _draw_batch(self) -> None:
@@ -227,7 +232,7 @@ class Factored:
         counts = [values[variable] + amount for variable, amount in changes]
         for (variable, _), count in zip(changes, counts, strict=True):
             values[variable] = count
-        if changes and not self._widths:
+        if changes and not self._follows_box:
             if any(term.partner != self.run.one for term in self._rows[0].terms):
                 self._add_to_first_row(changes)
             for variable, _ in changes[: self._gains]:  # what has just been made may soon react
@@ -240,7 +245,7 @@ class Factored:
 
     def _follow(self, variable: Value) -> None:
         """Bring the first row up to date with a count, and raise its ceiling if need be."""
-        if not self._widths:
+        if not self._follows_box:
             with self.k.when(variable < self.run.plan.counts):
                 count = self.run.values[variable]
                 with self.k.when(count != self._first_row.count[variable]):
@@ -283,14 +288,14 @@ class Factored:
         """End the trial unless `point` is below the propensity of a term."""
         point.set(abs(point))  # below zero by rounding, it would pass any test
         with self.k.when(~(point < rate * pairs)):
-            if self._widths:
+            if self._follows_box:
                 self._narrow_if_idle(pairs, self._hub[row], self._partner[term])
             else:
                 self._charge_rejection(row, term, point)
             self.k.leave()
 
     def _recentre_if_outside(self, variable: Value) -> None:
-        if self._narrows:
+        if self._has_intervals:
             with self.k.when(self.box.is_outside(variable)):
                 self._recentre(variable)
 
@@ -323,14 +328,14 @@ class Factored:
 
     @subroutine(inline=True)
     def _centre(self, variable: Value) -> None:
-        """Centre a variable's interval. Without the user's widths only laws depend on it, so others get no limit."""
+        """Centre a variable's interval. If only laws follow intervals, a variable in no law gets no limit."""
         margin = self._widths.margin(variable) if self._widths else WIDTH * self.run.values[variable]
         margin = self.k.intrinsic("floor", margin * self._narrowing[variable])
-        if not self._widths:
+        if not self._follows_box:
             margin = (self._laws.starts[variable] == self._laws.starts[variable + 1]).select(math.inf, margin)
         self.box.centre(variable, margin)
         self.run.tally(Tally.BOUND_UPDATES)
-        if self._widths:
+        if self._follows_box:
             with self.k.when(variable < self.run.plan.counts):
                 self._set_in_first_row(variable, self.box.high[variable])
                 with self.k.when(self._update_count[variable] > 0):

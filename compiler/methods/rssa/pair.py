@@ -16,12 +16,13 @@ import numpy as np
 
 from rxn.compiler.driver.limits import is_rate
 from rxn.compiler.driver.run import Method, Run
-from rxn.compiler.ir import INT, REAL, Operand, Value, Variable, subroutine
+from rxn.compiler.ir import REAL, Operand, Value, Variable, subroutine
 from rxn.compiler.ir.elementary import exp, log_of_normal, next_up
 from rxn.compiler.ir.random import Streams
 from rxn.compiler.methods.channels import Channels
 from rxn.compiler.methods.rssa import alias, factored
 from rxn.compiler.methods.rssa.box import POOR_ACCEPTANCE, Box
+from rxn.compiler.methods.rssa.padded import PaddedChanges
 from rxn.compiler.methods.rssa.rssa import Rssa
 
 _PATHS = (0, 1)
@@ -37,7 +38,8 @@ class AntitheticRssa(Method):
         shared.plan = replace(self.plan, channels=self.plan.channels[: len(self.plan.channels) // 2])
         shared.values = self.k.array("greater values", run.sinks.stop)
         self._box = _SharedBox(Channels(shared))
-        self._rssa = Rssa(shared, searches=(_PairedFactored(self._box), _PairedAlias(self._box)))
+        changes = PaddedChanges(shared)
+        self._rssa = Rssa(shared, searches=(_PairedFactored(self._box, changes), _PairedAlias(self._box, changes)))
 
     def start(self) -> None:
         box, values = self._box, self.run.values
@@ -131,14 +133,14 @@ class _PairedAlias(alias.Alias):
 
     box: _SharedBox
 
-    def __init__(self, box: _SharedBox) -> None:
-        super().__init__(box, None)
+    def __init__(self, box: _SharedBox, changes: PaddedChanges) -> None:
+        super().__init__(box, changes, None)
         self._mirrored = self.k.array("mirrored candidates", alias.BATCH, np.int32)
 
-    def rebuild(self) -> None:
+    def rebuild(self, afresh: bool = True) -> None:
         with self.k.range(0, self.box.species) as species:
             self.box.take_greater(species)
-        super().rebuild()
+        super().rebuild(afresh)
 
     def advance(self, should_switch: Callable[[int], Value]) -> None:
         k, table = self.k, self.table
@@ -148,21 +150,21 @@ class _PairedAlias(alias.Alias):
             self._draw_batch()
             with k.either(self._run_pairs()) as (if_left, if_inside):
                 with if_left:
-                    table.narrowing.set((2 * table.narrowing).min(1.0))
+                    self._balance_widths()
                     loop.exit_if(should_switch(table.cost))
-                    self.rebuild()
+                    self.rebuild(afresh=False)
                 with if_inside:
                     self._rebuild_if_wasteful()
 
     def _draw_batch(self) -> None:
-        k, count = self.k, self.channels.count
+        k = self.k
         with self._streams.drawing() as streams, k.range(0, alias.BATCH, Streams.COUNT) as first:
-            self._picks.store(first, streams.uniform(), Streams.COUNT)
+            self._picks.store(first, streams.bits(), Streams.COUNT)
             for uniforms in (self._tests, self._waits):
                 uniforms.store(first, streams.positive_uniform(), Streams.COUNT)
         with k.range(0, alias.BATCH) as trial:
-            self._candidates[trial] = self.table.look_up(self._picks[trial] * count)
-            self._mirrored[trial] = self.table.look_up((_LARGEST_UNIFORM - self._picks[trial]) * count)
+            self._candidates[trial] = self.table.look_up(self._picks[trial])
+            self._mirrored[trial] = self.table.look_up(~self._picks[trial])
         self.run.spend(2 * alias.BATCH * alias.TRIAL_COST)
 
     def _run_pairs(self) -> Value:
@@ -190,7 +192,7 @@ class _PairedAlias(alias.Alias):
 
     def _try(self, path: int, channel: Value, test: Value, accepted: Variable, has_left: Variable) -> None:
         k, box, channels, values = self.k, self.box, self.channels, self.box.paths[path]
-        with k.either((self._kind[channel] == 2) & self._has_special) as (if_special, if_plain):
+        with k.either((self._is_special[channel] != 0) & self._has_special) as (if_special, if_plain):
             with if_special:
                 is_accepted = k.variable(
                     self._passes(
@@ -206,10 +208,10 @@ class _PairedAlias(alias.Alias):
                     values[variable] += by
                     has_left.set(has_left | box.excludes(variable, values[variable]))
             with if_plain:
-                passes = self._passes(self._first[channel], self._second[channel], self._kind[channel], test, values)
+                passes = self._passes(self._first[channel], self._second[channel], self._same[channel], test, values)
                 accepted += passes
                 for variable, amount in [(column[channel], by[channel]) for column, by in self._changes]:
-                    value = values[variable] = values[variable] + (amount & -passes.to(INT))
+                    value = values[variable] = values[variable] + amount * passes.to(REAL)
                     is_out = (
                         box.excludes(variable, value) & passes if channels.with_laws else value > box.high[variable]
                     )
@@ -221,9 +223,9 @@ class _PairedFactored(factored.Factored):
 
     box: _SharedBox
 
-    def __init__(self, box: _SharedBox) -> None:
-        super().__init__(box, None)
-        self._outcomes, self._loose_laws = (self.k.array(name, 2, np.int64) for name in ("outcomes", "loose laws"))
+    def __init__(self, box: _SharedBox, changes: PaddedChanges) -> None:
+        super().__init__(box, changes, None, follows_box=True)
+        self._chosen, self._loose_laws = (self.k.array(name, 2, np.int64) for name in ("chosen", "loose laws"))
         """For each path, what is to fire and which law's ceiling has proved too high, or -1."""
 
     def advance(self, should_switch: Callable[[], Value]) -> None:
@@ -237,7 +239,7 @@ class _PairedFactored(factored.Factored):
             box.clocks.store(0, box.clocks.load(0, 2) - waits, 2)
             share = run.random.uniform()
             for path, own in enumerate((share, _LARGEST_UNIFORM - share)):
-                self._outcomes[path] = self._loose_laws[path] = -1
+                self._chosen[path] = self._loose_laws[path] = -1
                 with k.when(box.clocks[path] <= run.horizon):
                     self._propose(path, own * self._total)
             for path in _PATHS:
@@ -248,10 +250,9 @@ class _PairedFactored(factored.Factored):
     def _propose(self, path: Value, start: Value) -> None:
         k, box, point = self.k, self.box, self.k.variable(start)
         row, position = self._find_term(point)
-        self._reject_if(position >= self._size[row])
         term = self._first[row] + position
         point.set(abs(point))
-        outcome = k.variable(self._start[term])
+        outcome = k.variable(self._outcomes.start[term])
         with k.either((row == self._law_row) & bool(self.channels.with_laws)) as (if_law, if_mass_action):
             with if_law, k.when(~(point < box.floor[position])):
                 exact, least = box.law_value(path, position), POOR_ACCEPTANCE * box.ceiling[position]
@@ -262,25 +263,36 @@ class _PairedFactored(factored.Factored):
             with if_mass_action:
                 pairs = box.value(path, self._hub[row]) * (box.value(path, self._partner[term]) - self._same[term])
                 self._reject_if(~(point < self._rate[term] * pairs))
-                self._find_outcome(outcome, self._stop[term], point, pairs)
-        self._outcomes[path] = outcome
+                outcome.set(self._outcomes.find(term, outcome.get(), point, pairs))
+        self._chosen[path] = outcome
+
+    def _find_term(self, point: Variable) -> tuple[Value, Value]:
+        """Return the row and position of the term in which `point` falls, and reduce `point` to the offset in it."""
+        row, position = self.k.variable(0), self.k.variable(0)
+        with self.k.either(point < self._row_sum[0]) as (if_first, if_other):
+            with if_first:
+                position.set(self._term_alone[self._first_row.find(point)[0]])
+            with if_other:
+                for variable, found in zip((row, position), self._find_in_other_rows(point), strict=True):
+                    variable.set(found)
+        return row.get(), position.get()
 
     def _settle(self, path: int) -> None:
         """Emit code that fires a path's outcome, and renews the bounds that are broken or loose."""
-        k, box, outcome, values = self.k, self.box, self._outcomes[path], self.box.paths[path]
+        k, box, outcome, values = self.k, self.box, self._chosen[path], self.box.paths[path]
 
         def follow(variable: Value) -> None:
             with k.when(box.excludes(variable, values[variable])):
-                self.recentre(variable)
+                self._recentre(variable)
 
         with k.when(outcome >= 0):
             self.run.firings_left -= 1
-            with self._changes.each(outcome) as (variable, by):
+            with self.channels.changes.each(self._outcomes.channel[outcome]) as (variable, by):
                 values[variable] += by
                 if not self.channels.with_laws:
                     follow(variable)
             if self.channels.with_laws:  # a law must not see half a firing
-                with self._changes.each(outcome) as (variable, _):
+                with self.channels.changes.each(self._outcomes.channel[outcome]) as (variable, _):
                     follow(variable)
         if self.channels.with_laws:
             with k.when(self._loose_laws[path] >= 0), box.law_variables.each(self._loose_laws[path]) as (variable,):

@@ -43,13 +43,22 @@ def build(run: Run, search: str = "auto", **intervals: Any) -> Method:
 class Rssa(Method):
     """RSSA with the alias search, the factored search, or whichever of them has lately done less work for a firing."""
 
-    def __init__(self, run: Run, search: str = "auto", widths: Widths | None = None) -> None:
+    def __init__(
+        self,
+        run: Run,
+        search: str = "auto",
+        widths: Widths | None = None,
+        searches: tuple[Factored, Alias] | None = None,
+    ) -> None:
+        """Take the two `searches`, which share a box, in place of the usual ones."""
         super().__init__(run)
         k = self.k
         self._search = search
-        self._box = Box(Channels(run))
-        changes = PaddedChanges(run)
-        self._factored, self._alias = Factored(self._box, changes, widths), Alias(self._box, changes, widths)
+        if not searches:
+            box, changes = Box(Channels(run)), PaddedChanges(run)
+            searches = Factored(box, changes, widths), Alias(box, changes, widths)
+        self._factored, self._alias = searches
+        self._box = self._alias.box
         self._rebuild_cost = self._alias.table.cost
         self._is_alias, self._is_outdated = k.scalar("is alias", np.int64), k.scalar("is outdated", np.int64)
         self._work, self._firings = k.scalar("turn work", np.int64), k.scalar("turn firings", np.int64)
