@@ -30,7 +30,7 @@ class Outcomes:
         self._changes = list(zip(columns[: changes.width], columns[changes.width :], strict=True))
         self._rate = k.table("outcome rates", channels.rates[listed])
         self._rate_up_to = k.array("rates up to", len(listed) + _COMPARED_AT_ONCE)
-        self._most = max(1, *(len(term.channels) for term in terms))
+        self._most = max((len(term.channels) for term in terms), default=1)
 
     def sum_rates(self, term: Value) -> Value:
         """Sum the rate constants of a term for `find`, and return their total."""
