@@ -1,6 +1,5 @@
 """What both commands share: the application, and turning errors into exit statuses."""
 
-import gc
 import sys
 import warnings
 from typing import Annotated
@@ -10,9 +9,7 @@ import typer
 import rxn
 from rxn import startup
 from rxn.dsl.errors import UsageError
-
-_OBJECTS_BETWEEN_COLLECTIONS = 100_000
-"""By default the cycle collector would scan the parts of a large model again and again."""
+from rxn.dsl.gc_pause import one_job
 
 
 def application(summary: str) -> typer.Typer:
@@ -46,11 +43,11 @@ def execute(app: typer.Typer, name: str) -> None:
     for stream in (sys.stdout, sys.stderr):
         if reconfigure := getattr(stream, "reconfigure", None):
             reconfigure(errors="backslashreplace")
-    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     warnings.showwarning = lambda message, *_, **__: tell(message)
     try:
         startup.finish()
-        app(arguments, prog_name=name)
+        with one_job():
+            app(arguments, prog_name=name)
     except BaseException as error:
         if isinstance(error, SystemExit) or "--debug" in sys.argv[1:]:
             raise

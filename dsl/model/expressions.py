@@ -141,7 +141,10 @@ def apply(op: str, *operands: Operand) -> Expr:
     """Return `op` applied to the operands, simplified only where that changes no value."""
     if op == "+":
         return total(operands)
-    args = tuple([operand if isinstance(operand, Expr) else number(operand) for operand in operands])
+    return _simplified(op, tuple(map(_expr, operands)))
+
+
+def _simplified(op: str, args: tuple[Expr, ...]) -> Expr:
     first, last = args[0], args[-1]
     if first.op == last.op == "number" and all(arg.op == "number" for arg in args):
         with np.errstate(all="ignore"):
@@ -162,7 +165,9 @@ def rebuild(node: Expr, args: Iterable[Expr]) -> Expr:
     args = tuple(args)
     if args == node.args:
         return node
-    return apply(node.op, *args) if node.value is None else Expr(node.op, args, node.value)
+    if node.value is not None:
+        return Expr(node.op, args, node.value)
+    return total(args) if node.op == "+" else _simplified(node.op, args)
 
 
 def fold(
@@ -206,7 +211,8 @@ def walk(*roots: Expr) -> Iterator[Expr]:
         if node not in seen:
             seen.add(node)
             yield node
-            stack += reversed(node.args)
+            if node.args:
+                stack += reversed(node.args)
 
 
 def names_in(*roots: Expr) -> list[str]:

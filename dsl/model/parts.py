@@ -97,7 +97,7 @@ class Reaction:
         net = dict(self.products)
         for name, needed in self.reactants:
             net[name] = net.get(name, 0) - needed
-        return {name: by for name, by in net.items() if by}
+        return net if all(net.values()) else {name: by for name, by in net.items() if by}
 
     def map(self, change: Callable[[Expr], Expr]) -> "Reaction":
         """Return this reaction with `change` applied to each of its expressions."""

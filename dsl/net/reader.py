@@ -189,7 +189,8 @@ class _Reader:
     def _members(self, line: _Line, text: str) -> Iterator[Expr]:
         for member in re.findall(r"[^\s,]+", re.sub(r"\s*\*\s*", "*", text)):
             weight, _, index = member.rpartition("*")
-            yield (self._expression(line, weight) if weight else ONE) * symbol(self._species(line, index))
+            species = symbol(self._species(line, index))
+            yield self._expression(line, weight) * species if weight else species
 
     def _listed(self, line: _Line, indices: str) -> list[str]:
         return [self._species(line, index) for index in indices.split(",") if index != "0"]
