@@ -13,9 +13,6 @@ from networks import describe
 
 import rxn
 
-HILL_CHAIN = """const N = 1; species P[0..N] = 5; simulate until 0
-for i in 1..N: 0 => P[i] @ (1 + i / N) * hill(P[i - 1], 10 + mod(i, 7), 2.5)"""
-
 
 def cold(*arguments: object, repeats: int = 3) -> tuple[float, float]:
     """The seconds and megabytes of a whole process, with an empty cache."""
@@ -44,10 +41,6 @@ def rows(networks: list[str]) -> Iterator[tuple[str, str]]:
     for path in networks:
         seconds, megabytes = cold(path, "--until", 0)
         yield f"the same on {Path(path).stem}, until 0", f"{seconds:.2f} s, {megabytes:.0f} MB"
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "chain.rxn").write_text(HILL_CHAIN)
-        times = [cold(Path(folder, "chain.rxn"), "--define", f"N={n}", repeats=1)[0] for n in (6250, 12_500, 25_000)]
-    yield "the same on 6,250, 12,500 and 25,000 Hill reactions", ", ".join(f"{seconds:.1f} s" for seconds in times)
     trivial = rxn.compile(rxn.parse("param k = 1; species X = 5; X -> 0 @ k"))
     seconds, _ = timed(lambda: [trivial.run(until=1, seed=seed, set={"k": 2}) for seed in range(1000)])
     yield "one call of `run` on a trivial model", f"{seconds:.2f} ms"
