@@ -12,7 +12,7 @@ import numpy as np
 from rxn.compiler.ir.builder import Builder, subroutine
 from rxn.compiler.ir.elementary import exp, log, log_of_normal, polynomial
 from rxn.compiler.ir.memory import Array
-from rxn.compiler.ir.random import WORDS, Generator, Streams
+from rxn.compiler.ir.random import WORDS, Generator, MaskedGenerator, Streams
 from rxn.compiler.ir.values import INT, REAL, Value
 
 STREAM_WORDS = 8
@@ -177,6 +177,31 @@ class PoissonVectors:
             self._means[kept], self._positions[kept] = self._means[n], self._positions[n]
             kept += self._draws[n] < 0
         return kept.get()
+
+
+class LanePoissons:
+    """The Poisson sampler for one run in each lane. A lane's draws are the same at every SIMD width."""
+
+    def __init__(self, k: Builder, name: str) -> None:
+        self.k, self.random = k, MaskedGenerator(k, name)
+
+    @subroutine(REAL)
+    def draw(self, mean: Value) -> Value:
+        """Return a draw for each lane. One whose mean is 0 takes no random number."""
+        k, random, is_large = self.k, self.random, mean >= _MIN_REJECTED_MEAN
+        found, large = k.variable(is_large.select(-1.0, 0.0)), mean.max(_MIN_REJECTED_MEAN)
+        with k.when((is_small := ~is_large & (mean > 0)).any()):
+            random.only(is_small)
+            found += _invert_lanes(random, is_small.select(mean, 0.0))
+        with k.loop() as loop:
+            loop.exit_if(~(is_open := found < 0).any())
+            random.only(is_open)
+            draw, is_sure, height = _poisson_candidate(random, large)
+            is_accepted = k.variable(is_sure)
+            with k.when((is_open & ~is_sure).any()):
+                is_accepted.set(is_sure | (log_of_normal(height) <= _log_poisson(draw, large)))
+            found.set((is_open & is_accepted).select(draw, found))
+        return found.get()
 
 
 def poisson_lanes(random: Generator, mean: Value) -> Value:

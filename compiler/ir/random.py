@@ -81,6 +81,26 @@ class Generator:
         return self.k.intrinsic("fshl", word, word, by, kind=INT)
 
 
+class MaskedGenerator(Generator):
+    """A generator in each lane, which steps only in the lanes that need a number."""
+
+    def __init__(self, k: Builder, name: str) -> None:
+        words = k.array(name, WORDS, np.int64)
+        super().__init__(k, [words.at(word) for word in range(WORDS)])
+        self._mask = k.scalar(f"{name} mask", np.int64)
+
+    def only(self, lanes: Value) -> None:
+        """Emit code that has the next draws step these lanes alone."""
+        self._mask.set(lanes.select(-1, 0))
+
+    def bits(self) -> Value:
+        before = [word.get() for word in self.state]
+        result = super().bits()
+        for word, old in zip(self.state, before, strict=True):
+            word.set((self._mask < 0).select(word, old))
+        return result
+
+
 class Streams:
     """Generators that step together as one vector. Their number is fixed, so that draws do not depend on the CPU."""
 

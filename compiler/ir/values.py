@@ -46,6 +46,11 @@ class Emitter:
         value = as_value(self, operand)
         return value if value.width > 1 else value.spread(self.width if self.lane is None else 1)
 
+    def own_element(self, value: Value) -> Value:
+        """Return the element of a vector that belongs to the lane which scalar code is being written for."""
+        assert self.lane is not None
+        return value if value.width == 1 else Value(self, self.emit.extract_element(value.ir, self.lane.ir))
+
     def intrinsic(self, name: str, *operands: Operand, kind: Kind = REAL) -> Value:
         """Emit a call of the LLVM intrinsic of that name, on operands of one type."""
         values = alike(self, *operands, at_least=kind)

@@ -1,6 +1,6 @@
 """The approximate methods for well-mixed models."""
 
-from rxn.compiler.methods.approximate import cle, hybrid, implicit_tau, k_leap, tau
+from rxn.compiler.methods.approximate import cle, hybrid, implicit_tau, k_leap, lane_tau, tau
 from rxn.compiler.methods.info import BURSTS, DELAYS, DIVISION, EPSILON, EQUALITY, FIXED_STEP, Feature, MethodInfo
 from rxn.compiler.methods.options import Positive
 from rxn.compiler.plan.plan import Semantics
@@ -13,9 +13,10 @@ APPROXIMATE = [
     MethodInfo(
         "tau",
         "tau-leaping, with exact steps where leaping does not pay",
-        tau.Tau,
+        tau.build,
         exact=False,
         options={"epsilon": EPSILON, "tau": FIXED_STEP},
+        has_lanes=lane_tau.has_lanes,
     ),
     MethodInfo(
         "implicit-tau",
@@ -39,6 +40,7 @@ APPROXIMATE = [
         hybrid.build,
         exact=False,
         options={"epsilon": EPSILON},
+        has_lanes=lane_tau.has_lanes,
     ),
     MethodInfo(
         "cle",

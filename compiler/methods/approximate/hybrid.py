@@ -5,24 +5,29 @@ their total propensity, integrated along the drift of the fast ones, reaches an 
 """
 
 import math
+from typing import Any
 
-from rxn.compiler.driver.run import Run
+from rxn.compiler.driver.run import Method, Run
 from rxn.compiler.ir import Value
-from rxn.compiler.methods.approximate.leaper import Leap, WellMixedLeaper
+from rxn.compiler.methods.approximate.lane_leaper import LaneLeaper
+from rxn.compiler.methods.approximate.lane_tau import LaneTau, has_lanes
+from rxn.compiler.methods.approximate.leaper import Leap, Leaper, WellMixedLeaper
 from rxn.compiler.methods.approximate.tau import Tau
 
 
-def build(run: Run, epsilon: float) -> Tau:
+def build(run: Run, epsilon: float) -> Method:
     """Return tau-leaping with the hybrid partition into fast and slow channels."""
-    return Tau(run, epsilon, leaper=_Partitioned(run, epsilon))
+    if has_lanes(run.plan):
+        return LaneTau(run, _PartitionedLanes(run, epsilon))
+    return Tau(run, epsilon, leaper=_PartitionedRun(run, epsilon))
 
 
-class _Partitioned(WellMixedLeaper):
+class _Partitioned(Leaper):
     """A leaper whose critical channels are the slow ones, with propensities that drift during a leap."""
 
-    def __init__(self, run: Run, tolerance: float) -> None:
-        super().__init__(run, tolerance)
-        self.critical_firings = max(self.critical_firings, 1 / tolerance)
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.critical_firings = max(self.critical_firings, 1 / self.tolerance)
         self._growth = self.k.scalar("growth of the slow total")
 
     def leap(self, longest: Value, critical_total: Value, is_euler: bool = False) -> Leap:
@@ -41,13 +46,20 @@ class _Partitioned(WellMixedLeaper):
     def fire_critical(self, total: Value) -> None:
         """Emit the firing of one slow channel, chosen by the propensities at the end of the leap."""
         now = self._slow_total()
-        with self.k.when((now > 0) & (now < math.inf)):
-            self.end_with(self.pick(self.weights, now))
+        self.fire_one(now, (now > 0) & (now < math.inf))
 
     def _slow_total(self) -> Value:
         self.evaluate(self.trial, self.weights)
-        total = self.k.variable(0.0)
+        total = self._variable(0.0)
         for channel in self.network.channels():
             self.weights[channel] = (self.critical[channel] < 0).select(0.0, self.weights[channel].max(0.0))
             total += self.weights[channel]
         return total.get()
+
+
+class _PartitionedRun(_Partitioned, WellMixedLeaper):
+    pass
+
+
+class _PartitionedLanes(_Partitioned, LaneLeaper):
+    pass

@@ -11,14 +11,14 @@ from typing import NamedTuple
 from rxn.compiler.abi import Tally
 from rxn.compiler.driver.run import Run
 from rxn.compiler.expressions.shapes import Load
-from rxn.compiler.ir import Array, Operand, Value
+from rxn.compiler.ir import Array, Operand, Value, Variable
 from rxn.compiler.ir.distributions import Distributions, PoissonVectors
 from rxn.compiler.methods.approximate.network import Network
 from rxn.compiler.structures.blocks import linear_search
 
 RELAXATIONS = 8
 """At most this many times the tolerance of a count may turn over in a step. Longer steps inflate the variance."""
-_LARGEST_MEAN = 2.0**60
+LARGEST_MEAN = 2.0**60
 
 
 class Leap(NamedTuple):
@@ -60,9 +60,16 @@ class Leaper:
         )
         self._fired = allocate("leap firings", channels) if network.plan.keeps_tallies else None
 
+    def is_chosen(self) -> Value:
+        """Return the lanes that are to leap."""
+        return self.k.value(True)
+
+    def _variable(self, initial: Operand) -> Variable:
+        return self.k.variable(self.k.in_lanes(initial))
+
     def evaluate(self, counts: Array | None = None, into: Array | None = None) -> Value:
         """Evaluate all propensities and return their total, which is not finite if one is faulty."""
-        total = self.k.variable(0.0)
+        total = self._variable(0.0)
         for channel in self.network.channels():
             propensity = self.network.laws.value(channel, self.loader(counts or self.counts))
             (into or self.propensities)[channel] = propensity
@@ -75,9 +82,9 @@ class Leaper:
 
     def mark_critical(self) -> Value:
         """Fill in `critical`, and return the total propensity of the critical channels."""
-        k, network, total = self.k, self.network, self.k.variable(0.0)
+        k, network, total = self.k, self.network, self._variable(0.0)
         for channel in network.channels():
-            is_critical = k.variable((network.signal[channel] != 0) & bool(network.plan.deferred_firings))
+            is_critical = self._variable((network.signal[channel] != 0) & bool(network.plan.deferred_firings))
             for species, by in network.changes.over(channel):
                 is_scarce = self.counts[species] < self.critical_firings * abs(k.value(by) + 0.0)
                 is_critical.set(is_critical | (is_scarce & (network.order(species) > 0)))
@@ -99,7 +106,7 @@ class Leaper:
     def allow(self, level: Callable[[Value | int], Value]) -> None:
         """Fill in how far each count may move from its `level` while propensities keep within the tolerance."""
         k, network = self.k, self.network
-        shrink_by = k.variable(1.0)
+        shrink_by = self._variable(1.0)
 
         def reach(species: Value | int) -> Value:
             order, size = network.order(species), level(species)
@@ -112,17 +119,19 @@ class Leaper:
         # afresh, or those that share a count would shrink its allowance again and again.
         for law in k.each(len(network.guarded_reads.entries), network.is_unrolled):
             shrink_by.set(1.0)
-            margin = network.margins[law]
+            margin, is_open = network.margins[law], self._variable(self.is_chosen())
             with k.loop() as loop:
                 low, high, undefined = network.bounds_within(law, self._load, level, reach)
                 spread = (undefined == 0).select(high - low, math.inf)
-                loop.exit_if(spread <= 2.2 * margin * self.tolerance * high)
+                is_open.set(is_open & ~(spread <= 2.2 * margin * self.tolerance * high))
+                loop.exit_if(~is_open.any())
                 shrink_by *= (2 * margin * self.tolerance * high / spread).max(0.25).min(0.9)
-                widest = k.variable(1.0)
+                widest = self._variable(1.0)
                 for (species,) in network.guarded_reads.over(law):
-                    self.allowed[species] = self.allowed[species].min(reach(species))
+                    self.allowed[species] = self.allowed[species].min(is_open.select(reach(species), math.inf))
                     widest.set(widest.max(reach(species)))
-                loop.exit_if(widest == 1)
+                is_open.set(is_open & (widest != 1))
+                loop.exit_if(~is_open.any())
 
     def step_for(self, species: Value | int) -> Value:
         """Return the longest step in which neither drift nor noise moves a count by more than is allowed."""
@@ -133,7 +142,7 @@ class Leaper:
         """Return the step that meets the leap condition for the counted channels, by default the non-critical ones."""
         self.take_moments(is_counted or (lambda channel: self.critical[channel] < 0))
         self.allow(lambda species: self.counts[species])
-        step = self.k.variable(math.inf)
+        step = self._variable(math.inf)
         for species in self.network.species():
             relaxation = self.relaxations * self.tolerance * self.counts[species] / self.loss[species]
             step.set((self.network.order(species) > 0).select(relaxation.min(self.step_for(species)).min(step), step))
@@ -162,7 +171,7 @@ class Leaper:
 
     def begin(self) -> None:
         """Start a trial, which `commit` makes the state."""
-        self._firings, self._ending = self.k.variable(0.0), self.k.variable(-1)
+        self._firings, self._ending = self._variable(0.0), self._variable(-1)
         for species in self.network.species():
             self.trial[species] = self.counts[species]
         if self._fired:
@@ -187,7 +196,12 @@ class Leaper:
         """Emit the firing of one critical channel, chosen by its share of their `total` propensity."""
         for channel in self.network.channels():
             self.weights[channel] = self.critical[channel].max(0.0)
-        self.end_with(self.pick(self.weights, total))
+        self.fire_one(total, self.k.value(True))
+
+    def fire_one(self, total: Value, is_possible: Value) -> None:
+        """Emit code that ends the trial with one channel, chosen by its share of the `total` of `weights`."""
+        with self.k.when(is_possible):
+            self.end_with(self.pick(self.weights, total))
 
     def end_with(self, channel: Value) -> None:
         self._ending.set(channel)
@@ -210,7 +224,7 @@ class Leaper:
 
     def is_negative(self) -> Value:
         """Return whether any count of the trial is negative."""
-        smallest = self.k.variable(0.0)
+        smallest = self._variable(0.0)
         for species in self.network.species():
             smallest.set(self.trial[species].min(smallest))
         return smallest < 0
@@ -219,7 +233,7 @@ class Leaper:
         """Emit code that fires each non-critical channel a Poisson number of times, with the given `mean`."""
         for channel in self.network.channels():
             with self.k.when((self.critical[channel] < 0) & (mean(channel) > 0)):
-                self.try_firing(channel, self._draws.poisson(self._stream, mean(channel).min(_LARGEST_MEAN)))
+                self.try_firing(channel, self._draws.poisson(self._stream, mean(channel).min(LARGEST_MEAN)))
 
 
 class WellMixedLeaper(Leaper):
@@ -232,7 +246,7 @@ class WellMixedLeaper(Leaper):
     def draw_all(self, mean: Callable[[Value | int], Value]) -> Array:
         """Return a Poisson number of firings for each non-critical channel, and 0 for the others."""
         for channel in self.network.channels():
-            bounded = mean(channel).max(0.0).min(_LARGEST_MEAN)
+            bounded = mean(channel).max(0.0).min(LARGEST_MEAN)
             self.poissons.values[channel] = (self.critical[channel] < 0).select(bounded, 0.0)
         self.poissons.draw()
         return self.poissons.values

@@ -22,11 +22,11 @@ _SWITCH_MARGIN = 4.0
 class Network:
     """Tables of the channels' changes and orders, with loops over them that are unrolled in a small model."""
 
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: Run, max_unrolled: int = _MAX_UNROLLED) -> None:
         self.k, self.run, self.plan = run.k, run, run.plan
         k, plan, channels = self.k, self.plan, run.plan.channels
         self.size = len(channels)
-        self.is_unrolled = max(self.size, plan.counts) <= _MAX_UNROLLED and direct.is_small(plan)
+        self.is_unrolled = max(self.size, plan.counts) <= max_unrolled and direct.is_small(plan)
         self.cost = 20 + 12 * self.size + 4 * plan.counts
         """The cost of evaluating every propensity, in roughly nanoseconds."""
         self.laws = run.expressions("propensities", [channel.propensity for channel in channels], rates=True)

@@ -3,14 +3,20 @@
 import math
 
 from rxn.compiler.driver.evidence import Evidence
-from rxn.compiler.driver.run import Run
+from rxn.compiler.driver.run import Method, Run
 from rxn.compiler.ir import Value
 from rxn.compiler.methods.approximate.base import Approximate
 from rxn.compiler.methods.approximate.error_estimate import ErrorEstimate
+from rxn.compiler.methods.approximate.lane_leaper import LaneLeaper
+from rxn.compiler.methods.approximate.lane_tau import LaneTau, has_lanes
 from rxn.compiler.methods.approximate.leaper import Leap, WellMixedLeaper
 from rxn.compiler.methods.exact import direct
 from rxn.compiler.methods.jacobian import Jacobian
 from rxn.compiler.methods.rssa import rssa
+
+
+def build(run: Run, epsilon: float, tau: float | None) -> Method:
+    return LaneTau(run, LaneLeaper(run, epsilon), tau) if has_lanes(run.plan) else Tau(run, epsilon, tau)
 
 
 class Tau(Approximate):
@@ -19,7 +25,7 @@ class Tau(Approximate):
     def __init__(
         self, run: Run, epsilon: float, tau: float | None = None, leaper: WellMixedLeaper | None = None
     ) -> None:
-        super().__init__(run, None if tau else direct.Unrolled(run) if direct.is_small(run.plan) else rssa.Rssa(run))
+        super().__init__(run, None if tau else direct.Unrolled(run) if has_lanes(run.plan) else rssa.Rssa(run))
         self.leaper, self._fixed = leaper or WellMixedLeaper(run, epsilon), tau
         self.network = self.leaper.network
         self.break_even = 10 + 2 * self.network.size

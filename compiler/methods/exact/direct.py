@@ -123,8 +123,9 @@ class Unrolled(Method):
         with k.when(ahead.position == ahead.end):
             ahead.refill()
         first, is_drawn, is_live = ahead.position.get(), self._is_drawn.get(), run.live != 0
-        is_near_limit = (is_live & (run.firings_left < ahead.end - first)).any()
-        end = is_near_limit.select(first + 1, ahead.end)
+        end = k.variable(ahead.end)
+        with k.each_lane(is_live & (run.firings_left < ahead.end - first)):
+            end.set(end.min(first + run.firings_left.max(1)))
         state = self._state()
         with k.loop() as loop:
             self._fire(state)
