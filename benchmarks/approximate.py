@@ -1,16 +1,18 @@
 """The approximate methods: speed beside the exact path and GillesPy2, and accuracy against cost. One thread."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
-from common import MODELS, ask_peer, figure, print_table, run_parts, runs_for, timed
+from common import MODELS, ask_peer, figure, print_table, run_parts, runs_for, side_by_side, timed
 from networks import describe
 
 import rxn
 from rxn.runtime.simulator import compiled_model
 
 SECONDS = 0.4
+MAX_FIRINGS = 5e6
 RACES = [
     ("independent", "tau", "auto"),
     ("cyclic_chain", "tau", "auto"),
@@ -93,6 +95,29 @@ def races() -> None:
     print_table(header, (race(*entry) for entry in RACES))
 
 
+def against_auto(name: str) -> list[Any]:
+    """The speeds of `tau` and `hybrid` as multiples of `auto`'s. A long model is stopped early."""
+    model = load(name)
+    options = {"until": model.defaults.until, "points": 101, "record": [model.species[0].name]}
+    exact, *leaping = (rxn.compile(model, method) for method in ("auto", "tau", "hybrid"))
+    early = options["until"] / 100
+    options["until"] = min(
+        options["until"], early * MAX_FIRINGS / max(exact.run(early, runs=1, seed=1).attrs["firings"], 1)
+    )
+    runs = runs_for(exact, SECONDS / 4, 16, **options)
+    auto, *others = side_by_side(*(partial(seconds_for, each, runs, options) for each in (exact, *leaping)))
+    return [name, options["until"], *(auto / seconds for seconds in others)]
+
+
+def seconds_for(simulator: rxn.Simulator, runs: int, options: dict[str, Any]) -> float:
+    return timed(lambda: simulator.summary(runs=runs, seed=1, threads=1, **options), 1)[0]
+
+
+def examples() -> None:
+    names = [path.stem for path in sorted(MODELS.glob("*.rxn")) if not rxn.load(path).space]
+    print_table(["Times as fast as `auto`", "Until", "`tau`", "`hybrid`"], map(against_auto, names))
+
+
 def slow_scale() -> None:
     enzyme = rxn.parse("species E = 10, S = 100, C, P; E + S <-> C @ 100, 10000; C -> E + P @ 0.1; simulate until 100")
     ours, exact = (rxn.compile(enzyme, method) for method in ("slow-scale", "auto"))
@@ -112,4 +137,4 @@ def accuracy() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, races=races, slow_scale=slow_scale, peer=peer, accuracy=accuracy)
+    run_parts(__doc__, races=races, examples=examples, slow_scale=slow_scale, peer=peer, accuracy=accuracy)

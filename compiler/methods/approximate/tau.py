@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from rxn.compiler.driver.evidence import Evidence
 from rxn.compiler.driver.run import Method, Run
 from rxn.compiler.ir import Value
@@ -13,6 +15,9 @@ from rxn.compiler.methods.approximate.leaper import Leap, WellMixedLeaper
 from rxn.compiler.methods.exact import direct
 from rxn.compiler.methods.jacobian import Jacobian
 from rxn.compiler.methods.rssa import rssa
+
+_FIRST_STRETCH, _LONGEST_STRETCH = 10, 320
+"""The exact firings before leaping is tried again, in leaps' worth."""
 
 
 def build(run: Run, epsilon: float, tau: float | None) -> Method:
@@ -30,6 +35,8 @@ class Tau(Approximate):
         self.network = self.leaper.network
         self.break_even = 10 + 2 * self.network.size
         """The number of exact firings that cost as much as a leap."""
+        self._stretch = self.k.scalar("stretch", np.int64)
+        """The exact firings of the next fall back, which double for as long as no leap pays."""
         if tau:
             self.estimate_errors()
 
@@ -40,6 +47,7 @@ class Tau(Approximate):
 
     def start(self) -> None:
         super().start()
+        self._stretch.set(_FIRST_STRETCH * self.break_even)
         self.leaper.poissons.streams.seed(self.run.random)
 
     def step(self) -> None:
@@ -63,8 +71,10 @@ class Tau(Approximate):
         with self.k.either(total * longest.min(1 / critical_total) > self.break_even) as (if_it_pays, if_not):
             with if_it_pays:
                 self.finish(self.leap(longest, total, critical_total))
+                self._stretch.set(_FIRST_STRETCH * self.break_even)
             with if_not:
-                self.fall_back(10 * self.break_even)
+                self.fall_back(self._stretch)
+                self._stretch.set((2 * self._stretch).min(_LONGEST_STRETCH * self.break_even))
 
     def leap(self, longest: Value, total: Value, critical_total: Value) -> Leap:
         return self.leaper.leap(self.within_horizon(longest), critical_total)

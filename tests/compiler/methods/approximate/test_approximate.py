@@ -133,6 +133,41 @@ def test_the_hybrid_fires_a_slow_reaction_against_its_integrated_propensity():
     assert not has_mean(final(text, "tau", 1, 100_000, epsilon=0.3)["G"], survives, 0.003)
 
 
+SWITCHING = """species On, Off = 1, P = 3000, Q, R; Off <-> On @ 0.7, 1; On -> On + P @ 4e5; P -> 0 @ 8
+    0 => Q @ 20 * repress(P, 2e4, 2); Q -> 0 @ 1"""
+"""Runs leap while the gene is on and fire exactly while it is off, each at times of its own."""
+
+
+@pytest.mark.quick_cases(1)
+@pytest.mark.parametrize(
+    ("method", "options", "more"),
+    [
+        ("tau", {}, ""),
+        ("hybrid", {}, "; at 1.3: P = 0"),
+        ("tau", {}, "; On -> On + R @ 3 after 0.2; 0 -> (geometric(2)) R @ 2; 0 => Q @ time"),
+        ("tau", {"tau": 0.01}, ""),
+    ],
+)
+def test_a_run_is_the_same_whatever_the_other_lanes_do(method, options, more):
+    compiled = simulator(SWITCHING + more, method, **options)
+    many, fewer, alone = (compiled.run(4, points=9, runs=runs, seed=1, threads=1) for runs in (60, 21, 3))
+    assert many.isel(run=slice(21)).equals(fewer)
+    assert many.isel(run=slice(3)).equals(alone)
+    assert many.equals(compiled.run(4, points=9, runs=60, seed=1, threads=20))  # too few for lanes on any thread
+
+
+@pytest.mark.quick_cases(1)
+@pytest.mark.parametrize("method", ["tau", "hybrid"])
+def test_runs_that_pass_between_leaps_and_exact_firings_keep_their_distribution(method):
+    """X rises from nothing to where leaps pay, and once its source is off it falls to where they do not."""
+    text = "param k = 1e5; species X; 0 -> X @ k; X -> 0 @ 1; at 1: k = 0"
+    data, peak = simulator(text, method).run(times=[1e-4, 1, 10], runs=3000, seed=1)["X"], 1e5 * (1 - math.exp(-1))
+    assert fits(data[:, 0], stats.poisson(1e5 * (1 - math.exp(-1e-4))))
+    assert has_mean(data[:, 1], peak, 2e-3 * peak)
+    assert has_variance(data[:, 1], peak, 0.03 * peak)
+    assert fits(data[:, 2], stats.poisson(peak * math.exp(-9)))
+
+
 def test_the_langevin_equation_takes_real_amounts_and_is_the_same_in_lanes():
     compiled = simulator("volume 2; species A = 1000.5, B; 2 A -> B @ 0.004", "cle")
     many, one = (compiled.run(1, points=3, runs=runs, seed=1, threads=1) for runs in (2000, 1))
