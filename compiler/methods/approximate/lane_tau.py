@@ -24,7 +24,7 @@ from rxn.compiler.methods.jacobian import Jacobian
 from rxn.compiler.plan.plan import Plan
 from rxn.dsl.model.model import MAX_MOLECULES
 
-_FIRST_STRETCH, _LONGEST_STRETCH = 4, 64
+_FIRST_STRETCH, _LONGEST_STRETCH = 8, 128
 """The exact firings before leaping is tried again, in leaps' worth. They double each time that it does not pay."""
 
 
@@ -148,10 +148,9 @@ class LaneTau(Method):
         total = leaper.evaluate()
         run.next.set((self._is_due() & ~(total < math.inf)).select(math.nan, run.next))
         leaper.choose(self._is_due() & (total < math.inf))
-        critical_total, longest = leaper.mark_critical(), self._fixed or leaper.longest_step()
+        critical_total = leaper.mark_critical()
+        longest = self._fixed or self._fall_back_unless_it_pays(total, critical_total)
         run.spend(self._network.cost * k.width)
-        if self._exact:
-            self._fall_back_unless_it_pays(k.value(longest).min(1 / critical_total), total)
         leaps = leaper.is_chosen()
         with k.when(leaps.any() & (self._debt <= 0)):
             left, work = run.horizon - run.time, 12 * self._network.cost * k.width
@@ -160,16 +159,21 @@ class LaneTau(Method):
             self._debt += self._count((run.live != 0) & ~leaps) * work * bool(self._exact)
             run.spend(work)
 
-    def _fall_back_unless_it_pays(self, span: Value, total: Value) -> None:
-        """Emit code that leaves chosen only the lanes whose leap would hold more than `_break_even` firings."""
-        run, is_chosen = self.run, self._leaper.is_chosen()
-        room = (self._is_under_way != 0).select(math.inf, run.horizon - run.time)
-        pays = is_chosen & (total * span.min(room) > self._break_even)
-        with self.k.each_lane(is_chosen & ~pays):
+    def _fall_back_unless_it_pays(self, total: Value, critical_total: Value) -> Value:
+        """Return each lane's longest leap. Only those in which it holds over `_break_even` firings stay chosen."""
+        k, run, leaper = self.k, self.run, self._leaper
+        is_chosen, longest = leaper.is_chosen(), k.variable(k.in_lanes(0.0))
+        room = (self._is_under_way != 0).select(math.inf, run.horizon - run.time).min(1 / critical_total)
+        leaper.choose(is_chosen & (total * room > self._break_even))
+        with k.when(leaper.is_chosen().any()):
+            longest.set(leaper.longest_step())
+        pays = leaper.is_chosen() & (total * longest > self._break_even)
+        with k.each_lane(is_chosen & ~pays):
             self._fall_back()
         self._has_leapt.set(pays.select(1, self._has_leapt))
         self._stretch.set(pays.select(_FIRST_STRETCH * self._break_even, self._stretch))
-        self._leaper.choose(pays)
+        leaper.choose(pays)
+        return longest.get()
 
     def _fall_back(self) -> None:
         assert self._exact

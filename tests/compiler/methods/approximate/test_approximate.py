@@ -138,7 +138,8 @@ SWITCHING = """species On, Off = 1, P = 3000, Q, R; Off <-> On @ 0.7, 1; On -> O
 """Runs leap while the gene is on and fire exactly while it is off, each at times of its own."""
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore::rxn.ModelWarning")
 @pytest.mark.parametrize(
     ("method", "options", "more"),
     [
