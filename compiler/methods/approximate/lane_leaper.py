@@ -9,6 +9,7 @@ from rxn.compiler.abi import Tally
 from rxn.compiler.driver.run import Run
 from rxn.compiler.ir import Value
 from rxn.compiler.ir.distributions import LanePoissons
+from rxn.compiler.ir.random import MaskedGenerator
 from rxn.compiler.methods.approximate.error_estimate import ErrorEstimate
 from rxn.compiler.methods.approximate.leaper import LARGEST_MEAN, Leap, Leaper
 from rxn.compiler.methods.approximate.network import Network
@@ -19,6 +20,8 @@ _MAX_UNROLLED = 6
 
 class LaneLeaper(Leaper):
     """The leaper for a small model. It leaps the lanes that `choose` names, and leaves the others as they are."""
+
+    random: MaskedGenerator
 
     def __init__(self, run: Run, tolerance: float) -> None:
         network = Network(run, 0 if run.plan.laws else _MAX_UNROLLED)
