@@ -4,6 +4,9 @@ The paths take their trials in step, so that rejections do not put their draws o
 waits for the other at the horizon. Bounds change only after both have tried, or those of the second path would depend
 on its own random numbers.
 
+Paths can drift so far apart, as in an oscillator, that bounds for both reject nearly every trial. They then go to the
+horizon one after the other, each with bounds of its own.
+
 The plan has two copies of a model. The species and channels of the second are numbered after those of the first.
 """
 
@@ -16,7 +19,7 @@ import numpy as np
 
 from rxn.compiler.driver.limits import is_rate
 from rxn.compiler.driver.run import Method, Run
-from rxn.compiler.ir import REAL, Operand, Value, Variable, subroutine
+from rxn.compiler.ir import INT, REAL, Operand, Value, Variable, subroutine
 from rxn.compiler.ir.elementary import exp, log_of_normal, next_up
 from rxn.compiler.ir.random import Streams
 from rxn.compiler.methods.channels import Channels
@@ -26,6 +29,8 @@ from rxn.compiler.methods.rssa.padded import PaddedChanges
 from rxn.compiler.methods.rssa.rssa import Rssa
 
 _PATHS = (0, 1)
+_TRIALS_PER_FIRING = 2.5
+"""Paths that keep needing more trials than this are better apart."""
 _LARGEST_UNIFORM = 1 - 2.0**-53
 
 
@@ -40,13 +45,14 @@ class AntitheticRssa(Method):
         self._box = _SharedBox(Channels(shared))
         changes = PaddedChanges(shared)
         self._rssa = Rssa(shared, searches=(_PairedFactored(self._box, changes), _PairedAlias(self._box, changes)))
+        self._waiting_clock = self.k.scalar("waiting clock")
 
     def start(self) -> None:
         box, values = self._box, self.run.values
         with self.k.range(0, self.run.sinks.stop) as index:
             box.run.values[index] = box.paths[0][index] = values[index]
             box.paths[1][index] = values[(index < box.species).select(index + box.species, index)]
-        self._rssa.start()
+        self._serve(0, 1)
 
     def changed(self, variable: Value) -> None:
         """Emit nothing: a model in which the driver sets what a propensity reads is refused."""
@@ -56,11 +62,31 @@ class AntitheticRssa(Method):
         self._rssa.resume()
 
     def advance(self) -> None:
-        box = self._box
+        k, run, box = self.k, self.run, self._box
         self._rssa.advance()
+        with k.when((run.next > run.horizon) & (box.first == box.last), rarely=True):
+            was_first = box.first == 0
+            with k.when(was_first):
+                box.clocks[0], box.clocks[1] = math.inf, self._waiting_clock
+                run.time.set(self._waiting_clock.min(run.horizon))
+                run.next.set(run.time)
+            self._serve(was_first.to(INT), 1)
+        with k.when((run.next <= run.horizon) & box.should_part(), rarely=True):
+            self._waiting_clock.set(box.clocks[1])
+            box.clocks[1] = math.inf
+            self._serve(0, 0)
         with self.k.range(0, box.species) as species:
             for path in _PATHS:
                 self.run.values[path * box.species + species] = box.paths[path][species]
+
+    @subroutine()
+    def _serve(self, first: Value, last: Value) -> None:
+        """Emit code that starts the searches afresh, for the paths from `first` to `last`."""
+        self._box.first.set(first)
+        self._box.last.set(last)
+        self._box.waste.set(0.0)
+        self._rssa.start()
+        self._rssa.resume()
 
 
 class _SharedBox(Box):
@@ -72,6 +98,9 @@ class _SharedBox(Box):
         self.both = k.array("paths", 2 * self._size)
         self.paths = [replace(self.both, offset=self.both.offset + p * self._size * self.both.stride) for p in _PATHS]
         self.clocks = k.array("clocks", 2)
+        self.first, self.last = k.scalar("first path", np.int64), k.scalar("last path", np.int64)
+        """The paths that the box holds: both, or one while the other waits."""
+        self.waste = k.scalar("wasted trials")
         self._is_fragile = k.array("is fragile", self._size, np.uint8)
         """Whether some bound holds only for the two present counts of a species."""
 
@@ -79,11 +108,12 @@ class _SharedBox(Box):
         return self.both.at(path * self._size + variable)
 
     def take_greater(self, variable: Value) -> None:
-        self.run.values[variable] = self.paths[0][variable].max(self.paths[1][variable])
+        self.run.values[variable] = self.value(self.first, variable).max(self.value(self.last, variable))
 
     def centre(self, variable: Value, margin: Operand) -> None:
         super().centre(variable, margin)
-        greater, lesser = self.run.values[variable], self.paths[0][variable].min(self.paths[1][variable])
+        greater = self.run.values[variable]
+        lesser = self.value(self.first, variable).min(self.value(self.last, variable))
         self.low[variable] = lesser - lesser.max(0.0).min(greater - self.low[variable])
         self._is_fragile[variable] = 0
 
@@ -104,7 +134,7 @@ class _SharedBox(Box):
         low, high, undefined = self.channels.laws.bounds(law, lambda op, index: ends.get(op, self.paths[0])[index])
         self.floor[law], self.ceiling[law] = low, high
         with self.k.when(~(is_rate(low) & is_rate(high) & (undefined == 0)), rarely=True):
-            first, second = (self.law_value(path, law) for path in _PATHS)
+            first, second = (self.law_value(path, law) for path in (self.first, self.last))
             is_sound = is_rate(first) & is_rate(second)
             self.faulty.set(self.faulty | ~is_sound)
             self.floor[law], self.ceiling[law] = 0.0, is_sound.select(first.max(second), 0.0)
@@ -113,11 +143,17 @@ class _SharedBox(Box):
         self.run.spend(2 * self.channels.law_cost)
         return self.ceiling[law]
 
+    def should_part(self) -> Value:
+        """Return whether the rejections that are due to sharing have cost more than new bounds would."""
+        return (self.waste > 500 + 4 * self.channels.count) & (self.first != self.last)
+
     def must_return(self, total: Value) -> Value:
         """Emit code that sets the run's times from the clocks, and return whether the driver is needed."""
         run, earlier = self.run, self.clocks[0].min(self.clocks[1])
         is_sound = (total < math.inf) & (self.faulty == 0)
-        must = ~is_sound | (earlier > run.horizon) | (run.firings_left <= 0) | (run.job.budget <= 0)
+        must = (
+            ~is_sound | (earlier > run.horizon) | (run.firings_left <= 0) | (run.job.budget <= 0) | self.should_part()
+        )
         run.time.set(earlier.min(run.horizon))
         run.next.set(run.time)
         with self.k.when(must, rarely=True):
@@ -178,9 +214,10 @@ class _PairedAlias(alias.Alias):
             products *= abs(mirror - self._waits[trial])
             is_due = products >= limits
             loop.exit_if(~is_due.any(), rarely=True)
-            tests = is_due.select(abs(mirror - self._tests[trial]), math.nan)
+            tests = abs(mirror - self._tests[trial])
             for path, candidates in enumerate((self._candidates, self._mirrored)):
-                self._try(path, candidates[trial], tests.element(path), accepted, has_left)
+                with k.when(is_due.element(path)):
+                    self._try(path, candidates[trial], tests.element(path), accepted, has_left)
             trial += 1
             loop.exit_if(has_left | (trial == stop), rarely=True)
         reached = (clocks.load(0, 2) - log_of_normal(products.get()) / total).min(run.horizon)
@@ -242,6 +279,7 @@ class _PairedFactored(factored.Factored):
                 self._chosen[path] = self._loose_laws[path] = -1
                 with k.when(box.clocks[path] <= run.horizon):
                     self._propose(path, own * self._total)
+                    box.waste.set((box.waste + 1 - _TRIALS_PER_FIRING * (self._chosen[path] >= 0)).max(0.0))
             for path in _PATHS:
                 self._settle(path)
             run.spend(2 * factored.TRIAL_COST)
@@ -257,7 +295,7 @@ class _PairedFactored(factored.Factored):
             with if_law, k.when(~(point < box.floor[position])):
                 exact, least = box.law_value(path, position), POOR_ACCEPTANCE * box.ceiling[position]
                 with k.when(~(point < exact)):
-                    with k.when(exact < least), k.when(box.law_value(1 - path, position) < least):
+                    with k.when(exact < least), k.when(box.law_value(box.first + box.last - path, position) < least):
                         self._loose_laws[path] = position
                     k.leave()
             with if_mass_action:

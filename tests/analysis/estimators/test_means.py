@@ -73,6 +73,14 @@ def test_shared_bounds_keep_the_distribution_of_scarce_and_of_plentiful_counts(a
     assert agrees(found, [poisson.cdf(cut, means[name]) for name, cut in cuts], 1e-3)
 
 
+def test_paths_that_part_for_want_of_shared_bounds_stay_exact(agrees):
+    """One path often has A and the other B, so that the fast reaction has a bound, though neither can fire it."""
+    model = simulator("species A = 1, B, X; A <-> B @ 1, 1; A + B -> A + B + X @ 1e7; A -> A + X @ 5", "rssa")
+    found = rxn.mean(model, ["A", "X"], times=[0.5, 2], runs=4000, estimator="antithetic", seed=1)
+    times = np.array([0.5, 2])
+    assert agrees(found, [(1 + np.exp(-2 * times)) / 2, 2.5 * (times + (1 - np.exp(-2 * times)) / 2)])
+
+
 @pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(("method", "least_gain"), [("direct", 3), ("rssa", 1.2)])
 def test_antithetic_pairs_lower_the_variance(example, method, least_gain):
