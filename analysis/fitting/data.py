@@ -93,7 +93,8 @@ def read_data(
     time, labelled = table.column("time"), None if snapshots else table.find("series")
     observed = {name: table.column(name) for name in noisy}
     read = {name: table.column(name) for name in covariates}
-    taken, declared = [time, labelled, *observed.values(), *read.values()], model.declarations
+    taken = [time, labelled, *observed.values(), *read.values()]
+    declared = {name: each for name, each in model.declarations.items() if each.value.op != "input"}
     parameters: dict[str, Column] = {}
     for column in (column for column in table.columns if column not in taken and column.name in declared):
         kind = parameters if isinstance(declared[column.name], Parameter) else observed

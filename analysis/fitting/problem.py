@@ -19,7 +19,7 @@ from rxn.dsl.errors import UsageError, error_at, warn
 from rxn.dsl.model.densities import IMPOSSIBLE
 from rxn.dsl.model.distributions import draws_in
 from rxn.dsl.model.expressions import ONE, ZERO, Expr, apply, names_in, symbol, total
-from rxn.dsl.model.model import Model, Parameter, Species
+from rxn.dsl.model.model import MAX_MOLECULES, Model, Parameter, Species
 from rxn.dsl.model.space_checks import reached
 from rxn.dsl.tables.reader import read_table
 from rxn.runtime.compiled_model import CompiledModel
@@ -108,7 +108,7 @@ class Problem:
                 raise error_at(None, message, hint)
             noise, values = self.noise[name], self.data.observed[name]
             if noise.op == "symbol" and isinstance(self.model.declarations[noise.value], Species):
-                for row in np.flatnonzero((values < 0) | (values % 1 > 0))[:1]:
+                for row in np.flatnonzero((values < 0) | (values > MAX_MOLECULES) | (values % 1 > 0))[:1]:
                     message = f"at {self.data.where(row)}, '{name}' is seen exactly, but {values[row]:g} is no count"
                     raise error_at(None, message, hint)
 

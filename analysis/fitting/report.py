@@ -134,6 +134,9 @@ def _on_chains(job: Job, chains: Chains) -> Iterator[tuple[str, str]]:
 def _on_population(population: Population) -> Iterator[tuple[str, str]]:
     if population.effective_size < 100:
         yield f"the weights leave an effective sample size of {population.effective_size:.0f}", "ask for more draws"
+    if population.misses and population.is_last:
+        message = f"no simulation came near the data in {population.misses} of {len(population.scales)} summaries"
+        yield message, "the model may be unable to give the data under these priors; look at the plot"
     if population.exploded > 0.5 or population.work > population.limit * 2 / HEADROOM:
         yield _cut_off(population.limit)
 

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -83,7 +83,11 @@ class ExactLikelihood(ABC):
 
         def evaluate_at(values: Mapping[str, float], seed: int) -> Evaluation:
             cancellation.check()
-            settings = {**problem.settings, **values}
+            return solve(*((name, float(value)) for name, value in values.items()))
+
+        @lru_cache(maxsize=1000)  # priors of whole numbers give the same values again and again
+        def solve(*values: tuple[str, float]) -> Evaluation:
+            settings = {**problem.settings, **dict(values)}
             try:
                 start = self.inputs.start(
                     {**settings, **problem.row_settings, SOFT: float(effort.is_soft)}, problem.start_time

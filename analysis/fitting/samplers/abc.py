@@ -7,10 +7,8 @@ one, on summaries that are learnt by regression on the last.
 
 import math
 from collections.abc import Sequence
-from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import count
 
 import numpy as np
 from scipy import linalg, spatial, special
@@ -48,13 +46,15 @@ class Population:
     """The matrix of each regression so far."""
     limit: int
     work: float
-    """The mean work of a run."""
+    """The mean work of a run at the points that come nearest to the data."""
     acceptance: float = 1
     exploded: float = 0
     """The fraction of this generation's proposals that exploded."""
     generation: int = 0
     tally: Tally = Tally()  # noqa: RUF009
     is_last: bool = False
+    misses: int = 0
+    """How many summaries of the data lie well outside those of all the points."""
 
     @property
     def effective_size(self) -> float:
@@ -89,12 +89,13 @@ def advance(last: Population, simulation: Simulation, measure: Distance, context
     tolerance = distances[int(_KEPT * len(distances))]
     if tolerance >= distances[-1]:  # whole counts give ties
         tolerance = distances[distances < distances[-1]].max(initial=-math.inf)
-    if (distances <= tolerance).sum() < 2 + last.points.shape[1] or last.generation >= _MAX_GENERATIONS:
+    if tolerance < distances[0] or len(distances) < 2 + last.points.shape[1] or last.generation >= _MAX_GENERATIONS:
         return replace(last, is_last=True)
     aimed = replace(last, tolerances=np.append(last.tolerances[:-1], tolerance))
+    aimed = replace(aimed, limit=context.limit(last.limit, last.work))
     size = len(last.points)
     found = _generation(aimed, simulation, measure, context, size, int(size / _GIVE_UP_BELOW))
-    return replace(found, tolerances=last.tolerances) if found.points is last.points else found
+    return replace(last, tally=found.tally, is_last=True) if found.points is last.points else found
 
 
 def _generation(
@@ -103,32 +104,41 @@ def _generation(
     """Return `size` points within the tolerances, or `last` marked as the last if `most` proposals give too few."""
     data, kernel = simulation.problem.data, _Kernel.around(last, len(context.priors))
     batch = min(_TASK_WORK / (last.work * len(data.spans) + 1), _TASK_VALUES / len(data), size / last.acceptance / 4)
-    propose = partial(_propose, simulation, measure, context.priors, last, kernel, GRAIN * math.ceil(batch / GRAIN))
-    kept, tally, works = [], Tally(), []
-    with closing(context.map(partial(propose, context.seed_for(last.generation, n)) for n in count())) as results:
-        for points, summaries, counted, work in results:
+    batch = GRAIN * math.ceil(batch / GRAIN)
+    propose = partial(_propose, simulation, measure, context.priors, last, kernel, batch)
+    kept, tally, accepted, done = [], Tally(), 0, 0
+    while accepted < size and tally.proposals < most:
+        # Only as many tasks as should be needed, since Dask logs an error for each that is cancelled.
+        wanted = (size - accepted) * (done * batch + 1 / last.acceptance) / (accepted + 1)
+        wanted = min(wanted, most - tally.proposals, 4 * done * batch or math.inf)
+        numbers = range(done, done := done + math.ceil(wanted / batch))
+        for points, summaries, counted in context.map(
+            partial(propose, context.seed_for(last.generation, n)) for n in numbers
+        ):
             kept += [(points, summaries)] * bool(len(points))
-            tally, accepted = tally.plus([counted]), sum(len(points) for points, _ in kept)
-            works.append(work)
-            if accepted >= size or tally.proposals >= most:
-                break
+            tally, accepted = tally.plus([counted]), accepted + len(points)
     if accepted < size:
         return replace(last, tally=last.tally.plus([tally]), is_last=True)
     points, summaries = (np.concatenate(parts)[:size] for parts in zip(*kept, strict=True))
-    weights, work = special.softmax(log_prior(points) - kernel.log_density(points)), float(np.mean(works))
+    weights = special.softmax(log_prior(points) - kernel.log_density(points))
+    scales = last.scales if last.generation else measure.scales(summaries)
+    nearest = points[np.argsort(measure.distances(summaries, scales))[: min(size // 4 + 1, 2 * GRAIN)]]
+    values, seed = values_at(context.priors, nearest), context.seed_for(last.generation)
+    ((_, _, work),) = context.map([partial(simulation, values, len(nearest), last.limit, seed)])
     found = replace(
         last,
         points=points,
         weights=weights,
-        scales=last.scales if last.generation else measure.scales(summaries),
-        limit=context.limit(last.limit, work),
+        scales=scales,
+        misses=measure.misses(summaries),
         work=work,
         acceptance=accepted / tally.proposals,
         exploded=tally.exploded / tally.proposals,
         generation=last.generation + 1,
         tally=last.tally.plus([tally]),
     )
-    found = replace(found, is_last=found.acceptance < _STOP_BELOW)
+    is_calm = context.limit(last.limit, work) <= 2 * last.limit
+    found = replace(found, is_last=found.acceptance < _STOP_BELOW and is_calm)
     if measure.is_default and found.generation > _PLAIN_GENERATIONS and not found.is_last:
         projections = [*last.projections, regression(features(summaries, measure.target), points)]
         found = replace(found, projections=projections, tolerances=np.append(found.tolerances, math.inf))
@@ -152,10 +162,10 @@ class _Kernel:
 
     @classmethod
     def around(cls, last: Population, size: int) -> "_Kernel":
-        """Return the kernel around the points that meet the new tolerance, or for the first generation the prior."""
+        """Return the kernel around the nearest points, or for the first generation the prior."""
         if not last.generation:
             return cls(np.zeros((1, size)), np.ones(1), np.eye(size))
-        is_near = last.distances[:, -1] <= last.tolerances[-1]
+        is_near = last.distances[:, -1] <= max(last.tolerances[-1], np.sort(last.distances[:, -1])[size + 1])
         centres, weights = last.points[is_near], last.weights[is_near] / last.weights[is_near].sum()
         covariance = np.atleast_2d(np.cov(centres.T, aweights=weights + 0.1 / len(weights)))
         return cls(centres, weights, np.linalg.cholesky(2 * covariance + 1e-14 * np.eye(size)))
@@ -180,18 +190,18 @@ def _propose(
     batch: int,
     seed: int,
     cancellation: Cancellation,
-) -> tuple[Vector, Vector, Tally, float]:
-    """Make a batch of proposals, and return those that are accepted with their summaries, the tally and the work."""
+) -> tuple[Vector, Vector, Tally]:
+    """Make a batch of proposals, and return those that are accepted with their summaries, and the tally."""
     random = np.random.default_rng(seed)
     points = kernel.draw(batch, random)
     points = points[log_prior(points) > -math.inf]
     values, seed = values_at(priors, points), int(random.integers(2**63))
-    sets, tally, work = simulation(values, len(points), aim.limit, seed, cancellation)
+    sets, tally, _ = simulation(values, len(points), aim.limit, seed, cancellation)
     is_sound = np.isfinite(sets[:, ~np.isnan(measure.measured)]).all(axis=1)
     if not is_sound.any():
-        return points[:0], points[:0], tally, work
+        return points[:0], points[:0], tally
     summaries = measure.summarise(sets[is_sound])
     with np.errstate(all="ignore"):
         distances = _distances(aim, measure, summaries)
     is_near = ((distances <= aim.tolerances) & np.isfinite(distances)).all(axis=1)
-    return points[is_sound][is_near], summaries[is_near], tally, work
+    return points[is_sound][is_near], summaries[is_near], tally

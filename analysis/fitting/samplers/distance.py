@@ -76,6 +76,13 @@ class Distance:
         typical, mean = np.median(deviations, axis=0), deviations.mean(axis=0)
         return np.where(typical > 0, typical, np.where(mean > 0, mean, 1))
 
+    def misses(self, summaries: Vector) -> int:
+        """Return how many summaries of the data lie over two deviations beyond all of these simulations."""
+        if self.distance:
+            return 0
+        gaps = np.maximum(summaries.min(axis=0) - self.target, self.target - summaries.max(axis=0))
+        return int((gaps > 2 * summaries.std(axis=0) + 1e-9 * np.abs(self.target)).sum())
+
     def _own_summary(self, values: Vector) -> Any:
         table = self.data.table(dict(zip(self.data.observed, values.T, strict=True)))
         return self.summary(table) if self.summary else table

@@ -92,7 +92,7 @@ def test_an_initial_count_is_fitted():
 
 @pytest.mark.thorough
 def test_abc_takes_the_users_summary_and_distance():
-    own = {"summary": lambda data: data["X"].iloc[-1], "distance": lambda a, b: abs(a - b)}
+    own = {"summary": lambda data: data.iat[-1, -1], "distance": lambda a, b: abs(a - b)}
     fit = rxn.fit(BIRTH, COUNTS, PRIOR, draws=400, seed=1, threads=1, **own)
     assert (fit.estimator, fit.details["tolerances"]) == ("abc", [0])
     assert follows(fit, "k", POSTERIOR)
@@ -129,6 +129,22 @@ def test_proposals_that_explode_are_counted(estimator):
     assert 0 < fit.exploded < fit.proposals
     assert f"of which {fit.exploded:,} exploded" in str(fit)
     assert fit.table.loc["k", "median"] == pytest.approx(1, abs=0.15)
+
+
+@pytest.mark.thorough
+def test_abc_raises_the_limit_on_firings_to_reach_the_data():
+    model, data = rxn.parse("param k = 1; species X; 0 -> X @ k"), pandas.DataFrame({"time": [1], "y": [50]})
+    options = {"noise": {"y": "normal(X / 1000, 5)"}, "estimator": "abc", "method": "direct", "draws": 30, "seed": 1}
+    options |= {"summary": lambda data: round(data["y"].iloc[0] / 10), "threads": 1}
+    fit = quietly(model, data, {"k": "loguniform(1, 1e5)"}, **options)
+    assert fit.table.loc["k", "median"] == pytest.approx(50_000, abs=5000)
+
+
+@pytest.mark.thorough
+def test_abc_warns_of_data_that_are_out_of_reach():
+    data = pandas.DataFrame({"time": [1], "X": [60]})
+    fit = quietly(BIRTH, data, {"k": "uniform(0, 2)"}, estimator="abc", draws=40, seed=1, threads=1)
+    assert any("no simulation came near the data in 1 of 1" in each.message for each in fit.warnings)
 
 
 def test_ctrl_c_keeps_the_draws_and_resuming_gives_those_of_one_go(short, folder):

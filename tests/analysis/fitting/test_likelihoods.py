@@ -134,6 +134,12 @@ def test_a_known_error_may_be_empty_where_its_column_is():
     assert agrees(found, birth_seen_as(2) + stats.poisson.logpmf(5, 3))
 
 
+def test_a_column_named_after_an_input_is_not_used():
+    model, data = rxn.parse("input u from (0, 2), (4, 2); species X; 0 -> X @ u"), table(time=[1], u=[2.1], X=[2])
+    with pytest.warns(rxn.ModelWarning, match="are not used: 'u'"):
+        assert agrees(rxn.likelihood(model, data, snapshots=True), stats.poisson.logpmf(2, 2))
+
+
 def test_a_value_with_no_standard_error_prints():
     assert str(rxn.likelihood(BIRTH_DEATH, NOISY, noise={"y": "normal(X, 2)"}, repeats=1, seed=1)).endswith("± nan")
 
@@ -210,6 +216,7 @@ def test_particles_that_explode_are_dropped_and_told_of():
         ({"time": [1, None], "X": [1, 2]}, {}, "row 1 needs a finite number in the column 'time'"),
         ({"time": [-1], "X": [1]}, {}, "comes before runs start"),
         ({"time": [1], "X": [1.5]}, {}, "1.5 is no count"),
+        ({"time": [1], "X": [1e19]}, {}, "is no count"),
         ({"time": [1], "X [nM]": [1]}, {}, "not converted"),
         ({"time": [1], "X": [1]}, {"method": "ode"}, "cannot be seen exactly"),
         ({"time": [1], "X": [1], "k": [1]}, {"set": {"k": 2}}, "is set and is a column"),
