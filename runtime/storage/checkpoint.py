@@ -7,6 +7,7 @@ depends only on the seed and i, so no random number generator needs saving.
 Later releases resume these checkpoints. A change to the spool, the state or an identity must still read the old form.
 """
 
+import errno
 import hashlib
 import json
 import os
@@ -37,6 +38,8 @@ _MAX_DISCARDED_SECONDS = 60
 """A checkpoint that holds more work than this is not discarded just because --resume was forgotten."""
 _STATE, _SPOOL, _NEW_STATE, _PARTIAL = _FILES = ("state", "spool", "state.part", "output.part")
 _LOCK = "lock"
+_NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
+"""The errors of a file system that has no locks."""
 
 
 def folder_of(output: Path) -> Path:
@@ -229,10 +232,9 @@ def _locked(path: Path, output: Path) -> Iterator[None]:
                 import fcntl
 
                 fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except (BlockingIOError, PermissionError):
-            raise Error(f"another job is writing {output}") from None
-        except OSError:  # not every file system has locks
-            pass
+        except OSError as error:
+            if error.errno not in _NO_LOCKS:
+                raise Error(f"another job is writing {output}") from None
         try:
             yield
         finally:
