@@ -7,7 +7,7 @@ FOLDERS := grammar dsl compiler runtime analysis models
 # Byte code is written as it is needed, which halves the time of installing.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-thorough test-all lint types wheel test-arm test-windows test-lowest
+.PHONY: demo test test-thorough test-all lint types wheel test-arm test-windows test-lowest docs pictures
 
 $(INSTALLED): pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -34,6 +34,16 @@ lint: $(LINKS)
 
 types: $(LINKS)
 	cd $(LINKS) && ../bin/mypy --strict --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache -p rxn
+
+.venv/docs-installed: $(INSTALLED)
+	$(BIN)/pip install --quiet --no-compile --editable ".[docs]"
+	touch $@
+
+docs: $(LINKS) .venv/docs-installed
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
+
+pictures: $(LINKS)
+	$(BIN)/python docs/tools/pictures.py
 
 # These three are slow to set up, and are no part of the usual CI run.
 wheel: $(LINKS)

@@ -1,6 +1,6 @@
 """Fits to published data, the coverage of the intervals, and the filter and ABC beside smfsb and pyABC.
 
-The data are those of docs/performance.md, in the folder that RXN_MEASUREMENTS names.
+The data are those of docs/validation.md, in the folder that RXN_MEASUREMENTS names.
 """
 
 import json

@@ -43,7 +43,8 @@ end groups
 """
 LARGE = ("fully_connected", "independent", "linear_chain", "multiscaled", "nuclear_import", "light_driven_gene")
 MODELS = [re.sub("#.*", "", path.read_text()) for path in sorted(ROOT.glob("models/*.rxn")) if path.stem not in LARGE]
-MODELS += re.findall(r"(?s)```rxn\n(.*?)```", (ROOT / "docs/language.md").read_text())
+for page in ("language", "events", "units"):
+    MODELS += re.findall(r"(?s)```rxn\n(.*?)```", (ROOT / f"docs/{page}.md").read_text())
 PIECES = re.compile(r"\w+|\s+|[-<=>]+|.")
 STRANGE = [
     "0",

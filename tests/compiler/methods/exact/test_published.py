@@ -56,10 +56,11 @@ def test_dimer_expression(method):
 @every_method
 def test_conformance(method):
     """The methods share the cases between them."""
-    passes = runpy.run_path(str(SHARED / "conformance.py"))["stochastic"]
+    suite = runpy.run_path(str(ROOT / "benchmarks/sbml_suite.py"))
     cases = CASES[METHODS.index(method) :: len(METHODS)]
     assert cases
-    assert [case.name for case in cases if not passes(case, method, 300)] == []
+    verdicts = {case.name: suite["judge"](suite["Case"].read(case.parent), method, 300)[0] for case in cases}
+    assert verdicts == dict.fromkeys(verdicts, "passed")
 
 
 def family(name, **define):
