@@ -53,7 +53,7 @@ def costs() -> Iterator[list[Any]]:
 
 
 def periods() -> Iterator[list[Any]]:
-    for across in (6, 10):
+    for across in (7, 10):
         model = rxn.load(MODELS / "min_oscillator.rxn", define={"N": across})
         lead = rxn.compile(model).run(250, points=501, seed=1, record=["lead"])["lead"][0]
         ends = lead.where(abs(lead) > 0.3 * abs(lead).max(), drop=True)  # so that noise about zero is no swing

@@ -87,15 +87,14 @@ class SpacePlanner:
         jumps = []
         covered: dict[str, NDArray[np.bool_]] = {}
         for diffusion in self.geometry.space.diffusions:
-            here = self.geometry.contains(diffusion.region)
+            membrane, region = membrane_of(self._model, diffusion.species), diffusion.region
+            here = self.membranes.home(membrane, region) if self.membranes else self.geometry.contains(region)
             if (here & covered.get(diffusion.species, False)).any():
                 message = f"'{diffusion.species}' already diffuses in some of these voxels"
                 raise error_at(diffusion.position, message, "give each 'diffuse' a region of its own")
             covered[diffusion.species] = here | covered.get(diffusion.species, False)
             rate, species = self._values.live(diffusion.rate), self._values.index[diffusion.species]
-            each = (
-                rate * self._at_home(EXITS, membrane_of(self._model, diffusion.species)) * self.flag(diffusion.region)
-            )
+            each = rate * self._at_home(EXITS, membrane) * self.flag(region)
             jumps.append(Jump(species, self._values.constant_index(rate), self.region(diffusion.region), each))
         regions = tuple(self.home(species.name, species.placement.region) for species in self._model.species)
         volume, exits = self._property(VOXEL_VOLUME), self._property(EXITS)
@@ -118,7 +117,7 @@ class SpacePlanner:
             leaves,
             wholes,
             bodies,
-            (*self._warnings, *(self.membranes.warnings if self.membranes else ())),
+            (*self._warnings, *(self.membranes.warnings() if self.membranes else ())),
             tuple(self._values.links.values()),
             self._at_membranes(),
         )

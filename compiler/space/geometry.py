@@ -1,21 +1,22 @@
 """Works out the voxels and regions of a spatial model."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property, partial
+from itertools import product
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rxn.compiler.space.lattice import cell_centres, lattice_neighbours, lattice_voxels
-from rxn.compiler.space.membranes.patches import Patches, parted
+from rxn.compiler.space.membranes.patches import INNER, OUTER, Patches, parted
 from rxn.compiler.space.membranes.surface import Surface
 from rxn.compiler.space.refinement import refined
 from rxn.compiler.space.voxels import Voxels
 from rxn.dsl.errors import Diagnostic, error_at
 from rxn.dsl.model.checks import in_order
-from rxn.dsl.model.expressions import Expr, evaluate, symbol
+from rxn.dsl.model.expressions import ONE, Expr, evaluate, symbol
 from rxn.dsl.model.model import Model
 from rxn.dsl.model.space import (
     AXES,
@@ -93,8 +94,7 @@ class Geometry:
         for membrane in self.space.membranes:
             from rxn.compiler.space.membranes.on_lattice import lattice_surface  # SciPy is slow to import
 
-            inner, outer, is_nested = self._sides(membrane)
-            holds = partial(self._is_on_inner_side, membrane, is_nested)
+            (inner, outer, _), (holds, _) = self.sides(membrane), self.side_conditions(membrane)
             surfaces[membrane] = self._required(membrane, lattice_surface(grid, self.spacing, holds, inner, outer))
             voxels = parted(voxels, inner, outer)
         return voxels, surfaces
@@ -111,7 +111,7 @@ class Geometry:
                 found = (
                     faces.of_group(membrane, moves)
                     if membrane.group
-                    else faces.around(membrane, *self._sides(membrane)[:2], moves)
+                    else faces.around(membrane, *self.sides(membrane)[:2], moves)
                 )
                 surfaces[membrane] = self._required(membrane, found)
             cut, self.mesh_warnings = faces.cut(), faces.warnings
@@ -119,7 +119,7 @@ class Geometry:
         self.mesh_warnings += warnings
         return voxels, surfaces
 
-    def _sides(self, membrane: Membrane) -> tuple[NDArray[np.bool_], NDArray[np.bool_] | None, bool]:
+    def sides(self, membrane: Membrane) -> tuple[NDArray[np.bool_], NDArray[np.bool_] | None, bool]:
         """Return the open cells on the two sides of a membrane, and whether its second region lies within its first."""
         inner = self.regions[membrane.inner] & self.is_open
         if not membrane.outer:
@@ -130,7 +130,24 @@ class Geometry:
         if (inner & outer).any() and (inner & ~outer).any():
             message = f"'{membrane.inner}' and '{membrane.outer}' overlap, and neither lies within the other"
             raise error_at(membrane.position, message, f"end the condition of one with 'and not {membrane.inner}'")
-        return inner, outer & ~inner, False
+        return inner, (outer & ~inner) | self._on_border(membrane, self.is_open & ~inner & ~outer), False
+
+    def _on_border(self, membrane: Membrane, cells: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        """Return those of `cells` whose centres lie exactly between the two regions, as after `r < 5` and `r > 5`.
+
+        Each would be a hole in the membrane.
+        """
+        if not isinstance(self.grid, Lattice):
+            return np.zeros(self.cells, bool)
+        found, sizes = np.flatnonzero(cells), 1e-7 * self.spacing * np.sqrt([2, 3, 7])[: self.grid.axes]
+        for nudge in product(*zip(-sizes, sizes, strict=True)):
+            points = self.centres[:, found] + np.array(nudge)[:, None]
+            found = found[np.any(self._hold_at([inside(membrane.inner), inside(membrane.outer)], points), axis=0)]
+        return np.bincount(found, minlength=self.cells) > 0
+
+    def side_conditions(self, membrane: Membrane) -> list[Callable[[NDArray[np.float64]], NDArray[np.bool_]]]:
+        """Return the tests for whether points of a lattice are on the inner, and on the outer side of a membrane."""
+        return [partial(self._is_on_side, membrane, self.sides(membrane)[2], side) for side in (INNER, OUTER)]
 
     def _required(self, membrane: Membrane, surface: Surface | None) -> Surface:
         if surface is None:
@@ -140,10 +157,13 @@ class Geometry:
             raise error_at(membrane.position, f"the membrane '{membrane.name}' is empty: {cause}", self.extent)
         return surface
 
-    def _is_on_inner_side(self, membrane: Membrane, is_nested: bool, points: NDArray[np.float64]) -> NDArray[np.bool_]:
-        others = [*(wall.condition for wall in self.space.walls), *[inside(membrane.outer)] * is_nested]
-        first, *rest = self._hold_at([inside(membrane.inner), *others], points)
-        return np.asarray(first & ~np.any(rest, axis=0))
+    def _is_on_side(
+        self, membrane: Membrane, is_nested: bool, side: int, points: NDArray[np.float64]
+    ) -> NDArray[np.bool_]:
+        regions = [inside(membrane.inner), inside(membrane.outer) if membrane.outer else ONE]
+        inner, outer, *walls = self._hold_at([*regions, *(wall.condition for wall in self.space.walls)], points)
+        inner = inner & ~outer if is_nested else inner
+        return np.asarray((inner if side == INNER else outer & ~inner) & ~np.any(walls, axis=0))
 
     def _is_in(self, region: str, cells: NDArray[np.int64], points: NDArray[np.float64] | None) -> NDArray[np.bool_]:
         return self.regions[region][cells] if points is None else self._hold_at([inside(region)], points)[0]

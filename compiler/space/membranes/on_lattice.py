@@ -6,8 +6,10 @@ surface are the patches. A lattice with fewer than three axes is one periodic la
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
+from scipy import ndimage
 
 from rxn.compiler.space.lattice import lattice_neighbours
 from rxn.compiler.space.membranes.surface import NO_CELL, SINK, Indices, Mask, Reals, Surface
@@ -18,7 +20,7 @@ Condition = Callable[[Reals], Mask]
 """Says which of some points, given as [axis][point], are inside."""
 
 _ASIDE, _MAX_SLOPE = 1e-5, 100
-_PROBE = 1e-6
+_PROBE, _SAMPLES = 1e-6, 2**13
 _MIN_DISTANCE = 0.75
 """On a plane, this keeps just the crossings along the axis nearest its normal. All lengths here are in spacings."""
 
@@ -30,16 +32,7 @@ def lattice_surface(
 
     With `outer` cells, it is only the part that borders on them.
     """
-    axes, shape = lattice.axes, np.array(lattice.shape)[:, None]
-    is_periodic = np.array([edge == "periodic" for edge in lattice.boundaries])[:, None]
-
-    def wrapped(points: Reals) -> Reals:
-        return np.where(is_periodic, points % shape, points)
-
-    def is_inside(points: Reals) -> Mask:
-        is_within = (is_periodic | ((points >= 0) & (points <= shape))).all(axis=0)
-        return np.asarray(is_within & holds(wrapped(points) * spacing))
-
+    axes, wrapped, is_inside = lattice.axes, partial(_wrapped, lattice), _in_spacings(lattice, spacing, holds)
     sides, directions = _faces(lattice, inner)
     is_wanted = np.ones(len(directions), bool) if outer is None else (sides[1] >= 0) & outer[sides[1].clip(0)]
     if not is_wanted.any():
@@ -47,10 +40,13 @@ def lattice_surface(
     steps = np.eye(axes)[:, directions // 2] * (directions % 2 * 2 - 1)
     starts = np.array(np.unravel_index(sides[0], lattice.shape)) + 0.5
     shares = _crossings(is_inside, starts, steps).round(9)
-    points, probes = starts + steps * shares, (starts + steps * (shares + by).clip(0, 1) for by in (-_PROBE, _PROBE))
+    points, probes = starts + steps * shares, []
+    for by in (-_PROBE, _PROBE):  # where a step only grazes the surface at a centre, that centre is the probe
+        probe, nearer = starts + steps * (shares + by), starts + steps * (shares + by).clip(0, 1)
+        probes.append(np.where(is_inside(probe) == (by < 0), probe, nearer))
     normals, squareness = _normals(is_inside, points, steps)
     padding = [(0, 0), (0, 3 - axes)]
-    periods = np.append(shape * is_periodic, np.ones(3 - axes))
+    periods = np.append(lattice.shape * _is_periodic(lattice), np.ones(3 - axes))
     sites = Sites(np.pad(wrapped(points).T, padding), np.pad(normals.T, padding), periods, is_wanted)
     is_kept = spaced_out(sites, np.lexsort((directions, -squareness.round(6))), _MIN_DISTANCE)
     cells, chosen = voronoi_cells(sites.chosen(is_kept)), is_kept & is_wanted
@@ -58,11 +54,77 @@ def lattice_surface(
         wrapped(points[:, chosen]) * spacing,
         cells.areas * spacing ** (axes - 1),
         sides[:, chosen],
+        (np.stack([shares, 1 - shares]) * squareness)[:, chosen] * spacing,
+        sides[:, is_wanted],
         _in_own_axes(cells.outlines, sites.normals[chosen], axes) * spacing,
         cells.pairs,
         cells.conductances * spacing ** (axes - 3.0),
         np.stack([wrapped(probe[:, chosen]) * spacing for probe in probes]),
     )
+
+
+def true_volume(lattice: Lattice, spacing: float, holds: Condition, cells: Mask) -> float:
+    """Estimate the volume in which the condition `holds`, given the `cells` at whose centres it does."""
+    corners, offsets, repeats = _samples(lattice, cells)
+    is_within = ((corners >= 0) & (corners < np.array(lattice.shape)[:, None])).all(axis=0)
+    counted = is_within & cells[np.ravel_multi_index(tuple(corners), lattice.shape, "clip")]
+    found = _in_spacings(lattice, spacing, holds)(corners + offsets)
+    return float(cells.sum() + (found.sum() - counted.sum()) / repeats) * spacing**lattice.axes
+
+
+def true_area(lattice: Lattice, spacing: float, holds: Condition, cells: Mask, beyond: Condition | None) -> float:
+    """Estimate the area around that volume, or the part that has the condition `beyond` outside it.
+
+    It owes nothing to the patches. Lines along each axis cross the surface, and each crossing counts by its cosine.
+    """
+    corners, offsets, repeats = _samples(lattice, cells)
+    is_inside, starts, steps = _in_spacings(lattice, spacing, holds), [], []
+    for along in np.eye(lattice.axes)[:, :, None]:
+        # Surfaces often lie on faces and centres, so the halves of a line end just off those.
+        ends = [corners + offsets * (1 - along) + along * (share - 0.01) for share in (0, 0.5, 1)]
+        found = [is_inside(end) for end in ends]
+        for first, second in ((0, 1), (1, 0), (1, 2), (2, 1)):
+            leaves = found[first] & ~found[second]
+            starts.append(ends[first][:, leaves])
+            steps.append((ends[second] - ends[first])[:, leaves])
+    start, step = np.hstack(starts), np.hstack(steps)
+    points = start + step * _crossings(is_inside, start, step)
+    cosines = _normals(is_inside, points, (2 * step).round())[1]
+    if beyond:
+        cosines *= _in_spacings(lattice, spacing, beyond)(points + _PROBE * step)
+    return float(cosines.sum() / repeats) * spacing ** (lattice.axes - 1)
+
+
+def _samples(lattice: Lattice, cells: Mask) -> tuple[Indices, Reals, int]:
+    """Return points in the cells next to the surface of `cells`: their cells, their offsets, and the number in each."""
+    margins, is_periodic = [(1, 1)] * lattice.axes, _is_periodic(lattice)
+    padded = np.pad(cells.reshape(lattice.shape), margins * ~is_periodic[:, None])
+    modes = ["wrap" if wraps else "nearest" for wraps in is_periodic]
+    is_near = ndimage.maximum_filter(padded, 3, mode=modes) != ndimage.minimum_filter(padded, 3, mode=modes)
+    corners = np.array(np.nonzero(is_near)) - ~is_periodic[:, None]
+    repeats = 1 + _SAMPLES // max(corners.shape[1], 1)
+    offsets = (np.sqrt([2, 3, 7])[: lattice.axes, None] * np.arange(1, 1 + repeats * corners.shape[1])) % 1
+    return corners.repeat(repeats, axis=1), offsets, repeats
+
+
+def _is_periodic(lattice: Lattice) -> Mask:
+    return np.array([edge == "periodic" for edge in lattice.boundaries])
+
+
+def _wrapped(lattice: Lattice, points: Reals) -> Reals:
+    is_periodic = _is_periodic(lattice)[:, None]
+    return np.where(is_periodic, points % np.array(lattice.shape)[:, None], points) if is_periodic.any() else points
+
+
+def _in_spacings(lattice: Lattice, spacing: float, holds: Condition) -> Condition:
+    """Return a condition for points that are given in spacings. It fails beyond the space."""
+    shape = np.array(lattice.shape)[:, None]
+
+    def is_inside(points: Reals) -> Mask:
+        points = _wrapped(lattice, points)
+        return np.asarray(((points >= 0) & (points <= shape)).all(axis=0) & holds(points * spacing))
+
+    return is_inside
 
 
 def _faces(lattice: Lattice, inner: Mask) -> tuple[Indices, Indices]:

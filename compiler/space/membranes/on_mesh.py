@@ -79,7 +79,9 @@ class MeshFaces:
         faces = self._simplices.faces[is_chosen]
         outlines = self._mesh.points[faces]
         links = self._links(faces, membrane.name, membrane.position) if has_diffusion else (faces[:0, :2], np.empty(0))
-        return Surface(outlines.mean(axis=1).T, measure(outlines), sides[is_chosen].T, outlines, *links)
+        areas, cells, axes = measure(outlines), sides[is_chosen].T, faces.shape[1]
+        heights = axes * np.append(self._simplices.volumes, 0)[cells] / areas
+        return Surface(outlines.mean(axis=1).T, areas, cells, heights / (axes + 1), cells, outlines, *links)
 
     def _links(self, faces: Indices, name: str, position: Position | None) -> tuple[Indices, Reals]:
         if faces.shape[1] == 2:

@@ -29,6 +29,8 @@ class Patches:
         self._cells = np.hstack([surface.sides for surface in each])
         self.voxels: Indices = np.append(np.where(is_open, np.cumsum(is_open) - 1, -1), [-1, -1])[self._cells]
         """The voxel on each side, as [side][patch]. It is -1 in a wall and beyond the space."""
+        self.depths: Reals = np.hstack([surface.depths for surface in each])
+        """How far the centres of those voxels are from the surface."""
         self.is_at_sink: Mask = self._cells[OUTER] == SINK
 
     def __len__(self) -> int:
@@ -49,6 +51,19 @@ class Patches:
 
     def picks_one_side(self, membrane: str, region: str) -> bool:
         return not all(self._touches(membrane, region, side).any() for side in (INNER, OUTER))
+
+    def surrounds(self, membrane: str, region: str) -> bool:
+        """Return whether a region is all along both sides of a membrane, so that it tells neither from the other."""
+        if region in ("", self._membranes[membrane].inner, self._membranes[membrane].outer):
+            return False
+        has_outside = self._touches(membrane, "", OUTER)
+        is_on_both = self._touches(membrane, region, INNER) & self._touches(membrane, region, OUTER)
+        return bool(has_outside.any() and is_on_both[has_outside].all())
+
+    def shared_with(self, membrane: str) -> Mask:
+        """Return a mask of the patches, of any membrane, that lie between two cells which this one parts."""
+        own, closed = (np.sort(cells, axis=0).T @ [1, 1j] for cells in (self._cells, self.surfaces[membrane].faces))
+        return np.asarray(np.isin(own, closed) & (self.voxels[OUTER] >= 0))
 
     def contains(self, region: str) -> Mask:
         """Return a mask of the patches that touch a region, on the side that it picks."""

@@ -23,6 +23,10 @@ class Surface:
     """In a space of two axes these are lengths, and in one of one axis they are 1."""
     sides: Indices
     """The inner and the outer cell, as [side][patch]. The outer one may be `NO_CELL` or `SINK`."""
+    depths: Reals
+    """How far the centres of those cells are from the surface, as [side][patch]."""
+    faces: Indices
+    """The two cells of every face that the membrane closes, as [side][face]. On a lattice, not each has a patch."""
     outlines: Reals
     """The corners, as [patch][corner][three coordinates]. A patch with fewer than others repeats its last."""
     pairs: Indices

@@ -8,6 +8,8 @@ from support import fits, follows, has_mean, simulator
 
 import rxn
 
+pytestmark = pytest.mark.filterwarnings("ignore:(?s).*% too (large|small)")  # coarse lattices keep these quick
+
 EXACT = ["ticket-rd", "nsm", "tree-rd", "rrd"]
 BALLAST = "; species ballast[1..40]; for i in 1..40: ballast[i] -> 0 @ 1"
 SAMPLERS = [(method, "") for method in EXACT] + [("ticket-rd", BALLAST), ("nsm", BALLAST)]
@@ -148,7 +150,7 @@ def test_a_membrane_seals_an_absorbing_boundary_except_to_what_crosses_it():
     species A = 100, B = 100; diffuse A, B @ 1; diffuse B @ 0.5 across m"""
     data = simulator(text).run(1, points=2, runs=300, seed=1).isel(time=-1).sum(["x", "y"])
     assert (data["A"] == 100).all()
-    assert fits(data["B"].values, stats.binom(100, np.exp(-0.5 * 8 / 4)))
+    assert fits(data["B"].values, stats.binom(100, np.exp(-8 / 4 / (1 / 0.5 + 0.5 / 1))))
 
 
 @pytest.mark.thorough
