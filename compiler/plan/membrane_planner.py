@@ -160,7 +160,7 @@ class MembranePlanner:
         """Return the value of an expression of parameters as the model gives them, and NaN for any other."""
         model, used = self._model, reached(self._model, expr)
         known: dict[Expr, Any] = {}
-        fixed = {symbol(each.name) for each in (*model.parameters, *model.formulas)}
+        fixed = {symbol(p.name) for p in model.parameters} | {symbol(f.name) for f in model.formulas}
         if any(part.op not in (*OPERATIONS, "number") and part not in fixed for part in used):
             return np.nan
         for name in (name for name in in_order(model) if symbol(name) in used):
