@@ -4,7 +4,7 @@ import sys
 
 import numpy as np
 import pytest
-from support import SHARED, needs_shared, simulator
+from support import ROOT, SHARED, needs_shared, simulator
 
 import rxn
 from rxn.dsl.sbml.writer import sbml_text
@@ -141,8 +141,9 @@ def test_a_solver_that_fails_says_where_and_why(text, message):
 @needs_shared
 @pytest.mark.thorough
 def test_the_semantic_cases_of_the_sbml_test_suite():
-    done = subprocess.run([sys.executable, SHARED / "conformance.py", "semantic"], capture_output=True, text=True)
-    assert done.returncode == 0, done.stdout
+    command = [sys.executable, ROOT / "benchmarks/sbml_suite.py", SHARED / "data/sbml-semantic"]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.stdout.endswith("ode: 260 passed, 39 refused, 0 wrong\n"), done.stdout + done.stderr
 
 
 def test_a_scale_is_not_dropped_in_silence():
