@@ -185,7 +185,7 @@ def readable_source(model: Model) -> Source:
         with suppress(ModelError):
             # Printed text has no units. They only say how a setting such as "5 [nM]" is converted.
             plain = replace(model, parameters=tuple(replace(p, unit="") for p in model.parameters))
-            plain = replace(plain, variables=tuple(replace(v, unit="") for v in model.variables))
+            plain = replace(plain, variables=tuple(replace(v, unit="") for v in model.variables), time_unit="")
             if read_rxn(printed).sha256 == plain.sha256:
                 return printed
     return exact_source(model)

@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rxn.dsl.errors import Diagnostic, error_at, warn
-from rxn.dsl.language.reader import read_names
 from rxn.dsl.model.model import Parameter
 from rxn.dsl.model.units.quantities import COUNT
 from rxn.dsl.tables.series import known_unit, seconds_per_unit, time_warnings
@@ -106,7 +105,7 @@ def read_data(
         hint = "name a column after a species or an observable, or say what it measures with --noise (noise= in Python)"
         raise error_at(None, f"nothing is observed in {table.name}", hint)
     times = _complete(table, time, table.numbers(time), rows) * seconds_per_unit(table)
-    warn([] if model.source.format == "rxn" and read_names(model.source).has_units else time_warnings(table))
+    warn([] if model.time_unit else time_warnings(table))
     given = {name: _parameter(table, column, inputs) for name, column in parameters.items()}
     if snapshots:
         series, labels = np.arange(len(table)), [str(line) for line in table.lines]

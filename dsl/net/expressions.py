@@ -84,7 +84,7 @@ class _Parser:
 
     def parse(self) -> Expr:
         wants_operand = True
-        for token in _TOKEN.finditer(self._at.text):
+        for token in _TOKEN.finditer(self._at.text.replace("−", "-")):
             position = self._at._replace(offset=self._at.offset + token.start(), length=len(token[0]))
             wants_operand = self._operand(token, position) if wants_operand else self._operator(token[0], position)
         if not wants_operand:

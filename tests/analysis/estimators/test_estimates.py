@@ -15,6 +15,7 @@ from scipy import linalg, stats
 from support import simulator
 
 import rxn
+from rxn.analysis.estimators import tasks
 
 pytestmark = pytest.mark.filterwarnings("ignore::rxn.ModelWarning")
 
@@ -47,7 +48,8 @@ def estimate(name, **options):
 
 @pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("name", ESTIMATORS)
-def test_intervals_hold_the_exact_value_95_times_in_100(name):
+def test_intervals_hold_the_exact_value_95_times_in_100(name, monkeypatch):
+    monkeypatch.setattr(tasks, "_CHECKING_WORK", 3e6)  # this model has no rare outcome to look for
     intervals = [estimate(name, seed=seed, threads=1).interval for seed in range(200)]
     assert 180 <= sum(low <= ESTIMATORS[name][2] <= high for low, high in intervals) <= 198
 

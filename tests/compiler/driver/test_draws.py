@@ -105,7 +105,7 @@ def test_a_burst_reads_the_state_before_its_firing(method):
 FOLLOWERS = """
 param mu = 1, k = lognormal(mu, 0.3), twice = 2 * k, scale = 1, scaled = scale * uniform(1, 2), T = uniform(0, 1)
 rounded species X = 100 * k
-species Y = binomial(X, 0.5), Z = X - Y, W
+species Y = binomial(X, 0.5), W; rounded species Z = X - Y
 observe start = initial(Y)
 variable V = twice
 Y -> 0 @ 1
