@@ -1,5 +1,6 @@
 """The compiled model behind a `Simulator`, which the commands and the analyses use directly."""
 
+import math
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -11,6 +12,7 @@ from rxn.compiler.methods.choice import WELL_MIXED
 from rxn.dsl.errors import warn
 from rxn.dsl.formats import able_to_record, exact_source, read_source
 from rxn.dsl.model.model import Model
+from rxn.dsl.model.space import Lattice
 from rxn.dsl.model.validation import validate
 from rxn.runtime import stages
 from rxn.runtime.execution.cluster import as_executor
@@ -20,6 +22,7 @@ from rxn.runtime.execution.recipe import Recipe
 from rxn.runtime.execution.remote import RemoteEnsemble
 from rxn.runtime.execution.request import RunOptions, make_request, refuse_unknown
 from rxn.runtime.execution.scheduler import Progress
+from rxn.runtime.memory import require_memory
 from rxn.runtime.program import Program
 from rxn.runtime.storage import archive
 from rxn.runtime.storage.archive import Archive
@@ -32,6 +35,7 @@ class CompiledModel:
         """Plan `model`, or by default the archive's own, for the archive's method and options."""
         self.archive = stored
         self.recipe = Recipe(model or read_source(stored.source), stored.method, stored.options, cpu=stored.cpu)
+        _require_room_for_space(self.recipe.model)
         choice = pipeline.plan(self.recipe.model, stored.method, stored.options)
         self.program = Program(choice, stored.code, stored.cpu)
         self.inputs = Inputs(self.program.plan)
@@ -84,3 +88,11 @@ def new_archive(model: Model, method: str | None, options: Mapping[str, object],
     if method is None:
         method = "auto" if options.get(WELL_MIXED) else model.defaults.method or "auto"
     return Archive(exact_source(model), method, dict(options), {}, origin, cpu_levels.requested(cpu))
+
+
+def _require_room_for_space(model: Model) -> None:
+    if model.space and isinstance(grid := model.space.grid, Lattice):
+        voxels = math.prod(grid.shape)
+        # The least that planning holds at once: centres, neighbours and jumps, with their copies.
+        axes = sum(size > 1 for size in grid.shape)
+        require_memory(voxels * (24 + 32 * axes), f"a lattice of {voxels:,} voxels", "use a larger spacing")

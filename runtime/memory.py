@@ -14,12 +14,16 @@ _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.
 
 @cache
 def usable_memory() -> int:
-    """Return the bytes that rxn may use, which are a fraction of the machine's memory or the container's limit."""
+    """Return the bytes that rxn may use, a fraction of the machine's memory or of any limit on the process."""
     if sys.platform == "win32":
         import psutil
 
         return int(_USABLE * psutil.virtual_memory().total)
+    import resource
+
     limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
+    for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA):  # as `ulimit` and some batch systems set them
+        limits += {resource.getrlimit(kind)[0]} - {resource.RLIM_INFINITY}
     for path in _CONTAINER_LIMITS:
         with suppress(ValueError, OSError):
             limits.append(int(Path(path).read_text()))

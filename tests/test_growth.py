@@ -90,6 +90,21 @@ def test_functions_nested_past_the_limit_are_refused_before_any_is_written_out(r
     assert not resolutions
 
 
+@pytest.mark.parametrize("terms", ["X * i for i in 1..1000001", "sum(X * j for j in 1..i) for i in 1..1500"])
+def test_sums_past_the_limit_are_refused_before_most_terms_are_written_out(terms, resolutions):
+    with pytest.raises(rxn.ModelError, match="over 1,000,000 parts"):
+        rxn.parse(f"species X; observe total = sum({terms})")
+    assert len(resolutions) < 50_000
+
+
+@pytest.mark.thorough
+def test_calls_that_branch_past_the_limit_are_refused_before_most_are_written_out(resolutions):
+    functions = "".join(f"function f{n + 1}(a) = f{n}(a + 1) * f{n}(2 * a)\n" for n in range(19))
+    with pytest.raises(rxn.ModelError, match="over 1,000,000 parts"):
+        rxn.parse(f"species X; function f0(a) = a + X\n{functions}0 -> X @ f19(X)")
+    assert len(resolutions) < names.MAX_PARTS / 5
+
+
 @pytest.mark.thorough
 def test_a_sum_built_term_by_term_takes_memory_in_proportion():
     def peak(depth):

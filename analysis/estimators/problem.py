@@ -52,6 +52,11 @@ class EstimationProblem:
         executor: Any = None,
         **options: Any,
     ) -> None:
+        if "start" in options:
+            raise UsageError(
+                "an estimator takes no start: its runs begin at time 0, and cannot go on from an earlier stage; "
+                "write the change between the stages as an event, or take the mean of Simulator.run(start=...)"
+            )
         refuse_unknown(options, Options.__annotations__)
         if varies(compiled.model, options.get("set")):
             raise UsageError("an estimator chooses its own runs, so each name in set takes one value")

@@ -1,6 +1,7 @@
 """What is fitted: a model, the data, and how the one is observed as the other."""
 
 import math
+import os
 import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -166,6 +167,11 @@ def pose(
 
 def _read_start(start: object, data: Data) -> float | str:
     if not (isinstance(start, str) and start == STATIONARY):
+        if hasattr(start, "attrs") or isinstance(start, os.PathLike) or str(start).endswith(".nc"):
+            raise UsageError(
+                "a fit cannot go on from an earlier stage, whose state depends on what is fitted; "
+                f"start it early, as with start=-100, or with start='{STATIONARY}'"
+            )
         if not isinstance(start, Real | None) or not math.isfinite(start or 0):
             raise UsageError(f"start must be a time or '{STATIONARY}', not {start!r}")
         start = float(start or 0)

@@ -12,7 +12,7 @@ from graphlib import CycleError, TopologicalSorter
 from itertools import chain
 from typing import Any
 
-from lark import Token
+from lark import Token, Tree
 
 from rxn.dsl.errors import MAX_SHOWN, Diagnostic, ModelError, Position, Report, decimal_comma_hint, error_at, nearest
 from rxn.dsl.language import families, literals
@@ -35,6 +35,8 @@ Steps = Generator[Any, Any, Expr]
 
 _OTHER_NAMES = {"ln": "log", "pow": "the operator ^"}
 _REDUCTIONS = ("sum", "min", "max")
+_STEPS_BEFORE_COUNTING = 20_000
+"""An expression that gets this large has its terms and calls counted before any more are written out."""
 _MIN_FOR_COLUMNS = 8
 """Fewer members are resolved sooner one by one."""
 
@@ -88,6 +90,9 @@ class Resolver:
                 except StopIteration as done:
                     result = done.value
                     stack.pop()
+                if steps == _STEPS_BEFORE_COUNTING and result is None:
+                    self._refuse_long_sums(node, scope)
+                    self._refuse_branching_calls(node)
                 if steps > MAX_PARTS:
                     raise self._too_large(node)
         finally:
@@ -179,16 +184,50 @@ class Resolver:
     def refuse_oversized_functions(self) -> None:
         """Refuse a function whose nested calls would pass `MAX_PARTS`, without writing any of them out."""
         sizes: dict[str, int] = {}
+        for name, body in self._functions_in_order():
+            longest: dict[int, int] = {}
+            for node in body.iter_subtrees():  # from the leaves up
+                inner = max((longest.get(id(child), 0) for child in node.children), default=0)
+                longest[id(node)] = inner + sizes.get(_called(node), 0) + (node.data != "arguments")
+            sizes[name] = longest[id(body)]
+            if sizes[name] > MAX_PARTS:
+                raise self._too_large(body)
+
+    def _functions_in_order(self) -> Iterator[tuple[str, Node]]:
+        """Yield the name and the body of each function, after those that it calls."""
         calls = {name: map(_called, body.iter_subtrees()) for name, (_, body) in self.functions.items()}
         with suppress(CycleError):  # it is reported when the function is expanded
             for name in filter(self.functions.__contains__, TopologicalSorter(calls).static_order()):
-                body, longest = self.functions[name][1], dict[int, int]()
-                for node in body.iter_subtrees():  # from the leaves up
-                    inner = max((longest.get(id(child), 0) for child in node.children), default=0)
-                    longest[id(node)] = inner + sizes.get(_called(node), 0) + (node.data != "arguments")
-                sizes[name] = longest[id(body)]
-                if sizes[name] > MAX_PARTS:
-                    raise self._too_large(body)
+                yield name, self.functions[name][1]
+
+    def _refuse_branching_calls(self, whole: Node) -> None:
+        """Refuse an expression whose calls pass `MAX_PARTS` between them. Calls that are spelt alike count once."""
+        sizes: dict[str, int] = {}
+        for name, body in [*self._functions_in_order(), ("", whole)]:
+            numbers: dict[int, int] = {}
+            distinct: dict[tuple[object, ...], int] = {}
+            for node in body.iter_subtrees():
+                key = (_called(node), node.data, *(numbers.get(id(child), child) for child in node.children))
+                numbers[id(node)] = distinct.setdefault(key, len(distinct))
+            sizes[name] = sum(sizes.get(str(called), 0) + (kind != "arguments") for called, kind, *_ in distinct)
+        if sizes[""] > MAX_PARTS:
+            raise self._too_large(whole)
+
+    def _refuse_long_sums(self, whole: Node, scope: Scope) -> None:
+        """Refuse an expression whose sums have over `MAX_PARTS` terms between them, without writing those out."""
+        stack: list[tuple[Node, list[families.Clause], Scope]] = [(whole, [], scope)]
+        terms = 0
+        while stack:
+            node, clauses, scope = stack.pop()
+            if node.data != "reduction":
+                stack += [(child, clauses, scope) for child in node.children if isinstance(child, Tree)]
+                continue
+            with suppress(ModelError):  # a fault is reported when the sum is written out
+                more, scope = self.clauses(node.children[2], scope)
+                terms += families.count(clauses + more)
+                stack.append((node.children[1], clauses + more, scope))
+            if terms > MAX_PARTS:
+                raise self._too_large(whole)
 
     def _too_large(self, node: Node) -> ModelError:
         return error_at(self.at(node), f"written out, this expression has over {MAX_PARTS:,} parts")

@@ -34,7 +34,20 @@ class Dialect(NamedTuple):
 def normalised(content: bytes) -> bytes:
     """Return a text file as UTF-8 with Unix line ends."""
     if not content.isascii() or b"\0" in content[:200]:
-        return clean(decode(content)).encode()
+        text, cleaned, start = decode(content), io.BytesIO(), 0
+        while start < len(text):  # in blocks of lines, since cleaning takes many times the memory of its text
+            end = text.find("\n", start + _SAMPLE_BYTES) + 1 or len(text)
+            cleaned.write(_cleaned(text[start:end]))
+            start = end
+        return cleaned.getvalue()
+    return _unix(content)
+
+
+def _cleaned(lines: str) -> bytes:
+    return _unix(lines.encode()) if lines.isascii() else clean(lines).encode()
+
+
+def _unix(content: bytes) -> bytes:
     return content.replace(b"\r\n", b"\n").replace(b"\r", b"\n").rstrip(b"\x1a\0")
 
 

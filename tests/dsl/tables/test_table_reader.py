@@ -96,3 +96,9 @@ def test_too_many_rows_are_refused(tmp_path, monkeypatch, rows):
 def test_the_name_of_the_time_may_hold_its_unit(heading, seconds):
     table = parse_table("t.csv", f"{heading},light\n0,1\n1,2\n".encode(), ["light"])
     assert time_series(table, table.column("light")).times.tolist() == [0, seconds]
+
+
+def test_a_file_that_is_cleaned_in_blocks_loses_no_row(monkeypatch):
+    monkeypatch.setattr("rxn.dsl.tables.dialect._SAMPLE_BYTES", 20)
+    rows = "".join(f"{n},{n},{'é' * (n % 7 == 0)}\r\n" for n in range(50))
+    assert numbers(f"time,light [µM],note\r\n{rows}\x1a") == list(range(50))
