@@ -83,6 +83,7 @@ nav:
       - comparing.md
   - Reference:
       - api.md
+      - features.md
       - exact-methods.md
       - approximate-methods.md
       - papers.md

@@ -1,24 +1,32 @@
-"""Damaged models and compiled files end in an `rxn.Error`, or read as a model that prints back the same."""
+"""Damaged models, tables and compiled files end in an `rxn.Error`, or read as a model that prints back the same."""
 
 import hashlib
 import io
 import json
+import os
 import re
 import zipfile
 from contextlib import suppress
 from functools import cache
 
+import numpy as np
 import pytest
+from feature_models import PIECES as FEATURE_PIECES
+from feature_models import text_of
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
-from support import ROOT
+from support import ROOT, simulator
 
 import rxn
+from rxn.analysis.fitting.problem import pose
 from rxn.dsl.language.printer import model_text
+from rxn.dsl.sbml.writer import sbml_text
+from rxn.dsl.tables.reader import parse_table
+from rxn.dsl.tables.series import time_series
 from rxn.runtime.simulator import compile_model, compiled_model, open_archive
 
 pytestmark = pytest.mark.filterwarnings("ignore::rxn.ModelWarning")
-many = settings(max_examples=250, suppress_health_check=list(HealthCheck))
+many = settings(max_examples=int(os.environ.get("RXN_FUZZ_EXAMPLES", "250")), suppress_health_check=list(HealthCheck))
 
 NET = """begin parameters
  1 k 0.5
@@ -45,6 +53,25 @@ LARGE = ("fully_connected", "independent", "linear_chain", "multiscaled", "nucle
 MODELS = [re.sub("#.*", "", path.read_text()) for path in sorted(ROOT.glob("models/*.rxn")) if path.stem not in LARGE]
 for page in ("language", "events", "units"):
     MODELS += re.findall(r"(?s)```rxn\n(.*?)```", (ROOT / f"docs/{page}.md").read_text())
+PAGES = ("variables", "draws", "compartments", "membranes")
+FEATURES = re.findall(r"(?s)```rxn\n(.*?)```", "".join((ROOT / f"docs/{page}.md").read_text() for page in PAGES))
+FEATURES += [text_of(frozenset(names.split())) for names in FEATURE_PIECES if " " in names]
+FEATURES += [
+    """variable u[i in 1..2] = i; for i in 1..2: u[i]' = -i * u[i]; compartment c[i in 1..2] = i
+    species A[i in 1..2] = 9 in c[i]; rounded species B = 2.5; input f from (0, 1), (2, 3) stepwise
+    go: A[1] + A[2] -> (binomial(B, 0.5)) B @ f after gamma(2, 1) in c[1]; observe n = firings(go)
+    when n > 2 after 1 with cancellable, priority u[1]: divide beta(2, 2) keeping A, u[2] = 0
+    warn when B > 5: "too many"; every 2 with priority 1: c[1] = 2""",
+    """space lattice 3 x 3; region r = x < 1; membrane m around r; species A = 9, R = 2 per voxel on m in r
+    diffuse A @ 1 across m in r; R => A @ R / patch_area; observe a = area(m in r); at 1: R = 3 on m""",
+]
+TABLES = [
+    "time,light\n0,0.5\n1,1250\n2.5,3e2\n",
+    "sep=;\r\nTime [min];LIGHT (nM);k;\r\n0;0,5;1;\r\n;;;\r\n1;1.250,0;1;\r\n",
+    'Lamp 3\n\n"","t/h","light","series"\n"1","0","0,5","a\nb"\n"2","1","1 250","c"\n',
+    "#  time [min]   light  X\n  0.0  5e-1  NA\n# warm\n  1.0  1.25e3  4\n",
+    "time\tlight\tk\tseries\tX\nmin\tµM\t1/min\t-\t-\n0\t1\t2\t1.1\t3\n1\t2\t\t1.1\t\n1\t2\t3\t1.10\t5\n",
+]
 PIECES = re.compile(r"\w+|\s+|[-<=>]+|.")
 STRANGE = [
     "0",
@@ -65,13 +92,25 @@ STRANGE = [
     "[]",
     "()",
 ]
+STRANGE_CELLS = [
+    *STRANGE,
+    *'",;\t\r#|\x1a\ufeff\u2028',
+    "inf",
+    "NaN",
+    "True",
+    "9" * 400,
+    "1e999",
+    "[h]",
+    "(1/0)",
+    "light",
+]
 
 
 @st.composite
-def damaged(draw, texts):
+def damaged(draw, texts, strange=STRANGE):
     pieces = PIECES.findall(draw(st.sampled_from(texts)))
     for _ in range(draw(st.integers(1, 3))):
-        donor = draw(st.sampled_from([pieces, STRANGE, PIECES.findall(draw(st.sampled_from(texts)))]))
+        donor = draw(st.sampled_from([pieces, strange, PIECES.findall(draw(st.sampled_from(texts)))]))
         place, first = draw(st.integers(0, len(pieces) - 1)), draw(st.integers(0, len(donor) - 1))
         pieces[place : place + draw(st.integers(0, 2))] = donor[first : first + draw(st.sampled_from([0, 1, 1, 1, 9]))]
     return "".join(pieces)
@@ -87,10 +126,12 @@ def read_and_plan(text):
     with suppress(rxn.Error):
         compiled = compile_model(model, None, {})
         compiled_model(compiled).inputs.start({})
+    with suppress(rxn.Error):
+        sbml_text(model)
 
 
 def test_the_texts_are_sound_before_they_are_damaged():
-    assert all(rxn.parse(text).species for text in [*MODELS, NET])
+    assert all(rxn.parse(text).species for text in [*MODELS, NET, FEATURES[-1], FEATURES[-2]])
 
 
 @pytest.mark.thorough
@@ -105,6 +146,29 @@ def test_a_damaged_model(text):
 @given(damaged([NET]))
 def test_a_damaged_network(text):
     read_and_plan(text)
+
+
+@pytest.mark.thorough
+@many
+@given(damaged(FEATURES))
+def test_a_damaged_model_of_two_features(text):
+    read_and_plan(text)
+
+
+@pytest.mark.thorough
+@many
+@given(damaged(TABLES, STRANGE_CELLS), st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]), st.booleans())
+def test_a_damaged_table_as_an_input_and_as_data(tmp_path, text, encoding, snapshots):
+    (path := tmp_path / "damaged.csv").write_bytes(text.encode(encoding, "replace"))
+    with suppress(rxn.ModelError):
+        table = parse_table(path.name, path.read_bytes())
+        series = time_series(table, table.column("light"))
+        assert np.isfinite([series.times, series.values]).all() and (np.diff(series.times) > 0).all()
+    with suppress(rxn.ModelError, rxn.UsageError):
+        compiled = compiled_model(simulator("param k = 1 [1/s]; species X = 9; X -> 0 @ k"))
+        data = pose(compiled, path, {"light": "normal(X, 1)"}, None, [], snapshots, None).data
+        assert np.isfinite([data.time, *data.conditions.values()]).all()
+        assert not np.isinf(list(data.observed.values())).any()
 
 
 @cache

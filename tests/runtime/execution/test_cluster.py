@@ -20,15 +20,6 @@ OPTIONS = {"runs": 3001, "seed": 3, "set": {"k": np.linspace(4, 6, 3001)}, "reco
 ENDLESS = "species X = 1; X -> 2 X @ 1; simulate until 100"
 
 
-@pytest.fixture(scope="module")
-def client():
-    distributed = pytest.importorskip("distributed")
-    quiet = {"dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0", "dashboard": False}}
-    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", **quiet) as cluster:
-        with distributed.Client(cluster, set_as_default=False) as connection:
-            yield connection
-
-
 @pytest.mark.thorough
 def test_dask_gives_the_local_result_through_the_death_of_a_worker(client):
     sim = simulator(TEXT)
