@@ -25,7 +25,7 @@ from rxn.dsl.tables.reader import parse_table
 from rxn.dsl.tables.series import time_series
 from rxn.runtime.simulator import compile_model, compiled_model, open_archive
 
-pytestmark = pytest.mark.filterwarnings("ignore::rxn.ModelWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::rxn.ModelWarning", "error::pandas.errors.ParserWarning")
 many = settings(max_examples=int(os.environ.get("RXN_FUZZ_EXAMPLES", "250")), suppress_health_check=list(HealthCheck))
 
 NET = """begin parameters

@@ -156,6 +156,10 @@ def pose(
         tables = tuple(replace(each, series=settings.pop(each.name, each.series)) for each in model.inputs)
         recipe = replace(recipe, model=replace(recipe.model, inputs=tables))
     problem = Problem(recipe, data, dict(noise), settings, _read_start(start, data))
+    is_steady = problem.start == STATIONARY and problem.is_deterministic
+    if is_steady and any(site.is_kept for site in recipe.choice.plan.randomness.sites):
+        message = "the steady state is not known, since parameters or initial values are drawn for each run"
+        raise error_at(None, message, "let runs settle by starting them early, as with start=-100")
     for name in set(added) - set(names_in(*problem.noise.values())):
         raise UsageError(f"the model has no parameter '{name}', and no noise reads one")
     for name, measured in problem.noise.items() if problem.start == STATIONARY else ():

@@ -27,6 +27,7 @@ from rxn.runtime.execution.request import make_request
 from rxn.runtime.execution.scheduler import Cancellation
 from rxn.runtime.execution.states import States
 from rxn.runtime.execution.worker import Batch, Worker
+from rxn.runtime.stages import with_states
 
 TOLERANCE = 1e-12
 """The probability that a solution of the master equation may lose."""
@@ -143,19 +144,23 @@ class Starter:
             return
         worker, amounts = self._settler, np.empty((1, 2, self._settler.request.row_length))
         worker.begin(0)
-        worker.fill(Batch(0, worker.inputs.start(settings), amounts.view(np.int64), np.empty(1)), self._check)
+        batch = Batch(0, worker.inputs.start(settings), amounts.view(np.int64), np.empty(1), keeps_states=True)
+        worker.fill(batch, self._check)
         early, late = amounts[0]
         if worker.exploded or not np.allclose(early, late, rtol=1e-4, atol=1e-8 * np.abs(late).max()):
             raise SimulationError("the rate equations settle into no steady state")
-        layout = abi.StateLayout.of(self._problem.recipe.choice.plan)
-        columns = [layout.column("variable", variable.name) for variable in self._problem.model.variables]
-        rows[:, [*range(len(StateField), layout.first_variable), *columns]] = late
+        assert batch.final_states
+        settled, layout = batch.final_states, abi.StateLayout.of(self._problem.recipe.choice.plan)
+        rows[:, len(StateField) : layout.first_variable] = settled.counts
+        for name in (variable.name for variable in self._problem.model.variables):
+            rows[:, layout.column("variable", name)] = settled.rows[0, settled.layout.column("variable", name)]
 
     @cached_property
     def _settler(self) -> BoundedWorker:
         model = before_start(self._problem.model)
         record = [each.name for parts in (model.species, model.variables) for each in parts]
-        return BoundedWorker(replace(self._problem.recipe, model=model), np.array([0.3, 1]) * _LONG_TIME, record, 10**5)
+        recipe = replace(self._problem.recipe, model=model, rewrite=with_states)
+        return BoundedWorker(recipe, np.array([0.3, 1]) * _LONG_TIME, record, 10**5)
 
     def _check(self, _: float) -> None:
         self._cancellation.check()

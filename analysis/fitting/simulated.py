@@ -17,13 +17,13 @@ from rxn.analysis.fitting.problem import Problem
 from rxn.analysis.fitting.runs import BoundedWorker, Starter
 from rxn.analysis.fsp.states import TooManyStates
 from rxn.compiler.abi import Status
-from rxn.compiler.estimators.observables import MethodRequest, observable_name, unchanged, with_observables
-from rxn.compiler.methods.choice import Choice
+from rxn.compiler.estimators.observables import observable_name, unchanged, with_observables
 from rxn.dsl.errors import ModelError, SimulationError
 from rxn.dsl.model.expressions import Expr, symbol
 from rxn.runtime.execution.recipe import Recipe
 from rxn.runtime.execution.scheduler import Cancellation
 from rxn.runtime.execution.worker import Batch
+from rxn.runtime.stages import with_negative_times, with_states
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +41,9 @@ class Simulation:
 
     @cached_property
     def recipe(self) -> Recipe:
-        model, rewrite = with_observables(self.problem.model, self.parts), _with_states
+        model, rewrite = with_observables(self.problem.model, self.parts), with_states
+        if self.problem.start_time < 0:
+            rewrite = with_negative_times
         return replace(self.problem.recipe, model=model, rewrite=rewrite if self.problem.start else unchanged)
 
     @cached_property
@@ -176,7 +178,3 @@ class _TolerantWorker(BoundedWorker):
             super().on_fault(status, batch)
         except SimulationError as error:
             self.failures[self.give_up(int(self.job["lane"]), batch)] = str(error)
-
-
-def _with_states(choice: Choice, requested: MethodRequest) -> Choice:
-    return replace(choice, plan=choice.plan.with_states())

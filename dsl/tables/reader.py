@@ -94,6 +94,7 @@ def _frame(name: str, content: bytes, dialect: Dialect, text: set[str]) -> Any:
     as_text = {n: object for n, heading in enumerate(dialect.header) if name_and_unit(heading)[0].casefold() in text}
     try:
         with warnings.catch_warnings(action="ignore", category=pandas.errors.DtypeWarning):
+            warnings.simplefilter("error", pandas.errors.ParserWarning)
             return pandas.read_csv(
                 file,
                 names=range(len(dialect.header)),
@@ -102,6 +103,8 @@ def _frame(name: str, content: bytes, dialect: Dialect, text: set[str]) -> Any:
                 skip_blank_lines=False,
                 **parser_options(dialect),
             )
+    except pandas.errors.ParserWarning:  # pandas would cut the first row short
+        raise _too_wide(name, dialect.lines_above + 1, dialect) from None
     except pandas.errors.ParserError as error:
         if found := re.search(r"fields in line (\d+)", str(error)):
             raise _too_wide(name, dialect.lines_above + int(found[1]), dialect) from None

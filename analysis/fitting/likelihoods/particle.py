@@ -11,14 +11,16 @@ from rxn.analysis.fitting.data import Vector, groups
 from rxn.analysis.fitting.likelihoods.likelihood import Effort, Evaluation, Evaluator
 from rxn.analysis.fitting.problem import SOFT, Problem
 from rxn.analysis.fitting.runs import BoundedWorker, Starter
-from rxn.compiler.estimators.observables import observable_name
+from rxn.compiler.estimators.observables import MethodRequest, observable_name
 from rxn.compiler.estimators.particle_filter import ROW_RESULT, particle_filter
+from rxn.compiler.methods.choice import Choice
 from rxn.dsl.errors import ModelError, SimulationError
 from rxn.runtime.execution.recipe import Recipe
 from rxn.runtime.execution.scheduler import Cancellation
 from rxn.runtime.execution.settings import Numbers
 from rxn.runtime.execution.worker import Batch
 from rxn.runtime.memory import require_memory
+from rxn.runtime.stages import with_negative_times
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,10 +41,15 @@ class ParticleLikelihood:
 
     @cached_property
     def recipe(self) -> Recipe:
-        return replace(self.problem.recipe, model=self.problem.weighing_model, rewrite=particle_filter)
+        rewrite = _filter_with_negative_times if self.problem.start_time < 0 else particle_filter
+        return replace(self.problem.recipe, model=self.problem.weighing_model, rewrite=rewrite)
 
     def evaluator(self, effort: Effort, cancellation: Cancellation) -> Evaluator:
         return _Filter(self, effort, cancellation)
+
+
+def _filter_with_negative_times(choice: Choice, requested: MethodRequest) -> Choice:
+    return particle_filter(with_negative_times(choice, requested), requested)
 
 
 class _Filter(BoundedWorker):

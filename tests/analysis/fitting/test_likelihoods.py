@@ -239,3 +239,34 @@ def test_bad_input_is_refused_by_name(columns, options, message):
 def test_the_published_likelihood_of_the_plague_in_eyam():
     model = rxn.parse("species S = 254, I = 7, R; S + I -> 2 I @ 0.0196; I -> R @ 3.2")
     assert rxn.likelihood(model, SHARED / "data/measurements/eyam.csv").value == pytest.approx(-40.518, abs=1e-3)
+
+
+@pytest.mark.quick_cases(0)
+@pytest.mark.parametrize("more", ["", "wall x > 3", "membrane skin around left; species R = 5 on skin"])
+def test_a_steady_state_in_space_keeps_each_amount_in_its_place(more):
+    text = "space lattice 4, spacing 1; region left = x < 2; species A, B; 0 <-> A @ 10, 1 in left; 0 <-> B @ 3, 1"
+    model, noise = rxn.parse(f"{text}; observe a = sum(A in left); {more}"), {"a": "normal(a, 1)"}
+    found = rxn.likelihood(model, table(time=[0], a=[20]), noise=noise, start="stationary", method="ode")
+    assert found.value == pytest.approx(stats.norm.logpdf(0))
+
+
+def test_a_steady_state_is_refused_where_each_run_has_its_own():
+    model = rxn.parse("param k = uniform(9, 11); species X; 0 <-> X @ k, 1")
+    with pytest.raises(rxn.ModelError, match="drawn for each run"):
+        rxn.likelihood(model, table(time=[0], X=[10]), noise={"X": "normal(X, 1)"}, start="stationary", method="ode")
+
+
+EARLY = rxn.parse("param k = 30; species X; 0 -> X @ k * (abs(time) + time^2)")
+
+
+def test_a_rate_is_followed_before_time_0():
+    found = rxn.likelihood(EARLY, table(time=[0], X=[25]), start=-1, estimator="particle", seed=1)
+    assert agrees(found, stats.poisson.logpmf(25, 25))
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore:.*effective sample size")
+def test_abc_and_its_predictions_follow_a_rate_before_time_0():
+    options = {"start": -1, "estimator": "abc", "draws": 100, "seed": 1}
+    fit = rxn.fit(EARLY, table(time=[0], X=[25]), {"k": "normal(30, 0.01)"}, **options)
+    assert is_within(fit.predict([0], draws=1000)["X"].mean().item(), 25, 5 / 1000**0.5)

@@ -102,3 +102,8 @@ def test_a_file_that_is_cleaned_in_blocks_loses_no_row(monkeypatch):
     monkeypatch.setattr("rxn.dsl.tables.dialect._SAMPLE_BYTES", 20)
     rows = "".join(f"{n},{n},{'é' * (n % 7 == 0)}\r\n" for n in range(50))
     assert numbers(f"time,light [µM],note\r\n{rows}\x1a") == list(range(50))
+
+
+def test_a_first_row_that_is_too_wide_is_not_cut_short():
+    with pytest.raises(rxn.ModelError, match="line 2: the row has more cells"):
+        numbers("time light\n0 [h] 5\n1 6\n")
