@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from rxn.compiler.abi import ASSUMPTION_LIMITS, Assumption, evidence_rows, evidence_shape
 from rxn.compiler.methods.choice import Choice
+from rxn.compiler.plan.plan import Semantics
 from rxn.dsl.errors import Diagnostic, warn
 from rxn.dsl.language.printer import equation_text
 
@@ -30,8 +31,9 @@ class Violation(NamedTuple):
 
 
 def blank_evidence(choice: Choice) -> NDArray[np.float64]:
-    """Return the evidence of no runs, to which that of runs can be added. It is empty for an exact method."""
-    return np.zeros((0, 2) if choice.method.exact else evidence_shape(choice.plan))
+    """Return the evidence of no runs, to which that of runs can be added. Only approximate noise leaves any."""
+    assumes_nothing = choice.method.exact or choice.plan.semantics is Semantics.DETERMINISTIC
+    return np.zeros((0, 2) if assumes_nothing else evidence_shape(choice.plan))
 
 
 def find_violation(choice: Choice, evidence: NDArray[np.float64]) -> Violation | None:
