@@ -80,6 +80,7 @@ class Peer:
 
     def run_tightly(self) -> NDArray[Any]:
         """Run with tolerances and steps that are too small to be at fault."""
+        self.runner.resetAll()  # a plain reset keeps the parameters that events have set
         integrator = self.runner.integrator
         integrator.relative_tolerance, integrator.absolute_tolerance = 1e-11, 1e-22
         integrator.maximum_time_step, integrator.maximum_num_steps = UNTIL / 1e4, 10**6

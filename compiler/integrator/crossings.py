@@ -17,7 +17,8 @@ from rxn.compiler.ir.elementary import next_up
 from rxn.dsl.model.expressions import Expr
 
 _MAX_FALSE_ALARMS = 200
-"""Bounds that are this often too wide to decide are given up for the step, and only the ends of spans are tested."""
+"""Bounds that are this often too wide to decide are given up for the step, and the curvature of spans is tested.
+After as many more false alarms, only their ends are."""
 _FINEST = 1e-18
 """Of the whole run. Near time 0 the floats lie closer than is of any use."""
 _MAX_REPEATS, _AT_ONCE, _CHATTER_PERIOD = 1000, 1e-13, 1e-5
@@ -107,14 +108,18 @@ class Crossings:
         k = self.k
         low, end = k.variable(self._dense.start), k.variable(stop)
         span = k.variable(end - low)
-        doubts = k.variable((self._mode(voxel, switch)[Mode.STEEPNESS] == 0).select(_MAX_FALSE_ALARMS, 0))
+        doubts = k.variable((self._mode(voxel, switch)[Mode.STEEPNESS] == 0).select(2 * _MAX_FALSE_ALARMS, 0))
         with k.loop() as loop:
             loop.exit_if(low >= end)
             high = (span >= end - low).select(end, (low + span).max(next_up(low)))
             is_suspect = k.variable(~self._holds(voxel, switch, self._function(voxel, switch, high)))
             end.set(is_suspect.select(high, end))
             with k.when(~is_suspect & (doubts > 0)):
-                is_suspect.set(~self._holds_throughout(voxel, switch, low, high))
+                with k.either(doubts > _MAX_FALSE_ALARMS) as (by_bounds, by_curvature):
+                    with by_bounds:
+                        is_suspect.set(~self._holds_throughout(voxel, switch, low, high))
+                    with by_curvature:
+                        is_suspect.set(self._may_turn_across(voxel, switch, low.get(), high))
                 doubts -= is_suspect
             is_halved = is_suspect & (high > next_up(low)) & (high - low > finest)
             span.set(is_halved.select(0.5, 2.0) * (high - low))
@@ -161,6 +166,13 @@ class Crossings:
     def _holds_throughout(self, voxel: Value, switch: Value, start: Value, end: Value) -> Value:
         low, high, undefined = self._evaluate(self._ranges, voxel, switch, start, end)
         return (undefined == 0) & (low == low) & self._holds(voxel, switch, low) & self._holds(voxel, switch, high)
+
+    def _may_turn_across(self, voxel: Value, switch: Value, start: Value, end: Value) -> Value:
+        """Return whether the level changes within a few times the function's distance from its chord."""
+        first, middle, last = (self._function(voxel, switch, time) for time in (start, (start + end) / 2, end))
+        bend = 2 * middle - first - last
+        extreme = (bend > 0).select(first.max(last), first.min(last)) + 2 * bend
+        return (extreme == extreme) & ~self._holds(voxel, switch, extreme)
 
     @subroutine(REAL)
     def _function(self, voxel: Value, switch: Value, time: Value) -> Value:

@@ -49,7 +49,7 @@ def steep_parts(rates: Sequence[Expr]) -> Iterator[SteepPart]:
                 yield SteepPart(last * apply("log", first))
             elif not is_gentle(first):  # the power may be negative
                 yield SteepPart(apply("if", apply("<", last, 0), first, 1), width=0.0)
-            yield SteepPart(last * (apply("abs", first) - 1))
+            yield SteepPart(last * (first - 1))
         elif op in ("hill", "repress") and not _is_low(last):
             yield SteepPart(last * (first / node.args[1] - 1))
         elif op in ("hill", "repress", "mm") and not is_gentle(first):
@@ -66,7 +66,14 @@ def _is_gentle(node: Expr, args: list[bool]) -> bool:
     """Return whether nothing cancels or rises steeply, so that the value changes only as much as the amounts do."""
     if not args:
         return node.op != "number" or node.value >= 0
-    return all(args) and (node.op in ("+", "*", "/", "sqrt") or (node.op == "^" and _is_low(node.args[1])))
+    is_mild = node.op in ("+", "*", "/", "sqrt") or (node.op == "^" and _is_low(node.args[1]))
+    return all(args) and is_mild and not _may_square_a_difference(node)
+
+
+def _may_square_a_difference(node: Expr) -> bool:
+    """Return whether this is a power of a sum with a constant, which may be negative: `time - t0` is such a sum."""
+    is_power = node.op == "^" or (node.op == "*" and node.args[0] is node.args[1])
+    return is_power and {"+", "constant"} <= {part.op for part in walk(node.args[0])}
 
 
 def _can_turn(part: SteepPart, varies: Callable[[Expr], object]) -> bool:
@@ -83,6 +90,8 @@ def _can_turn(part: SteepPart, varies: Callable[[Expr], object]) -> bool:
 
     def turns(node: Expr) -> bool:
         first, last = node.args[0], node.args[-1]
+        if _may_square_a_difference(node):
+            return True
         if node.op == "^":
             return may_pass_zero(first) and (subtracts(first) or (last.op == "number" and last.value % 2 == 0))
         if node.op == "*":

@@ -21,6 +21,7 @@ from rxn.compiler.integrator.system import OdeSystem, VoxelLoad
 from rxn.compiler.integrator.tableau import STAGES
 from rxn.compiler.integrator.tolerances import Tolerances
 from rxn.compiler.integrator.vectors import Vectors
+from rxn.compiler.integrator.zeros import ZeroGuard, unknowns_in_divisors
 from rxn.compiler.ir import Builder, Value, Variable, subroutine
 from rxn.compiler.structures.bicgstab import BiCGStab
 
@@ -71,6 +72,10 @@ class Rosenbrock:
         self._guard = PulseGuard(self.dense, system, steep, found.varies, self._load) if steep else None
         self._equations = Equations(vectors, system, fluxes, self._load)
         self._tolerances = Tolerances(vectors, system, self.dense.initial, rtol, atol)
+        self._zeros = None
+        if divided := sorted(unknowns_in_divisors([flux.rate for flux in fluxes])):
+            allowed = self._tolerances.allowed
+            self._zeros = ZeroGuard(self.dense, vectors, system, divided, self._equations, self.first_rates, allowed)
 
         self._stages, self._coupled = vectors.new("stages", STAGES + 1), vectors.new("coupled")
         self._weights = k.columns("ode tableau", [tableau.ARGUMENTS.ravel(), tableau.COUPLINGS.ravel()])
@@ -144,9 +149,11 @@ class Rosenbrock:
         span = (wanted > shortest).select((start + wanted) - start, wanted)
         dense.span.set(span)
 
-        self._take_stages(is_active, span)
+        self._take_stages(is_active, span, time_scale)
         error = self._set_dense_output(is_hop, span, span <= 4 * shortest)
         overreach = self._guard.overreach(span <= 1e3 * shortest) if self._guard else k.value(0.0)
+        if self._zeros:
+            overreach = self._zeros.overreach(is_active & (error <= 1)).max(overreach)
         is_accepted = (error <= 1) & (overreach <= 1) & (self.failure == Failure.NONE)
         self._keep_or_discard(is_accepted, span)
         self.reached.set(is_accepted.select(dense.end, start))
@@ -167,7 +174,7 @@ class Rosenbrock:
     def _time_scale(self, until: Value) -> Value:
         return abs(until).max(-self._first_time)
 
-    def _take_stages(self, is_active: Value, span: Value) -> None:
+    def _take_stages(self, is_active: Value, span: Value, time_scale: Value) -> None:
         k, at, equations, length = self.k, self._vectors.at, self._equations, self._vectors.length
         (arguments, couplings), inverse = self._weights, 1 / span
         with k.range(0, STAGES + 1) as stage:
@@ -187,7 +194,7 @@ class Rosenbrock:
                 self.failure.set(is_defined.select(Failure.NONE, Failure.UNDEFINED_RATE))
                 with self._vectors.blocks() as index:
                     at(self.first_rates, index).set(at(equations.rates, index))
-                self._factor(span)
+                self._factor(span, time_scale)
             self._solve(stage * length)
 
     def _solve(self, first: Value) -> None:
@@ -217,17 +224,19 @@ class Rosenbrock:
         self._equations.evaluate()
         is_defined.set(self._is_finite())
 
-    def _factor(self, span: Value) -> None:
+    def _factor(self, span: Value, time_scale: Value) -> None:
         matrix, at = self._equations.matrix, self._vectors.at
         self._equations.differentiate()
         is_sliding = self._crossings.is_sliding != 0 if self._crossings else self.k.value(False)
         self._tolerances.begin_step(matrix, self._equations.cancelled, span, is_sliding)
+        shift = 1 / (tableau.GAMMA * span)
         with self.k.range(0, matrix.size) as row:
-            matrix.values[matrix.diagonal[row]] += 1 / (tableau.GAMMA * span)
+            matrix.values[matrix.diagonal[row]] += shift
         if self._iteration:
             with self._vectors.blocks() as index:
                 at(self._residual_limits, index).set(_RESIDUAL_SHARE * at(self._tolerances.allowed, index))
         (self._iteration or matrix).factor()
+        self._tolerances.note_feedback(matrix, shift, time_scale)
 
     def _set_dense_output(self, is_hop: Value, span: Value, is_instant: Value) -> Value:
         """Set the terms of the dense output, and return the largest ratio of an error to its tolerance."""
@@ -245,7 +254,7 @@ class Rosenbrock:
             # An unknown at 0 has next to no tolerance, and would forbid even the hop of an instant.
             hop = (is_instant & (at(self.dense.initial, index) == 0)).select(0 * euler, euler)
             error = is_hop.select(hop, (_EMBEDDED_WEIGHT * embedded).max(_DEFECT_WEIGHT * defect) + 0 * terms[0])
-            ratio = self._tolerances.ratio(index, error, at(self.dense.terms[0], index))
+            ratio = self._tolerances.ratio(index, error, at(self.dense.terms[0], index), span)
             worst.set((ratio == ratio).select(ratio.max(worst), math.inf))
         return self._vectors.largest(worst)
 

@@ -4,7 +4,8 @@ Unless the user gives an absolute tolerance, each unknown is held to a share of 
 can stand beside molecules, and a population that has all but died out regrows on time. There are two exceptions:
 
 - An unknown that sets out from zero may grow like a high power of time, which no step follows to a share of its size.
-  It has an absolute tolerance until it grows no faster than the square. By then its early errors are as nothing.
+  It has an absolute tolerance until it grows no faster than the square, but only as far as that growth will dilute its
+  errors. Growth by feedback, as of a population, dilutes none.
 - No unknown is held closer than the rounding of those that drive it allows.
 """
 
@@ -34,6 +35,9 @@ class Tolerances:
         self._age = vectors.new("age")
         """How long an unknown has been growing from zero, or infinity once it has settled."""
         self._peak, self._allowed = vectors.new("peak"), vectors.new("allowed")
+        self._settled = vectors.new("allowed once settled")
+        self._inverse_pivots, self._shift = vectors.new("inverse pivots"), k.scalar("ode shift")
+        self._least_growth = k.scalar("ode least growth")
 
     @property
     def allowed(self) -> Array:
@@ -56,19 +60,36 @@ class Tolerances:
         k, state, at = self.k, self._state, self._vectors.at
         self._step_rtol.set(is_sliding.select(max(_SLIDING * self._rtol, _ROUNDING), self._rtol))
         with self._vectors.blocks() as index:
-            floor = self._atol or (at(self._age, index) < math.inf).select(self._take_off, 0.0) + _SMALLEST
-            at(self._allowed, index).set(self._step_rtol * abs(at(state, index)) + floor)
+            at(self._settled, index).set(self._step_rtol * abs(at(state, index)) + (self._atol or _SMALLEST))
         with k.range(0, matrix.size) as row:
             turnover = k.variable(cancelled[row])
             with k.range(matrix.first[row], matrix.stop[row]) as place:
                 turnover += abs(matrix.values[place] * state[matrix.column[place]])
-            self._allowed[row] += _ROUNDING * span * turnover / (1 + span * abs(matrix.values[matrix.diagonal[row]]))
+            self._settled[row] += _ROUNDING * span * turnover / (1 + span * abs(matrix.values[matrix.diagonal[row]]))
+        with self._vectors.blocks() as index:
+            take_off = 0.0 if self._atol else (at(self._age, index) < math.inf).select(self._take_off, 0.0)
+            at(self._allowed, index).set(at(self._settled, index) + take_off)
 
-    def ratio(self, index: Value, error: Value, change: Value) -> Value:
+    def note_feedback(self, matrix: SparseLU, shift: Value, time_scale: Value) -> None:
+        """Take note of the factors of `shift` less the Jacobian, whose pivots are below `shift` by rates of growth."""
+        with self.k.range(0, matrix.size) as row:
+            self._inverse_pivots[row] = matrix.values[matrix.diagonal[row]]
+        self._shift.set(shift)
+        # In space, the far tails of whatever spreads would set the pace for all the run.
+        self._least_growth.set(1 / time_scale if self._system.voxels == 1 else 0.0)
+
+    def ratio(self, index: Value, error: Value, change: Value, span: Value) -> Value:
         """Return the ratio of a block of errors to their tolerances."""
         at = self._vectors.at
-        gain = (abs(at(self._state, index) + change) - abs(at(self._state, index))).max(0.0)
-        return abs(error) / (at(self._allowed, index) + self._step_rtol * gain)
+        before, after = abs(at(self._state, index)), abs(at(self._state, index) + change)
+        allowed = at(self._settled, index) + self._step_rtol * (after - before).max(0.0)
+        if not self._atol:
+            # Only powers of time above the fourth leave errors, which they dilute until feedback or the run's end.
+            age = at(self._age, index) + span
+            maturity = age * (self._shift - 1 / at(self._inverse_pivots, index)).max(self._least_growth)
+            diluted = self._rtol * after.max(abs(error)) / ((maturity * maturity) * (maturity * maturity))
+            allowed += (age < math.inf).select(diluted.min(self._take_off), 0.0)
+        return abs(error) / allowed
 
     def end_step(self, index: Value, span: Value, change: Value, error: Value) -> None:
         """Take note of a block's change over an accepted step. A `span` of 0 stands for a rejected one."""

@@ -56,6 +56,24 @@ def test_a_long_cascade_from_zero():
     assert solve(text, [30])["X[30]"].item() == pytest.approx(30**30 / math.exp(30) / math.factorial(30), rel=1e-6)
 
 
+@pytest.mark.quick_cases(1)
+@pytest.mark.parametrize(
+    ("growth", "share"), [("X[8] -> 2 X[8] @ 1", 1), ("X[8] -> X[8] + F @ 1; F -> F + X[8] @ 1", 0.5)]
+)
+def test_a_clone_that_grows_from_the_trace_of_many_rare_steps(growth, share):
+    text = f"species X[1..8], S = 1, F; S -> S + X[1] @ 1e-5; for i in 1..7: X[i] -> X[i] + X[i + 1] @ 1e-5; {growth}"
+    assert solve(text, [80])["X[8]"].item() == pytest.approx(share * 1e-40 * math.exp(80), rel=1e-5)
+
+
+@pytest.mark.quick_cases(1)
+@pytest.mark.parametrize("law", ["X / (K + X)", "mm(X, 1, K)", "hill(X, K, 2)"])
+def test_a_saturated_enzyme_stops_when_its_substrate_runs_out(law):
+    sim, values = simulator(f"param K = 1; species X = 1, Y; X => Y @ {law}", "ode"), np.geomspace(1e-20, 1e-7, 16)
+    together = sim.run(5, runs=len(values), set={"K": values})["Y"].values
+    assert together[:, -1] == pytest.approx(1)
+    assert (sim.run(5, set={"K": values[3]})["Y"].values == together[3]).all()
+
+
 def test_a_rate_of_zero_over_zero_for_want_of_reactants_is_no_rate():
     data = solve("species S, I, R; S + I => 2 I @ S * I / (S + I + R); I -> R @ 1", [10])
     assert (data.to_array() == 0).all()
@@ -75,6 +93,9 @@ def test_a_rate_of_zero_over_zero_for_want_of_reactants_is_no_rate():
         ("max(0, C - 400)^2 * max(0, 401 - C)^2", 1 / 30),
         ("sin(pi * C / 1000)^100000", 1000 * special.beta(50000.5, 0.5) / math.pi),
         ("(C - 500)^2 < 0.0001", 0.02),
+        ("time * time - 1000.01 * time + 500 * 500.01 < 0", 0.01),
+        ("1 + 1e-9 / (1e-12 + (time - t0)^4); param t0 = 500", 1000 + math.pi / math.sqrt(2)),
+        ("1 + 1e-9 / (1e-12 + v^4); variable v = -500; v' = 1", 1000 + math.pi / math.sqrt(2)),
     ],
 )
 def test_no_pulse_of_any_form_is_passed_over(law, area):
