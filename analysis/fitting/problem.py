@@ -20,7 +20,7 @@ from rxn.dsl.errors import UsageError, error_at, warn
 from rxn.dsl.model.densities import IMPOSSIBLE
 from rxn.dsl.model.distributions import draws_in
 from rxn.dsl.model.expressions import ONE, ZERO, Expr, apply, names_in, symbol, total
-from rxn.dsl.model.model import MAX_MOLECULES, Model, Parameter, Species
+from rxn.dsl.model.model import MAX_MOLECULES, ContinuousVariable, Formula, Model, Parameter, Species
 from rxn.dsl.model.space_checks import reached
 from rxn.dsl.tables.reader import read_table
 from rxn.runtime.compiled_model import CompiledModel
@@ -156,10 +156,8 @@ def pose(
         tables = tuple(replace(each, series=settings.pop(each.name, each.series)) for each in model.inputs)
         recipe = replace(recipe, model=replace(recipe.model, inputs=tables))
     problem = Problem(recipe, data, dict(noise), settings, _read_start(start, data))
-    is_steady = problem.start == STATIONARY and problem.is_deterministic
-    if is_steady and any(site.is_kept for site in recipe.choice.plan.randomness.sites):
-        message = "the steady state is not known, since parameters or initial values are drawn for each run"
-        raise error_at(None, message, "let runs settle by starting them early, as with start=-100")
+    if problem.start == STATIONARY and problem.is_deterministic:
+        _require_one_steady_state(recipe)
     for name in set(added) - set(names_in(*problem.noise.values())):
         raise UsageError(f"the model has no parameter '{name}', and no noise reads one")
     for name, measured in problem.noise.items() if problem.start == STATIONARY else ():
@@ -167,6 +165,19 @@ def pose(
             message = f"'{name}' reads initial(...), which is the declared value and not that of the stationary start"
             raise error_at(None, message, "use a parameter in its place, which may be fitted")
     return problem
+
+
+def _require_one_steady_state(recipe: Recipe) -> None:
+    """Refuse a model in which the state at which a run settles is not all that the run would take with it."""
+    model, cause = recipe.model, ""
+    read = names_in(*(event.trigger for event in model.events if event.kind == "when" and not event.warning))
+    if any(site.is_kept for site in recipe.choice.plan.randomness.sites):
+        cause = "parameters or initial values are drawn for each run"
+    elif any(isinstance(model.declarations.get(name), Species | ContinuousVariable | Formula) for name in read):
+        cause = "an event 'when' could take place on the way there"
+    if cause:
+        hint = "let runs settle by starting them early, as with start=-100"
+        raise error_at(None, f"the steady state is not known, since {cause}", hint)
 
 
 def _read_start(start: object, data: Data) -> float | str:

@@ -151,7 +151,8 @@ class Starter:
             raise SimulationError("the rate equations settle into no steady state")
         assert batch.final_states
         settled, layout = batch.final_states, abi.StateLayout.of(self._problem.recipe.choice.plan)
-        rows[:, len(StateField) : layout.first_variable] = settled.counts
+        is_species = [name in self._problem.model.declarations for name in layout.species]  # or it counts firings
+        rows[:, len(StateField) : layout.first_variable] = settled.counts * np.tile(is_species, layout.voxels)
         for name in (variable.name for variable in self._problem.model.variables):
             rows[:, layout.column("variable", name)] = settled.rows[0, settled.layout.column("variable", name)]
 

@@ -250,9 +250,19 @@ def test_a_steady_state_in_space_keeps_each_amount_in_its_place(more):
     assert found.value == pytest.approx(stats.norm.logpdf(0))
 
 
-def test_a_steady_state_is_refused_where_each_run_has_its_own():
-    model = rxn.parse("param k = uniform(9, 11); species X; 0 <-> X @ k, 1")
-    with pytest.raises(rxn.ModelError, match="drawn for each run"):
+@pytest.mark.thorough
+def test_firings_count_from_the_steady_state_on():
+    model, noise = rxn.parse("species X; make: 0 -> X @ 10; X -> 0 @ 1"), {"y": "normal(firings(make), 1)"}
+    found = rxn.likelihood(model, table(time=[2], y=[20]), noise=noise, start="stationary", method="ode")
+    assert found.value == pytest.approx(stats.norm.logpdf(0))
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"), [("param k = uniform(9, 11)", "drawn for each run"), ("param k = 9; when X > 5: k = 3", "when")]
+)
+def test_a_steady_state_is_refused_where_it_is_not_the_whole_start(text, cause):
+    model = rxn.parse(f"{text}; species X; 0 <-> X @ k, 1")
+    with pytest.raises(rxn.ModelError, match=f"steady state is not known.*{cause}"):
         rxn.likelihood(model, table(time=[0], X=[10]), noise={"X": "normal(X, 1)"}, start="stationary", method="ode")
 
 
