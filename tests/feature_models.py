@@ -13,6 +13,7 @@ COMMON = "param size = 1; species G = 100 * size, Made; G -> G + Made @ 1", {"Ma
 NANOMOLAR = 0.602214076
 """Molecules in a femtolitre."""
 
+# A crosses the membrane at 1 / (1 / P + spacing / D), which is 0.5.
 # The lamp's integral is 0.225 up to time 0.5, 0.64375 up to 0.75, and 0.9 up to 1.
 PIECES = {
     "variables": (
@@ -44,7 +45,7 @@ PIECES = {
     ),
     "membranes": (
         """membrane skin between left and right; species M = 100 * size on skin, A = 100 * size in left, Shed
-        diffuse M, A @ 1; diffuse A @ 0.5 across skin; M -> M + Shed @ 1 in right
+        diffuse M, A @ 1; diffuse A @ 1 across skin; M -> M + Shed @ 1 in right
         observe crossed = sum(A in right), shed = sum(Shed in right)""",
         {"crossed": 50 - 50 / e, "shed": 100},
     ),
