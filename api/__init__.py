@@ -5,7 +5,7 @@ from rxn.analysis.benchmarking.timing import Timing
 from rxn.analysis.benchmarking.tuning import Tuning
 from rxn.analysis.comparison.comparison import Comparison
 from rxn.analysis.estimators.estimate import Estimate
-from rxn.analysis.fitting.fit import Fit
+from rxn.analysis.fitting.results.fit import Fit
 from rxn.comparison import bench, compare, distribution, tune
 from rxn.compiler.methods.info import MethodInfo
 from rxn.dsl import editing as _editing

@@ -10,7 +10,7 @@ _MOVED = {
     "rxn.compiler.registry": "rxn.compiler.methods.registry",
     "rxn.compiler.registry.info": "rxn.compiler.methods.info",
     "rxn.dsl.bodies": "rxn.dsl.model.bodies",
-    "rxn.dsl.expr": "rxn.dsl.model.expressions",
+    "rxn.dsl.expr": "rxn.dsl.model.maths.expressions",
     "rxn.dsl.space": "rxn.dsl.model.space",
     "rxn.dsl.readers": "rxn.dsl.formats",
     "rxn.runtime.archive": "rxn.runtime.storage.archive",

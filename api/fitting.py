@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, Unpack
 
 from rxn.analysis.estimators.estimate import Estimate
-from rxn.analysis.fitting.fit import Fit
+from rxn.analysis.fitting.results.fit import Fit
 from rxn.dsl.errors import UsageError
 from rxn.estimation import check_choice, compiled
 from rxn.simulation import Subject

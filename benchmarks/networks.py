@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 import rxn
-from rxn.dsl.model.expressions import Expr, fold
+from rxn.dsl.model.maths.expressions import Expr, fold
 from rxn.runtime.simulator import compiled_model
 
 WATCHED = 5

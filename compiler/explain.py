@@ -10,7 +10,7 @@ from rxn.compiler.plan.conservation import conservation_laws
 from rxn.compiler.plan.plan import count
 from rxn.dsl.language.printer import derivative_text, equation_text, event_text, expression_text, name_text, number_text
 from rxn.dsl.model.compartments import contents, mass_action_volume
-from rxn.dsl.model.expressions import ONE, TIME, Expr, evaluate, fold, rebuild, substitute, symbol, total
+from rxn.dsl.model.maths.expressions import ONE, TIME, Expr, evaluate, fold, rebuild, substitute, symbol, total
 from rxn.dsl.model.membranes import site_of
 from rxn.dsl.model.model import Formula, Model, Parameter, Reaction
 from rxn.dsl.model.space import PATCH_AREA, VOXEL_VOLUME

@@ -16,15 +16,15 @@ import numpy as np
 from rxn.dsl.errors import ModelError, UsageError, error_at, nearest, warn
 from rxn.dsl.gc_pause import collector_paused
 from rxn.dsl.language.html_table import model_html
+from rxn.dsl.language.parts.reactions import doubled_reactants
 from rxn.dsl.language.printer import model_text, reaction_names
 from rxn.dsl.language.queries import read_queries
-from rxn.dsl.language.reaction_reader import doubled_reactants
-from rxn.dsl.model.expressions import Expr, number, symbol
+from rxn.dsl.model.checks.space import reached
+from rxn.dsl.model.checks.validation import validate
 from rxn.dsl.model.firings import counted_labels
 from rxn.dsl.model.interface import IMPLEMENTATIONS
+from rxn.dsl.model.maths.expressions import Expr, number, symbol
 from rxn.dsl.model.model import MAX_REACTIONS, MAX_STOICHIOMETRY, Model, Parameter, Reaction, Side, Species
-from rxn.dsl.model.space_checks import reached
-from rxn.dsl.model.validation import validate
 
 if TYPE_CHECKING:
     import xarray

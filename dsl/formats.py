@@ -17,8 +17,8 @@ from rxn.dsl.language.printer import model_text
 from rxn.dsl.language.reader import read_rxn
 from rxn.dsl.language.values import defined_value, has_unit, read_quantity
 from rxn.dsl.model import serialisation
+from rxn.dsl.model.checks.validation import validate
 from rxn.dsl.model.model import Formula, Model, as_read
-from rxn.dsl.model.validation import validate
 from rxn.dsl.net.reader import read_net
 from rxn.dsl.source import ORIGINAL, Format, Source, clean, decode
 from rxn.dsl.translators import antimony, bngl

@@ -12,9 +12,9 @@ from rxn.compiler.ir.memory import ALIGNMENT, as_constants
 from rxn.compiler.methods.choice import Choice
 from rxn.dsl.errors import ModelError, error_at
 from rxn.dsl.language.printer import reaction_names
+from rxn.runtime.arguments.inputs import Inputs
+from rxn.runtime.arguments.request import NO_LIMIT, make_request
 from rxn.runtime.execution.assumptions import MESSAGES, advice, blank_evidence
-from rxn.runtime.execution.inputs import Inputs
-from rxn.runtime.execution.request import NO_LIMIT, make_request
 from rxn.runtime.files import replacing
 from rxn.runtime.program import Program
 from rxn.runtime.templates import render

@@ -11,16 +11,16 @@ from rxn.compiler import cpu_levels, pipeline
 from rxn.compiler.methods.choice import WELL_MIXED
 from rxn.dsl.errors import warn
 from rxn.dsl.formats import able_to_record, exact_source, read_source
+from rxn.dsl.model.checks.validation import validate
 from rxn.dsl.model.model import Model
 from rxn.dsl.model.space import Lattice
-from rxn.dsl.model.validation import validate
 from rxn.runtime import stages
+from rxn.runtime.arguments.inputs import Inputs
+from rxn.runtime.arguments.request import RunOptions, make_request, refuse_unknown
 from rxn.runtime.execution.cluster import as_executor
 from rxn.runtime.execution.ensemble import Ensemble
-from rxn.runtime.execution.inputs import Inputs
 from rxn.runtime.execution.recipe import Recipe
 from rxn.runtime.execution.remote import RemoteEnsemble
-from rxn.runtime.execution.request import RunOptions, make_request, refuse_unknown
 from rxn.runtime.execution.scheduler import Progress
 from rxn.runtime.memory import require_memory
 from rxn.runtime.program import Program

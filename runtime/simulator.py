@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 
 from rxn.dsl.errors import Diagnostic, UsageError, warn
 from rxn.dsl.model.model import Model
+from rxn.runtime.arguments.request import RunOptions
 from rxn.runtime.compiled_model import CompiledModel, new_archive
-from rxn.runtime.execution.request import RunOptions
 from rxn.runtime.results import datasets, summaries, sweeps
 from rxn.runtime.storage import archive
 from rxn.runtime.streaming import firings

@@ -2,8 +2,8 @@
 
 from hypothesis import strategies as st
 
-from rxn.dsl.model.expressions import apply, number, symbol
-from rxn.dsl.model.operations import OPERATIONS
+from rxn.dsl.model.maths.expressions import apply, number, symbol
+from rxn.dsl.model.maths.operations import OPERATIONS
 
 X, Y = symbol("x"), symbol("y")
 ARITY = {op: len(entry.arguments) for op, entry in OPERATIONS.items()}

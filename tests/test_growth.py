@@ -11,7 +11,7 @@ import rxn
 from rxn.compiler import pipeline
 from rxn.compiler.expressions import shapes
 from rxn.dsl.language import names
-from rxn.dsl.model.expressions import walk
+from rxn.dsl.model.maths.expressions import walk
 
 
 def ir_lines(text, method="auto"):

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 from rxn.compiler.methods.choice import choose, obstacle
 from rxn.compiler.methods.registry import METHODS
 from rxn.dsl.errors import Error, UsageError
+from rxn.dsl.model.checks.validation import validate
 from rxn.dsl.model.model import Model
-from rxn.dsl.model.validation import validate
+from rxn.runtime.arguments.request import NO_LIMIT, make_request
 from rxn.runtime.compiled_model import CompiledModel
 from rxn.runtime.execution.ensemble import Ensemble
-from rxn.runtime.execution.request import NO_LIMIT, make_request
 from rxn.runtime.execution.scheduler import Progress
 
 _MAX_SHORTENINGS = 4

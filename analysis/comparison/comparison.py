@@ -14,9 +14,9 @@ from rxn.compiler.methods.choice import WELL_MIXED
 from rxn.compiler.methods.registry import METHODS
 from rxn.compiler.plan.plan import Semantics
 from rxn.dsl.errors import UsageError, error_at
+from rxn.runtime.arguments.request import make_request, varies
 from rxn.runtime.compiled_model import CompiledModel
 from rxn.runtime.execution.ensemble import Ensemble
-from rxn.runtime.execution.request import make_request, varies
 from rxn.runtime.execution.scheduler import Progress, subrange
 from rxn.runtime.files import replacing
 from rxn.runtime.memory import require_memory

@@ -14,11 +14,11 @@ from rxn.compiler.methods.options import Positive
 from rxn.compiler.plan.plan import Semantics
 from rxn.dsl.errors import Diagnostic, SimulationError, UsageError, error_at, warn
 from rxn.dsl.model.inputs import TimeSeries
+from rxn.runtime.arguments.request import Request, make_request, refuse_unknown, varies
 from rxn.runtime.compiled_model import CompiledModel
 from rxn.runtime.execution.assumptions import blank_evidence, warn_of_violation
 from rxn.runtime.execution.cluster import as_executor
 from rxn.runtime.execution.recipe import Recipe
-from rxn.runtime.execution.request import Request, make_request, refuse_unknown, varies
 from rxn.runtime.execution.scheduler import Progress, Scheduler, Task
 from rxn.runtime.results.stopping import STOPPED, warn_of_unstopped
 

@@ -28,8 +28,8 @@ from rxn.compiler.estimators.splitting import GOAL, OUTCOME, PEAK, Outcome, coun
 from rxn.compiler.methods.info import DELAYED_EVENTS, DELAYS, INPUTS, VARIABLES
 from rxn.dsl.errors import SimulationError, UsageError
 from rxn.dsl.language.printer import expression_text
+from rxn.runtime.arguments.request import Request
 from rxn.runtime.execution.recipe import Recipe
-from rxn.runtime.execution.request import Request
 from rxn.runtime.execution.scheduler import Cancellation
 from rxn.runtime.execution.states import States
 from rxn.runtime.execution.worker import Batch

@@ -11,8 +11,8 @@ from rxn.compiler.estimators.coupled_pair import differences, paired_name
 from rxn.compiler.estimators.observables import unchanged
 from rxn.dsl.errors import UsageError, warn
 from rxn.dsl.language.values import has_unit
-from rxn.dsl.model.checks import Dependence
-from rxn.dsl.model.expressions import symbol
+from rxn.dsl.model.checks.network import Dependence
+from rxn.dsl.model.maths.expressions import symbol
 from rxn.dsl.model.model import Species
 
 ESTIMATORS = ("coupled", "independent")

@@ -9,9 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from rxn.compiler.methods.choice import Choice
-from rxn.runtime.execution.inputs import Start
+from rxn.runtime.arguments.inputs import Start
+from rxn.runtime.arguments.request import Request
 from rxn.runtime.execution.recipe import Recipe
-from rxn.runtime.execution.request import Request
 from rxn.runtime.execution.scheduler import Cancellation
 from rxn.runtime.execution.worker import Batch, Worker
 

@@ -15,8 +15,8 @@ from rxn.analysis.estimators.tasks import GRAIN, checking_size, cut, firing_cost
 from rxn.compiler.estimators.coupled_pair import HALT, paired_name
 from rxn.compiler.estimators.observables import Rewrite, observable_name
 from rxn.dsl.errors import SimulationError, UsageError
+from rxn.runtime.arguments.request import Request
 from rxn.runtime.execution.recipe import Recipe
-from rxn.runtime.execution.request import Request
 from rxn.runtime.execution.scheduler import Cancellation
 from rxn.runtime.results.datasets import columns_of
 

@@ -10,19 +10,19 @@ from typing import Any
 from rxn.analysis.estimators import problem as estimators
 from rxn.analysis.estimators.estimate import Estimate
 from rxn.analysis.fitting import job as jobs
-from rxn.analysis.fitting import storage
 from rxn.analysis.fitting.context import Context
-from rxn.analysis.fitting.fit import Fit, fit_of, job_of
 from rxn.analysis.fitting.job import Job
 from rxn.analysis.fitting.likelihoods import choice
 from rxn.analysis.fitting.likelihoods.choice import ESTIMATORS as ESTIMATORS
 from rxn.analysis.fitting.priors import read_prior
 from rxn.analysis.fitting.problem import pose
+from rxn.analysis.fitting.results import storage
+from rxn.analysis.fitting.results.fit import Fit, fit_of, job_of
 from rxn.analysis.fitting.samplers.distance import Distance
 from rxn.dsl.errors import Diagnostic, UsageError, warn
+from rxn.runtime.arguments.request import make_request, refuse_unknown
 from rxn.runtime.compiled_model import CompiledModel
 from rxn.runtime.execution.cluster import as_executor
-from rxn.runtime.execution.request import make_request, refuse_unknown
 from rxn.runtime.execution.scheduler import Progress, Scheduler
 from rxn.runtime.files import refuse_overwriting, require_writable
 from rxn.runtime.simulator import compile_model

@@ -14,7 +14,7 @@ from rxn.dsl.model.model import Parameter
 from rxn.dsl.model.units.quantities import COUNT
 from rxn.dsl.tables.series import known_unit, seconds_per_unit, time_warnings
 from rxn.dsl.tables.table import Column, Table
-from rxn.runtime.execution.inputs import Inputs
+from rxn.runtime.arguments.inputs import Inputs
 
 Vector = NDArray[np.float64]
 Indices = NDArray[np.intp]

@@ -23,7 +23,7 @@ from rxn.analysis.fitting.samplers.metropolis import LOG_LIKELIHOOD, Chains
 from rxn.analysis.fitting.samplers.pilot import MAX_SPREAD
 from rxn.analysis.fitting.simulated import Simulation
 from rxn.dsl.errors import Diagnostic, SimulationError, warn
-from rxn.dsl.model.expressions import symbol
+from rxn.dsl.model.maths.expressions import symbol
 from rxn.runtime.execution.scheduler import Cancellation
 
 

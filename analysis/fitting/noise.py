@@ -12,9 +12,9 @@ import numpy as np
 from rxn.dsl.errors import UsageError
 from rxn.dsl.language.queries import read_queries
 from rxn.dsl.language.statements import parse_expression
-from rxn.dsl.model.densities import IMPOSSIBLE, log_density
-from rxn.dsl.model.distributions import DISTRIBUTIONS, draw, draws_in, for_every_distribution
-from rxn.dsl.model.expressions import ONE, Expr, apply, evaluate, fold, rebuild, substitute, symbol, total
+from rxn.dsl.model.maths.densities import IMPOSSIBLE, log_density
+from rxn.dsl.model.maths.distributions import DISTRIBUTIONS, draw, draws_in, for_every_distribution
+from rxn.dsl.model.maths.expressions import ONE, Expr, apply, evaluate, fold, rebuild, substitute, symbol, total
 from rxn.dsl.model.model import Model, Parameter
 from rxn.dsl.source import Source, clean
 

@@ -17,11 +17,11 @@ from rxn.analysis.fitting.noise import first_call
 from rxn.dsl.errors import UsageError, error_at, warn
 from rxn.dsl.language.queries import read_queries
 from rxn.dsl.language.values import has_unit
-from rxn.dsl.model.densities import log_density
-from rxn.dsl.model.distributions import DISTRIBUTIONS, for_every_distribution
-from rxn.dsl.model.expressions import Expr, evaluate, number, symbol
+from rxn.dsl.model.maths.densities import log_density
+from rxn.dsl.model.maths.distributions import DISTRIBUTIONS, for_every_distribution
+from rxn.dsl.model.maths.expressions import Expr, evaluate, number, symbol
 from rxn.dsl.model.model import Species
-from rxn.runtime.execution.inputs import Inputs
+from rxn.runtime.arguments.inputs import Inputs
 
 MAX_SCORE = 8.0
 """Beyond this the normal distribution function is 1 to rounding. It cuts off 1e-15 of a prior."""

@@ -17,15 +17,15 @@ from rxn.compiler.estimators.observables import MARK, with_observables
 from rxn.compiler.methods.choice import WELL_MIXED
 from rxn.compiler.plan.plan import Semantics
 from rxn.dsl.errors import UsageError, error_at, warn
-from rxn.dsl.model.densities import IMPOSSIBLE
-from rxn.dsl.model.distributions import draws_in
-from rxn.dsl.model.expressions import ONE, ZERO, Expr, apply, names_in, symbol, total
+from rxn.dsl.model.checks.space import reached
+from rxn.dsl.model.maths.densities import IMPOSSIBLE
+from rxn.dsl.model.maths.distributions import draws_in
+from rxn.dsl.model.maths.expressions import ONE, ZERO, Expr, apply, names_in, symbol, total
 from rxn.dsl.model.model import MAX_MOLECULES, ContinuousVariable, Formula, Model, Parameter, Species
-from rxn.dsl.model.space_checks import reached
 from rxn.dsl.tables.reader import read_table
+from rxn.runtime.arguments.request import varies
 from rxn.runtime.compiled_model import CompiledModel
 from rxn.runtime.execution.recipe import Recipe
-from rxn.runtime.execution.request import varies
 
 STATIONARY = "stationary"
 SOFT = f"{MARK}soft"

@@ -18,12 +18,12 @@ from rxn.compiler import abi
 from rxn.compiler.abi import StateField, Status
 from rxn.compiler.plan.plan import Semantics
 from rxn.dsl.errors import ModelError, SimulationError, error_at
-from rxn.dsl.model.expressions import TIME, ZERO, number, substitute
 from rxn.dsl.model.inputs import reading
+from rxn.dsl.model.maths.expressions import TIME, ZERO, number, substitute
 from rxn.dsl.model.model import Model, map_expressions
-from rxn.runtime.execution.inputs import Inputs
+from rxn.runtime.arguments.inputs import Inputs
+from rxn.runtime.arguments.request import make_request
 from rxn.runtime.execution.recipe import Recipe
-from rxn.runtime.execution.request import make_request
 from rxn.runtime.execution.scheduler import Cancellation
 from rxn.runtime.execution.states import States
 from rxn.runtime.execution.worker import Batch, Worker

@@ -19,7 +19,7 @@ from rxn.analysis.fsp.states import TooManyStates
 from rxn.compiler.abi import Status
 from rxn.compiler.estimators.observables import observable_name, unchanged, with_observables
 from rxn.dsl.errors import ModelError, SimulationError
-from rxn.dsl.model.expressions import Expr, symbol
+from rxn.dsl.model.maths.expressions import Expr, symbol
 from rxn.runtime.execution.recipe import Recipe
 from rxn.runtime.execution.scheduler import Cancellation
 from rxn.runtime.execution.worker import Batch

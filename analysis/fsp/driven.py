@@ -9,7 +9,7 @@ from scipy import sparse
 from rxn.analysis.fsp.pieces import MARGIN
 from rxn.analysis.fsp.states import TOO_LARGE, States, Vector
 from rxn.dsl.errors import Diagnostic, SimulationError
-from rxn.dsl.model.expressions import evaluate
+from rxn.dsl.model.maths.expressions import evaluate
 
 _STIFF = 600
 """The fastest total rate times the span, from which an implicit solver is the cheaper."""

@@ -10,7 +10,7 @@ from rxn.analysis.fsp.states import States, Vector
 from rxn.compiler.driver.sampling import SAME_INSTANT
 from rxn.compiler.plan.plan import PlannedEvent
 from rxn.dsl.errors import Diagnostic, SimulationError, error_at
-from rxn.dsl.model.expressions import evaluate
+from rxn.dsl.model.maths.expressions import evaluate
 
 
 def schedule(states: States, times: Vector) -> dict[float, list[PlannedEvent]]:

@@ -9,8 +9,8 @@ from scipy import special
 
 from rxn.compiler.plan.initial_rules import is_count, nearest_count
 from rxn.compiler.plan.plan import Plan
-from rxn.dsl.model.distributions import DISTRIBUTIONS, draws_in
-from rxn.dsl.model.expressions import NAN, Expr, apply, evaluate, fold, number, rebuild
+from rxn.dsl.model.maths.distributions import DISTRIBUTIONS, draws_in
+from rxn.dsl.model.maths.expressions import NAN, Expr, apply, evaluate, fold, number, rebuild
 from rxn.runtime.memory import require_memory
 
 _NEGLIGIBLE = 1e-22

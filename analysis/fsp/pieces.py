@@ -7,8 +7,8 @@ import numpy as np
 from rxn.analysis.fsp.states import States, Vector
 from rxn.compiler.expressions.intervals import Interval, bounds
 from rxn.dsl.errors import Diagnostic, SimulationError
-from rxn.dsl.model.expressions import TIME, Expr, apply, evaluate, symbol, walk
-from rxn.dsl.model.operations import OPERATIONS, Continuity
+from rxn.dsl.model.maths.expressions import TIME, Expr, apply, evaluate, symbol, walk
+from rxn.dsl.model.maths.operations import OPERATIONS, Continuity
 
 MARGIN = 2.0**-46
 """A jump is within this share of the end time from the border between two pieces."""

@@ -18,12 +18,12 @@ from rxn.compiler.methods.info import DELAYS, DIVISION
 from rxn.compiler.plan.plan import Plan, count
 from rxn.compiler.plan.planner import make_plan
 from rxn.dsl.errors import UsageError, error_at, warn
-from rxn.dsl.model.distributions import DISTRIBUTIONS, draws_in
-from rxn.dsl.model.expressions import Expr, number, symbol, walk
+from rxn.dsl.model.checks.validation import validate
+from rxn.dsl.model.maths.distributions import DISTRIBUTIONS, draws_in
+from rxn.dsl.model.maths.expressions import Expr, number, symbol, walk
 from rxn.dsl.model.model import Model
-from rxn.dsl.model.validation import validate
-from rxn.runtime.execution.inputs import Inputs, Start
-from rxn.runtime.execution.request import Request, make_request
+from rxn.runtime.arguments.inputs import Inputs, Start
+from rxn.runtime.arguments.request import Request, make_request
 from rxn.runtime.memory import require_memory
 from rxn.runtime.version import VERSION
 

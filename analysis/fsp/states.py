@@ -10,8 +10,8 @@ from scipy import sparse
 from rxn.analysis.fsp.outcomes import as_count, outcomes
 from rxn.compiler.plan.plan import Change, Plan
 from rxn.dsl.errors import Diagnostic, SimulationError
-from rxn.dsl.model.expressions import ONE, TIME, Expr, evaluate, walk
 from rxn.dsl.model.inputs import Input
+from rxn.dsl.model.maths.expressions import ONE, TIME, Expr, evaluate, walk
 from rxn.runtime.execution.faults import rate_of
 from rxn.runtime.memory import require_memory
 

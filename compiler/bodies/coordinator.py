@@ -20,7 +20,7 @@ from rxn.compiler.driver.limits import is_rate
 from rxn.compiler.driver.run import Method, Run
 from rxn.compiler.ir import Value, subroutine
 from rxn.compiler.methods.spatial.exact import ExactSpatialMethod
-from rxn.compiler.plan.body_plan import BodiesPlan
+from rxn.compiler.plan.spatial.body_plan import BodiesPlan
 from rxn.compiler.structures.heap import IndexedHeap
 from rxn.dsl.model.model import MAX_MOLECULES
 

@@ -13,7 +13,7 @@ import numpy as np
 from rxn.compiler.bodies.state import Bodies
 from rxn.compiler.bodies.subcells import FREE, SubCells
 from rxn.compiler.ir import FLAG, INT, Value, subroutine
-from rxn.compiler.plan.body_plan import NONE
+from rxn.compiler.plan.spatial.body_plan import NONE
 from rxn.compiler.space.refinement import part_offsets
 from rxn.dsl.model.space import Lattice
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from rxn.compiler.bodies.footprints import Footprints
 from rxn.compiler.ir import FLAG, INT, Value, subroutine
-from rxn.compiler.plan.body_plan import NONE
+from rxn.compiler.plan.spatial.body_plan import NONE
 
 _TRIES, _TRIES_A_BODY = 500_000, 100
 """The attempts at random placement for all bodies of a run, few enough to give up within a second."""

@@ -4,7 +4,7 @@ import numpy as np
 
 from rxn.compiler.bodies.motion import Motion
 from rxn.compiler.ir import Value, subroutine
-from rxn.compiler.plan.body_plan import CENTRE, EXISTS, KIND, MAX_RULE_CHAIN, NONE
+from rxn.compiler.plan.spatial.body_plan import CENTRE, EXISTS, KIND, MAX_RULE_CHAIN, NONE
 
 _LARGE_RELEASE = 2.0**20
 """A larger release could take a count past its limit before the driver's next check."""

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from rxn.compiler.driver.limits import as_count
-from rxn.compiler.driver.placement import fail_in_body_if
 from rxn.compiler.driver.run import Run
+from rxn.compiler.driver.space.placement import fail_in_body_if
 from rxn.compiler.ir import INT, REAL, Operand, Value, Variable, subroutine
-from rxn.compiler.plan.body_plan import CENTRE, EXISTS, KIND, BodiesPlan
+from rxn.compiler.plan.spatial.body_plan import CENTRE, EXISTS, KIND, BodiesPlan
 
 
 class Bodies:

@@ -11,8 +11,8 @@ import numpy as np
 
 from rxn.compiler.driver.run import Run
 from rxn.compiler.ir import INT, Operand, Value, subroutine
-from rxn.compiler.plan.body_plan import NONE, BodiesPlan
-from rxn.compiler.plan.space_planner import EXITS
+from rxn.compiler.plan.spatial.body_plan import NONE, BodiesPlan
+from rxn.compiler.plan.spatial.space_planner import EXITS
 from rxn.compiler.space.refinement import part_indices, part_offsets
 from rxn.compiler.space.voxels import is_even
 from rxn.dsl.model.space import AXES, VOXEL_VOLUME, voxel_property

@@ -12,8 +12,8 @@ from rxn.compiler.driver.run import Run
 from rxn.compiler.expressions.samplers import SAMPLERS
 from rxn.compiler.ir import INT, Value, Variable, subroutine
 from rxn.compiler.plan.plan import constant
-from rxn.dsl.model.distributions import draws_in
-from rxn.dsl.model.expressions import INFINITY, Expr, apply, fold, rebuild
+from rxn.dsl.model.maths.distributions import draws_in
+from rxn.dsl.model.maths.expressions import INFINITY, Expr, apply, fold, rebuild
 
 
 class RandomTable:

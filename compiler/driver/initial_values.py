@@ -7,7 +7,7 @@ from rxn.compiler.ir import INT, Builder
 from rxn.compiler.plan.indexing import pinned
 from rxn.compiler.plan.initial_rules import AMOUNT, IS_SET, InitialRules
 from rxn.compiler.plan.plan import Plan, constant
-from rxn.dsl.model.expressions import Expr, fold, number, rebuild, symbol
+from rxn.dsl.model.maths.expressions import Expr, fold, number, rebuild, symbol
 
 
 def write_start(plan: Plan, rules: InitialRules) -> Builder:

@@ -4,17 +4,17 @@ import math
 
 from rxn.compiler.abi import ENTRY, Status
 from rxn.compiler.driver.changes import Changes
-from rxn.compiler.driver.continuous import ContinuousVariables
 from rxn.compiler.driver.deferred import DeferredFirings
-from rxn.compiler.driver.division import Divisions
 from rxn.compiler.driver.draws import RandomStart
-from rxn.compiler.driver.events import Events
+from rxn.compiler.driver.events.division import Divisions
+from rxn.compiler.driver.events.triggers import Events
 from rxn.compiler.driver.limits import Limits
-from rxn.compiler.driver.placement import Placer
 from rxn.compiler.driver.run import Method
 from rxn.compiler.driver.sampling import Sampler
+from rxn.compiler.driver.space.placement import Placer
 from rxn.compiler.driver.states import SavedStates
-from rxn.compiler.driver.windows import Windows
+from rxn.compiler.driver.time.continuous import ContinuousVariables
+from rxn.compiler.driver.time.windows import Windows
 from rxn.compiler.ir import INT, Value, subroutine
 from rxn.compiler.ir.elementary import next_up
 from rxn.compiler.plan.plan import Semantics

@@ -11,14 +11,14 @@ import numpy as np
 from rxn.compiler import abi
 from rxn.compiler.abi import JOB, Status, Tally
 from rxn.compiler.driver.evidence import Evidence
-from rxn.compiler.driver.field import Field
-from rxn.compiler.driver.tabulated import TabulatedInputs
+from rxn.compiler.driver.space.field import Field
+from rxn.compiler.driver.time.tabulated import TabulatedInputs
 from rxn.compiler.expressions.shapes import ExpressionTable
 from rxn.compiler.ir import FLAG, Builder, Operand, Value, Variable
 from rxn.compiler.ir.distributions import Distributions
 from rxn.compiler.ir.random import WORDS, Generator
 from rxn.compiler.plan.plan import Plan
-from rxn.dsl.model.expressions import ZERO, Expr
+from rxn.dsl.model.maths.expressions import ZERO, Expr
 
 
 class Job:

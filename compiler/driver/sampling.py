@@ -6,9 +6,9 @@ from collections.abc import Callable
 import numpy as np
 
 from rxn.compiler.abi import Status
-from rxn.compiler.driver.continuous import ContinuousVariables
-from rxn.compiler.driver.field import Obstacles
 from rxn.compiler.driver.run import Run
+from rxn.compiler.driver.space.field import Obstacles
+from rxn.compiler.driver.time.continuous import ContinuousVariables
 from rxn.compiler.expressions.shapes import ExpressionTable
 from rxn.compiler.ir import INT, REAL, Array, Operand, Value, subroutine
 

@@ -5,7 +5,7 @@ import math
 from rxn.compiler.abi import DELAY_FIELDS, StateField, StateLayout, state_variables
 from rxn.compiler.driver.changes import Changes
 from rxn.compiler.driver.deferred import DelayQueue
-from rxn.compiler.driver.events import Events
+from rxn.compiler.driver.events.triggers import Events
 from rxn.compiler.ir import INT, Array, Value, Variable, subroutine
 from rxn.compiler.ir.random import scramble
 

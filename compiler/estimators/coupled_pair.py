@@ -13,9 +13,9 @@ from rxn.compiler.methods.choice import Choice
 from rxn.compiler.methods.info import BURSTS, DELAYS, DRAWS, Feature
 from rxn.compiler.plan import kinetics
 from rxn.compiler.plan.plan import count
-from rxn.dsl.model.checks import Dependence, state_symbols
+from rxn.dsl.model.checks.network import Dependence, state_symbols
 from rxn.dsl.model.compartments import mass_action_volume
-from rxn.dsl.model.expressions import INFINITY, TIME, ZERO, Expr, apply, substitute, symbol
+from rxn.dsl.model.maths.expressions import INFINITY, TIME, ZERO, Expr, apply, substitute, symbol
 from rxn.dsl.model.model import Event, Model, Parameter, Reaction, map_expressions
 
 T = TypeVar("T")

@@ -19,7 +19,7 @@ from rxn.compiler.methods.exact.direct import is_small
 from rxn.compiler.methods.info import BURSTS, DELAYS, DIVISION, DRAWS, INPUTS, TRIGGERS, VARIABLES, MethodInfo
 from rxn.compiler.pipeline import Variant
 from rxn.compiler.plan.planner import make_plan
-from rxn.dsl.model.expressions import ONE, ZERO, apply, substitute, symbol
+from rxn.dsl.model.maths.expressions import ONE, ZERO, apply, substitute, symbol
 from rxn.dsl.model.model import Event, Formula, Model, Parameter, map_expressions
 
 STEP, CAP = f"{MARK}step", f"{MARK}cap"

@@ -7,8 +7,8 @@ from typing import NamedTuple
 from rxn.compiler.methods.choice import WELL_MIXED, Choice, choose
 from rxn.compiler.methods.info import Feature
 from rxn.dsl.errors import error_at
-from rxn.dsl.model.checks import Dependence
-from rxn.dsl.model.expressions import TIME, Expr
+from rxn.dsl.model.checks.network import Dependence
+from rxn.dsl.model.maths.expressions import TIME, Expr
 from rxn.dsl.model.model import Formula, Model
 
 

@@ -24,8 +24,8 @@ from rxn.compiler.methods.choice import Choice
 from rxn.compiler.pipeline import Variant
 from rxn.compiler.plan.plan import Plan, constant
 from rxn.dsl.errors import error_at
-from rxn.dsl.model.checks import Dependence
-from rxn.dsl.model.expressions import TIME, ZERO, Expr, apply, fold, number, substitute, symbol, total
+from rxn.dsl.model.checks.network import Dependence
+from rxn.dsl.model.maths.expressions import TIME, ZERO, Expr, apply, fold, number, substitute, symbol, total
 from rxn.dsl.model.model import Event, Formula, Model, Parameter
 
 

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable, Mapping
 from functools import reduce
 from typing import NamedTuple
 
-from rxn.dsl.model.expressions import ONE, ZERO, Expr, apply, fold, never_negative, rebuild
-from rxn.dsl.model.operations import CONDITIONS, OPERATIONS, Shape, for_every_operation, shaped
+from rxn.dsl.model.maths.expressions import ONE, ZERO, Expr, apply, fold, never_negative, rebuild
+from rxn.dsl.model.maths.operations import CONDITIONS, OPERATIONS, Shape, for_every_operation, shaped
 
 
 class Interval(NamedTuple):

@@ -6,8 +6,8 @@ from functools import reduce
 from typing import NamedTuple
 
 from rxn.compiler.ir import FLAG, REAL, Emitter, Value, elementary
-from rxn.dsl.model.expressions import Expr, fold, walk
-from rxn.dsl.model.operations import OPERATIONS, STEPS, Continuity, for_every_operation
+from rxn.dsl.model.maths.expressions import Expr, fold, walk
+from rxn.dsl.model.maths.operations import OPERATIONS, STEPS, Continuity, for_every_operation
 
 Leaves = Callable[[Expr], Value]
 

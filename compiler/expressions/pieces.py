@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from rxn.compiler.expressions.lowering import fragile_parts
-from rxn.dsl.model.expressions import Expr, fold, walk
+from rxn.dsl.model.maths.expressions import Expr, fold, walk
 
 SLOT = "slot"
 """The leaf that stands for the value of an earlier piece."""

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from rxn.compiler.ir import Value
 from rxn.compiler.ir.distributions import Distributions
 from rxn.compiler.ir.elementary import exp, log
-from rxn.dsl.model.distributions import for_every_distribution
+from rxn.dsl.model.maths.distributions import for_every_distribution
 
 _MAX_MEAN = 2.0**60
 """Far past the largest count, and yet a mean at which the Poisson sampler ends."""

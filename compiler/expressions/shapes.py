@@ -13,7 +13,7 @@ from rxn.compiler.expressions.intervals import Interval, bounds
 from rxn.compiler.expressions.lowering import POWERS, is_multiplied, lower
 from rxn.compiler.expressions.pieces import SLOT, Pieces, cut
 from rxn.compiler.ir import Array, Builder, Value
-from rxn.dsl.model.expressions import TIME, ZERO, Expr, fold, walk
+from rxn.dsl.model.maths.expressions import TIME, ZERO, Expr, fold, walk
 
 Load = Callable[[str, Any], Value]
 """A function that emits the load of a leaf, given its operation and its index."""

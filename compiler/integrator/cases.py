@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from rxn.compiler.expressions.lowering import lower
 from rxn.compiler.expressions.shapes import ExpressionTable, Load, size
 from rxn.compiler.ir import Builder, Value
-from rxn.dsl.model.expressions import Expr
+from rxn.dsl.model.maths.expressions import Expr
 
 _MAX_WRITTEN_OUT = 2000
 

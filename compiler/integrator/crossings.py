@@ -14,7 +14,7 @@ from rxn.compiler.integrator.discontinuities import Discontinuities, Mode, Role
 from rxn.compiler.integrator.system import OdeSystem, VoxelLoad, positions
 from rxn.compiler.ir import FLAG, REAL, Value, Variable, subroutine
 from rxn.compiler.ir.elementary import next_up
-from rxn.dsl.model.expressions import Expr
+from rxn.dsl.model.maths.expressions import Expr
 
 _MAX_FALSE_ALARMS = 200
 """Bounds that are this often too wide to decide are given up for the step, and the curvature of spans is tested.

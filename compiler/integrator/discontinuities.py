@@ -13,9 +13,9 @@ from collections.abc import Callable
 from enum import IntEnum
 from typing import NamedTuple
 
-from rxn.dsl.model.derivatives import Gradient, gradient
-from rxn.dsl.model.expressions import ZERO, Expr, apply, fold, rebuild, total, walk
-from rxn.dsl.model.operations import COMPARISONS, CONDITIONS, SWITCHES
+from rxn.dsl.model.maths.derivatives import Gradient, gradient
+from rxn.dsl.model.maths.expressions import ZERO, Expr, apply, fold, rebuild, total, walk
+from rxn.dsl.model.maths.operations import COMPARISONS, CONDITIONS, SWITCHES
 
 
 class Role(IntEnum):

@@ -13,8 +13,8 @@ from rxn.compiler.integrator.system import Flux, OdeSystem, VoxelLoad, positions
 from rxn.compiler.integrator.vectors import Vectors
 from rxn.compiler.ir import Array, Value, Variable, subroutine
 from rxn.compiler.structures.sparse_lu import SparseLU
-from rxn.dsl.model.derivatives import Gradient, gradient
-from rxn.dsl.model.expressions import ZERO, Expr, apply, total, walk
+from rxn.dsl.model.maths.derivatives import Gradient, gradient
+from rxn.dsl.model.maths.expressions import ZERO, Expr, apply, total, walk
 
 _MAX_UNROLLED_PARTS = 600
 _MAX_UNROLLED_PARTS_OF_LAWS = 6000

@@ -18,8 +18,8 @@ from rxn.compiler.integrator.crossings import box
 from rxn.compiler.integrator.dense_output import DenseOutput
 from rxn.compiler.integrator.system import OdeSystem, VoxelLoad, positions
 from rxn.compiler.ir import REAL, Value, subroutine
-from rxn.dsl.model.expressions import Expr, apply, fold, walk
-from rxn.dsl.model.operations import OPERATIONS, Shape
+from rxn.dsl.model.maths.expressions import Expr, apply, fold, walk
+from rxn.dsl.model.maths.operations import OPERATIONS, Shape
 
 _STEEP_WIDTH, _APPROACH = 2.0, 3.0
 _MAX_GENTLE_POWER = 8

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from rxn.dsl.model.derivatives import gradient
-from rxn.dsl.model.expressions import ZERO, Expr, apply, fold, substitute, total
+from rxn.dsl.model.maths.derivatives import gradient
+from rxn.dsl.model.maths.expressions import ZERO, Expr, apply, fold, substitute, total
 
 _OPERAND = Expr("count", value=-1)
 

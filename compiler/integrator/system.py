@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rxn.compiler.ir import Builder, Value
-from rxn.dsl.model.expressions import ONE, TIME, Expr, fold, rebuild, walk
+from rxn.dsl.model.maths.expressions import ONE, TIME, Expr, fold, rebuild, walk
 
 VoxelLoad = Callable[[Value | int, str, Any], Value]
 """Reads a leaf that is no unknown, given the voxel, the leaf's operation and its index."""

@@ -10,7 +10,7 @@ from rxn.compiler.integrator.equations import Equations
 from rxn.compiler.integrator.system import OdeSystem, positions
 from rxn.compiler.integrator.vectors import Vectors
 from rxn.compiler.ir import REAL, Array, Value, subroutine
-from rxn.dsl.model.expressions import Expr, walk
+from rxn.dsl.model.maths.expressions import Expr, walk
 
 _NOISE = 10
 """In tolerances. The sign of a smaller amount means nothing."""

@@ -7,10 +7,10 @@ from rxn.compiler.expressions.lowering import is_transcendental
 from rxn.compiler.methods.exact import direct
 from rxn.compiler.methods.exact.lookups import CAPACITY, tabulated_parts
 from rxn.compiler.plan.plan import Plan
-from rxn.dsl.model.checks import in_order
-from rxn.dsl.model.distributions import expected_value
-from rxn.dsl.model.expressions import TIME, ZERO, evaluate, symbol, walk
+from rxn.dsl.model.checks.network import in_order
 from rxn.dsl.model.inputs import reading
+from rxn.dsl.model.maths.distributions import expected_value
+from rxn.dsl.model.maths.expressions import TIME, ZERO, evaluate, symbol, walk
 
 _SCARCE = 10
 

@@ -7,10 +7,10 @@ from typing import NamedTuple
 from rxn.compiler.driver.run import Method
 from rxn.compiler.methods.options import Option, Positive
 from rxn.compiler.plan.plan import Plan, Semantics
-from rxn.dsl.model.checks import Dependence
-from rxn.dsl.model.draw_checks import first_draw
-from rxn.dsl.model.expressions import ZERO, Expr, fold, symbol
+from rxn.dsl.model.checks.draws import first_draw
+from rxn.dsl.model.checks.network import Dependence
 from rxn.dsl.model.firings import with_counters
+from rxn.dsl.model.maths.expressions import ZERO, Expr, fold, symbol
 from rxn.dsl.model.model import Formula, Model
 
 

@@ -8,8 +8,8 @@ from rxn.compiler.driver.run import Run
 from rxn.compiler.expressions.shapes import Load
 from rxn.compiler.ir import Value
 from rxn.compiler.plan.plan import Plan
-from rxn.dsl.model.derivatives import Gradient, gradient
-from rxn.dsl.model.expressions import Expr
+from rxn.dsl.model.maths.derivatives import Gradient, gradient
+from rxn.dsl.model.maths.expressions import Expr
 
 
 class Slope(NamedTuple):

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from rxn.compiler.plan.indexing import Varies
-from rxn.dsl.model.expressions import Expr, apply, fold, rebuild
+from rxn.dsl.model.maths.expressions import Expr, apply, fold, rebuild
 
 _ROUNDING = 2.0**-48
 """The error of a sum, as a share of the sizes of its terms."""

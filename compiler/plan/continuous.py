@@ -7,8 +7,8 @@ time. Under the rate equations a variable is just one more unknown.
 from rxn.compiler.expressions.intervals import Interval, bounds
 from rxn.compiler.plan.indexing import Values, Varies
 from rxn.compiler.plan.plan import PlannedVariables, VariableField, continuous, count
-from rxn.dsl.model.expressions import ZERO, Expr, apply, fold, never_negative, rebuild, substitute, total, walk
-from rxn.dsl.model.operations import CONDITIONS
+from rxn.dsl.model.maths.expressions import ZERO, Expr, apply, fold, never_negative, rebuild, substitute, total, walk
+from rxn.dsl.model.maths.operations import CONDITIONS
 
 
 class VariablePlanner:

@@ -9,9 +9,9 @@ from dataclasses import replace
 from rxn.compiler.plan.initial_rules import AMOUNT, IS_ROUNDED, count_rules, start_conditions
 from rxn.compiler.plan.plan import DrawSite, Plan, Randomness, StartStep, constant, count
 from rxn.dsl.errors import Position
-from rxn.dsl.model.checks import in_order
-from rxn.dsl.model.distributions import DISTRIBUTIONS, draws_in
-from rxn.dsl.model.expressions import ONE, Expr, apply, fold, names_in, number, rebuild, substitute, symbol
+from rxn.dsl.model.checks.network import in_order
+from rxn.dsl.model.maths.distributions import DISTRIBUTIONS, draws_in
+from rxn.dsl.model.maths.expressions import ONE, Expr, apply, fold, names_in, number, rebuild, substitute, symbol
 from rxn.dsl.model.model import COUNT_HINT, WHOLE_TOLERANCE, Formula, Model, Species
 
 

@@ -9,8 +9,8 @@ from rxn.compiler.plan.draws import DrawSites
 from rxn.compiler.plan.plan import Link, Semantics, auxiliary, constant, continuous, count
 from rxn.compiler.plan.tabulated import plan_input
 from rxn.compiler.space.membranes.patches import INNER, OUTER
-from rxn.dsl.model.checks import Dependence
-from rxn.dsl.model.expressions import ONE, ZERO, Expr, apply, fold, rebuild, symbol
+from rxn.dsl.model.checks.network import Dependence
+from rxn.dsl.model.maths.expressions import ONE, ZERO, Expr, apply, fold, rebuild, symbol
 from rxn.dsl.model.membranes import species_beside_membranes
 from rxn.dsl.model.model import Formula, Model
 

@@ -16,9 +16,9 @@ from typing import NamedTuple
 
 from rxn.compiler.plan.plan import Plan, Semantics, constant
 from rxn.dsl.errors import Position
-from rxn.dsl.model.checks import in_order
-from rxn.dsl.model.distributions import draws_in
-from rxn.dsl.model.expressions import ONE, TIME, ZERO, Expr, apply, names_in, symbol, walk
+from rxn.dsl.model.checks.network import in_order
+from rxn.dsl.model.maths.distributions import draws_in
+from rxn.dsl.model.maths.expressions import ONE, TIME, ZERO, Expr, apply, names_in, symbol, walk
 from rxn.dsl.model.model import MAX_MOLECULES, WHOLE_TOLERANCE, Model
 
 AMOUNT, IS_SET, IS_ROUNDED, IS_COMPUTED = map(symbol, ("amount", "is set", "is rounded", "is computed"))

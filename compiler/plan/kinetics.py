@@ -7,7 +7,7 @@ from functools import reduce
 from typing import NamedTuple
 
 from rxn.compiler.plan.plan import count
-from rxn.dsl.model.expressions import ONE, ZERO, Expr, apply, product
+from rxn.dsl.model.maths.expressions import ONE, ZERO, Expr, apply, product
 
 Needs = Sequence[tuple[int, int]]
 """Indices of counts, and how many of each a firing takes."""

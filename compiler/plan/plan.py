@@ -21,11 +21,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from rxn.compiler.plan.body_plan import BodiesPlan
+from rxn.compiler.plan.spatial.body_plan import BodiesPlan
 from rxn.compiler.plan.tabulated import PlannedInput
 from rxn.compiler.space.geometry import Geometry
 from rxn.dsl.errors import Diagnostic, Position, error_at
-from rxn.dsl.model.expressions import ONE, ZERO, Expr, product, walk
+from rxn.dsl.model.maths.expressions import ONE, ZERO, Expr, product, walk
 from rxn.dsl.model.model import Event, Model
 
 Change = tuple[tuple[int, int], ...]

@@ -4,13 +4,11 @@ from dataclasses import replace
 from functools import cached_property
 
 from rxn.compiler.plan import kinetics
-from rxn.compiler.plan.body_planner import BodyPlanner
 from rxn.compiler.plan.cancellation import without_negative_rounding
 from rxn.compiler.plan.continuous import VariablePlanner
 from rxn.compiler.plan.draws import drawn_names, with_randomness
 from rxn.compiler.plan.indexing import Values, Varies
 from rxn.compiler.plan.kinetics import MassAction
-from rxn.compiler.plan.membrane_planner import AtMembrane
 from rxn.compiler.plan.plan import (
     ANYWHERE,
     Change,
@@ -23,16 +21,18 @@ from rxn.compiler.plan.plan import (
     VoxelAmount,
     Window,
 )
-from rxn.compiler.plan.space_planner import SpacePlanner
+from rxn.compiler.plan.spatial.body_planner import BodyPlanner
+from rxn.compiler.plan.spatial.membrane_planner import AtMembrane
+from rxn.compiler.plan.spatial.space_planner import SpacePlanner
 from rxn.compiler.plan.time_bounds import TimeBounds, time_thresholds
 from rxn.dsl.errors import ModelError, error_at
 from rxn.dsl.gc_pause import collector_paused
 from rxn.dsl.model.compartments import mass_action_volume
-from rxn.dsl.model.distributions import expected_value
-from rxn.dsl.model.expressions import NAN, ONE, ZERO, Expr, apply, fold, number, substitute, symbol, total, walk
 from rxn.dsl.model.firings import with_counters
+from rxn.dsl.model.maths.distributions import expected_value
+from rxn.dsl.model.maths.expressions import NAN, ONE, ZERO, Expr, apply, fold, number, substitute, symbol, total, walk
+from rxn.dsl.model.maths.operations import CONDITIONS
 from rxn.dsl.model.model import Event, Model, Reaction, Side
-from rxn.dsl.model.operations import CONDITIONS
 from rxn.dsl.model.space import VOXEL_VOLUME
 
 _MAX_WEIGHT = 2**40

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from enum import IntEnum
 from typing import NamedTuple
 
-from rxn.dsl.model.expressions import TIME, Expr
+from rxn.dsl.model.maths.expressions import TIME, Expr
 
 
 class InputField(IntEnum):

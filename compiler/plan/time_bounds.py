@@ -12,8 +12,8 @@ from rxn.compiler.plan.continuous import VariablePlanner
 from rxn.compiler.plan.indexing import Values, Varies
 from rxn.compiler.plan.plan import Window
 from rxn.compiler.plan.tabulated import InputField
-from rxn.dsl.model.expressions import INFINITY, NAN, TIME, ZERO, Expr, apply, fold, rebuild, total, walk
-from rxn.dsl.model.operations import COMPARISONS
+from rxn.dsl.model.maths.expressions import INFINITY, NAN, TIME, ZERO, Expr, apply, fold, rebuild, total, walk
+from rxn.dsl.model.maths.operations import COMPARISONS
 
 MAX_CANDIDATES = 1.0
 """Expected in one window. A wider window wastes candidates, and a narrower one is opened more often."""

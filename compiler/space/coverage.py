@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 from rxn.compiler.space.geometry import Geometry
 from rxn.compiler.space.leaks import Reals, depths, find_leak
 from rxn.dsl.errors import Diagnostic, Report
-from rxn.dsl.model.expressions import Expr, evaluate, fold, rebuild, symbol, walk
-from rxn.dsl.model.operations import CONDITIONS, OPERATIONS
+from rxn.dsl.model.checks.space import finder, operands_or_definition, reached
+from rxn.dsl.model.maths.expressions import Expr, evaluate, fold, rebuild, symbol, walk
+from rxn.dsl.model.maths.operations import CONDITIONS, OPERATIONS
 from rxn.dsl.model.space import AXES, Lattice, inside, voxel_property
-from rxn.dsl.model.space_checks import finder, operands_or_definition, reached
 
 _THICKER = "make it thicker than a voxel, or the voxels smaller"
 

@@ -15,8 +15,9 @@ from rxn.compiler.space.membranes.surface import Surface
 from rxn.compiler.space.refinement import refined
 from rxn.compiler.space.voxels import Voxels
 from rxn.dsl.errors import Diagnostic, error_at
-from rxn.dsl.model.checks import in_order
-from rxn.dsl.model.expressions import ONE, Expr, evaluate, symbol
+from rxn.dsl.model.checks.network import in_order
+from rxn.dsl.model.checks.space import reached, regions_in_order
+from rxn.dsl.model.maths.expressions import ONE, Expr, evaluate, symbol
 from rxn.dsl.model.model import Model
 from rxn.dsl.model.space import (
     AXES,
@@ -31,7 +32,6 @@ from rxn.dsl.model.space import (
     voxel_property,
     within,
 )
-from rxn.dsl.model.space_checks import reached, regions_in_order
 
 BODY_DEPTH = 4
 """The default number of sub-cells along each axis of a voxel that is near a body."""

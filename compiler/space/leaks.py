@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rxn.compiler.space.voxels import Voxels
-from rxn.dsl.model.expressions import Expr, apply, fold, rebuild
+from rxn.dsl.model.maths.expressions import Expr, apply, fold, rebuild
 
 Reals = NDArray[np.float64]
 

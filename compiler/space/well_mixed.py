@@ -10,8 +10,8 @@ from rxn.compiler.space.coverage import check_coverage
 from rxn.compiler.space.geometry import Geometry
 from rxn.compiler.space.voxels import is_even
 from rxn.dsl.errors import Position, error_at
-from rxn.dsl.model.expressions import ONE, Expr, fold, number, rebuild, substitute, symbol, walk
 from rxn.dsl.model.inputs import reading
+from rxn.dsl.model.maths.expressions import ONE, Expr, fold, number, rebuild, substitute, symbol, walk
 from rxn.dsl.model.model import Event, Formula, Model, Reaction, Species
 from rxn.dsl.model.space import EVERYWHERE, VOLUME, VOXEL_VOLUME, Placement
 

@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 
 from rxn.dsl.language import families, operators
 from rxn.dsl.language.statements import Node, unquote
-from rxn.dsl.model.expressions import Expr, apply, evaluate, number, symbol
-from rxn.dsl.model.operations import FUNCTIONS
+from rxn.dsl.model.maths.expressions import Expr, apply, evaluate, number, symbol
+from rxn.dsl.model.maths.operations import FUNCTIONS
 
 _MAX_DEPTH = 40
 

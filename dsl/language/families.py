@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rxn.dsl.errors import Position, error_at
-from rxn.dsl.model.expressions import Expr, evaluate, walk
+from rxn.dsl.model.maths.expressions import Expr, evaluate, walk
 from rxn.dsl.model.model import MAX_REACTIONS
 
 MAX_TRIED = 200_000_000

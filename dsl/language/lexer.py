@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 from pygments.lexer import RegexLexer, default, words
 from pygments.token import Comment, Keyword, Name, Number, Operator, Punctuation, String, Text, Whitespace
 
-from rxn.dsl.model.operations import FUNCTIONS
+from rxn.dsl.model.maths.operations import FUNCTIONS
 
 
 def keywords() -> list[str]:

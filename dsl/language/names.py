@@ -19,11 +19,11 @@ from rxn.dsl.language import families, literals
 from rxn.dsl.language.columns import Columns, Member
 from rxn.dsl.language.operators import ascii_signs, combine, reduced, signs_of
 from rxn.dsl.language.statements import Node, Statements, locate, unquote
-from rxn.dsl.model.distributions import DISTRIBUTIONS, draw
-from rxn.dsl.model.draw_checks import NOT_IN_SPACE
-from rxn.dsl.model.expressions import NAN, TIME, Expr, apply, number, symbol
+from rxn.dsl.model.checks.draws import NOT_IN_SPACE
 from rxn.dsl.model.firings import FIRINGS_IN_SPACE, firings
-from rxn.dsl.model.operations import FUNCTIONS
+from rxn.dsl.model.maths.distributions import DISTRIBUTIONS, draw
+from rxn.dsl.model.maths.expressions import NAN, TIME, Expr, apply, number, symbol
+from rxn.dsl.model.maths.operations import FUNCTIONS
 from rxn.dsl.model.space import area, within
 from rxn.dsl.model.units.quantities import quantity, without_noise
 

@@ -6,7 +6,7 @@ from itertools import pairwise
 from lark import Token
 
 from rxn.dsl.language.statements import Node
-from rxn.dsl.model.expressions import Expr, apply, total
+from rxn.dsl.model.maths.expressions import Expr, apply, total
 
 RULES = ("sum", "signed", "product", "comparison", "expr", "conjunction", "power", "inverse", "choice")
 """The rules of the grammar that `combine` takes."""

@@ -7,12 +7,12 @@ from collections.abc import Iterable, Iterator
 from itertools import groupby
 
 from rxn.dsl.model.bodies import ITSELF, Body, BodyPlacement, Rule
+from rxn.dsl.model.checks.draws import refuse_shared_draws
 from rxn.dsl.model.compartments import states_volume
-from rxn.dsl.model.draw_checks import refuse_shared_draws
-from rxn.dsl.model.expressions import ONE, ZERO, Expr, fold
 from rxn.dsl.model.inputs import Input, reading
+from rxn.dsl.model.maths.expressions import ONE, ZERO, Expr, fold
+from rxn.dsl.model.maths.operations import OPERATIONS, Precedence
 from rxn.dsl.model.model import EVENT_OPTIONS, ContinuousVariable, Event, Model, Reaction, Side, Species
-from rxn.dsl.model.operations import OPERATIONS, Precedence
 from rxn.dsl.model.parts import Division
 from rxn.dsl.model.space import AROUND_BODIES, Lattice, Space
 

@@ -8,10 +8,10 @@ from rxn.dsl.language.names import Resolver
 from rxn.dsl.language.printer import name_text
 from rxn.dsl.language.reader import read_names, read_rxn
 from rxn.dsl.language.statements import Node, Statements, parse_expression
-from rxn.dsl.model.expressions import ONE, Expr, names_in, symbol
+from rxn.dsl.model.checks.validation import validate
+from rxn.dsl.model.maths.expressions import ONE, Expr, names_in, symbol
 from rxn.dsl.model.model import Declaration, Formula, Model, Species
 from rxn.dsl.model.space import inside
-from rxn.dsl.model.validation import validate
 from rxn.dsl.source import Source, clean
 
 

@@ -9,17 +9,17 @@ from lark import Token, Tree
 
 from rxn.dsl.errors import Position, Report, error_at, nearest
 from rxn.dsl.language import families, literals
-from rxn.dsl.language.body_reader import BodyReader
-from rxn.dsl.language.compartment_reader import read_compartment, with_growing_sizes
-from rxn.dsl.language.input_reader import InputReader
 from rxn.dsl.language.loops import LOOPS, members, unrolled
 from rxn.dsl.language.names import Resolver, Scope
-from rxn.dsl.language.reaction_reader import doubled_reactants, read_reaction
-from rxn.dsl.language.space_reader import SPACE_STATEMENTS, SpaceReader
+from rxn.dsl.language.parts.bodies import BodyReader
+from rxn.dsl.language.parts.compartments import read_compartment, with_growing_sizes
+from rxn.dsl.language.parts.inputs import InputReader
+from rxn.dsl.language.parts.reactions import doubled_reactants, read_reaction
+from rxn.dsl.language.parts.space import SPACE_STATEMENTS, SpaceReader
 from rxn.dsl.language.statements import Node, parse_statements, unquote
 from rxn.dsl.language.values import has_unit, read_quantity
-from rxn.dsl.model.checks import check
-from rxn.dsl.model.expressions import NAN, ONE, ZERO, Expr, walk
+from rxn.dsl.model.checks.network import check
+from rxn.dsl.model.maths.expressions import NAN, ONE, ZERO, Expr, walk
 from rxn.dsl.model.model import (
     EVENT_OPTIONS,
     MAX_REACTIONS,

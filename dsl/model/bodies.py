@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from rxn.dsl.errors import Position
-from rxn.dsl.model.expressions import ONE, ZERO, Expr
+from rxn.dsl.model.maths.expressions import ONE, ZERO, Expr
 from rxn.dsl.model.parts import Reaction, Species
 
 MAX_BODIES = 1_000_000

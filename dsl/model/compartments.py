@@ -7,8 +7,8 @@ sweeps, events and expressions need to know nothing of compartments.
 from collections.abc import Collection
 
 from rxn.dsl.errors import Diagnostic, Position, Report, error_at
-from rxn.dsl.model.expressions import ONE, Expr, symbol
 from rxn.dsl.model.firings import is_counter
+from rxn.dsl.model.maths.expressions import ONE, Expr, symbol
 from rxn.dsl.model.model import Model, Reaction, Species
 
 OUTSIDE = ""

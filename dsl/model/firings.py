@@ -8,7 +8,7 @@ from dataclasses import replace
 from itertools import pairwise
 
 from rxn.dsl.errors import Diagnostic, Position, Report, nearest
-from rxn.dsl.model.expressions import ZERO, Expr, substitute, symbol, walk
+from rxn.dsl.model.maths.expressions import ZERO, Expr, substitute, symbol, walk
 from rxn.dsl.model.model import Model, Reaction, Species, map_expressions
 
 FIRINGS_IN_SPACE = "a model with a space cannot count firings"

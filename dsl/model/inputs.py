@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rxn.dsl.errors import Position
-from rxn.dsl.model.expressions import TIME, Expr
+from rxn.dsl.model.maths.expressions import TIME, Expr
 
 
 @dataclass(frozen=True, eq=False, repr=False)

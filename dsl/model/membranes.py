@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from rxn.dsl.errors import Diagnostic, Position, Report
-from rxn.dsl.model.expressions import ONE, Expr, product
+from rxn.dsl.model.checks.space import reached
+from rxn.dsl.model.maths.expressions import ONE, Expr, product
 from rxn.dsl.model.model import Model, Reaction, Species
 from rxn.dsl.model.space import PATCH_AREA, VOLUME, VOXEL_VOLUME, Placement, Space
-from rxn.dsl.model.space_checks import reached
 
 
 class Site(NamedTuple):

@@ -11,9 +11,9 @@ from typing import Any
 
 from rxn.dsl.errors import Diagnostic, Position
 from rxn.dsl.model.bodies import Body, BodyPlacement
-from rxn.dsl.model.expressions import ONE, Expr
 from rxn.dsl.model.inputs import Input
 from rxn.dsl.model.interface import ModelInterface
+from rxn.dsl.model.maths.expressions import ONE, Expr
 from rxn.dsl.model.parts import EVENT_OPTIONS as EVENT_OPTIONS
 from rxn.dsl.model.parts import ContinuousVariable as ContinuousVariable
 from rxn.dsl.model.parts import Event as Event

@@ -6,7 +6,7 @@ from itertools import repeat
 from typing import Literal
 
 from rxn.dsl.errors import Position
-from rxn.dsl.model.expressions import ZERO, Expr
+from rxn.dsl.model.maths.expressions import ZERO, Expr
 from rxn.dsl.model.space import EVERYWHERE, Placement
 
 Side = tuple[tuple[str, int], ...]

@@ -19,7 +19,7 @@ from typing import Any, NamedTuple, TypeVar, get_args, get_type_hints
 import numpy as np
 
 from rxn.dsl.errors import ModelError, Position
-from rxn.dsl.model.expressions import Expr, fold
+from rxn.dsl.model.maths.expressions import Expr, fold
 from rxn.dsl.source import Source
 
 FORMAT, FORMAT_VERSION = "rxn-model", 1

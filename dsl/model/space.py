@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rxn.dsl.errors import Position
-from rxn.dsl.model.expressions import Expr
+from rxn.dsl.model.maths.expressions import Expr
 
 MAX_VOXELS = 100_000_000
 AXES = ("x", "y", "z")

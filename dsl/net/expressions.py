@@ -12,8 +12,8 @@ from functools import partial, reduce
 from typing import Any
 
 from rxn.dsl.errors import ModelError, Position, decimal_comma_hint, error_at, nearest
-from rxn.dsl.model.expressions import NAN, TIME, Expr, apply, evaluate, number, total
-from rxn.dsl.model.operations import COMPARISONS, CONDITIONS, FUNCTIONS
+from rxn.dsl.model.maths.expressions import NAN, TIME, Expr, apply, evaluate, number, total
+from rxn.dsl.model.maths.operations import COMPARISONS, CONDITIONS, FUNCTIONS
 
 _TOKEN = re.compile(
     r"""(?P<table>(?i:tfun)\s*\((?:[^()'"]|\(\)|'[^']*'|"[^"]*")*\))|"""

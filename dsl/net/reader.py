@@ -10,8 +10,8 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from rxn.dsl.errors import Diagnostic, Position, Report, decimal_comma_hint, error_at, nearest
-from rxn.dsl.model.checks import check
-from rxn.dsl.model.expressions import ONE, TIME, ZERO, Expr, apply, evaluate, product, symbol, total
+from rxn.dsl.model.checks.network import check
+from rxn.dsl.model.maths.expressions import ONE, TIME, ZERO, Expr, apply, evaluate, product, symbol, total
 from rxn.dsl.model.model import MAX_ORDER, MAX_REACTIONS, Formula, Model, Parameter, Reaction, Side, Species, side
 from rxn.dsl.net.expressions import read_expression
 from rxn.dsl.net.table_functions import TableFunctions

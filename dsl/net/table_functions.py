@@ -9,8 +9,8 @@ import numpy as np
 
 from rxn.dsl.attachments import attach
 from rxn.dsl.errors import ModelError, Position, error_at
-from rxn.dsl.model.expressions import TIME, Expr, apply, number, symbol
 from rxn.dsl.model.inputs import Input, TimeSeries, reading
+from rxn.dsl.model.maths.expressions import TIME, Expr, apply, number, symbol
 from rxn.dsl.model.model import Formula
 from rxn.dsl.source import Source
 from rxn.dsl.tables.reader import parse_table, table_bytes

@@ -9,7 +9,7 @@ import libsbml
 from rxn.dsl.errors import Diagnostic, error_at
 from rxn.dsl.model.units.quantities import AVOGADRO
 from rxn.dsl.sbml.document import Document, Part
-from rxn.dsl.sbml.mathml import SBML_AVOGADRO
+from rxn.dsl.sbml.mathml.reader import SBML_AVOGADRO
 from rxn.dsl.source import SCALE_HINT
 
 _COUNTABLE = {"mole": AVOGADRO, "avogadro": SBML_AVOGADRO, "item": 1.0, "dimensionless": 1.0}

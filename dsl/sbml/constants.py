@@ -3,8 +3,8 @@
 from collections.abc import Container, Iterable
 from dataclasses import replace
 
-from rxn.dsl.model.checks import Dependence, state_symbols
-from rxn.dsl.model.expressions import TIME, Expr, evaluate, fold, rebuild, symbol
+from rxn.dsl.model.checks.network import Dependence, state_symbols
+from rxn.dsl.model.maths.expressions import TIME, Expr, evaluate, fold, rebuild, symbol
 from rxn.dsl.model.model import Event, Formula, Model, Species
 
 

@@ -7,7 +7,7 @@ import libsbml
 
 from rxn.dsl.errors import Diagnostic, ModelError, Position, error_at
 from rxn.dsl.sbml.elements import COMP, MATHML, MAX_DEPTH, Element, parse_xml, xml_text
-from rxn.dsl.sbml.mathml import read_number
+from rxn.dsl.sbml.mathml.reader import read_number
 from rxn.dsl.source import Source
 
 _MAX_ELEMENTS = 2_000_000

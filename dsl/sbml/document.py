@@ -13,7 +13,7 @@ import libsbml
 from rxn.dsl.errors import Diagnostic, Position, Report, decimal_comma_hint, error_at
 from rxn.dsl.sbml.conversion import converted, error_message
 from rxn.dsl.sbml.elements import MATHML, Element, is_ignored, parse_xml
-from rxn.dsl.sbml.mathml import RATE_OF
+from rxn.dsl.sbml.mathml.reader import RATE_OF
 from rxn.dsl.source import Source
 
 Part = Any

@@ -5,8 +5,8 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from rxn.dsl.errors import error_at
-from rxn.dsl.model.checks import Dependence
-from rxn.dsl.model.expressions import INFINITY, ONE, TIME, ZERO, Expr, apply, symbol
+from rxn.dsl.model.checks.network import Dependence
+from rxn.dsl.model.maths.expressions import INFINITY, ONE, TIME, ZERO, Expr, apply, symbol
 from rxn.dsl.model.parts import Event, Parameter, warning_event
 from rxn.dsl.sbml.constants import Constants
 from rxn.dsl.sbml.document import Part

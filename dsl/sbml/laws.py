@@ -6,9 +6,20 @@ from collections.abc import Callable, Collection
 from fractions import Fraction
 from typing import NamedTuple
 
-from rxn.dsl.model.expressions import ONE, ZERO, Expr, apply, fold, names_in, never_negative, product, symbol, total
+from rxn.dsl.model.maths.expressions import (
+    ONE,
+    ZERO,
+    Expr,
+    apply,
+    fold,
+    names_in,
+    never_negative,
+    product,
+    symbol,
+    total,
+)
+from rxn.dsl.model.maths.operations import OPERATIONS
 from rxn.dsl.model.model import MAX_ORDER, Side
-from rxn.dsl.model.operations import OPERATIONS
 from rxn.dsl.sbml.constants import Constants
 
 _MAX_STEPS = 2000

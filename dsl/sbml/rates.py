@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from rxn.dsl.errors import error_at
-from rxn.dsl.model.derivatives import gradient
-from rxn.dsl.model.expressions import ONE, TIME, ZERO, Expr, substitute, total, walk
+from rxn.dsl.model.maths.derivatives import gradient
+from rxn.dsl.model.maths.expressions import ONE, TIME, ZERO, Expr, substitute, total, walk
 from rxn.dsl.sbml.document import Part
 from rxn.dsl.sbml.reactions import SbmlReaction, read_reaction
 from rxn.dsl.sbml.symbols import Symbols, references

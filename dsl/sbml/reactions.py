@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from rxn.dsl.errors import Diagnostic, Position, error_at
-from rxn.dsl.model.expressions import ONE, ZERO, Expr, number, symbol
+from rxn.dsl.model.maths.expressions import ONE, ZERO, Expr, number, symbol
 from rxn.dsl.model.model import (
     MAX_STOICHIOMETRY,
     WHOLE_TOLERANCE,

@@ -4,8 +4,8 @@ from dataclasses import replace
 from functools import lru_cache
 
 from rxn.dsl.errors import Diagnostic, Report
-from rxn.dsl.model.checks import check
-from rxn.dsl.model.expressions import ONE, symbol
+from rxn.dsl.model.checks.network import check
+from rxn.dsl.model.maths.expressions import ONE, symbol
 from rxn.dsl.model.model import ContinuousVariable, Event, Formula, Model, Parameter, Reaction, Species
 from rxn.dsl.sbml import events, reactions, scaling
 from rxn.dsl.sbml.amounts import Amounts, own_units

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 from rxn.dsl.errors import Diagnostic
-from rxn.dsl.model.expressions import Expr, symbol
+from rxn.dsl.model.maths.expressions import Expr, symbol
 from rxn.dsl.model.model import ContinuousVariable, Model, Species
 from rxn.dsl.sbml.constants import Constants
 from rxn.dsl.sbml.events import SbmlEvent

@@ -7,7 +7,7 @@ Whatever has a rate rule becomes a continuous variable.
 from collections.abc import Callable, Iterator, Mapping
 
 from rxn.dsl.errors import Diagnostic, Report, error_at, nearest
-from rxn.dsl.model.expressions import (
+from rxn.dsl.model.maths.expressions import (
     ONE,
     TIME,
     ZERO,
@@ -21,12 +21,12 @@ from rxn.dsl.model.expressions import (
     symbol,
     walk,
 )
+from rxn.dsl.model.maths.operations import COMPARISONS
 from rxn.dsl.model.model import ContinuousVariable, Declaration, Formula, Parameter, Species
-from rxn.dsl.model.operations import COMPARISONS
 from rxn.dsl.sbml.amounts import Amounts
 from rxn.dsl.sbml.document import Document, Part
 from rxn.dsl.sbml.elements import Element
-from rxn.dsl.sbml.mathml import RATE_OF, Mathematics
+from rxn.dsl.sbml.mathml.reader import RATE_OF, Mathematics
 
 _TIE = 1e-15
 """The relative rounding error within which a concentration counts as equal to a threshold."""

@@ -10,14 +10,26 @@ from xml.sax.saxutils import escape, quoteattr
 
 from rxn.dsl.errors import ModelError, Position, Report, error_at
 from rxn.dsl.language.printer import equation_text
-from rxn.dsl.model.checks import Dependence
+from rxn.dsl.model.checks.draws import first_draw
+from rxn.dsl.model.checks.network import Dependence
 from rxn.dsl.model.compartments import OUTSIDE, compartment_of, mass_action_volume
-from rxn.dsl.model.draw_checks import first_draw
-from rxn.dsl.model.expressions import ONE, TIME, ZERO, Expr, apply, fold, names_in, number, product, rebuild, symbol
 from rxn.dsl.model.firings import counted_labels
+from rxn.dsl.model.maths.expressions import (
+    ONE,
+    TIME,
+    ZERO,
+    Expr,
+    apply,
+    fold,
+    names_in,
+    number,
+    product,
+    rebuild,
+    symbol,
+)
 from rxn.dsl.model.model import ContinuousVariable, Event, Model, Parameter, Reaction, Side, Species
 from rxn.dsl.sbml.laws import factorise, take_falling, vanishes_without
-from rxn.dsl.sbml.mathml_text import double_text, mathml_text
+from rxn.dsl.sbml.mathml.writer import double_text, mathml_text
 
 Lines = list[str]
 

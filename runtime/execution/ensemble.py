@@ -12,13 +12,13 @@ from numpy.typing import NDArray
 
 from rxn.compiler.abi import tally_count
 from rxn.dsl.errors import warn
+from rxn.runtime.arguments.inputs import Inputs, Start
+from rxn.runtime.arguments.request import Request
+from rxn.runtime.arguments.settings import Numbers
 from rxn.runtime.execution.assumptions import blank_evidence, warn_of_violation
 from rxn.runtime.execution.faults import Alert, describe_alert, first_alerts
-from rxn.runtime.execution.inputs import Inputs, Start
 from rxn.runtime.execution.recipe import Recipe
-from rxn.runtime.execution.request import Request
 from rxn.runtime.execution.scheduler import Cancellation, Progress, Scheduler
-from rxn.runtime.execution.settings import Numbers
 from rxn.runtime.execution.states import Origin, States
 from rxn.runtime.execution.stiffness import StiffnessWatch
 from rxn.runtime.execution.worker import Batch, Worker

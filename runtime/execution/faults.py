@@ -9,14 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rxn.compiler.abi import Status
-from rxn.compiler.driver.events import MAX_EVENT_CHAIN
-from rxn.compiler.driver.placement import NO_ROOM
+from rxn.compiler.driver.events.triggers import MAX_EVENT_CHAIN
+from rxn.compiler.driver.space.placement import NO_ROOM
 from rxn.compiler.integrator.rosenbrock import STALL_STEPS
 from rxn.compiler.plan.plan import Plan, Semantics, auxiliary, constant, continuous, count
 from rxn.dsl.errors import Diagnostic, Position, SimulationError
 from rxn.dsl.language.printer import equation_text, event_text
-from rxn.dsl.model.distributions import out_of_range
-from rxn.dsl.model.expressions import TIME, Expr, evaluate
+from rxn.dsl.model.maths.distributions import out_of_range
+from rxn.dsl.model.maths.expressions import TIME, Expr, evaluate
 from rxn.dsl.model.model import COUNT_HINT, Model
 from rxn.dsl.model.space import Permeability
 from rxn.dsl.source import BACKWARD_HINT, SCALE_HINT

@@ -13,7 +13,7 @@ from rxn.compiler.methods.choice import Choice
 from rxn.dsl.errors import Diagnostic
 from rxn.dsl.language.queries import read_queries
 from rxn.dsl.model.model import Model
-from rxn.runtime.execution.inputs import Inputs
+from rxn.runtime.arguments.inputs import Inputs
 from rxn.runtime.program import Program
 
 _CACHE_SIZE = 16

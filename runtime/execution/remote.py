@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from rxn.runtime.arguments.inputs import Inputs
+from rxn.runtime.arguments.request import Request
 from rxn.runtime.execution.ensemble import Ensemble
 from rxn.runtime.execution.faults import Alert
-from rxn.runtime.execution.inputs import Inputs
 from rxn.runtime.execution.recipe import Recipe
-from rxn.runtime.execution.request import Request
 from rxn.runtime.execution.scheduler import TASKS_PER_WORKER, Cancellation, Progress, Scheduler, Task
 from rxn.runtime.execution.states import States
 from rxn.runtime.execution.stiffness import Snapshot

@@ -16,7 +16,7 @@ from rxn.compiler.methods.slow_scale.pairs import MAX_REACTIONS, Pair, reversibl
 from rxn.compiler.plan.plan import Plan, auxiliary, constant, count
 from rxn.dsl.errors import Diagnostic, warn
 from rxn.dsl.language.printer import equation_text
-from rxn.dsl.model.expressions import Expr, evaluate
+from rxn.dsl.model.maths.expressions import Expr, evaluate
 from rxn.runtime.execution.worker import Worker
 
 Snapshot = tuple[int, NDArray[np.float64]]

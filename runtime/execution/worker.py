@@ -14,9 +14,9 @@ from rxn.compiler.abi import ASSIST, JOB, SharedArray, Status
 from rxn.compiler.driver.sampling import SAME_INSTANT
 from rxn.compiler.plan.plan import Plan
 from rxn.dsl.errors import UsageError
+from rxn.runtime.arguments.inputs import Start
+from rxn.runtime.arguments.request import Request
 from rxn.runtime.execution import faults
-from rxn.runtime.execution.inputs import Start
-from rxn.runtime.execution.request import Request
 from rxn.runtime.execution.states import States
 from rxn.runtime.memory import require_memory
 from rxn.runtime.program import LoadedKernel

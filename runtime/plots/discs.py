@@ -9,7 +9,7 @@ from matplotlib.collections import PatchCollection
 from matplotlib.patches import Circle, Patch
 from numpy.typing import NDArray
 
-from rxn.compiler.plan.body_plan import EXISTS, KIND, BodiesPlan
+from rxn.compiler.plan.spatial.body_plan import EXISTS, KIND, BodiesPlan
 from rxn.compiler.space.geometry import Geometry
 from rxn.dsl.model.space import Lattice
 

@@ -13,8 +13,8 @@ from rxn.dsl.errors import Diagnostic, UsageError, nearest, warn
 from rxn.dsl.formats import read_source
 from rxn.dsl.model.space import AXES
 from rxn.dsl.source import Source
+from rxn.runtime.arguments.request import body_features
 from rxn.runtime.execution.recipe import Recipe
-from rxn.runtime.execution.request import body_features
 from rxn.runtime.plots import MAX_MAPS, MAX_PANELS, MAX_RUNS, charts, lines, maps
 from rxn.runtime.plots.charts import Curve
 from rxn.runtime.plots.discs import Discs

@@ -12,12 +12,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rxn.compiler.plan.body_plan import KIND
+from rxn.compiler.plan.spatial.body_plan import KIND
 from rxn.dsl.model.compartments import contents
-from rxn.dsl.model.expressions import symbol
+from rxn.dsl.model.maths.expressions import symbol
 from rxn.dsl.model.space import AXES, Lattice
+from rxn.runtime.arguments.request import BODY, PATCH, Column, Request
 from rxn.runtime.execution.ensemble import Ensemble
-from rxn.runtime.execution.request import BODY, PATCH, Column, Request
 from rxn.runtime.execution.worker import Batch
 from rxn.runtime.memory import require_memory
 from rxn.runtime.results.statistics import statistics

@@ -14,9 +14,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from rxn.runtime.arguments.request import Request
 from rxn.runtime.execution.ensemble import Ensemble
 from rxn.runtime.execution.remote import RemoteEnsemble
-from rxn.runtime.execution.request import Request
 from rxn.runtime.execution.worker import Batch
 from rxn.runtime.memory import require_memory
 from rxn.runtime.results.datasets import columns_of, dataset, totals_of

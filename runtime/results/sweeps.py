@@ -19,16 +19,16 @@ from numpy.typing import NDArray
 
 from rxn.dsl.errors import SimulationError, UsageError, warn
 from rxn.dsl.language.values import has_unit
-from rxn.dsl.model.checks import Dependence
+from rxn.dsl.model.checks.network import Dependence
 from rxn.dsl.model.compartments import compartment_of
-from rxn.dsl.model.expressions import symbol
+from rxn.dsl.model.maths.expressions import symbol
 from rxn.dsl.model.model import Parameter, Species
+from rxn.runtime.arguments.request import Request
+from rxn.runtime.arguments.settings import is_concentration, read_value
 from rxn.runtime.compiled_model import CompiledModel
 from rxn.runtime.execution.assumptions import describe_violation, find_violation
 from rxn.runtime.execution.ensemble import Ensemble
-from rxn.runtime.execution.request import Request
 from rxn.runtime.execution.scheduler import Progress, subrange
-from rxn.runtime.execution.settings import is_concentration, read_value
 from rxn.runtime.execution.worker import Batch, Worker
 from rxn.runtime.memory import require_memory
 from rxn.runtime.results import datasets, summaries

@@ -16,7 +16,7 @@ from rxn.dsl.errors import Diagnostic, warn
 from rxn.dsl.model.space import AXES
 from rxn.dsl.tables.cells import is_number
 from rxn.dsl.tables.dialect import detect, normalised, parser_options
-from rxn.runtime.execution.request import BODY, PATCH
+from rxn.runtime.arguments.request import BODY, PATCH
 from rxn.runtime.memory import require_memory
 from rxn.runtime.results.stopping import STOPPED
 from rxn.runtime.storage.csv import unguarded

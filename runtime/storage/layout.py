@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from rxn.dsl.errors import Error
 from rxn.dsl.model.space import AXES
-from rxn.runtime.execution.request import BODY, PATCH
+from rxn.runtime.arguments.request import BODY, PATCH
 from rxn.runtime.storage.tables import Place, Table, patch_columns, sample_tables
 
 if TYPE_CHECKING:

@@ -15,9 +15,9 @@ from rxn.dsl.formats import read_source, readable_source
 from rxn.dsl.language.printer import name_text, number_text
 from rxn.dsl.model.inputs import TimeSeries
 from rxn.dsl.source import Source
+from rxn.runtime.arguments.request import NO_LIMIT, Request, make_request
 from rxn.runtime.execution.ensemble import Ensemble
 from rxn.runtime.execution.recipe import Recipe
-from rxn.runtime.execution.request import NO_LIMIT, Request, make_request
 from rxn.runtime.execution.states import Origin
 
 

@@ -14,7 +14,7 @@ from rxn.compiler.methods.registry import METHODS
 from rxn.compiler.pipeline import Variant
 from rxn.dsl.errors import UsageError, error_at, warn
 from rxn.dsl.language.printer import reaction_names
-from rxn.dsl.model.expressions import symbol
+from rxn.dsl.model.maths.expressions import symbol
 from rxn.runtime.execution.ensemble import Ensemble
 from rxn.runtime.execution.faults import describe_alert
 from rxn.runtime.execution.worker import Batch, Worker

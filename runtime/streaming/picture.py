@@ -6,7 +6,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rxn.compiler.plan.body_plan import EXISTS
+from rxn.compiler.plan.spatial.body_plan import EXISTS
 from rxn.dsl.errors import Diagnostic, warn
 from rxn.runtime.execution.ensemble import Ensemble
 from rxn.runtime.execution.worker import Batch

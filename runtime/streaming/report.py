@@ -14,7 +14,7 @@ from pygments.lexers import TextLexer
 
 from rxn.dsl.language.html_table import MAX_ROWS, model_html
 from rxn.dsl.language.lexer import RxnLexer
-from rxn.dsl.model.expressions import symbol
+from rxn.dsl.model.maths.expressions import symbol
 from rxn.dsl.source import ORIGINAL, printable
 from rxn.runtime.execution.ensemble import Ensemble
 from rxn.runtime.files import replacing

@@ -18,10 +18,10 @@ from rxn.analysis.fsp.projection import master_plan
 from rxn.analysis.fsp.states import TooManyStates
 from rxn.compiler.estimators.observables import observable_name
 from rxn.dsl.errors import ModelError, SimulationError, error_at
-from rxn.dsl.model.checks import Dependence
-from rxn.dsl.model.expressions import TIME, Expr, evaluate, symbol, walk
+from rxn.dsl.model.checks.network import Dependence
+from rxn.dsl.model.maths.expressions import TIME, Expr, evaluate, symbol, walk
 from rxn.dsl.model.model import Species
-from rxn.runtime.execution.inputs import Inputs
+from rxn.runtime.arguments.inputs import Inputs
 from rxn.runtime.execution.scheduler import Cancellation
 
 Counts = NDArray[np.int64]

@@ -15,9 +15,9 @@ from rxn.compiler.estimators.observables import MethodRequest, observable_name
 from rxn.compiler.estimators.particle_filter import ROW_RESULT, particle_filter
 from rxn.compiler.methods.choice import Choice
 from rxn.dsl.errors import ModelError, SimulationError
+from rxn.runtime.arguments.settings import Numbers
 from rxn.runtime.execution.recipe import Recipe
 from rxn.runtime.execution.scheduler import Cancellation
-from rxn.runtime.execution.settings import Numbers
 from rxn.runtime.execution.worker import Batch
 from rxn.runtime.memory import require_memory
 from rxn.runtime.stages import with_negative_times

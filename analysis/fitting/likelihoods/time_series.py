@@ -24,7 +24,7 @@ from rxn.analysis.fsp.uniformisation import most_steps
 from rxn.compiler import machine, pipeline
 from rxn.compiler.estimators.uniformisation import FIELDS, uniformisation_kernel
 from rxn.dsl.errors import SimulationError, error_at
-from rxn.dsl.model.draw_checks import first_draw
+from rxn.dsl.model.checks.draws import first_draw
 from rxn.runtime.program import LoadedKernel
 
 _ACCURACY = 1e-7

@@ -7,7 +7,7 @@ from rxn.compiler.methods.approximate.leaper import Leaper
 from rxn.compiler.methods.approximate.network import box, switches_in
 from rxn.compiler.methods.jacobian import Jacobian
 from rxn.compiler.plan.plan import Change
-from rxn.dsl.model.expressions import Expr, walk
+from rxn.dsl.model.maths.expressions import Expr, walk
 
 _IMBALANCE = 2
 """The two directions of a balanced pair differ by at most this many times the tolerance."""

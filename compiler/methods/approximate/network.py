@@ -9,8 +9,8 @@ from rxn.compiler.driver.run import Run
 from rxn.compiler.expressions.shapes import Load
 from rxn.compiler.ir import Value
 from rxn.compiler.methods.exact import direct
-from rxn.dsl.model.expressions import Expr, apply, walk
-from rxn.dsl.model.operations import COMPARISONS, SWITCHES
+from rxn.dsl.model.maths.expressions import Expr, apply, walk
+from rxn.dsl.model.maths.operations import COMPARISONS, SWITCHES
 
 OfSpecies = Callable[[Value | int], Value]
 

@@ -8,7 +8,7 @@ from rxn.compiler.ir import Array, Value
 from rxn.compiler.methods.approximate.error_estimate import ErrorEstimate
 from rxn.compiler.methods.approximate.network import Network, box, is_switch
 from rxn.compiler.plan.plan import Channel, Plan, count
-from rxn.dsl.model.expressions import Expr, apply, product, substitute
+from rxn.dsl.model.maths.expressions import Expr, apply, product, substitute
 
 _OVERSHOOT = 8
 """In firings. Near the zero of a law, the noise of an adaptive step is at most about one."""

@@ -21,7 +21,7 @@ from rxn.compiler.methods.exact.step_draws import StepDraws, can_draw_ahead
 from rxn.compiler.methods.stepping import OneAtATime, tally_search
 from rxn.compiler.plan.plan import Plan
 from rxn.compiler.structures.blocks import BlockSums
-from rxn.dsl.model.expressions import walk
+from rxn.dsl.model.maths.expressions import walk
 
 MAX_UNROLLED_CHANNELS = 64
 MAX_UNROLLED_PARTS = 1500

@@ -18,10 +18,10 @@ from rxn.compiler.ir import Value
 from rxn.compiler.ir.elementary import log_of_normal
 from rxn.compiler.methods.exact.burst_tables import RECURRENCES, BurstTable
 from rxn.compiler.plan.plan import Change, Plan
-from rxn.dsl.model.distributions import draws_in
-from rxn.dsl.model.expressions import ONE, ZERO, Expr, apply, total, walk
+from rxn.dsl.model.maths.distributions import draws_in
+from rxn.dsl.model.maths.expressions import ONE, ZERO, Expr, apply, total, walk
+from rxn.dsl.model.maths.operations import OPERATIONS
 from rxn.dsl.model.model import MAX_MOLECULES
-from rxn.dsl.model.operations import OPERATIONS
 
 BURST = -1
 """In place of a variable in a channel's change: the number of the channel's deferred firing."""

@@ -13,7 +13,7 @@ import numpy as np
 from rxn.compiler.driver.run import Run
 from rxn.compiler.expressions.lowering import fragile_parts, is_transcendental, lower
 from rxn.compiler.ir import INT, Value
-from rxn.dsl.model.expressions import Expr, fold, substitute, walk
+from rxn.dsl.model.maths.expressions import Expr, fold, substitute, walk
 
 CAPACITY = 2**14
 """The entries of a table. For larger counts the subexpression is computed."""

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from rxn.compiler.plan.plan import Change, Plan
-from rxn.dsl.model.expressions import Expr, walk
+from rxn.dsl.model.maths.expressions import Expr, walk
 
 MAX_REACTIONS = 2000
 """The limit on reactions, because the ties between pairs can grow as their square."""

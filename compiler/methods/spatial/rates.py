@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rxn.compiler.abi import Tally
-from rxn.compiler.driver.field import Field
 from rxn.compiler.driver.limits import is_rate
 from rxn.compiler.driver.run import Run
+from rxn.compiler.driver.space.field import Field
 from rxn.compiler.expressions.lowering import lower
 from rxn.compiler.expressions.shapes import size
 from rxn.compiler.ir import INT, REAL, Array, Value, Variable, subroutine
@@ -20,7 +20,7 @@ from rxn.compiler.plan.plan import Plan, count
 from rxn.compiler.space.voxels import is_even
 from rxn.compiler.structures.blocks import BlockSums
 from rxn.compiler.structures.prefix_trees import PrefixTrees
-from rxn.dsl.model.expressions import Expr, number, substitute, walk
+from rxn.dsl.model.maths.expressions import Expr, number, substitute, walk
 
 MAX_UNROLLED = 32
 _MAX_UNROLLED_PARTS = 400

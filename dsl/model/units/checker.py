@@ -9,14 +9,14 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from rxn.dsl.errors import Diagnostic, ModelError, Position, Report, error_at
+from rxn.dsl.model.checks.space import reached
 from rxn.dsl.model.compartments import size_of
-from rxn.dsl.model.distributions import DISTRIBUTIONS
-from rxn.dsl.model.expressions import ONE, TIME, Expr, apply, fold, number, rebuild
+from rxn.dsl.model.maths.distributions import DISTRIBUTIONS
+from rxn.dsl.model.maths.expressions import ONE, TIME, Expr, apply, fold, number, rebuild
+from rxn.dsl.model.maths.operations import COMPARISONS
 from rxn.dsl.model.membranes import membrane_of, species_read
 from rxn.dsl.model.model import Formula, Model, Parameter, Species
-from rxn.dsl.model.operations import COMPARISONS
 from rxn.dsl.model.space import PATCH_AREA, VOLUME, VOXEL_VOLUME
-from rxn.dsl.model.space_checks import reached
 from rxn.dsl.model.units.quantities import CONCENTRATION, COUNT, DURATION, LENGTH, Dimension, Quantity
 from rxn.dsl.model.units.terms import Has, Powers, Term, between
 from rxn.dsl.model.units.volumes import Volumes, Wanted, added_homes

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from rxn.dsl.errors import Diagnostic, ModelError, Position, Report, error_at
 from rxn.dsl.model.bodies import Body, BodyPlacement, Rule
-from rxn.dsl.model.expressions import ONE, ZERO, Expr, symbol, walk
+from rxn.dsl.model.maths.expressions import ONE, ZERO, Expr, symbol, walk
 from rxn.dsl.model.membranes import membrane_of, site_of
 from rxn.dsl.model.model import ContinuousVariable, Event, Formula, Model, Parameter, Reaction, Species
 from rxn.dsl.model.space import PATCH_AREA, VOLUME, Lattice, Placement, Region, Space, area, within

@@ -7,7 +7,7 @@ from functools import cache
 from typing import Any, NamedTuple
 
 from rxn.dsl.errors import Error, Position, error_at
-from rxn.dsl.model.expressions import Expr
+from rxn.dsl.model.maths.expressions import Expr
 
 AVOGADRO = 6.02214076e23
 

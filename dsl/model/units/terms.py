@@ -13,7 +13,7 @@ from enum import Flag, auto
 from typing import NamedTuple, TypeVar
 
 from rxn.dsl.errors import Diagnostic, Position
-from rxn.dsl.model.expressions import Expr
+from rxn.dsl.model.maths.expressions import Expr
 from rxn.dsl.model.units.quantities import CONCENTRATION, COUNT, Dimension
 
 Key = TypeVar("Key")

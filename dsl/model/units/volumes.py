@@ -11,7 +11,7 @@ from typing import Literal, NamedTuple
 
 from rxn.dsl.errors import ModelError, Position, Report, error_at
 from rxn.dsl.model.compartments import compartment_of, compartments_of, listed, reaction_size, size_of
-from rxn.dsl.model.expressions import Expr, substitute, walk
+from rxn.dsl.model.maths.expressions import Expr, substitute, walk
 from rxn.dsl.model.model import Event, Model, Reaction, Species
 from rxn.dsl.model.units.terms import Term, opposed
 

@@ -6,7 +6,7 @@ import rxn
 from rxn.analysis.fsp.projection import master_plan
 from rxn.analysis.fsp.states import States
 from rxn.analysis.fsp.stationary import stationary
-from rxn.runtime.execution.inputs import Inputs
+from rxn.runtime.arguments.inputs import Inputs
 
 TELEGRAPH = "param on = 0.5, off = 1.5; species G, H = 1, X; H <-> G @ on, off; G -> G + X @ 60; X -> 0 @ 1"
 

@@ -12,9 +12,9 @@ from support import EXACT, ROOT, fits, has_mean
 import rxn
 from rxn.compiler import pipeline
 from rxn.compiler.abi import StateField
+from rxn.runtime.arguments.inputs import Inputs
+from rxn.runtime.arguments.request import make_request
 from rxn.runtime.execution.ensemble import Ensemble
-from rxn.runtime.execution.inputs import Inputs
-from rxn.runtime.execution.request import make_request
 from rxn.runtime.execution.states import States
 from rxn.runtime.execution.worker import Batch, Worker
 from rxn.runtime.program import Program

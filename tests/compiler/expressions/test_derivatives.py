@@ -2,8 +2,8 @@ import pytest
 
 import rxn
 from rxn.compiler.plan.plan import count
-from rxn.dsl.model.derivatives import gradient
-from rxn.dsl.model.expressions import ZERO, evaluate, substitute, symbol
+from rxn.dsl.model.maths.derivatives import gradient
+from rxn.dsl.model.maths.expressions import ZERO, evaluate, substitute, symbol
 
 FORMULAS = [
     "A * B / (1 + A) - B",

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rxn.compiler.expressions.intervals import Interval, bounds
-from rxn.dsl.model.expressions import apply, evaluate, symbol
+from rxn.dsl.model.maths.expressions import apply, evaluate, symbol
 
 ENDS = {leaf: Interval(symbol(f"low {leaf.value}"), symbol(f"high {leaf.value}")) for leaf in (X, Y)}
 spans = st.tuples(st.integers(0, 12), st.integers(0, 6))

@@ -6,7 +6,7 @@ from expressions import ARITY, X, Y
 from support import simulator
 
 from rxn.dsl.language.printer import expression_text
-from rxn.dsl.model.expressions import apply, evaluate
+from rxn.dsl.model.maths.expressions import apply, evaluate
 from rxn.runtime.simulator import compiled_model
 
 OPERANDS = {1: [[X - 3.5], [X]], 2: [[X - 3, Y - 2], [X / 3, Y + 0.5], [X - 3, 3]], 3: [[X, Y + 1, 2.5], [X, 3, 2]]}

@@ -9,7 +9,7 @@ from support import error_of
 
 import rxn
 from rxn.dsl.language.printer import model_text
-from rxn.dsl.model.expressions import evaluate
+from rxn.dsl.model.maths.expressions import evaluate
 from rxn.dsl.model.space import Membrane, area
 
 CELL = """space lattice 4 x 4 x 4; region cell = x < 2; region rest = not cell; membrane skin around cell

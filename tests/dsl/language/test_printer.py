@@ -6,7 +6,7 @@ from support import ROOT, SHARED
 
 import rxn
 from rxn.dsl.language.printer import expression_text, model_text
-from rxn.dsl.model.expressions import evaluate
+from rxn.dsl.model.maths.expressions import evaluate
 
 
 @pytest.mark.thorough

@@ -2,7 +2,7 @@ import pytest
 
 import rxn
 from rxn.dsl.language.queries import read_queries
-from rxn.dsl.model.expressions import evaluate, symbol
+from rxn.dsl.model.maths.expressions import evaluate, symbol
 from rxn.dsl.sbml.writer import sbml_text
 
 RXN = "const N = 2; function twice(a) = 2 * a; param K = 10 [nM]; volume 1 [fL]; species S[1..N] = 3, query0"

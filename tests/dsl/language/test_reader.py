@@ -5,7 +5,7 @@ import pytest
 from support import error_of
 
 import rxn
-from rxn.dsl.model.expressions import evaluate
+from rxn.dsl.model.maths.expressions import evaluate
 
 
 def value(expression, declarations=""):

@@ -14,9 +14,9 @@ from scipy import stats
 from support import error_of, fits, simulator
 
 import rxn
-from rxn.dsl.model.checks import in_order
+from rxn.dsl.model.checks.network import in_order
 from rxn.dsl.model.compartments import mass_action_volume
-from rxn.dsl.model.expressions import TIME, evaluate, symbol
+from rxn.dsl.model.maths.expressions import TIME, evaluate, symbol
 from rxn.dsl.sbml.writer import sbml_text
 
 pytestmark = pytest.mark.filterwarnings("ignore::rxn.ModelWarning")

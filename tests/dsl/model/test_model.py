@@ -14,7 +14,7 @@ from support import ROOT, command
 import rxn
 from rxn.dsl.formats import exact_source, read_source, readable_source
 from rxn.dsl.language.queries import read_queries
-from rxn.dsl.model.expressions import Expr, apply, evaluate, number, symbol
+from rxn.dsl.model.maths.expressions import Expr, apply, evaluate, number, symbol
 from rxn.dsl.model.model import Formula, Model, Parameter, Reaction, Species
 from rxn.dsl.model.serialisation import decode, encode
 from rxn.dsl.sbml.writer import sbml_text

@@ -12,7 +12,7 @@ from scipy import special, stats
 from support import SHARED, error_of, fits, simulator
 
 import rxn
-from rxn.dsl.model.expressions import evaluate, symbol
+from rxn.dsl.model.maths.expressions import evaluate, symbol
 
 
 def net(**blocks):

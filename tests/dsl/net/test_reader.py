@@ -5,7 +5,7 @@ from scipy import stats
 from support import SHARED, error_of, fits, simulator
 
 import rxn
-from rxn.dsl.model.expressions import evaluate, symbol
+from rxn.dsl.model.maths.expressions import evaluate, symbol
 
 
 def net(reactions, species="1 S() 10\n2 E() 4\n3 $F() 7", more=""):

@@ -9,8 +9,8 @@ from support import SHARED, needs_shared
 import rxn
 from rxn.compiler.plan.planner import make_plan
 from rxn.dsl.language.printer import equation_text, event_text, expression_text, model_text
-from rxn.dsl.model.checks import in_order
-from rxn.dsl.model.expressions import TIME, evaluate, symbol
+from rxn.dsl.model.checks.network import in_order
+from rxn.dsl.model.maths.expressions import TIME, evaluate, symbol
 from rxn.dsl.sbml.reader import read_sbml
 
 AVOGADRO = 6.02214076e23

@@ -9,7 +9,7 @@ from support import ROOT, has_mean
 
 import rxn
 from rxn.dsl.language.printer import expression_text
-from rxn.dsl.model.expressions import evaluate, symbol
+from rxn.dsl.model.maths.expressions import evaluate, symbol
 from rxn.dsl.sbml.writer import sbml_text
 from rxn.runtime.simulator import compile_model
 

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from support import error_of
 
 import rxn
-from rxn.dsl.model.checks import in_order
-from rxn.dsl.model.expressions import TIME, evaluate, symbol
+from rxn.dsl.model.checks.network import in_order
+from rxn.dsl.model.maths.expressions import TIME, evaluate, symbol
 from rxn.dsl.model.units import quantities
 
 NANOMOLAR = 0.602214076

@@ -5,7 +5,7 @@ from scipy import stats
 from support import error_of, fits, simulator
 
 import rxn
-from rxn.dsl.model.expressions import evaluate
+from rxn.dsl.model.maths.expressions import evaluate
 
 PER_NANOMOLAR_FEMTOLITRE = 0.602214076
 

@@ -1,0 +1,1 @@
+"""Events: their triggers, their queue, and cell division."""

@@ -1,0 +1,1 @@
+"""What changes between firings: bounds on rates over time, continuous variables and tables."""

@@ -1,0 +1,1 @@
+"""The plans of space, membranes and bodies."""

@@ -1,0 +1,1 @@
+"""The readers of the statements that describe one part of a model."""

@@ -1,0 +1,1 @@
+"""What must hold for a model, whichever reader or program made it."""

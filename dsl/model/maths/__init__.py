@@ -1,0 +1,1 @@
+"""Expressions, with the closed tables of their operations and distributions."""

@@ -1,0 +1,1 @@
+"""MathML, the language of SBML's formulas."""
