@@ -6,6 +6,7 @@ from scipy.stats import poisson
 from support import simulator
 
 import rxn
+from rxn.analysis.estimators import tasks
 from rxn.analysis.estimators.sums import Sums
 
 WAYS = {
@@ -156,7 +157,8 @@ def test_a_stiff_model_is_not_led_astray_by_unstable_leaps(agrees):
 
 
 @pytest.mark.thorough
-def test_a_level_of_high_kurtosis_is_doubted():
+def test_a_level_of_high_kurtosis_is_doubted(monkeypatch):
+    monkeypatch.setattr(tasks, "_MAX_CHECKING_SAMPLES", 64)  # as in a costly model; more runs would settle the doubt
     model = simulator("species X = 1, Y; X -> 0 @ 1; 0 => Y @ 100 * X * (time < 0.01)")
     with pytest.warns(rxn.ModelWarning, match=r"level '.*' is doubtful.*kurtosis"):
         rxn.mean(model, "Y > 4", until=0.01, tolerance=0.01, estimator="mlmc", steps=[1], set={"X": 1}, seed=1)
