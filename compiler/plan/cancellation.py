@@ -16,12 +16,18 @@ def without_negative_rounding(law: Expr, varies: Callable[[Expr], Varies]) -> Ex
         is_moving_sum = node.op == "+" and Varies.WITH_TIME in varies(node)
         return node.args if is_moving_sum or node.op in ("*", "/", "^", "sqrt", "if", "min") else ()
 
+    def is_fixed_sum(node: Expr) -> bool:
+        return node.op == "+" and not varies(node)
+
     def visit(node: Expr, args: list[Expr]) -> Expr:
         if args:
             return rebuild(node, args)
         if node.op != "+" or fold(node, _is_whole, operands=_arithmetic):
             return node
-        size = fold(node, _size, operands=_arithmetic)
+        # A difference of constants within it is no cancellation, as in the common leak + (top - leak) * hill(...).
+        size = fold(
+            node, _size, operands=lambda part: () if part is not node and is_fixed_sum(part) else _arithmetic(part)
+        )
         if size is node:
             return node
         return apply("if", apply("and", apply("<", node, 0), apply(">", node, -_ROUNDING * size)), 0, node)
