@@ -131,14 +131,14 @@ def peers() -> None:
         fit = rxn.fit(simulator, data, priors, estimator="abc", draws=200, **shared)
         return 1e3 * (time.perf_counter() - start) / fit.proposals
 
-    def row(name: str, peer: Any, own: Any, rounds: int = 2) -> list[object]:
+    def row(name: str, peer: Any, own: Any, rounds: int = 1) -> list[object]:
         theirs, ours = side_by_side(peer, own, rounds=rounds)
         return [name, theirs, ours, theirs / ours]
 
     cases = [
         ("a pass of 100 particles, ms: smfsb", partial(ask_peer, "smfsb"), lambda: filtered(100)[0]),
         ("an ABC proposal, ms: pyABC with rebop", partial(ask_peer, "pyabc"), proposal),
-        ("a firing, ns: the filter with 200 particles, against a plain ensemble", filter_firing, plain_firing),
+        ("a firing, ns: the filter with 200 particles, against a plain ensemble", filter_firing, plain_firing, 3),
     ]
     print_table(["", "time", "rxn", "ratio"], (row(*case) for case in cases))
 
