@@ -32,7 +32,7 @@ HORIZONS = EXAMPLES | PUBLISHED | {"fully_connected_100": 1}
 PEERS: dict[str, list[dict[str, Any]]] = {
     "rebop": [{}],
     "gillespy2": [{}],
-    "bngsim": [{"codegen": False}, {"codegen": True, "environment": {"BNGSIM_SSA_RECOMPUTE_ALL": "1"}}],
+    "bngsim": [{"codegen": False}, {"codegen": None, "environment": {"BNGSIM_SSA_RECOMPUTE_ALL": "1"}}],
 }
 """Each peer's settings, of which the fastest counts."""
 SMALL = 50
@@ -123,7 +123,7 @@ def time_peers(case: Case, peers: list[str], until: float, seconds: float, patie
     job = describe(case.simulator) | {"path": str(case.path), "until": until, "watched": watched}
     for peer in peers:
         asked = [job | {"peer": peer, "seconds": seconds, "repeats": repeats} | each for each in PEERS[peer]]
-        asked = [each for each in asked if not each.get("codegen") or case.size <= MAX_RECOMPUTED]
+        asked = [each for each in asked if "environment" not in each or case.size <= MAX_RECOMPUTED]
         if answers := [answer for each in asked if (answer := ask_peer(each, patience, each.get("environment")))]:
             best = min(answers, key=lambda answer: answer["seconds"])
             case.times[peer], case.horizons[peer] = 1e9 * best["seconds"] / firings, until
