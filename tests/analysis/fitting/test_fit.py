@@ -182,7 +182,7 @@ def test_the_file_has_the_groups_of_arviz_and_a_version(short, folder):
     again = rxn.Fit.load("fit.nc")
     assert str(again) == str(short)
     assert again.predict(draws=20).equals(short.predict(draws=20))
-    xarray.Dataset(attrs={"rxn_fit_format": 2}).to_netcdf("later.nc")
+    xarray.Dataset(attrs={"rxn_fit_format": 2}).to_netcdf("later.nc", engine="h5netcdf")
     with pytest.raises(rxn.Error, match="format version 2"):
         rxn.Fit.load("later.nc")
 
