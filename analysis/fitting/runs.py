@@ -145,7 +145,7 @@ class Starter:
         worker, amounts = self._settler, np.empty((1, 2, self._settler.request.row_length))
         worker.begin(0)
         batch = Batch(0, worker.inputs.start(settings), amounts.view(np.int64), np.empty(1), keeps_states=True)
-        worker.fill(batch, self._check)
+        worker.fill(batch, self._cancellation.check)
         early, late = amounts[0]
         if worker.exploded or not np.allclose(early, late, rtol=1e-4, atol=1e-8 * np.abs(late).max()):
             raise SimulationError("the rate equations settle into no steady state")
@@ -162,6 +162,3 @@ class Starter:
         record = [each.name for parts in (model.species, model.variables) for each in parts]
         recipe = replace(self._problem.recipe, model=model, rewrite=with_states)
         return BoundedWorker(recipe, np.array([0.3, 1]) * _LONG_TIME, record, 10**5)
-
-    def _check(self, _: float) -> None:
-        self._cancellation.check()

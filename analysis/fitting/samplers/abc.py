@@ -13,12 +13,12 @@ from functools import partial
 import numpy as np
 from scipy import linalg, spatial, special
 
+from rxn.analysis.estimators.tasks import GRAIN
 from rxn.analysis.fitting.context import Context, Unsuitable
 from rxn.analysis.fitting.data import Vector
 from rxn.analysis.fitting.likelihoods.likelihood import Tally
 from rxn.analysis.fitting.priors import Prior, log_prior, values_at
 from rxn.analysis.fitting.samplers.distance import Distance, features, regression
-from rxn.analysis.fitting.samplers.pilot import GRAIN
 from rxn.analysis.fitting.simulated import Simulation
 from rxn.runtime.execution.scheduler import Cancellation
 

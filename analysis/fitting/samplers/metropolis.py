@@ -16,12 +16,13 @@ import numpy as np
 from arviz_stats.base import array_stats
 from numpy.typing import NDArray
 
+from rxn.analysis.estimators.tasks import GRAIN
 from rxn.analysis.fitting.context import Context, Unsuitable
 from rxn.analysis.fitting.data import Vector
 from rxn.analysis.fitting.likelihoods.likelihood import Effort, Likelihood, Tally, evaluate_at
 from rxn.analysis.fitting.priors import Prior, log_prior, values_at
 from rxn.analysis.fitting.samplers.mixture import Mixture
-from rxn.analysis.fitting.samplers.pilot import GRAIN, MAX_SPREAD, Pilot, pilot
+from rxn.analysis.fitting.samplers.pilot import MAX_SPREAD, Pilot, pilot
 from rxn.analysis.fitting.samplers.search import search
 from rxn.runtime.execution.scheduler import Cancellation
 

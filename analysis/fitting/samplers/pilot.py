@@ -6,13 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rxn.analysis.estimators.tasks import GRAIN
 from rxn.analysis.fitting.context import Context
 from rxn.analysis.fitting.data import Vector
 from rxn.analysis.fitting.likelihoods.likelihood import Effort, Evaluation, Likelihood, evaluate_at
 from rxn.analysis.fitting.priors import values_at
 
-GRAIN = 16
-"""The number of particles is a multiple of this, which fills the SIMD lanes of any CPU."""
 MAX_SPREAD = 3.0
 """Beyond this standard deviation of the log-likelihood, chains hardly move."""
 _PILOT, _REPEATS = 2, 32

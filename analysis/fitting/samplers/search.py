@@ -12,12 +12,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize, special, stats
 
+from rxn.analysis.estimators.tasks import GRAIN
 from rxn.analysis.fitting.context import Context, Unsuitable
 from rxn.analysis.fitting.data import Vector
 from rxn.analysis.fitting.likelihoods.likelihood import Effort, Evaluation, Evaluator, Likelihood, Tally
 from rxn.analysis.fitting.likelihoods.particle import ParticleLikelihood
 from rxn.analysis.fitting.priors import MAX_SCORE, Prior, log_prior, values_at
-from rxn.analysis.fitting.samplers.pilot import GRAIN, repeat
+from rxn.analysis.fitting.samplers.pilot import repeat
 from rxn.runtime.execution.scheduler import Cancellation
 
 _SEARCH, _COMPARISON, _EXPLORATION = 0, 1, 3
